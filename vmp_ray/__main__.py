@@ -1,0 +1,5 @@
+import sys
+
+from vmp_ray.cli import main
+
+sys.exit(main())

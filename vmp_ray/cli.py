@@ -1,0 +1,88 @@
+"""The `vmp-ray` command: argument parsing and exit statuses."""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from vmp_ray import __version__
+from vmp_ray.errors import FitError, InputError, TrustWarning
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = argparse.ArgumentParser(
+        prog="vmp-ray",
+        description="Fit a NumPyro model's posterior at every hyperparameter value, at once.",
+        epilog="Exit status: 0 done, 1 failed, 2 bad input, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"vmp-ray {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Abbreviated flags would stop working as soon as a similar flag was added.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    run = command("run", "run a sweep, or resume it")
+    check = command("check", "validate a sweep, its data and its model, and print the plan")
+    for reader in (run, check):
+        reader.add_argument("sweep", metavar="SWEEP", help="a sweep file, or a bundled sweep: hpv")
+        reader.add_argument(
+            "overrides", nargs="*", default=[], metavar="key=value", help="such as train.steps=2000"
+        )
+    run.add_argument("--out", metavar="DIR", help="the run directory (default: runs/NAME)")
+    run.add_argument("--address", metavar="ADDR", help="join this Ray cluster; do not start one")
+
+    sample = command("sample", "draw from a finished run at any hyperparameter values")
+    report = command("report", "rebuild DIR/report.html")
+    for reader in (sample, report):
+        reader.add_argument("directory", metavar="DIR", help="a run directory")
+    sample.add_argument(
+        "values", nargs="*", default=[], metavar="name=value", help="such as eta=0.5"
+    )
+    sample.add_argument("--draws", type=int, default=4000, metavar="N", help="default: 4000")
+    sample.add_argument(
+        "--out", metavar="FILE", help=".csv or .nc (default: CSV on standard output)"
+    )
+    sample.add_argument(
+        "--method", choices=("vmp", "vp", "nuts"), default="vmp", help="vp and nuts fit on demand"
+    )
+    sample.add_argument("--seed", type=int, default=0, help="default: 0")
+    return parser, dict(commands.choices)
+
+
+def _parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    parser, commands = _parsers()
+    if not arguments or arguments[0] not in commands:
+        parser.parse_args(arguments)  # prints the help, the version or an error, and exits
+    # Intermixed parsing lets key=value pairs stand after the flags as well as before them.
+    return arguments[0], vars(commands[arguments[0]].parse_intermixed_args(arguments[1:]))
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    prefix = "Warning" if issubclass(category, TrustWarning) else category.__name__
+    print(f"{prefix}: {message}.", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, options = _parse(sys.argv[1:] if arguments is None else arguments)
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        from vmp_ray import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(getattr(commands, name)(**options))
+    except BrokenPipeError:  # as in `vmp-ray sample ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, FitError, OSError) as error:
+        print(f"vmp-ray: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        resume = " The same command resumes it." if name == "run" else ""
+        print(f"vmp-ray: interrupted.{resume}", file=sys.stderr)
+        return 130

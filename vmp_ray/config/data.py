@@ -1,0 +1,153 @@
+"""Reads the columns or keys that a model names from CSV, TSV, xlsx, JSON and npz files."""
+
+import csv
+import io
+import json
+import math
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vmp_ray.config.text import read_text
+from vmp_ray.errors import InputError
+
+Wanted = Callable[[str], bool]
+_INTEGER = re.compile(r"[+-]?\d{1,18}")
+
+
+def read_data(paths: Sequence[Path], wanted: Wanted) -> tuple[dict[str, Any], list[str]]:
+    """The wanted entries of all the files, and the names of the entries left unread."""
+    data: dict[str, Any] = {}
+    origins: dict[str, Path] = {}
+    unread = []
+    for path in paths:
+        for name, read in _entries(path):
+            if not wanted(name):
+                unread.append(name)
+            elif name in data:
+                raise InputError(f"{path}: '{name}' is given twice, here and in {origins[name]}")
+            else:
+                data[name], origins[name] = as_numbers(read(), f"{path}: '{name}'"), path
+    return data, unread
+
+
+def as_numbers(value: Any, label: str) -> Any:
+    """A NumPy array, or a Python number for a scalar, so that a model can use it as a size."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{label} has rows of different lengths") from None
+    if array.dtype.kind not in "biuf":
+        index, entry = next(
+            (pair for pair in np.ndenumerate(np.asarray(value, dtype=object)) if _is_text(pair[1])),
+            ((), value),
+        )
+        raise InputError(f"{label}{list(index) or ''} is {entry!r}, which is not a number")
+    if not array.size:
+        raise InputError(f"{label} is empty")
+    if np.isnan(array).any():
+        raise InputError(
+            f"{label}{np.argwhere(np.isnan(array))[0].tolist() or ''} is missing (NaN)"
+        )
+    return array.item() if array.ndim == 0 else array
+
+
+def _is_text(entry: Any) -> bool:
+    return not isinstance(entry, int | float)
+
+
+Entries = Iterable[tuple[str, Callable[[], Any]]]  # an entry is parsed only if it is wanted
+
+
+def _entries(path: Path) -> Entries:
+    readers = {".csv": _csv, ".tsv": _csv, ".xlsx": _xlsx, ".json": _json, ".npz": _npz}
+    if not path.is_file():
+        raise InputError(f"{path}: no such data file")
+    if path.suffix.lower() not in readers:
+        raise InputError(f"{path}: a data file must end in {', '.join(readers)}")
+    return readers[path.suffix.lower()](path)
+
+
+def _ready(values: Iterable[tuple[str, Any]]) -> Entries:
+    return [(name, (lambda value=value: value)) for name, value in values]  # type: ignore[misc]
+
+
+def _json(path: Path) -> Entries:
+    try:
+        # Objects are kept as tuples of pairs, so that a repeated name is noticed.
+        content = json.loads(read_text(path), object_pairs_hook=tuple)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}") from None
+    if not isinstance(content, tuple):
+        raise InputError(f'{path}: JSON data must map names to arrays, as in {{"y": [1, 2]}}')
+    return _ready(content)
+
+
+def _npz(path: Path) -> Entries:
+    try:
+        archive = np.load(path, allow_pickle=False)
+        if not isinstance(archive, Mapping):
+            raise ValueError("it holds one unnamed array")
+        return _ready(list(archive.items()))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: not an npz file of numeric arrays ({error})") from None
+
+
+def _csv(path: Path) -> Entries:
+    text = read_text(path)
+    header = text.lstrip().partition("\n")[0]
+    delimiter = max("\t,;" if path.suffix.lower() == ".tsv" else ",\t;", key=header.count)
+    try:
+        return _columns(path, list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)))
+    except csv.Error as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _xlsx(path: Path) -> Entries:
+    import openpyxl  # slow to import, and seldom needed
+
+    try:
+        sheet = openpyxl.load_workbook(path, data_only=True).worksheets[0]
+    except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: not a readable xlsx file ({error})") from None
+    rows = sheet.iter_rows(values_only=True)
+    return _columns(path, [["" if cell is None else str(cell) for cell in row] for row in rows])
+
+
+def _columns(path: Path, rows: list[list[str]]) -> Entries:
+    numbered = [(n, row) for n, row in enumerate(rows, 1) if any(cell.strip() for cell in row)]
+    if len(numbered) < 2:
+        raise InputError(f"{path}: a table needs a row of names and at least one row of values")
+    names = [cell.strip() for cell in numbered[0][1]]
+    for number, row in numbered[1:]:
+        if len(row) < len(names) or any(cell.strip() for cell in row[len(names) :]):
+            raise InputError(
+                f"{path}, row {number}: it has {len(row)} cells, and the header has {len(names)}"
+            )
+
+    def column(index: int) -> Callable[[], list[float]]:
+        return lambda: [
+            _cell(row[index], f"{path}, row {number}, column '{names[index]}'")
+            for number, row in numbered[1:]
+        ]
+
+    return [(name, column(index)) for index, name in enumerate(names) if name]
+
+
+def _cell(cell: str, label: str) -> float:
+    text = cell.strip()
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        value = math.nan if text in ("", "NA") else float(text.replace("_", "?"))
+    except ValueError:
+        raise InputError(f"{label}: '{text}' is not a number") from None
+    if math.isnan(value):
+        raise InputError(f"{label}: the value is missing")
+    return value

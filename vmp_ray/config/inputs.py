@@ -1,0 +1,113 @@
+"""All that defines a study: its sweep, its model's source and its data."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from vmp_ray import models
+from vmp_ray.config.data import as_numbers, read_data
+from vmp_ray.config.model_source import ModelSource, find_model
+from vmp_ray.config.schema import Sweep
+from vmp_ray.config.sweep_file import SweepSource, read_sweep
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.checks import build_problem
+from vmp_ray.inference.domain import Axis, Domain
+from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.rho import Rho
+from vmp_ray.inference.target import Target
+
+# Arguments of `.sample`, which takes the amortised hyperparameters as keywords too.
+RESERVED_NAMES = ("n", "seed", "method", "extrapolate", "resample", "sites")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Plain values, which can be stored or sent to a worker."""
+
+    name: str
+    sweep: Sweep
+    source: ModelSource
+    data: Mapping[str, Any]
+    ranges: Mapping[str, tuple[float, float]]  # of the amortised hyperparameters, as trained
+
+    def problem(self) -> Problem:
+        """Execute the model's source. The inputs were checked when they were first read."""
+        sweep = self.sweep
+        values = sweep.hyperparameters
+        rhos = {name: value for name, value in values.items() if isinstance(value, Rho)}
+        fixed = {name: value for name, value in values.items() if not isinstance(value, Rho)}
+        with precision(sweep.train.x64):
+            model = self.source.load()
+        target = Target(model, self.data, tuple(rhos), fixed, sweep.temper, sweep.local)
+        axes = (Axis(name, rho, *self.ranges[name]) for name, rho in rhos.items())
+        return Problem(target, Domain(tuple(axes)), sweep.train.x64)
+
+
+def read_inputs(source: SweepSource, overrides: Sequence[str] = ()) -> tuple[Inputs, Problem]:
+    """Read and check a sweep, its model and its data."""
+    file = read_sweep(source, overrides)
+    sweep = file.sweep
+    model_source = find_model(sweep.model, file.model_folder)
+    with precision(sweep.train.x64):
+        model = model_source.load()
+    paths = file.data_paths
+    if not paths and sweep.model in models.BUILT_IN:
+        paths = (models.BUILT_IN[sweep.model],)
+    data, unread = read_data(paths, _takes(model))
+    _refuse_unread(model, {*data, *sweep.hyperparameters}, unread, ", ".join(map(str, paths)))
+    try:
+        problem = checked_problem(sweep, model, data)
+    except InputError as error:
+        raise InputError(f"{file.label}: {error}") from None
+    ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
+    return Inputs(file.name, sweep, model_source, data, ranges), problem
+
+
+def select_data(
+    model: Callable[..., Any], given: Mapping[str, Any], hyperparameters: Iterable[str]
+) -> dict[str, Any]:
+    """The entries of in-memory data that the model names. Lists and columns become arrays."""
+    wanted = _takes(model)
+    data = {
+        name: as_numbers(value, f"data '{name}'") if isinstance(value, list | pd.Series) else value
+        for name, value in given.items()
+        if wanted(name)
+    }
+    unread = [str(name) for name in given if name not in data]
+    _refuse_unread(model, {*data, *hyperparameters}, unread, "the data")
+    return data
+
+
+def _refuse_unread(
+    model: Callable[..., Any], passed: set[str], unread: list[str], where: str
+) -> None:
+    for name, parameter in inspect.signature(model).parameters.items():
+        is_named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        # `y=None` with a column `Y` would silently turn the observations into latents.
+        is_needed = parameter.default is parameter.empty or name.lower() in map(str.lower, unread)
+        if unread and is_named and is_needed and name not in passed:
+            raise InputError(
+                f"the model needs '{name}', which is neither under hyperparameters nor in {where}. "
+                + suggest(name, unread)
+            )
+
+
+def _takes(model: Callable[..., Any]) -> Callable[[str], bool]:
+    """Whether the model accepts an argument of a given name."""
+    parameters = inspect.signature(model).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    return lambda name: takes_any or name in parameters
+
+
+def checked_problem(sweep: Sweep, model: Callable[..., Any], data: Mapping[str, Any]) -> Problem:
+    for name, value in sweep.hyperparameters.items():
+        if name in RESERVED_NAMES and isinstance(value, Rho):
+            raise InputError(
+                f"hyperparameters.{name}: rename it, since sample has an option '{name}'"
+            )
+    return build_problem(
+        model, data, sweep.hyperparameters, sweep.temper, sweep.local, x64=sweep.train.x64
+    )

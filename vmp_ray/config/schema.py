@@ -1,0 +1,209 @@
+"""The keys of a sweep, with their types and defaults."""
+
+import dataclasses
+import itertools
+import typing
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar
+
+from annotated_types import Ge, Gt, Le, MaxLen, MinLen
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    StringConstraints,
+    TypeAdapter,
+    ValidationError,
+    with_config,
+)
+
+from vmp_ray.config.distributions import parse_hyperparameter
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.rho import Rho
+from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
+
+T = TypeVar("T")
+
+
+def _listed(value: Any) -> Any:
+    """One value may stand for a list of one."""
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _range(value: Any) -> Rho | tuple[Any, ...]:
+    if isinstance(value, list | tuple) and value:
+        return tuple(value)
+    rho = parse_hyperparameter(value) if isinstance(value, str) else None
+    if not (isinstance(rho, Rho) and rho.family in ("Uniform", "LogUniform")):
+        raise InputError("give Uniform(low, high), LogUniform(low, high) or a list of values")
+    return rho
+
+
+def _dotted(space: Any) -> Any:
+    """`train: {decay: ...}` is the same as `train.decay: ...`."""
+    if not isinstance(space, Mapping):
+        return space
+    flat = {}
+    for key, value in space.items():
+        nested = isinstance(value, Mapping)
+        flat |= (
+            {f"{key}.{name}": entry for name, entry in value.items()} if nested else {key: value}
+        )
+    return {key: value for key, value in flat.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    return str(value) if isinstance(value, Rho) else value
+
+
+Many = Annotated[tuple[T, ...], BeforeValidator(_listed)]
+Hyperparameter = Annotated[
+    Rho | float, PlainValidator(parse_hyperparameter), PlainSerializer(_plain)
+]
+Range = Annotated[Rho | tuple[Any, ...], PlainValidator(_range), PlainSerializer(_plain)]
+
+_SCHEDULE_SPACE = {
+    "train.peak_rate": Rho.of("LogUniform", 0.001, 0.03),
+    "train.decay": Rho.of("LogUniform", 0.001, 0.3),
+    "train.warmup": Rho.of("Uniform", 0.01, 0.2),
+}
+
+
+@dataclass(frozen=True)
+class Search:
+    trials: Annotated[int, Ge(1), Le(100_000)] = 8  # for each method
+    methods: Annotated[Many[Literal["vmp", "vp"]], MinLen(1)] = ("vmp",)
+    objective: Literal["elbo", "wasserstein"] = "elbo"
+    space: Annotated[dict[str, Range], BeforeValidator(_dotted), MinLen(1)] = field(
+        default_factory=_SCHEDULE_SPACE.copy
+    )
+    steps: Annotated[int, Ge(1), Le(10**8)] | None = None  # of a trial; train.steps if not given
+    grace: Annotated[float, Gt(0), Le(1)] = 0.25  # share of its steps before a trial can be cut
+    reduction: Annotated[float, Gt(1)] = 2.0  # one trial in this many survives each cut
+
+
+@dataclass(frozen=True)
+class Compare:
+    at: Many[dict[str, float]] = ()
+    grid: dict[str, Annotated[Many[float], MinLen(1)]] = field(default_factory=dict)
+    methods: Many[Literal["vp", "nuts"]] = ("vp", "nuts")
+    seeds: Annotated[int, Ge(1), Le(1000)] = 2  # fits of the VMP, and of each VP
+    sites: Many[str] = ()  # every latent site if empty
+    nuts: NutsSettings = field(default_factory=NutsSettings)
+
+    @property
+    def points(self) -> list[dict[str, float]]:
+        crossed = itertools.product(*self.grid.values()) if self.grid else ()
+        return [*self.at, *(dict(zip(self.grid, values, strict=True)) for values in crossed)]
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: Annotated[int, Ge(1), Le(100_000)] | None = None  # one for each CPU if not given
+
+
+@dataclass(frozen=True)
+class Wandb:
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    project: Annotated[str, StringConstraints(pattern=r"^[^/\\#?%:]{1,128}$")] = "vmp-ray"
+    entity: str | None = None
+    tags: Many[Annotated[str, MinLen(1), MaxLen(64)]] = ()
+
+
+@with_config(ConfigDict(extra="forbid", allow_inf_nan=False))
+@dataclass(frozen=True)
+class Sweep:
+    model: str
+    data: Many[str] = ()
+    hyperparameters: dict[str, Hyperparameter] = field(default_factory=dict)
+    temper: dict[str, Many[str]] = field(default_factory=dict)
+    local: Many[str] = ()
+    train: TrainSettings = field(default_factory=TrainSettings)
+    flow: FlowSettings = field(default_factory=FlowSettings)
+    search: Search | None = None
+    compare: Compare | None = None
+    resources: Resources = field(default_factory=Resources)
+    wandb: Wandb = field(default_factory=Wandb)
+
+    def as_plain(self) -> dict[str, Any]:
+        """Every key, defaults included, as JSON values that `parse_sweep` reads back."""
+        return dict(_adapter().dump_python(self, mode="json"))
+
+    def with_settings(self, settings: Mapping[str, Any]) -> "Sweep":
+        """A copy with dotted `train` and `flow` keys changed."""
+        plain = self.as_plain()
+        for key, value in settings.items():
+            section, name = key.split(".")
+            plain[section][name] = value
+        return _validate(plain)
+
+
+@cache
+def _adapter() -> TypeAdapter[Sweep]:
+    return TypeAdapter(Sweep)
+
+
+def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
+    sweep = _validate({key: value for key, value in plain.items() if value is not None})
+    if sweep.search:
+        _check_search(sweep, sweep.search)
+    return sweep
+
+
+def _validate(plain: Mapping[str, Any]) -> Sweep:
+    try:
+        return _adapter().validate_python(plain)
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one; the misspelling is the cause.
+        first = min(error.errors(), key=lambda e: e["type"] != "unexpected_keyword_argument")
+    location = [str(part) for part in first["loc"]]
+    key = ".".join(location)
+    if first["type"] == "unexpected_keyword_argument":
+        declared = plain.get("hyperparameters")
+        hint = suggest(location[-1], _keys_at(location[:-1]))
+        if isinstance(declared, Mapping) and key in declared:
+            hint = f"Did you mean 'hyperparameters.{key}'?"
+        raise InputError(f"unknown key '{key}'. {hint}")
+    if first["type"] == "missing":
+        raise InputError(f"the key '{key}' is missing")
+    if first["type"] == "value_error":
+        raise InputError(f"{key}: {first['ctx']['error']}")
+    expected = first["msg"].replace("Input should", "it should").split(" or an instance")[0]
+    raise InputError(f"{key} is {first['input']!r}, but {expected[0].lower()}{expected[1:]}")
+
+
+def _keys_at(location: list[str]) -> list[str]:
+    section: Any = Sweep
+    for key in location:
+        kind = typing.get_type_hints(section)[key]
+        section = next(filter(dataclasses.is_dataclass, (kind, *typing.get_args(kind))))
+    return [entry.name for entry in dataclasses.fields(section)]
+
+
+def is_whole(key: str) -> bool:
+    """Whether a dotted `train` or `flow` setting takes whole numbers."""
+    section, name = key.split(".")
+    return typing.get_type_hints(typing.get_type_hints(Sweep)[section])[name] is int
+
+
+def _check_search(sweep: Sweep, search: Search) -> None:
+    keys = [f"{section}.{name}" for section in ("train", "flow") for name in _keys_at([section])]
+    keys = [key for key in keys if key not in ("train.x64", "train.seed")]
+    for key, values in search.space.items():
+        if key not in keys:
+            raise InputError(f"search.space: '{key}' cannot be searched. {suggest(key, keys)}")
+        for value in values.support if isinstance(values, Rho) else values:
+            try:
+                sweep.with_settings({key: value})
+            except InputError as error:
+                raise InputError(f"search.space: {error}") from None
+    if search.steps and "train.steps" in search.space:
+        raise InputError("search.steps fixes what search.space varies as train.steps. Remove one")
+    compared = sweep.compare.methods if sweep.compare else ()
+    if search.objective == "wasserstein" and "nuts" not in compared:
+        raise InputError("search.objective wasserstein needs a compare section with method nuts")
+    if "vp" in search.methods and "vp" not in compared:
+        raise InputError("search.methods lists vp, which needs a compare section with method vp")

@@ -1,0 +1,97 @@
+"""Finds a sweep file, applies `key=value` overrides, and makes its paths absolute."""
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from vmp_ray.config.schema import Sweep, parse_sweep
+from vmp_ray.config.text import read_text
+from vmp_ray.errors import InputError, suggest
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds the bundled sweeps inside the package, and a checkout beside it.
+_BUNDLED = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.parent / "sweeps"
+
+SweepSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class SweepFile:
+    name: str
+    label: str  # names the file in messages
+    sweep: Sweep
+    model_folder: Path  # what `model` is relative to
+    data_paths: tuple[Path, ...]
+
+
+def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
+    """Read a file, a bundled sweep by name, or a mapping with the same keys."""
+    if isinstance(source, Mapping):
+        name, label, folder, text = "study", "the sweep", Path.cwd(), None
+    else:
+        path = _locate(os.fspath(source))
+        name, label, folder, text = path.stem, os.fspath(source), path.parent, read_text(path)
+    try:
+        if text is None:
+            tree = OmegaConf.create(dict(source), flags={"allow_objects": True})  # type: ignore[arg-type]
+        else:
+            tree = _parse_yaml(text)
+        for override in overrides:
+            _apply(tree, override)
+        # Interpolation stays off: `${oc.env:...}` could copy a secret into the results.
+        plain: Any = OmegaConf.to_container(tree, resolve=False)
+        sweep = parse_sweep(plain)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        raise InputError(f"{label}{line}: {getattr(error, 'problem', None) or error}") from None
+    except (InputError, OmegaConfBaseException) as error:
+        raise InputError(f"{label}: {str(error).splitlines()[0]}") from None
+
+    overridden = {override.split("=")[0].split(".")[0] for override in overrides}
+    model_folder, data_folder = (
+        Path.cwd() if k in overridden else folder for k in ("model", "data")
+    )
+    data_paths = tuple(data_folder / Path(entry).expanduser() for entry in sweep.data)
+    return SweepFile(name, label, sweep, model_folder, data_paths)
+
+
+def _locate(name: str) -> Path:
+    bundled = {path.stem: path for path in sorted(_BUNDLED.glob("*.yaml"))}
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path.resolve()
+    if name in bundled:
+        return bundled[name]
+    raise InputError(
+        f"'{name}' is neither a sweep file nor a bundled sweep. {suggest(name, bundled)}"
+    )
+
+
+def _parse_yaml(text: str) -> DictConfig:
+    try:
+        tree = OmegaConf.load(io.StringIO(text))
+    except OSError:  # OmegaConf's error for a document that is one number
+        tree = None
+    if not isinstance(tree, DictConfig):
+        raise InputError("a sweep is a mapping, with keys such as model, data and hyperparameters")
+    return tree
+
+
+def _apply(tree: DictConfig, override: str) -> None:
+    key, equals, text = override.partition("=")
+    if not equals or not key:
+        raise InputError(f"write the override '{override}' as key=value")
+    try:
+        parsed: Any = OmegaConf.to_container(OmegaConf.from_dotlist([f"value={text}"]))
+        OmegaConf.update(tree, key, parsed["value"], merge=False)
+    except (yaml.YAMLError, OmegaConfBaseException, ValueError, TypeError) as error:
+        reason = getattr(error, "problem", None) or error
+        raise InputError(f"cannot apply the override '{override}': {reason}") from None

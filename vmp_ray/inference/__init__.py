@@ -1,0 +1,1 @@
+"""The numerical core: pure JAX and NumPy, with no Ray, W&B or OmegaConf."""

@@ -1,0 +1,61 @@
+"""The invertible maps that Distrax lacks."""
+
+import distrax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+_SMALL_MATRIX = 400  # entries
+
+
+def times(matrix: Array, vectors: Array) -> Array:
+    """The matrix times each of (draws, n) vectors.
+
+    XLA on CPU calls a library once for each matrix of a batch, which small ones do not repay.
+    """
+    if matrix.size > _SMALL_MATRIX:
+        return vectors @ matrix.T
+    return jnp.sum(matrix * vectors[..., None, :], axis=-1)
+
+
+class PowerTails(distrax.Bijector):
+    """y = sign(x) ((1 + |x|)^p - 1) / p, with its own power p on each side of 0.
+
+    It adds skew and reshapes whole tails, which a spline cannot. Powers that sum to 2 give the
+    Yeo-Johnson transform.
+    """
+
+    def __init__(self, left_power: Array, right_power: Array) -> None:
+        super().__init__(event_ndims_in=0)
+        self._left_power, self._right_power = left_power, right_power
+
+    def _side(self, value: Array) -> tuple[Array, Array]:
+        left = value < 0
+        sign = jnp.where(left, -1, 1).astype(value.dtype)
+        return sign, jnp.where(left, self._left_power, self._right_power)
+
+    def forward_and_log_det(self, x: Array) -> tuple[Array, Array]:
+        sign, power = self._side(x)
+        log_size = jnp.log(1 + sign * x)
+        return sign * (jnp.exp(power * log_size) - 1) / power, (power - 1) * log_size
+
+    def inverse_and_log_det(self, y: Array) -> tuple[Array, Array]:
+        sign, power = self._side(y)
+        log_size = jnp.log(1 + power * sign * y) / power
+        return sign * (jnp.exp(log_size) - 1), (1 - power) * log_size
+
+
+class Shear(distrax.Bijector):
+    """Adds to each coordinate a linear combination of the earlier ones, on (draws, d) arrays."""
+
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(event_ndims_in=1, is_constant_jacobian=True)
+        self._identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        self._matrix = jnp.tril(matrix, -1) + self._identity
+
+    def forward_and_log_det(self, x: Array) -> tuple[Array, Array]:
+        return times(self._matrix, x), jnp.zeros(x.shape[:-1], x.dtype)
+
+    def inverse_and_log_det(self, y: Array) -> tuple[Array, Array]:
+        x = solve_triangular(self._matrix, y.T, lower=True, unit_diagonal=True).T
+        return x, jnp.zeros(y.shape[:-1], y.dtype)

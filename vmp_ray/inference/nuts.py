@@ -1,0 +1,144 @@
+"""The reference: NumPyro's NUTS, nested for semi-modular inference.
+
+One long chain samples stage one. For each kept draw of the shared sites, a short chain then
+samples the local sites given it, and its last draw is kept. Every chain works in coordinates
+standardised by its own Gaussian fit from a random start, and takes nothing from any flow.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer.hmc import hmc
+
+from vmp_ray.errors import FitError
+from vmp_ray.inference.chunks import in_chunks
+from vmp_ray.inference.gaussian import GaussianFitter
+from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.scalars import Draws
+from vmp_ray.inference.settings import INNER_WARMUP, NutsSettings
+from vmp_ray.inference.start import Affine, affine_of
+from vmp_ray.inference.target import Target
+
+_MAX_DENSE_MASS = 50
+_INNER_BATCH = 250
+
+
+class Chain(NamedTuple):
+    draws: Draws
+    divergences: int
+    transitions: int
+    inner_halfway: np.ndarray  # (draws, local size), standardised: each short chain at half length
+    inner_final: np.ndarray
+
+
+class Standardiser(NamedTuple):
+    shared: Affine
+    imputed: Affine
+    local: Affine
+
+
+class Sampler:
+    """Runs chains for one problem. Psi and seeds are traced, so each stage compiles once."""
+
+    def __init__(self, problem: Problem, fitter: GaussianFitter) -> None:
+        self._problem, self._fitter = problem, fitter
+        target = problem.target
+        self._long = jax.jit(partial(_long_chain, target), static_argnums=0)
+        self._short = jax.jit(jax.vmap(partial(_short_chain, target), (None, None, None, 0, 0)))
+        self._constrain = jax.jit(jax.vmap(partial(_constrain, target), (None, None, 0, 0)))
+
+    def chain(self, psi: np.ndarray, settings: NutsSettings, seed: int) -> Chain:
+        target, rng = self._problem.target, np.random.default_rng(seed)
+        count = settings.draws_per_chain
+        with precision(self._problem.x64):
+            fits = self._fitter.fit(psi[None], seed, spread=2.0)
+            if not fits.found[0]:
+                raise FitError("NUTS found no starting point with a finite log density")
+            scales = Standardiser(*(affine_of(fit) for fit in fits[:3]))
+            seeds = rng.integers(2**31, size=count + 1, dtype=np.int32)
+            origin = rng.uniform(-1.5, 1.5, self._fitter.size)
+            joint, divergences = self._long(settings, scales, psi, origin, seeds[-1])
+            parents = np.asarray(joint)[:, : target.shared.size]
+            halfway = final = parents[:, :0]
+            if target.has_two_stages:
+                short = partial(self._short, settings.inner_steps, scales, psi)
+                halfway, final = in_chunks(short, _INNER_BATCH, parents, seeds[:-1])
+            draws = in_chunks(partial(self._constrain, scales, psi), _INNER_BATCH, parents, final)
+        return Chain(draws, int(divergences), count * settings.thin, halfway, final)
+
+
+def _kernel(
+    log_density: Callable[[Array], Array], origin: Array, seed: Array, **options: Any
+) -> Any:
+    initialise, transition = hmc(lambda z: -log_density(z), algo="NUTS")
+    state = initialise(origin, trajectory_length=None, rng_key=jax.random.key(seed), **options)
+    return state, transition
+
+
+def _long_chain(
+    target: Target,
+    settings: NutsSettings,
+    scales: Standardiser,
+    psi: Array,
+    origin: Array,
+    seed: Array,
+) -> tuple[Array, Array]:
+    def log_density(joint: Array) -> Array:
+        parents, imputed = jnp.split(joint, [target.shared.size])
+        values = [scales.shared.forward(parents, parents[:0])]
+        if target.has_two_stages:
+            values.append(scales.imputed.forward(imputed, parents))
+        return target.stage_one_padded(jnp.concatenate(values), psi)
+
+    state, transition = _kernel(
+        log_density,
+        origin,
+        seed,
+        num_warmup=settings.warmup,
+        step_size=0.3,
+        dense_mass=len(origin) <= _MAX_DENSE_MASS,
+        target_accept_prob=settings.target_accept,
+    )
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        state = transition(state)
+        return state, (state.z, state.diverging)
+
+    kept = settings.draws_per_chain * settings.thin
+    _, (draws, diverging) = jax.lax.scan(step, state, length=settings.warmup + kept)
+    return draws[settings.warmup :: settings.thin], jnp.sum(diverging[settings.warmup :])
+
+
+def _short_chain(
+    target: Target, steps: Array, scales: Standardiser, psi: Array, parents: Array, seed: Array
+) -> tuple[Array, Array]:
+    shared = scales.shared.forward(parents, parents[:0])
+    state, transition = _kernel(
+        lambda local: target.stage_two(shared, scales.local.forward(local, parents), psi),
+        jnp.zeros(target.local.size),
+        seed,
+        num_warmup=INNER_WARMUP,
+        step_size=0.3,
+        adapt_mass_matrix=False,
+        max_tree_depth=(3, 5),
+    )
+
+    def step(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state = transition(carry[0])
+        return state, jnp.where(index < steps // 2, state.z, carry[1])
+
+    state, halfway = jax.lax.fori_loop(0, steps, step, (state, state.z))
+    return halfway, state.z
+
+
+def _constrain(
+    target: Target, scales: Standardiser, psi: Array, parents: Array, local: Array
+) -> dict[str, Array]:
+    if target.has_two_stages:
+        local = scales.local.forward(local, parents)
+    return target.constrain(scales.shared.forward(parents, parents[:0]), local, psi)

@@ -1,0 +1,63 @@
+"""A validated inference problem: a model's densities and the region of psi to cover."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Real
+
+import jax
+import numpy as np
+
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.domain import Domain
+from vmp_ray.inference.target import Target
+
+
+@contextmanager
+def precision(x64: bool) -> Iterator[None]:
+    """JAX's precision for this thread only, so that a caller's own settings are left alone."""
+    with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        yield
+
+
+@dataclass(frozen=True)
+class Problem:
+    target: Target
+    domain: Domain
+    x64: bool
+
+    def __post_init__(self) -> None:
+        with precision(self.x64):
+            self.target.outline  # noqa: B018 (traces the model once, in the right precision)
+
+    def psi(self, values: Mapping[str, float], *, extrapolate: bool = False) -> np.ndarray:
+        """Check a user's values, and order them as a vector. Fixed ones may be repeated."""
+        fixed, names = self.target.fixed, self.domain.names
+        for name, value in values.items():
+            if name not in names and name not in fixed:
+                raise InputError(
+                    f"'{name}' is not a hyperparameter. {suggest(name, [*names, *fixed])}"
+                )
+            number = np.asarray(value).item() if np.ndim(value) == 0 else value
+            if not isinstance(number, Real) or not math.isfinite(number):
+                raise InputError(f"{name} must be one finite number, not {value!r}")
+            if name in fixed and value != fixed[name]:
+                raise InputError(
+                    f"{name} is fixed at {fixed[name]:g}, so it cannot be {value:g}. To vary it, "
+                    "give it a distribution under hyperparameters and fit again"
+                )
+            if name in self.target.temper and value < 0:
+                raise InputError(f"{name} is a learning rate, and cannot be negative")
+        for axis in self.domain.axes:
+            span = f"{axis.low:g} to {axis.high:g}"
+            if axis.name not in values:
+                raise InputError(f"give a value for {axis.name}, from {span}")
+            slack = 1e-5 * np.abs([axis.low, axis.high])  # the ends as they are printed
+            inside = axis.low - slack[0] <= values[axis.name] <= axis.high + slack[1]
+            if not inside and not extrapolate:
+                raise InputError(
+                    f"{axis.name}={values[axis.name]:g} is outside the trained range, {span}. "
+                    f"Widen its distribution, {axis.rho}, and fit again"
+                )
+        return self.domain.vector(values)

@@ -1,0 +1,34 @@
+"""What a fit is asked to do, and what it says of its progress. Importing these needs no JAX."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from vmp_ray.inference.settings import FlowSettings, TrainSettings
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that determines a fit of a given problem."""
+
+    flow: FlowSettings
+    train: TrainSettings
+    seed: int
+    at: tuple[float, ...] | None = None  # a VP's psi
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The marginals to sketch at every report, so that distances can be followed over steps."""
+
+    psi: tuple[tuple[float, ...], ...] = ()
+    sites: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Report:
+    step: int
+    status: Literal["running", "finished", "diverged"]
+    metrics: dict[str, float]
+    sketches: np.ndarray  # (watched psi, scalars, levels)

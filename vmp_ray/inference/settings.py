@@ -1,0 +1,46 @@
+"""Settings of the flow, its training and NUTS, with their defaults and valid ranges."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from annotated_types import Ge, Gt, Le, Lt, MultipleOf
+
+INNER_WARMUP = 12  # transitions in which each short chain adapts its step size
+
+
+@dataclass(frozen=True)
+class FlowSettings:
+    family: Literal["affine", "spline", "mean_field"] = "affine"
+    conditioner: Literal["joint", "additive"] = "joint"
+    layers: Annotated[int, Ge(1), Le(64)] = 3  # coupling layers
+    width: Annotated[int, Ge(1), Le(4096)] = 48  # of each hidden layer
+    depth: Annotated[int, Ge(1), Le(32)] = 2  # hidden layers in each network
+    knots: Annotated[int, Ge(2), Le(256)] = 10  # bins of each spline
+
+
+@dataclass(frozen=True)
+class TrainSettings:
+    steps: Annotated[int, Ge(1), Le(10**8)] = 8000
+    batch: Annotated[int, Ge(2), Le(10**6), MultipleOf(2)] = 64  # draws a step, a pair per psi
+    optimizer: Literal["adabelief", "adam"] = "adabelief"
+    schedule: Literal["cosine", "exponential", "constant"] = "cosine"
+    peak_rate: Annotated[float, Gt(0)] = 0.006
+    warmup: Annotated[float, Ge(0), Lt(1)] = 0.05  # share of the steps
+    decay: Annotated[float, Gt(0), Le(1)] = 0.005  # last rate over peak rate
+    clip: Annotated[float, Gt(0)] = 10.0  # largest gradient norm of a stage
+    x64: bool = True  # evaluate the model in float64
+    seed: Annotated[int, Ge(0)] = 0
+
+
+@dataclass(frozen=True)
+class NutsSettings:
+    chains: Annotated[int, Ge(2), Le(1000)] = 4
+    draws: Annotated[int, Ge(100), Le(10**8)] = 8000  # kept, over all chains
+    warmup: Annotated[int, Ge(1), Le(10**7)] = 500  # for each chain
+    thin: Annotated[int, Ge(1), Le(10**4)] = 2
+    target_accept: Annotated[float, Gt(0), Lt(1)] = 0.9
+    inner_steps: Annotated[int, Ge(2 * INNER_WARMUP), Le(10**5)] = 32  # of each short chain
+
+    @property
+    def draws_per_chain(self) -> int:
+        return max(-(-self.draws // self.chains), 8)

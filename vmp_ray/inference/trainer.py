@@ -1,0 +1,156 @@
+"""Trains a VMP, or a VP at one psi. A trainer compiles once for each shape of flow and batch."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from vmp_ray.inference.evaluator import ROW, Evaluator, Losses, floored
+from vmp_ray.inference.family import Approximation
+from vmp_ray.inference.gaussian import GaussianFitter
+from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.reports import Recipe, Report, Watch
+from vmp_ray.inference.scalars import as_matrix
+from vmp_ray.inference.settings import FlowSettings
+from vmp_ray.inference.sketch import sketch
+from vmp_ray.inference.start import Start, start_at, start_over
+from vmp_ray.inference.step import OPTIMIZERS, Batches, TrainState, learning_rates, train_chunk
+
+REPORTS = 16  # in one fit, after the one at step 0
+_CHUNK = 50  # steps in one compiled call
+_VALIDATION_ROWS = 96
+_SKETCH_DRAWS = 1024
+
+
+class Trainer:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.fitter = GaussianFitter(problem.target)
+        self.evaluator = cache(partial(Evaluator, problem))
+        self.chunk_program = cache(self._chunk_program)
+        self.start = lru_cache(maxsize=4)(self._start)
+
+    def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
+        return jax.jit(partial(train_chunk, self.evaluator(flow).family, OPTIMIZERS[optimizer]))
+
+    def _start(self, at: tuple[float, ...] | None, seed: int) -> Start:
+        domain = self.problem.domain
+        with precision(self.problem.x64):
+            if at is None and domain.axes:
+                return start_over(self.fitter, domain, seed)
+            return start_at(self.fitter, domain, np.array(at or (), dtype=float), seed)
+
+    def begin(self, recipe: Recipe, watch: Watch | None = None) -> "Training":
+        return Training(self, recipe, watch or Watch())
+
+
+class Training:
+    """One fit in progress. Each call of `advance` trains up to the next report."""
+
+    def __init__(self, trainer: Trainer, recipe: Recipe, watch: Watch) -> None:
+        self._problem, self._recipe, self._watch = trainer.problem, recipe, watch
+        self._evaluator = trainer.evaluator(recipe.flow)
+        self._program = trainer.chunk_program(recipe.flow, recipe.train.optimizer)
+        self._start = trainer.start(recipe.at, recipe.seed)
+        if recipe.flow.family == "mean_field":
+            self._start = self._start.uncorrelated()
+        weights = self._evaluator.family.initial_weights(recipe.seed)
+        optimizer_state = jax.eval_shape(OPTIMIZERS[recipe.train.optimizer].init, weights)
+        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), optimizer_state)
+        self._state = TrainState(weights, zeros)
+        self._rates = learning_rates(recipe.train)
+        chunks = np.arange(-(-recipe.train.steps // _CHUNK))
+        self._remaining = [chunks[:0], *np.array_split(chunks, min(REPORTS, len(chunks)))]
+        self._validation = self._validation_inputs()
+        self._untrained: np.ndarray | None = None
+
+    @property
+    def approximation(self) -> Approximation:
+        return Approximation(jax.device_get(self._state.weights), self._start)
+
+    def advance(self) -> Report:
+        chunks = self._remaining.pop(0)
+        training_losses = [self._train(int(chunk)) for chunk in chunks]
+        step = min(int(chunks[-1] + 1) * _CHUNK, len(self._rates)) if len(chunks) else 0
+        approximation = self.approximation
+        losses = self._evaluator.losses(approximation, *self._validation)
+        objective, diverged = self._judge(losses)
+        metrics = {
+            "objective": objective,
+            "learning_rate": float(self._rates[max(step - 1, 0)]),
+            "impossible_share": float(losses.impossible.mean()),
+            "validation/stage_one": _typical(losses.stage_one),
+        }
+        if self._problem.target.has_two_stages:
+            metrics["validation/stage_two"] = _typical(losses.stage_two)
+            metrics["validation/stage_two_kl"] = _typical(losses.stage_two_kl)
+        if training_losses:
+            stages = ("stage_one", "stage_two")[: 1 + self._problem.target.has_two_stages]
+            for stage, values in zip(stages, np.transpose(training_losses), strict=False):
+                metrics[f"train/{stage}"] = _typical(values)
+        sketches = self._sketches(approximation)
+        if diverged:
+            return Report(step, "diverged", metrics, sketches)
+        return Report(step, "running" if self._remaining else "finished", metrics, sketches)
+
+    def _train(self, chunk: int) -> tuple[float, float]:
+        # Each chunk has its own stream, so its draws do not depend on what ran before it.
+        rng = np.random.default_rng([self._recipe.seed, chunk])
+        shape = _CHUNK, self._recipe.train.batch // 2
+        rates = self._rates[chunk * _CHUNK : (chunk + 1) * _CHUNK]
+        if self._recipe.at is None:
+            psi = self._problem.domain.training_values(rng, shape, self._start.warp)
+        else:
+            psi = np.tile(np.array(self._recipe.at, dtype=float), (*shape, 1))
+        noise = self._evaluator.family.noise(rng, *shape)
+        batches = Batches(
+            np.pad(rates, (0, _CHUNK - len(rates))), psi, np.stack([noise, -noise], 2)
+        )
+        with precision(self._problem.x64):
+            clip = float(self._recipe.train.clip)
+            self._state, log_weights = self._program(self._state, self._start, batches, clip)
+        first, second = (-float(floored(np.ravel(stage)).mean()) for stage in log_weights)
+        return first, second
+
+    def _validation_inputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same psi and noise for every fit of the problem, whatever its seed."""
+        domain, family = self._problem.domain, self._evaluator.family
+        rows = int(np.clip(2**20 // (ROW * family.size), 8, _VALIDATION_ROWS))
+        if self._recipe.at is None:
+            psi = domain.quantiles(domain.even_shares(rows))
+        else:
+            psi = np.tile(np.array(self._recipe.at, dtype=float), (rows, 1))
+        return psi, family.noise(np.random.default_rng(0), rows, ROW)
+
+    def _judge(self, losses: Losses) -> tuple[float, bool]:
+        """The search's objective, and whether training has left the fit far worse than it began."""
+        with np.errstate(invalid="ignore"):
+            loss = np.nan_to_num(losses.stage_one + losses.stage_two_kl, nan=np.inf, posinf=np.inf)
+            if self._untrained is None:
+                self._untrained = loss
+                return _typical(loss), False
+            limit = self._untrained + 20 + self._evaluator.family.size
+            worse = ~(loss < limit)
+        return _typical(np.minimum(loss, limit)), bool(np.mean(worse) > 0.5)
+
+    def _sketches(self, approximation: Approximation) -> np.ndarray:
+        if not self._watch.psi:
+            return np.empty((0, 0, 0))
+        # A Latin hypercube of noise makes the quantiles steadier than independent draws would.
+        cube = stats.qmc.LatinHypercube(self._evaluator.family.size, seed=0).random(_SKETCH_DRAWS)
+        noise = special.ndtri(cube).astype(np.float32)
+        samples = (
+            self._evaluator.sample(approximation, np.array(psi, dtype=float), noise)
+            for psi in self._watch.psi
+        )
+        with np.errstate(all="ignore"):
+            return np.stack([sketch(as_matrix(draws, self._watch.sites)) for draws in samples])
+
+
+def _typical(values: np.ndarray) -> float:
+    """The mean of the finite values."""
+    finite = values[np.isfinite(values)]
+    return float(finite.mean()) if finite.size else np.inf

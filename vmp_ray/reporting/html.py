@@ -1,0 +1,52 @@
+"""Writes report.html: one file that needs no network."""
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+import plotly.offline
+import yaml
+from markupsafe import Markup
+
+from vmp_ray.reporting.figures import figures
+from vmp_ray.reporting.summary import comparison_table, cost_sentences, posterior_table
+from vmp_ray.store.files import write_text
+from vmp_ray.store.run_directory import RunDirectory
+
+_PLOT_OPTIONS = {"displaylogo": False, "responsive": True}
+
+
+def _table(table: pd.DataFrame, without: Any = ()) -> Markup:
+    shown = table.drop(
+        columns=[name for name in table if name in without or name.startswith("psi.")]
+    )
+    cells = shown.to_html(
+        index=False, border=0, na_rep="", float_format="{:.5g}".format, escape=True
+    )
+    return Markup(cells)
+
+
+def write_report(directory: RunDirectory) -> Path:
+    outcome = directory.outcome()
+    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    templates.filters["table"] = _table
+    plots = {
+        name: Markup(
+            figure.to_html(
+                full_html=False, include_plotlyjs=False, div_id=name, config=_PLOT_OPTIONS
+            )
+        )
+        for name, figure in figures(outcome).items()
+    }
+    page = templates.get_template("report.html.jinja").render(
+        **vars(outcome),
+        plots=plots,
+        comparison=comparison_table(outcome),
+        moments=posterior_table(outcome, limit=200),
+        costs=cost_sentences(outcome),
+        sweep_text=yaml.safe_dump(outcome.sweep, sort_keys=False, default_flow_style=None),
+        plotly=Markup(plotly.offline.get_plotlyjs()),
+    )
+    write_text(directory.report_path, page)
+    return directory.report_path

@@ -1,0 +1,78 @@
+"""Progress on standard error: live bars in a terminal, and plain lines otherwise."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Mapping
+from typing import Self
+
+import rich.console
+import rich.progress
+
+_LINE_SECONDS = 15  # between plain lines about one running fit
+
+
+class Progress:
+    def __init__(self) -> None:
+        self._console = rich.console.Console(
+            stderr=True, markup=False, highlight=False, emoji=False
+        )
+        self._bars = rich.progress.Progress(
+            rich.progress.TextColumn("{task.description}", markup=False),
+            rich.progress.BarColumn(bar_width=20),
+            rich.progress.MofNCompleteColumn(),
+            rich.progress.TextColumn("{task.fields[detail]}", markup=False),
+            rich.progress.TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._live = sys.stderr.isatty()
+        self._tasks: dict[str, rich.progress.TaskID] = {}
+        self._totals: Mapping[str, int] = {}
+        self._done: Counter[str] = Counter()
+        self._last_line: dict[str, float] = {}
+        self._began = time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._live:
+            self._bars.stop()
+
+    def note(self, text: str) -> None:
+        self._console.print(text, soft_wrap=True)
+
+    def expect(self, totals: Mapping[str, int]) -> None:
+        self._totals = totals
+        work = ", ".join(f"{count} {kind}{'s' * (count != 1)}" for kind, count in totals.items())
+        self.note(f"To do: {work}. Each worker compiles before its first step.")
+        if self._live:
+            for kind, count in totals.items():
+                self._tasks[kind] = self._bars.add_task(f"{kind}s", total=count, detail="")
+            self._bars.start()
+
+    def update(self, label: str, step: int, steps: int, objective: float) -> None:
+        detail, now = f"loss {objective:.3f}", time.monotonic()
+        if self._live:
+            if label not in self._tasks:
+                self._tasks[label] = self._bars.add_task(f"  {label}", total=steps, detail="")
+            self._bars.update(self._tasks[label], completed=step, detail=detail)
+        elif step and now - self._last_line.setdefault(label, now) > _LINE_SECONDS:
+            self._last_line[label] = now
+            self._line(f"{label}: step {step} of {steps}, {detail}")
+
+    def ended(self, label: str, kind: str, status: str, detail: str) -> None:
+        self._done[kind] += 1
+        if label in self._tasks:
+            self._bars.remove_task(self._tasks.pop(label))
+        if kind in self._tasks:
+            self._bars.advance(self._tasks[kind])
+        if not self._live or status in ("failed", "diverged"):
+            count = f"{kind} {self._done[kind]}/{self._totals.get(kind, self._done[kind])}"
+            self._line(f"{label}: {status}{', ' + detail if detail else ''} ({count})")
+
+    def _line(self, text: str) -> None:
+        minutes, seconds = divmod(int(time.monotonic() - self._began), 60)
+        self.note(f"[{minutes:2d}:{seconds:02d}] {text}")

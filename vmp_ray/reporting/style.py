@@ -1,0 +1,53 @@
+"""The look that all figures share."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+COLOURS = {"vmp": "#0072B2", "vp": "#D55E00", "nuts": "#555555"}  # safe for colour-blind readers
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+
+
+def text(value: Any) -> str:
+    """A user's text, safe from Plotly's HTML-like markup."""
+    return html.escape(str(value), quote=False)
+
+
+class Panels:
+    """A grid of small plots, with one legend entry for each name."""
+
+    def __init__(self, titles: Sequence[str], columns: int, height: int = 320) -> None:
+        self._columns = min(columns, len(titles))
+        rows = math.ceil(len(titles) / self._columns)
+        self.figure = make_subplots(
+            rows,
+            self._columns,
+            subplot_titles=[text(title) for title in titles],
+            vertical_spacing=min(75 / (rows * height), 0.3),
+            horizontal_spacing=0.08 if self._columns < 4 else 0.04,
+        )
+        self.figure.update_annotations(font_size=13)
+        self.figure.update_layout(
+            template="simple_white",
+            height=rows * height + 70,
+            margin={"l": 60, "r": 20, "t": 50, "b": 50},
+            font={"family": "system-ui, sans-serif", "size": 12},
+        )
+        self._named: set[str] = set()
+
+    def _cell(self, panel: int) -> dict[str, int]:
+        return {"row": panel // self._columns + 1, "col": panel % self._columns + 1}
+
+    def add(self, panel: int, name: str, x: Any, y: Any, **style: Any) -> None:
+        style.setdefault("showlegend", name not in self._named)
+        trace = go.Scatter(x=list(x), y=list(y), name=text(name), legendgroup=name, **style)
+        self.figure.add_trace(trace, **self._cell(panel))
+        self._named.add(name)
+
+    def axes(self, panel: int, x: dict[str, Any], y: dict[str, Any]) -> None:
+        self.figure.update_xaxes(**x, **self._cell(panel))
+        self.figure.update_yaxes(**y, **self._cell(panel))

@@ -1,0 +1,125 @@
+"""A study's results in a few lines, for the terminal, the report and W&B."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from vmp_ray.inference.scalars import JOINT
+from vmp_ray.store.run_directory import Outcome
+
+METHOD_NAMES = {"vmp": "VMP", "vp": "VP", "nuts": "NUTS"}
+
+
+def worst_marginals(distances: pd.DataFrame) -> pd.DataFrame:
+    """For each point and method, the largest marginal distance beside the largest floor."""
+    marginals = distances[distances["scalar"] != JOINT]
+    floor = marginals.groupby(["point", "method"])["floor"].transform("max")
+    ranked = marginals.assign(floor=floor).sort_values("distance")
+    return ranked.groupby(["point", "method"]).tail(1).sort_index()
+
+
+def _with_error(value: float, se: float) -> str:
+    return f"{value:.3f}" if math.isnan(se) else f"{value:.3f} ± {se:.3f}"
+
+
+def comparison_table(outcome: Outcome) -> pd.DataFrame:
+    """A row of text for each psi. Empty if nothing was compared."""
+    tables = outcome.tables
+    rows: dict[str, dict[str, str]] = {point: {"psi": point} for point in outcome.results["points"]}
+    for gap in _records(tables.get("gaps")):
+        rows[gap["point"]][f"gap, stage {gap['stage']}"] = _with_error(gap["gap"], gap["se"])
+    if "distances" in tables:
+        distances = tables["distances"]
+        joint = distances[distances["scalar"] == JOINT]
+        for heading, digits, part in (
+            ("worst W1", 3, worst_marginals(distances)),
+            ("joint W2", 2, joint),
+        ):
+            methods = "/".join(METHOD_NAMES[method] for method in part["method"].unique())
+            for point, own in part.groupby("point"):
+                values = (*own["distance"], own["floor"].iloc[0])
+                text = " / ".join(f"{value:.{digits}f}" for value in values)
+                rows[str(point)][f"{heading}: {methods}/floor"] = text
+    for reference in _records(tables.get("references")):
+        rows[reference["point"]]["NUTS"] = (
+            "converged" if reference["converged"] else "NOT CONVERGED"
+        )
+    table = pd.DataFrame(rows.values()).fillna("missing")
+    return table if len(table.columns) > 1 else pd.DataFrame()
+
+
+def _records(table: pd.DataFrame | None) -> list[dict[Any, Any]]:
+    return [] if table is None else table.to_dict("records")
+
+
+def cost_sentences(outcome: Outcome) -> list[str]:
+    sentences = []
+    for cost in _records(outcome.tables.get("costs")):
+        each, name = cost["seconds_per_psi"], METHOD_NAMES[cost["method"]]
+        if cost["method"] == "vmp":
+            searched = cost["search_seconds"]
+            search = f" after a search of {searched:.0f} s" if searched else ""
+            sentences.append(
+                f"The VMP took {cost['seconds_once']:.0f} s{search}, then {each:.2g} s for each psi."
+            )
+        elif math.isinf(cost["break_even"]):
+            sentences.append(f"{name} takes {each:.2g} s for each psi, so amortising never pays.")
+        else:
+            alone, with_search = cost["break_even"], cost["break_even_with_search"]
+            sentences.append(
+                f"{name} takes {each:.1f} s for each psi, so amortising pays from {alone:.0f} "
+                + ("value" if alone == 1 else "values")
+                + (f" ({with_search:.0f} with the search)." if with_search != alone else ".")
+            )
+    return sentences
+
+
+def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
+    """The VMP's mean and sd of the first scalars, with a column for each psi."""
+    if "posteriors" not in outcome.tables:
+        return pd.DataFrame()
+    rows: dict[str, dict[str, str]] = {}
+    for row in _records(outcome.tables["posteriors"].query("method == 'vmp'")):
+        digits = max(1 - math.floor(math.log10(row["sd"])), 0) if 0 < row["sd"] < math.inf else 3
+        cells = rows.setdefault(row["scalar"], {"mean (sd)": row["scalar"]})
+        cells[row["point"]] = f"{row['mean']:.{min(digits, 12)}f} ({row['sd']:.2g})"
+    return pd.DataFrame(list(rows.values())[:limit])
+
+
+def headline_metrics(outcome: Outcome) -> dict[str, float]:
+    metrics = {}
+    if (gaps := outcome.tables.get("gaps")) is not None:
+        for stage, largest in gaps.groupby("stage")["gap"].max().items():
+            metrics[f"largest_gap/stage_{stage}"] = float(largest)
+    if (distances := outcome.tables.get("distances")) is not None:
+        for method, largest in (
+            worst_marginals(distances).groupby("method")["distance"].max().items()
+        ):
+            metrics[f"largest_distance/{method}"] = float(largest)
+        metrics["references_converged"] = float(distances["reference_converged"].all())
+    for cost in _records(outcome.tables.get("costs")):
+        if math.isfinite(cost["break_even"]):
+            metrics[f"break_even/{cost['method']}"] = cost["break_even"]
+    return metrics
+
+
+def summary_text(outcome: Outcome) -> str:
+    table = comparison_table(outcome)
+    if table.empty:
+        lines = [posterior_table(outcome, limit=12).to_string(index=False)]
+    else:
+        lines = [_plain_table(table), ""]
+        lines += ["Gaps are in nats, and distances in NUTS's standard deviations."]
+    lines += cost_sentences(outcome)
+    lines += [f"Warning: {warning}." for warning in outcome.results["warnings"]]
+    lines += [f"Failed: {failure}" for failure in outcome.results["failures"]]
+    return "\n".join(lines)
+
+
+def _plain_table(table: pd.DataFrame) -> str:
+    """Headings break at their colon, to keep the table narrow."""
+    columns = [[*name.partition(": ")[::2], *table[name]] for name in table]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    lines = ("   ".join(cells).rstrip() for cells in zip(*padded, strict=True))
+    return "\n".join(filter(None, lines))

@@ -1,0 +1,207 @@
+"""The units of work that a sweep asks for."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vmp_ray.config.schema import Compare, Search, Sweep
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.reports import Recipe, Watch
+from vmp_ray.inference.settings import NutsSettings
+from vmp_ray.service.compare import CompareUnit
+from vmp_ray.service.units import ChainUnit, FitUnit, Point, seed_of
+from vmp_ray.store.run_directory import digest
+
+Settings = Mapping[str, Any]  # dotted `train` and `flow` keys, as a search chooses them
+
+_SCHEDULE_KEYS = ("train.peak_rate", "train.decay", "train.warmup", "train.schedule")
+_MAX_WATCHED = 8  # values of psi at which the VMP's distances are followed over steps
+
+
+@dataclass(frozen=True)
+class SearchPlan:
+    """The search for one method's settings."""
+
+    method: str
+    sweep: Sweep
+    search: Search
+    at: Point | None
+    watch: Watch
+    chains: tuple[tuple[ChainUnit, ...], ...]  # for a Wasserstein objective, by watched psi
+
+    @property
+    def seed(self) -> int:
+        """All trials share it, so that they differ in their settings alone."""
+        return seed_of("search", self.at, self.sweep.train.seed)
+
+    def recipe(self, settings: Settings) -> Recipe:
+        shortened = {"train.steps": self.search.steps} if self.search.steps else {}
+        sweep = self.sweep.with_settings({**shortened, **settings})
+        return Recipe(sweep.flow, sweep.train, self.seed, self.at)
+
+    @cached_property
+    def key(self) -> str:
+        """Leaves out the number of trials, so that a search can be extended."""
+        search = self.sweep.as_plain()["search"] | {"trials": None, "methods": None}
+        reference = [[chain.key for chain in chains] for chains in self.chains]
+        sites = self.watch.sites if self.chains else None
+        return digest([search, asdict(self.recipe({})), reference, sites])
+
+    @property
+    def trial_keys(self) -> list[str]:
+        return [f"trial-{self.key}-{number}" for number in range(self.search.trials)]
+
+    def label(self, number: int) -> str:
+        return f"{self.method.upper()} trial {number}"
+
+
+class Plan:
+    def __init__(self, sweep: Sweep, problem: Problem) -> None:
+        self.sweep, self.problem = sweep, problem
+        self.compare = sweep.compare or Compare(methods=(), seeds=1)
+        self.points = self._points()
+        self.sites = self._sites()
+
+    def _points(self) -> list[Point]:
+        """The listed values of psi. By default, the ends and middle of one hyperparameter."""
+        domain = self.problem.domain
+        middle = {n: float(f"{v:.3g}") for n, v in zip(domain.names, domain.median, strict=True)}
+        for axis in domain.axes:
+            if not axis.low < middle[axis.name] < axis.high:  # rounding left a narrow range
+                middle[axis.name] = float(axis.rho.quantile(0.5))
+        listed = self.compare.points
+        if not listed and domain.axes:
+            axis = domain.axes[domain.names.index(self.main_axis or "")]
+            inner = np.clip(axis.rho.quantile([0.05, 0.95]), axis.low, axis.high)
+            low, high = (
+                end if end in axis.rho.support else float(value)
+                for end, value in zip((axis.low, axis.high), inner, strict=True)
+            )
+            listed = [{axis.name: value} for value in (low, middle[axis.name], high)]
+        try:
+            vectors = [self.problem.psi(middle | point) for point in listed or [{}]]
+        except InputError as error:
+            raise InputError(f"compare: {error}") from None
+        return list(dict.fromkeys(tuple(vector.tolist()) for vector in vectors))
+
+    def _sites(self) -> tuple[str, ...]:
+        target = self.problem.target
+        latents, known = tuple(target.latents), target.reported
+        for site in self.compare.sites:
+            if site not in known:
+                raise InputError(
+                    f"compare.sites: no latent or deterministic site '{site}'. {suggest(site, known)}"
+                )
+        return tuple(dict.fromkeys(self.compare.sites)) or latents
+
+    @property
+    def main_axis(self) -> str | None:
+        """The hyperparameter that results are drawn against: a learning rate, if one varies."""
+        names = self.problem.domain.names
+        varied = [n for n in names if len({point.get(n) for point in self.compare.points}) > 1]
+        candidates = varied or names
+        return next((n for n in candidates if n in self.sweep.temper), next(iter(candidates), None))
+
+    def values(self, point: Point) -> dict[str, float]:
+        return dict(zip(self.problem.domain.names, point, strict=True))
+
+    def describe(self, point: Point) -> str:
+        pairs = (f"{name}={value:.8g}" for name, value in self.values(point).items())
+        return ", ".join(pairs) or "the fixed values"
+
+    def _watch(self, at: Point | None) -> Watch:
+        if "nuts" not in self.compare.methods:
+            return Watch()
+        return Watch(tuple(self.points[:_MAX_WATCHED]) if at is None else (at,), self.sites)
+
+    def chains(
+        self, point: Point, settings: NutsSettings | None = None, purpose: Any = "reference"
+    ) -> tuple[ChainUnit, ...]:
+        nuts, seed = settings or self.compare.nuts, self.sweep.train.seed
+        what = "search chain" if purpose == "search" else "chain"
+        return tuple(
+            ChainUnit(
+                f"NUTS {what} {index} at {self.describe(point)}",
+                point,
+                nuts,
+                seed_of("chain", purpose, point, index, seed),
+            )
+            for index in range(nuts.chains)
+        )
+
+    @cached_property
+    def references(self) -> dict[Point, tuple[ChainUnit, ...]]:
+        wanted = self.points if "nuts" in self.compare.methods else []
+        return {point: self.chains(point) for point in wanted}
+
+    @cached_property
+    def searches(self) -> dict[str, SearchPlan]:
+        """A VP is tuned at the first point. A search has its own chains, so that the final
+        distances are to draws that it never saw."""
+        search, plans = self.sweep.search, {}
+        for method in dict.fromkeys(search.methods) if search else ():
+            assert search
+            at = None if method == "vmp" else self.points[0]
+            watch = self._watch(at)
+            scored = watch.psi if search.objective == "wasserstein" else ()
+            chains = tuple(self.chains(point, purpose="search") for point in scored)
+            plans[method] = SearchPlan(method, self.sweep, search, at, watch, chains)
+        return plans
+
+    def settings(self, method: str, winners: Mapping[str, Settings]) -> Settings | None:
+        """A method's searched settings, or None until the search that they need has ended.
+
+        An untuned method keeps the sweep's schedule, so it need not wait. It does follow any
+        other searched setting, since a gap between different families or budgets would mislead.
+        """
+        if method in self.searches:
+            return winners.get(method)
+        for other, plan in self.searches.items():
+            if shared := [key for key in plan.search.space if key not in _SCHEDULE_KEYS]:
+                return {key: winners[other][key] for key in shared} if other in winners else None
+        return {}
+
+    def fit(self, at: Point | None, index: int, settings: Settings) -> FitUnit:
+        sweep = self.sweep.with_settings(settings)
+        recipe = Recipe(sweep.flow, sweep.train, seed_of("fit", at, index, sweep.train.seed), at)
+        label = f"VMP seed {index}" if at is None else f"VP seed {index} at {self.describe(at)}"
+        return FitUnit(label, recipe, self._watch(at))
+
+    def fits(self, at: Point | None, winners: Mapping[str, Settings]) -> list[FitUnit] | None:
+        """The VMP's fits, or the VP's at a point: one for each seed. None if not yet known."""
+        if at is not None and "vp" not in self.compare.methods:
+            return []
+        settings = self.settings("vmp" if at is None else "vp", winners)
+        if settings is None:
+            return None
+        return [self.fit(at, index, settings) for index in range(self.compare.seeds)]
+
+    def comparison(
+        self, point: Point, vmps: list[str], vps: list[str], chains: list[str]
+    ) -> CompareUnit:
+        label = f"comparison at {self.describe(point)}"
+        nuts = self.compare.nuts
+        draws = nuts.draws_per_chain * nuts.chains
+        return CompareUnit(label, point, self.sites, draws, tuple(vmps), tuple(vps), tuple(chains))
+
+    def counts(self) -> dict[str, int]:
+        """How many units of each kind the study has."""
+        searches = self.searches.values()
+        chains = [*self.references.values(), *(c for plan in searches for c in plan.chains)]
+        refits = len(self.points) if "vp" in self.compare.methods else 0
+        return {
+            "trial": sum(plan.search.trials for plan in searches),
+            "fit": self.compare.seeds * (1 + refits),
+            "chain": len({chain.key for group in chains for chain in group}),
+            "comparison": len(self.points),
+        }
+
+    @property
+    def key(self) -> str:
+        """Changes whenever the results would."""
+        plain = self.sweep.as_plain()
+        return digest([plain[section] for section in ("train", "flow", "search", "compare")])

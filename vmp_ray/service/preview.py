@@ -1,0 +1,61 @@
+"""What `vmp-ray check` prints: the model as it was understood, and the work planned."""
+
+import numpy as np
+
+from vmp_ray.config.inputs import Inputs
+from vmp_ray.service.plan import Plan
+
+
+def preview(inputs: Inputs, plan: Plan) -> str:
+    sweep, target = inputs.sweep, plan.problem.target
+    lines = [f"Model: {sweep.model}", "Data:"]
+    for name in sorted(inputs.data):
+        array = np.asarray(inputs.data[name])
+        lines.append(
+            f"  {name}: shape {array.shape}, {array.dtype}, {array.min():g} to {array.max():g}"
+        )
+    lines.append("Hyperparameters:")
+    for axis in plan.problem.domain.axes:
+        lines.append(f"  {axis.name} ~ {axis.rho}, trained from {axis.low:g} to {axis.high:g}")
+    lines += [f"  {name} = {value:g}" for name, value in target.fixed.items()]
+    lines += ["Sites:", *_sites(plan)]
+    shared, local = target.shared.size, target.local.size
+    if target.has_two_stages:
+        lines += [
+            "Stages (semi-modular inference):",
+            f"  1. the power posterior of {shared} shared and {local} local values",
+            f"  2. the untempered posterior of the {local} local values, given the shared ones",
+        ]
+    else:
+        lines.append(
+            f"Stages: one, the {'power' if sweep.temper else 'Bayes'} posterior of {shared} values"
+        )
+    return "\n".join([*lines, "Work:", *_work(plan)])
+
+
+def _sites(plan: Plan) -> list[str]:
+    target = plan.problem.target
+    notes = dict.fromkeys(target.shared.shapes, ", shared" if target.has_two_stages else "")
+    notes |= dict.fromkeys(target.local_sites, ", local")
+    for rate, names in target.temper.items():
+        notes |= dict.fromkeys(names, f", tempered by {rate}")
+    return [
+        f"  {name}: shape {site.shape}, {site.role}{notes.get(name, '')}"
+        for name, site in target.outline.items()
+    ]
+
+
+def _work(plan: Plan) -> list[str]:
+    sweep, compare, counts = plan.sweep, plan.compare, plan.counts()
+    lines = [
+        f"  {search.search.trials} {method.upper()} trials over {', '.join(search.search.space)}"
+        for method, search in plan.searches.items()
+    ]
+    lines.append(
+        f"  VMP fits: {compare.seeds}, of {sweep.train.steps} steps ({sweep.flow.family} flow)"
+    )
+    if refits := counts["fit"] - compare.seeds:
+        lines.append(f"  VP fits: {refits}")
+    if counts["chain"]:
+        lines.append(f"  NUTS chains: {counts['chain']}, of {compare.nuts.draws_per_chain} draws")
+    return [*lines, "  results at:", *(f"    {plan.describe(point)}" for point in plan.points)]

@@ -1,0 +1,224 @@
+"""The Ray Tune search: Optuna suggests settings, and ASHA cuts the poor trials short.
+
+A Tune trial is a light proxy that drives one of the study's workers. Trials therefore reuse the
+workers' compiled programs, hold no CPU of their own, and cannot starve the other work.
+"""
+
+import logging
+import math
+import queue
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import optuna
+import ray
+from ray import tune
+from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search.optuna import OptunaSearch
+
+from vmp_ray.config.schema import is_whole
+from vmp_ray.inference.reports import Report
+from vmp_ray.inference.rho import Rho
+from vmp_ray.service.plan import SearchPlan, Settings
+from vmp_ray.service.trial import PENALTY, TrialProxy
+from vmp_ray.service.units import history_record
+from vmp_ray.service.workers import describe_failure
+from vmp_ray.store.files import Record
+
+_RANDOM_TRIALS = 4  # before Optuna starts to model the objective
+
+
+@dataclass(frozen=True)
+class TrialEvent:
+    number: int
+    settings: Settings
+    outcome: Report | Record | str  # progress, the result, or why the trial failed
+
+
+class SearchRun:
+    """Runs the missing trials of one search in a thread, and queues what happens."""
+
+    def __init__(
+        self,
+        plan: SearchPlan,
+        stored: Mapping[int, Record],
+        actors: Sequence[Any],
+        reference: np.ndarray | None,
+        scratch: Path,
+    ) -> None:
+        self.plan, self.events = plan, queue.SimpleQueue[TrialEvent]()
+        self.error: BaseException | None = None
+        self._stopping = threading.Event()
+        arguments = stored, actors, reference, scratch
+        self._thread = threading.Thread(target=self._run, args=arguments, daemon=True)
+        self._thread.start()
+
+    @property
+    def ended(self) -> bool:
+        return not self._thread.is_alive()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join(timeout=10)
+
+    def _run(
+        self,
+        stored: Mapping[int, Record],
+        actors: Sequence[Any],
+        reference: np.ndarray | None,
+        scratch: Path,
+    ) -> None:
+        logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        numbers = [number for number in range(self.plan.search.trials) if number not in stored]
+        proxy = tune.with_parameters(TrialProxy, actors=list(actors), reference=reference)
+        # Proxies stay on the driver's node, so Tune needs no shared storage.
+        here = tune.PlacementGroupFactory([{f"node:{ray.util.get_node_ip_address()}": 0.001}])
+        try:
+            tune.Tuner(
+                tune.with_resources(proxy, here),
+                tune_config=tune.TuneConfig(
+                    search_alg=_Suggester(self.plan, stored, numbers, len(actors)),
+                    scheduler=_scheduler(self.plan, stored),
+                    num_samples=len(numbers),
+                    max_concurrent_trials=len(actors),
+                    reuse_actors=True,
+                ),
+                run_config=tune.RunConfig(
+                    name=self.plan.method,
+                    storage_path=str(scratch / "tune"),
+                    callbacks=[_Recorder(self.plan, self.events, self._stopping)],
+                    checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+                    verbose=0,
+                ),
+            ).fit()
+        except BaseException as error:
+            self.error = error
+
+
+def _distribution(key: str, values: Rho | tuple[Any, ...]) -> optuna.distributions.BaseDistribution:
+    if not isinstance(values, Rho):
+        return optuna.distributions.CategoricalDistribution(values)
+    (low, high), log = values.support, values.family == "LogUniform"
+    if not is_whole(key):
+        return optuna.distributions.FloatDistribution(low, high, log=log)
+    return optuna.distributions.IntDistribution(int(low), int(high), log=log)
+
+
+class _Suggester(OptunaSearch):
+    """Adds a trial's number, recipe and worker to each of Optuna's suggestions."""
+
+    def __init__(
+        self, plan: SearchPlan, stored: Mapping[int, Record], numbers: list[int], seats: int
+    ) -> None:
+        space = {key: _distribution(key, values) for key, values in plan.search.space.items()}
+        # The first trial takes the sweep's own settings, where the space holds them.
+        plain = plan.sweep.as_plain()
+        own = {key: plain[key.split(".")[0]][key.split(".")[1]] for key in space}
+        is_inside = all(_holds(plan.search.space[key], value) for key, value in own.items())
+        sampler = optuna.samplers.TPESampler(
+            n_startup_trials=_RANDOM_TRIALS, seed=plan.seed + len(stored)
+        )
+        first = [own] if is_inside and 0 in numbers else None
+        super().__init__(space, "score", "min", points_to_evaluate=first, sampler=sampler)
+        for record in stored.values():
+            self.add_evaluated_point(record.meta["settings"], record.meta["scores"][-1][1])
+        self._plan, self._numbers = plan, list(numbers)
+        self._free, self._seats = list(range(seats)), dict[str, int]()
+
+    def suggest(self, trial_id: str) -> dict[str, Any] | None:
+        if not self._free:
+            return None
+        settings = dict(super().suggest(trial_id) or {})
+        if "train.batch" in settings:  # draws come in pairs
+            settings["train.batch"] += settings["train.batch"] % 2
+        self._seats[trial_id] = self._free.pop()
+        return {
+            "number": self._numbers.pop(0),
+            "settings": settings,
+            "seat": self._seats[trial_id],
+            "work": ray.cloudpickle.dumps((self._plan.recipe(settings), self._plan.watch)),
+        }
+
+    def on_trial_complete(
+        self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
+    ) -> None:
+        super().on_trial_complete(trial_id, result, error)
+        if trial_id in self._seats:
+            self._free.append(self._seats.pop(trial_id))
+
+
+def _holds(values: Rho | tuple[Any, ...], value: Any) -> bool:
+    if isinstance(values, Rho):
+        return bool(values.support[0] <= value <= values.support[1])
+    return value in values
+
+
+def _scheduler(plan: SearchPlan, stored: Mapping[int, Record]) -> ASHAScheduler:
+    """ASHA over the percentage of a trial's steps. Stored trials are replayed into its rungs."""
+    scheduler = ASHAScheduler(
+        time_attr="percent",
+        metric="score",
+        mode="min",
+        max_t=100,
+        grace_period=math.ceil(100 * plan.search.grace),
+        reduction_factor=plan.search.reduction,
+    )
+    for number, record in stored.items():
+        trial: Any = SimpleNamespace(trial_id=f"stored-{number}")
+        controller: Any = None
+        scheduler.on_trial_add(controller, trial)
+        for percent, score in record.meta["scores"]:
+            if score < PENALTY:
+                scheduler.on_trial_result(controller, trial, {"percent": percent, "score": score})
+    return scheduler
+
+
+class _Stopped(Exception):
+    pass
+
+
+class _Recorder(tune.Callback):
+    """Turns Tune's callbacks into events for the driver, which alone writes to the run."""
+
+    def __init__(
+        self, plan: SearchPlan, events: queue.SimpleQueue[TrialEvent], stopping: threading.Event
+    ) -> None:
+        self._plan, self._events, self._stopping = plan, events, stopping
+        self._results: dict[str, list[dict[str, Any]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # Tune pickles its callbacks, but a search resumes from the run directory
+
+    def _put(self, trial: Any, outcome: Report | Record | str) -> None:
+        self._events.put(TrialEvent(trial.config["number"], trial.config["settings"], outcome))
+
+    def on_step_begin(self, iteration: int, trials: list[Any], **info: Any) -> None:
+        if self._stopping.is_set():
+            raise _Stopped
+
+    def on_trial_result(
+        self, iteration: int, trials: list[Any], trial: Any, result: dict[str, Any], **info: Any
+    ) -> None:
+        self._results.setdefault(trial.trial_id, []).append(result)
+        self._put(trial, result["report"])
+
+    def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        results, settings = self._results.pop(trial.trial_id), trial.config["settings"]
+        reports = [result["report"] for result in results]
+        history = history_record(reports, self._plan.recipe(settings), self._plan.watch)
+        meta = {
+            "settings": settings,
+            "status": "cut" if reports[-1].status == "running" else reports[-1].status,
+            "scores": [(result["percent"], result["score"]) for result in results],
+            **results[-1]["clock"],
+        }
+        self._put(trial, Record(history.meta | meta, history.arrays))
+
+    def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        self._put(trial, describe_failure(trial.get_pickled_error() or RuntimeError("it was lost")))

@@ -1,0 +1,106 @@
+"""What a study has done, and so what it can do next. It is read from the run directory."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from vmp_ray.errors import FitError
+from vmp_ray.inference.scalars import as_matrix, concatenate
+from vmp_ray.inference.sketch import sketch
+from vmp_ray.service.compare import CompareUnit
+from vmp_ray.service.plan import Plan, SearchPlan, Settings
+from vmp_ray.service.units import ChainUnit, FitUnit, Point, Unit
+from vmp_ray.store.files import Record
+from vmp_ray.store.records import chain_of
+from vmp_ray.store.run_directory import RunDirectory
+
+
+class StudyState:
+    def __init__(self, plan: Plan, directory: RunDirectory) -> None:
+        self.plan, self.directory = plan, directory
+        self.failures: dict[str, str] = {}  # by key: the unit's label and the reason
+        self.winners: dict[str, Settings] = {}
+        self._stored: set[str] = set()
+        self._sketches: dict[tuple[str, ...], np.ndarray] = {}
+        self._fits: dict[Point | None, list[FitUnit]] = {}
+
+    def has(self, key: str) -> bool:
+        if key not in self._stored and self.directory.has(key):
+            self._stored.add(key)
+        return key in self._stored
+
+    def settled(self, keys: Iterable[str]) -> bool:
+        return all(key in self.failures or self.has(key) for key in keys)
+
+    def stored(self, units: Iterable[Unit]) -> list[str]:
+        return [unit.key for unit in units if self.has(unit.key)]
+
+    def trials(self, search: SearchPlan) -> dict[int, Record]:
+        keys = enumerate(search.trial_keys)
+        return {number: self.directory.get(key) for number, key in keys if self.has(key)}
+
+    def best_trial(self, search: SearchPlan) -> int:
+        """Only a trial that ran to its end can win."""
+        trials = self.trials(search)
+        finished = [number for number in trials if trials[number].meta["status"] == "finished"]
+        if finished:
+            return min(finished, key=lambda number: trials[number].meta["scores"][-1][1])
+        failure = next((self.failures[k] for k in search.trial_keys if k in self.failures), None)
+        raise FitError(
+            f"no trial of the {search.method.upper()} search finished: "
+            + (failure or "they diverged. Search lower values of train.peak_rate")
+        )
+
+    def next_search(self) -> SearchPlan | None:
+        """Records the winners of the searches that have ended, and gives one that can start."""
+        for method, search in self.plan.searches.items():
+            if method in self.winners:
+                continue
+            if self.settled(search.trial_keys):
+                best = search.trial_keys[self.best_trial(search)]
+                self.winners[method] = self.directory.get(best).meta["settings"]
+            elif self.settled(chain.key for chains in search.chains for chain in chains):
+                return search
+        return None
+
+    def fits(self, at: Point | None) -> list[FitUnit] | None:
+        if at not in self._fits and (units := self.plan.fits(at, self.winners)) is not None:
+            self._fits[at] = units
+        return self._fits.get(at)
+
+    def comparison(self, point: Point) -> CompareUnit | None:
+        """The comparison at a point, once every unit that it reads has ended."""
+        vmps, vps = self.fits(None), self.fits(point)
+        chains = self.plan.references.get(point, ())
+        if vmps is None or vps is None or not self.settled(u.key for u in (*vmps, *vps, *chains)):
+            return None
+        # Leaving out a failed chain could hide a mode, so such a reference is not used.
+        whole = self.stored(chains) if len(self.stored(chains)) == len(chains) else []
+        return self.plan.comparison(point, self.stored(vmps), self.stored(vps), whole)
+
+    def units(self) -> list[Unit]:
+        """Every unit that is known so far, apart from trials, the most urgent first."""
+        plan, vmps = self.plan, self.fits(None) or []
+        if vmps and all(unit.key in self.failures for unit in vmps):
+            raise FitError(self.failures[vmps[0].key])
+        scoring = [chains for search in plan.searches.values() for chains in search.chains]
+        units: list[Unit] = [chain for chains in scoring for chain in chains]
+        units += vmps
+        units += [chain for chains in plan.references.values() for chain in chains]
+        units += [unit for point in plan.points for unit in self.fits(point) or []]
+        units += [unit for point in plan.points if (unit := self.comparison(point))]
+        return list({unit.key: unit for unit in units}.values())
+
+    def sketch(self, chains: tuple[ChainUnit, ...]) -> np.ndarray | None:
+        """The sketch of a reference, if all its chains are stored."""
+        keys = tuple(chain.key for chain in chains)
+        if keys not in self._sketches and keys and all(map(self.has, keys)):
+            draws = concatenate(chain_of(self.directory.get(key)).draws for key in keys)
+            self._sketches[keys] = sketch(as_matrix(draws, self.plan.sites))
+        return self._sketches.get(keys)
+
+    def search_reference(self, search: SearchPlan) -> np.ndarray | None:
+        sketches = [self.sketch(chains) for chains in search.chains]
+        if any(entry is None for entry in sketches):
+            raise FitError("the search has no reference: " + next(iter(self.failures.values())))
+        return np.array(sketches) if sketches else None

@@ -1,0 +1,122 @@
+"""Gathers a study's stored units into tidy tables."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vmp_ray.inference.comparison import break_even
+from vmp_ray.inference.reports import Watch
+from vmp_ray.service.compare import Rows
+from vmp_ray.service.monitor import distance_metrics
+from vmp_ray.service.state import StudyState
+from vmp_ray.service.units import Point
+from vmp_ray.store.files import Record
+
+
+def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
+    rows: dict[str, Rows] = defaultdict(list)
+    for point, record in _comparisons(state):
+        for name, own_rows in record.meta["tables"].items():
+            rows[name] += [_at(state, point, row) for row in own_rows]
+    rows["history"] = list(_history(state))
+    rows["trials"] = list(_trials(state))
+    rows["costs"] = _costs(state)
+    return {name: pd.DataFrame(table) for name, table in rows.items() if table}
+
+
+def _at(state: StudyState, point: Point, row: dict[str, Any]) -> dict[str, Any]:
+    """The row with its psi, both as one label and as a column for each hyperparameter."""
+    values = state.plan.values(point).items()
+    columns = {f"psi.{n}" if n in row or n == "point" else n: value for n, value in values}
+    return {"point": state.plan.describe(point), **columns, **row}
+
+
+def _comparisons(state: StudyState) -> Iterator[tuple[Point, Record]]:
+    for point in state.plan.points:
+        unit = state.comparison(point)
+        if unit and state.has(unit.key):
+            yield point, state.directory.get(unit.key)
+
+
+def _trainings(state: StudyState) -> Iterator[tuple[str, str, str, Record]]:
+    """The label, kind, method and record of every stored trial and fit."""
+    for search in state.plan.searches.values():
+        for number, record in state.trials(search).items():
+            yield search.label(number), "trial", search.method, record
+    for at in (None, *state.plan.points):
+        for unit in state.fits(at) or []:
+            if state.has(unit.key):
+                yield unit.label, "fit", unit.method, state.directory.get(unit.key)
+
+
+def _history(state: StudyState) -> Iterator[dict[str, Any]]:
+    for label, kind, method, record in _trainings(state):
+        stored = record.meta["watch"]
+        watch = Watch(tuple(map(tuple, stored["psi"])), tuple(stored["sites"]))
+        for row, sketches in zip(record.meta["history"], record.arrays["sketches"], strict=True):
+            which = {"unit": label, "kind": kind, "method": method, "step": row["step"]}
+            for metric, value in (row | distance_metrics(state, watch, sketches)).items():
+                if metric != "step":
+                    yield which | {"metric": metric, "value": value}
+
+
+def _trials(state: StudyState) -> Iterator[dict[str, Any]]:
+    for search in state.plan.searches.values():
+        best = state.best_trial(search)
+        for number, record in state.trials(search).items():
+            meta = record.meta
+            yield {
+                "method": search.method,
+                "trial": number,
+                "status": meta["status"],
+                "steps": meta["history"][-1]["step"],
+                "objective": np.nan if meta["status"] == "diverged" else meta["scores"][-1][1],
+                "best": number == best,
+                **meta["settings"],
+            }
+
+
+def _costs(state: StudyState) -> Rows:
+    """Seconds on one worker, compilation apart. A search's seconds are paid once."""
+    metas: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
+    for _, kind, method, record in _trainings(state):
+        metas[kind, method].append(record.meta)
+    for chains in state.plan.references.values():
+        metas["chain", "nuts"] += [state.directory.get(key).meta for key in state.stored(chains)]
+    sampling = [record.meta["sampling_seconds"] for _, record in _comparisons(state)]
+    if not sampling:
+        return []
+
+    def total(kind: str, method: str, name: str = "seconds") -> float:
+        return float(sum(meta[name] for meta in metas[kind, method]))
+
+    def mean(kind: str, method: str) -> float:
+        return total(kind, method) / len(metas[kind, method])
+
+    draw, fit, search = float(np.mean(sampling)), mean("fit", "vmp"), total("trial", "vmp")
+    each = {"vmp": draw}
+    if metas["fit", "vp"]:
+        each["vp"] = mean("fit", "vp") + draw
+    if metas["chain", "nuts"]:
+        each["nuts"] = mean("chain", "nuts") * state.plan.compare.nuts.chains
+    rows = []
+    for method, seconds in each.items():
+        own_search, is_rival = total("trial", method), method != "vmp"
+        with_search = break_even(max(fit + search - own_search, 0), draw, seconds)
+        rows.append(
+            {
+                "method": method,
+                "seconds_once": 0.0 if is_rival else fit,
+                "seconds_per_psi": seconds,
+                "search_seconds": own_search,
+                "compile_seconds": sum(
+                    total(kind, method, "compile_seconds") for kind in ("trial", "fit", "chain")
+                ),
+                "break_even": break_even(fit, draw, seconds) if is_rival else np.nan,
+                "break_even_with_search": with_search if is_rival else np.nan,
+            }
+        )
+    return rows

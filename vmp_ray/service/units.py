@@ -1,0 +1,133 @@
+"""Units of work. Each has a key made of what determines it, and runs anywhere, Ray or not."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from vmp_ray.errors import FitError
+from vmp_ray.inference.comparison import Fitted
+from vmp_ray.inference.nuts import Sampler
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.reports import Recipe, Report, Watch
+from vmp_ray.inference.settings import NutsSettings
+from vmp_ray.inference.trainer import Trainer
+from vmp_ray.service.stopwatch import Stopwatch
+from vmp_ray.store.files import Record
+from vmp_ray.store.records import approximation_arrays, approximation_of, chain_record, recipe_of
+from vmp_ray.store.run_directory import digest
+
+Point = tuple[float, ...]  # a value of psi
+
+
+def seed_of(*identity: Any) -> int:
+    """A seed from a unit's identity. The data are no part of it, or a cut would depend on them."""
+    return int(digest(identity), 16) % 2**31
+
+
+class Engine:
+    """One process's compiled programs for one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.trainer = Trainer(problem)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return Sampler(self.problem, self.trainer.fitter)
+
+    def fitted(self, record: Record) -> Fitted:
+        return Fitted(self.trainer.evaluator(recipe_of(record).flow), approximation_of(record))
+
+
+class Unit(Protocol):
+    kind: ClassVar[str]
+
+    @property
+    def key(self) -> str: ...
+
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The keys of the units whose records it reads."""
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Report | Record]:
+        """Any reports of progress, then the result."""
+
+
+def history_record(reports: list[Report], recipe: Recipe, watch: Watch) -> Record:
+    meta = {
+        "recipe": asdict(recipe),
+        "watch": asdict(watch),
+        "history": [{"step": report.step, **report.metrics} for report in reports],
+    }
+    return Record(meta, {"sketches": np.stack([report.sketches for report in reports])})
+
+
+@dataclass(frozen=True)
+class FitUnit:
+    kind: ClassVar[str] = "fit"
+    needs: ClassVar[tuple[str, ...]] = ()
+    label: str
+    recipe: Recipe
+    watch: Watch
+
+    @property
+    def method(self) -> str:
+        return "vmp" if self.recipe.at is None else "vp"
+
+    @property
+    def key(self) -> str:
+        return f"{self.method}-{digest(asdict(self.recipe))}"
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Report | Record]:
+        clock = Stopwatch()
+        with clock.running():
+            training = engine.trainer.begin(self.recipe, self.watch)
+        reports: list[Report] = []
+        while not reports or reports[-1].status == "running":
+            with clock.running():
+                report = training.advance()
+            reports.append(replace(report, metrics=report.metrics | {"seconds": clock.seconds}))
+            yield reports[-1]
+        if report.status == "diverged":
+            raise FitError(
+                f"training diverged by step {report.step}. Lower train.peak_rate from "
+                f"{self.recipe.train.peak_rate:g}, and check that the model's density is finite "
+                "at every value of its latents"
+            )
+        history = history_record(reports, self.recipe, self.watch)
+        arrays = history.arrays | approximation_arrays(training.approximation)
+        yield Record(history.meta | asdict(clock), arrays)
+
+
+@dataclass(frozen=True)
+class ChainUnit:
+    kind: ClassVar[str] = "chain"
+    needs: ClassVar[tuple[str, ...]] = ()
+    label: str
+    psi: Point
+    settings: NutsSettings
+    seed: int
+
+    @property
+    def key(self) -> str:
+        return f"chain-{digest([self.psi, asdict(self.settings), self.seed])}"
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
+        clock = Stopwatch()
+        with clock.running():
+            chain = engine.sampler.chain(np.array(self.psi, dtype=float), self.settings, self.seed)
+        record = chain_record(chain)
+        yield Record(record.meta | asdict(clock), record.arrays)
+
+
+def run_here(unit: Unit, engine: Engine, needed: Mapping[str, Record] | None = None) -> Record:
+    """Run a unit in this process."""
+    *_, record = unit.run(engine, needed or {})
+    assert isinstance(record, Record)
+    return record

@@ -1,0 +1,96 @@
+"""Files that are written whole or not at all, in open formats."""
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_META = "meta.json"
+_FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True)
+class Record:
+    """The result of one unit of work."""
+
+    meta: dict[str, Any]  # JSON values
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary path that replaces `path` once it has been written in full."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield partial
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any], meta: Any = None) -> None:
+    """An npz archive, with one more member for JSON if there is any."""
+    # np.savez would mistake arrays named `file` or `allow_pickle` for its own arguments.
+    with atomic(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        if meta is not None:
+            archive.writestr(_META, json.dumps(meta))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read_record(path: Path) -> Record:
+    with np.load(path, allow_pickle=False) as archive:
+        arrays = {name: archive[name] for name in archive.files if name != _META}
+        return Record(json.loads(archive[_META]) if _META in archive.files else {}, arrays)
+
+
+def _as_text(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_START) else value
+
+
+def _from_text(value: Any) -> Any:
+    quoted = isinstance(value, str) and value[:1] == "'" and value[1:].startswith(_FORMULA_START)
+    return value[1:] if quoted else value
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """CSV in which text that a spreadsheet would run as a formula starts with a quote."""
+    words = table.select_dtypes(exclude=["number", "bool"]).columns
+    safe = table.assign(**{name: table[name].map(_as_text) for name in words})
+    return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    write_text(path, as_csv(table))
+
+
+def read_table(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
+    table = pd.read_csv(
+        path,
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+        converters=dict.fromkeys(text_columns, _from_text),
+    )
+    return table.rename(columns=_from_text)

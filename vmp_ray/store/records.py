@@ -1,0 +1,57 @@
+"""Fits and chains as records: named arrays and JSON, with no pickles."""
+
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from vmp_ray.inference.domain import Warp
+from vmp_ray.inference.family import Approximation
+from vmp_ray.inference.nuts import Chain
+from vmp_ray.inference.reports import Recipe
+from vmp_ray.inference.settings import FlowSettings, TrainSettings
+from vmp_ray.inference.start import Polynomial, Start
+from vmp_ray.store.files import Record
+
+
+def _under(prefix: str, record: Record) -> dict[str, np.ndarray]:
+    return {
+        name.removeprefix(prefix): array
+        for name, array in record.arrays.items()
+        if name.startswith(prefix)
+    }
+
+
+def approximation_arrays(approximation: Approximation) -> dict[str, np.ndarray]:
+    weights, start = approximation
+    parts = {name: part._asdict() for name, part in start._asdict().items()}
+    return dict(flatten_dict({"weights": weights, "start": parts}, sep="/"))
+
+
+def approximation_of(record: Record) -> Approximation:
+    blocks = (Polynomial(**_under(f"start/{name}/", record)) for name in Start._fields[1:])
+    start = Start(Warp(**_under("start/warp/", record)), *blocks)
+    return Approximation(unflatten_dict(_under("weights/", record), sep="/"), start)
+
+
+def recipe_of(record: Record) -> Recipe:
+    stored = record.meta["recipe"]
+    at = None if stored["at"] is None else tuple(stored["at"])
+    flow, train = FlowSettings(**stored["flow"]), TrainSettings(**stored["train"])
+    return Recipe(flow, train, stored["seed"], at)
+
+
+def chain_record(chain: Chain) -> Record:
+    draws = {f"draws/{site}": values for site, values in chain.draws.items()}
+    return Record(
+        {"divergences": chain.divergences, "transitions": chain.transitions},
+        draws | {"inner_halfway": chain.inner_halfway, "inner_final": chain.inner_final},
+    )
+
+
+def chain_of(record: Record) -> Chain:
+    return Chain(
+        _under("draws/", record),
+        record.meta["divergences"],
+        record.meta["transitions"],
+        record.arrays["inner_halfway"],
+        record.arrays["inner_final"],
+    )

@@ -1,0 +1,220 @@
+"""A run directory: its inputs, its units of work and its results. See docs/run-directory.md."""
+
+import hashlib
+import json
+import os
+import platform
+import secrets
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import pandas as pd
+import yaml
+
+from vmp_ray.config.inputs import Inputs
+from vmp_ray.config.model_source import ModelSource
+from vmp_ray.config.schema import parse_sweep
+from vmp_ray.errors import InputError
+from vmp_ray.store import files
+from vmp_ray.store.files import Record
+
+FORMAT = 1
+_PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
+_TEXT_COLUMNS = ("unit", "point", "scalar", "site", "problems")
+_DAMAGE = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
+
+
+def digest(content: Any) -> str:
+    """A short hash of JSON values."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _fingerprint(inputs: Inputs) -> dict[str, str]:
+    """Hashes of all that defines the posterior. One directory holds one posterior."""
+    plain = inputs.sweep.as_plain()
+    arrays = {name: np.asarray(value) for name, value in inputs.data.items()}
+    parts = {
+        "model": [dict(inputs.source.files), inputs.source.entry, inputs.source.function],
+        "data": {
+            name: [array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
+            for name, array in arrays.items()
+        },
+        "hyperparameters": list(plain["hyperparameters"].items()),
+        "temper": plain["temper"],
+        "local": plain["local"],
+        "train.x64": plain["train"]["x64"],
+    }
+    return {name: digest(part) for name, part in parts.items()}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    manifest: dict[str, Any]
+    sweep: dict[str, Any]
+    results: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+
+class RunDirectory:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self.report_path = self.path / "report.html"
+        self.tables_path = self.path / "tables"
+        self.wandb_path = self.path / "wandb"
+        self._manifest_path = self.path / "run.json"
+        self._results_path = self.path / "results.json"
+
+    @contextmanager
+    def writing(self, inputs: Inputs) -> Iterator[None]:
+        """Hold the directory for a study of these inputs, creating it if need be."""
+        if self.path.exists() and not self._manifest_path.exists():
+            ours = self.path.is_dir() and (self.path / ".lock").exists()
+            if not ours and (self.path.is_file() or any(self.path.iterdir())):
+                raise InputError(f"{self.path} exists and is not a run directory. Choose another")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            (self.path / ".lock").touch()
+            lock = filelock.FileLock(self.path / ".lock.held").acquire(timeout=0)
+        except filelock.Timeout:
+            raise InputError(f"another run is writing to {self.path}") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+        with lock:
+            self._write_inputs(inputs)
+            yield
+
+    def _write_inputs(self, inputs: Inputs) -> None:
+        fingerprint, source = _fingerprint(inputs), inputs.source
+        if self._manifest_path.exists():
+            stored = self._manifest()["fingerprint"]
+            if changed := [name for name in fingerprint if stored[name] != fingerprint[name]]:
+                raise InputError(
+                    f"{self.path} holds a run with different {' and '.join(changed)}, and results "
+                    "are never mixed. Choose another directory with --out, or delete this one"
+                )
+            return
+        for name, text in source.files.items():
+            files.write_text(self.path / "model" / name, text)
+        files.write_arrays(self.path / "data.npz", inputs.data)
+        self._write_sweep(inputs)
+        manifest = {
+            "format": FORMAT,
+            "name": inputs.name,
+            "group": f"{inputs.name[:64]}-{secrets.token_hex(3)}",
+            "fingerprint": fingerprint,
+            "model": {
+                "files": list(source.files),
+                "entry": source.entry,
+                "function": source.function,
+            },
+            "ranges": dict(inputs.ranges),
+            "versions": {name: metadata.version(name) for name in _PACKAGES}
+            | {"python": platform.python_version()},
+        }
+        files.write_json(self._manifest_path, manifest)
+
+    def _write_sweep(self, inputs: Inputs) -> None:
+        stored = {
+            "model": f"model/{inputs.source.entry}:{inputs.source.function}",
+            "data": ["data.npz"],
+        }
+        text = yaml.safe_dump(inputs.sweep.as_plain() | stored, sort_keys=False, allow_unicode=True)
+        files.write_text(self.path / "sweep.yaml", text)
+
+    @contextmanager
+    def _reading(self, path: Path) -> Iterator[Path]:
+        try:
+            yield path
+        except InputError:
+            raise
+        except (*_DAMAGE, yaml.YAMLError) as error:
+            raise InputError(f"{path} is missing or damaged: {error}") from None
+
+    def _manifest(self) -> dict[str, Any]:
+        if not self._manifest_path.is_file():
+            raise InputError(f"{self.path} is not a run directory: it has no run.json")
+        with self._reading(self._manifest_path) as path:
+            manifest = json.loads(path.read_bytes())
+            if manifest["format"] != FORMAT:
+                raise InputError(
+                    f"{self.path} has format {manifest['format']}, and this version of vmp-ray "
+                    f"reads format {FORMAT}. Upgrade vmp-ray"
+                )
+        return dict(manifest)
+
+    @property
+    def group(self) -> str:
+        """Names the study in W&B, across every attempt at it."""
+        return str(self._manifest()["group"])
+
+    def outcome(self) -> Outcome:
+        """The results of the last study that ran to its end."""
+        manifest, results = self._manifest(), self.results()
+        if results is None:
+            raise InputError(f"{self.path} is not finished. Run its sweep again to resume it")
+        tables = {}
+        for name in results["tables"]:
+            with self._reading(self.tables_path / f"{name}.csv") as path:
+                tables[name] = files.read_table(path, _TEXT_COLUMNS)
+        with self._reading(self.path / "sweep.yaml") as path:
+            return Outcome(manifest, yaml.safe_load(path.read_bytes()), results, tables)
+
+    def inputs(self) -> Inputs:
+        manifest, folder = self._manifest(), self.path / "model"
+        model = manifest["model"]
+        with self._reading(folder):
+            texts = {name: (folder / name).read_text(encoding="utf-8") for name in model["files"]}
+        with self._reading(self.path / "data.npz") as path:
+            arrays = files.read_record(path).arrays
+        with self._reading(self.path / "sweep.yaml") as path:
+            sweep = parse_sweep(yaml.safe_load(path.read_bytes()))
+        return Inputs(
+            manifest["name"],
+            sweep,
+            ModelSource(texts, model["entry"], model["function"], str(folder)),
+            {name: array.item() if array.ndim == 0 else array for name, array in arrays.items()},
+            {name: (low, high) for name, (low, high) in manifest["ranges"].items()},
+        )
+
+    def _unit_path(self, key: str) -> Path:
+        return self.path / "units" / f"{key}.npz"
+
+    def has(self, key: str) -> bool:
+        """A truncated unit counts as absent, so it is done again."""
+        return zipfile.is_zipfile(self._unit_path(key))
+
+    def get(self, key: str) -> Record:
+        with self._reading(self._unit_path(key)) as path:
+            return files.read_record(path)
+
+    def put(self, key: str, record: Record) -> None:
+        files.write_arrays(self._unit_path(key), record.arrays, record.meta)
+
+    def results(self) -> dict[str, Any] | None:
+        """What the last study that ran to its end recorded, if one has."""
+        if not self._results_path.exists():
+            return None
+        with self._reading(self._results_path) as path:
+            return dict(json.loads(path.read_bytes()))
+
+    def write_results(
+        self, inputs: Inputs, results: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
+    ) -> None:
+        outdated = set((self.results() or {}).get("tables", ())) - set(tables)
+        for name, table in tables.items():
+            files.write_table(self.tables_path / f"{name}.csv", table)
+        self._write_sweep(inputs)
+        files.write_json(self._results_path, {**results, "tables": list(tables)})
+        for name in outdated:
+            (self.tables_path / f"{name}.csv").unlink(missing_ok=True)
+
+    def has_tables(self) -> bool:
+        names = (self.results() or {}).get("tables", ())
+        return all((self.tables_path / f"{name}.csv").is_file() for name in names)
