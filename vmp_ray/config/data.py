@@ -123,6 +123,8 @@ def _columns(path: Path, rows: list[list[str]]) -> Entries:
     if len(numbered) < 2:
         raise InputError(f"{path}: a table needs a row of names and at least one row of values")
     names = [cell.strip() for cell in numbered[0][1]]
+    if len(names) == 1:  # a blank row among a single column's values is a missing value
+        numbered = [(n, rows[n - 1] or [""]) for n in range(numbered[0][0], numbered[-1][0] + 1)]
     for number, row in numbered[1:]:
         if len(row) < len(names) or any(cell.strip() for cell in row[len(names) :]):
             raise InputError(

@@ -42,7 +42,7 @@ def _parse_text(text: str) -> Rho | float:
 def _number(value: Any) -> float:
     """Whole numbers stay integers, since a model may use one as a size."""
     number = np.asarray(value).item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, Real) or not abs(number) < math.inf:
+    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
         raise InputError(
             f"{value!r} is neither a finite number nor one of these distributions: "
             + ", ".join(FAMILIES)

@@ -46,7 +46,7 @@ def _dotted(space: Any) -> Any:
     """`train: {decay: ...}` is the same as `train.decay: ...`."""
     if not isinstance(space, Mapping):
         return space
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in space.items():
         nested = isinstance(value, Mapping)
         flat |= (
@@ -65,7 +65,7 @@ Hyperparameter = Annotated[
 ]
 Range = Annotated[Rho | tuple[Any, ...], PlainValidator(_range), PlainSerializer(_plain)]
 
-_SCHEDULE_SPACE = {
+_SCHEDULE_SPACE: dict[str, Rho | tuple[Any, ...]] = {
     "train.peak_rate": Rho.of("LogUniform", 0.001, 0.03),
     "train.decay": Rho.of("LogUniform", 0.001, 0.3),
     "train.warmup": Rho.of("Uniform", 0.01, 0.2),

@@ -126,7 +126,7 @@ class Flow(nn.Module):
         parameters = Conditioner(self.settings, 2 * size)(parents, context).reshape(-1, size, 2)
         if self.settings.conditioner == "joint" and size * parent_size <= _MAX_SHEAR_SIZE**2:
             slope = _Head(parent_size * size)(context).reshape(size, parent_size) / 8
-            parameters += times(slope, parents)[..., None] * np.float32([1, 0])
+            parameters += times(slope, parents)[..., None] * np.array([1, 0], np.float32)
         return distrax.Block(_affine(parameters), 1)
 
     def _elementwise(

@@ -26,6 +26,8 @@ from vmp_ray.inference.target import Target
 
 _MAX_DENSE_MASS = 50
 _INNER_BATCH = 250
+_WALL = 1e15
+_ORIGINS = 4  # random starting points, of which a chain takes the most probable
 
 
 class Chain(NamedTuple):
@@ -61,8 +63,8 @@ class Sampler:
                 raise FitError("NUTS found no starting point with a finite log density")
             scales = Standardiser(*(affine_of(fit) for fit in fits[:3]))
             seeds = rng.integers(2**31, size=count + 1, dtype=np.int32)
-            origin = rng.uniform(-1.5, 1.5, self._fitter.size)
-            joint, divergences = self._long(settings, scales, psi, origin, seeds[-1])
+            origins = rng.uniform(-1.5, 1.5, (_ORIGINS, self._fitter.size))
+            joint, divergences = self._long(settings, scales, psi, origins, seeds[-1])
             parents = np.asarray(joint)[:, : target.shared.size]
             halfway = final = parents[:, :0]
             if target.has_two_stages:
@@ -75,7 +77,13 @@ class Sampler:
 def _kernel(
     log_density: Callable[[Array], Array], origin: Array, seed: Array, **options: Any
 ) -> Any:
-    initialise, transition = hmc(lambda z: -log_density(z), algo="NUTS")
+    def potential(position: Array) -> Array:
+        # Far up an exponential wall, a dense kinetic energy can overflow to minus infinity, and
+        # NUTS would accept the point and stick there. An infinite potential is always rejected.
+        value = -log_density(position)
+        return jnp.where(value < _WALL, value, jnp.inf)
+
+    initialise, transition = hmc(potential, algo="NUTS")
     state = initialise(origin, trajectory_length=None, rng_key=jax.random.key(seed), **options)
     return state, transition
 
@@ -85,7 +93,7 @@ def _long_chain(
     settings: NutsSettings,
     scales: Standardiser,
     psi: Array,
-    origin: Array,
+    origins: Array,
     seed: Array,
 ) -> tuple[Array, Array]:
     def log_density(joint: Array) -> Array:
@@ -95,6 +103,7 @@ def _long_chain(
             values.append(scales.imputed.forward(imputed, parents))
         return target.stage_one_padded(jnp.concatenate(values), psi)
 
+    origin = origins[jnp.nanargmax(jax.vmap(log_density)(origins))]
     state, transition = _kernel(
         log_density,
         origin,

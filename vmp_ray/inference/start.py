@@ -8,7 +8,7 @@ of order one, wherever the posterior lies and however narrow or correlated it is
 import itertools
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,8 @@ def _multiply(blocks: Array, vectors: Array) -> Array:
 def affine_of(fits: Gaussians) -> Affine:
     """The map of the first of the fits."""
     loc, slope, factor = (part[0] for part in fits)
-    return Affine(loc, slope, np.linalg.inv(factor), factor, np.log(fits.conditional_sd[0]).sum())
+    parts: Any = loc, slope, np.linalg.inv(factor), factor, np.log(fits.conditional_sd[0]).sum()
+    return Affine(*parts)
 
 
 class Polynomial(NamedTuple):

@@ -49,7 +49,7 @@ def learning_rates(settings: TrainSettings) -> np.ndarray:
 
 def clip_by_stage(gradient: Weights, limit: Array) -> Weights:
     """One norm over both stages would let the suspect data change the shared sites' steps."""
-    clipped = {}
+    clipped: Weights = {}
     for names in _STAGES:
         stage = {name: gradient[name] for name in names if name in gradient}
         norm = optax.tree.norm(stage)

@@ -61,7 +61,8 @@ def cost_sentences(outcome: Outcome) -> list[str]:
             searched = cost["search_seconds"]
             search = f" after a search of {searched:.0f} s" if searched else ""
             sentences.append(
-                f"The VMP took {cost['seconds_once']:.0f} s{search}, then {each:.2g} s for each psi."
+                f"The VMP took {cost['seconds_once']:.0f} s{search}, "
+                f"then {each:.2g} s for each psi."
             )
         elif math.isinf(cost["break_even"]):
             sentences.append(f"{name} takes {each:.2g} s for each psi, so amortising never pays.")

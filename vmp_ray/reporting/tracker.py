@@ -13,7 +13,7 @@ import sys
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, Self
+from typing import IO, Any, Self
 from urllib.parse import urlparse
 
 from vmp_ray.config.schema import Wandb
@@ -70,8 +70,10 @@ class Tracker:
                 text=True,
                 start_new_session=True,  # Ctrl-C reaches the driver, which closes the runs
             )
-        threading.Thread(target=self._feed, daemon=True).start()
-        self._listener = threading.Thread(target=self._relay, daemon=True)
+        threading.Thread(target=self._feed, args=[self._process.stdin], daemon=True).start()
+        self._listener = threading.Thread(
+            target=self._relay, args=[self._process.stdout], daemon=True
+        )
         self._listener.start()
         self._send(
             "configure",
@@ -117,15 +119,13 @@ class Tracker:
         if self._process:
             self._messages.put(json.dumps([action, arguments]) + "\n")
 
-    def _feed(self) -> None:
-        assert self._process and self._process.stdin
-        with suppress(OSError), self._process.stdin as pipe:
+    def _feed(self, pipe: IO[str]) -> None:
+        with suppress(OSError), pipe:
             while (message := self._messages.get()) is not None:
                 pipe.write(message)
                 pipe.flush()
 
-    def _relay(self) -> None:
-        assert self._process and self._process.stdout
-        with self._process.stdout as pipe:
+    def _relay(self, pipe: IO[str]) -> None:
+        with pipe:
             for line in pipe:
                 self._note(line.rstrip())

@@ -40,7 +40,8 @@ def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[
         return doubts
     references, distances = tables["references"], tables["distances"]
     doubts += [
-        f"NUTS at {row['point']} has not converged, so distances to it may mislead: {row['problems']}"
+        f"NUTS at {row['point']} has not converged, so distances to it may mislead: "
+        f"{row['problems']}"
         for row in references[~references["converged"]].to_dict("records")
     ]
     marginals = distances[(distances["method"] == "vmp") & (distances["scalar"] != JOINT)]

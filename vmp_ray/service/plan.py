@@ -94,7 +94,8 @@ class Plan:
         for site in self.compare.sites:
             if site not in known:
                 raise InputError(
-                    f"compare.sites: no latent or deterministic site '{site}'. {suggest(site, known)}"
+                    f"compare.sites: no latent or deterministic site '{site}'. "
+                    + suggest(site, known)
                 )
         return tuple(dict.fromkeys(self.compare.sites)) or latents
 
@@ -142,7 +143,7 @@ class Plan:
     def searches(self) -> dict[str, SearchPlan]:
         """A VP is tuned at the first point. A search has its own chains, so that the final
         distances are to draws that it never saw."""
-        search, plans = self.sweep.search, {}
+        search, plans = self.sweep.search, dict[str, SearchPlan]()
         for method in dict.fromkeys(search.methods) if search else ():
             assert search
             at = None if method == "vmp" else self.points[0]

@@ -78,10 +78,14 @@ class Scheduler:
         ready, _ = ray.wait(list(self._running), timeout=_POLL_SECONDS)
         if not ready:
             return False
-        seat, unit = self._running[ready[0]]
+        stream: Any = ready[0]
+        seat, unit = self._running[stream]
+        message: Any
         try:
-            message = ray.get(next(ready[0]))
+            message = ray.get(next(stream))
         except ray.exceptions.RayError as error:
+            if isinstance(error, ray.exceptions.RayActorError):
+                seat.hire()
             message = describe_failure(error)
         if isinstance(message, Report):
             assert isinstance(unit, FitUnit)
@@ -89,7 +93,7 @@ class Scheduler:
                 unit.key, unit.label, unit.method, unit.recipe, unit.watch, message
             )
             return False
-        del self._running[ready[0]]
+        del self._running[stream]
         self._idle.append(seat)
         self._settle(unit.key, unit.label, unit.kind, message)
         return True

@@ -72,7 +72,10 @@ class StudyState:
         """The comparison at a point, once every unit that it reads has ended."""
         vmps, vps = self.fits(None), self.fits(point)
         chains = self.plan.references.get(point, ())
-        if vmps is None or vps is None or not self.settled(u.key for u in (*vmps, *vps, *chains)):
+        if vmps is None or vps is None:
+            return None
+        units: list[Unit] = [*vmps, *vps, *chains]
+        if not self.settled(unit.key for unit in units):
             return None
         # Leaving out a failed chain could hide a mode, so such a reference is not used.
         whole = self.stored(chains) if len(self.stored(chains)) == len(chains) else []

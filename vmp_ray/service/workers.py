@@ -1,7 +1,7 @@
 """The Ray actors that hold compiled trainers and samplers."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,12 +41,19 @@ class Worker:
         return replace(report, metrics=metrics), asdict(self._clock)
 
 
-@dataclass(eq=False)
 class Seat:
     """The driver's view of one worker."""
 
-    actor: Any
-    compiled: set[str] = field(default_factory=set)  # the kinds of unit that it has run
+    def __init__(self, inputs: Any) -> None:
+        """`inputs` is a reference to the study's inputs in Ray's object store."""
+        self._inputs = inputs
+        self.hire()
+
+    def hire(self) -> None:
+        """Start a worker: the first, or one in place of a worker that died."""
+        options = {"num_cpus": 1, "runtime_env": {"env_vars": WORKER_ENVIRONMENT}}
+        self.actor: Any = ray.remote(Worker).options(**options).remote(self._inputs)
+        self.compiled: set[str] = set()  # the kinds of unit that it has run
 
 
 def start_workers(inputs: Inputs, limit: int) -> list[Seat]:
@@ -55,13 +62,9 @@ def start_workers(inputs: Inputs, limit: int) -> list[Seat]:
     if not total:
         raise InputError("the Ray cluster has no CPUs")
     free = max(int(ray.available_resources().get("CPU", 0)), 1)
-    wanted = inputs.sweep.resources.workers
-    count = min(wanted or free, total, limit)
-    actor_class = ray.remote(Worker).options(
-        num_cpus=1, max_restarts=-1, runtime_env={"env_vars": WORKER_ENVIRONMENT}
-    )
     shared_inputs = ray.put(inputs)
-    return [Seat(actor_class.remote(shared_inputs)) for _ in range(count)]
+    count = min(inputs.sweep.resources.workers or free, total, limit)
+    return [Seat(shared_inputs) for _ in range(count)]
 
 
 def describe_failure(error: BaseException) -> str:

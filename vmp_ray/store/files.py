@@ -90,7 +90,6 @@ def read_table(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:
         path,
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
         converters=dict.fromkeys(text_columns, _from_text),
     )
     return table.rename(columns=_from_text)

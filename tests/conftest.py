@@ -1,0 +1,20 @@
+import os
+
+# Two test processes share two cores, and no test may reach W&B's servers.
+os.environ.update(
+    JAX_PLATFORMS="cpu", PJRT_NPROC="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"
+)
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Commands that the tests start compile each program once between them."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("jax-cache"))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"

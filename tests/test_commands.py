@@ -1,0 +1,123 @@
+"""The command when things go wrong, on a cluster of the user's, and as it is installed."""
+
+import ast
+import os
+import re
+import signal
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import survey_case
+import vmp_ray
+from survey_case import ROOT, command
+from vmp_ray.reporting.tracker import choose_mode
+from vmp_ray.service.cluster import ray_session
+
+BAYES = ["temper=null", "local=null", "hyperparameters={bias_scale: 'LogUniform(0.1, 10)'}"]
+TINY = [*BAYES, "flow={family: mean_field, width: 4}", "train.steps=100", "wandb.mode=disabled"]
+
+
+def test_help_imports_no_jax():
+    line = [sys.executable, "-X", "importtime", "-m", "vmp_ray", "--help"]
+    result = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert "sample" in result.stdout
+    assert not re.search(r"\| +(jax|ray|numpy)$", result.stderr, re.MULTILINE)
+
+
+def test_imports_run_one_way():
+    order = ["inference", "models", "config", "store", "reporting", "service"]
+    for rank, package in enumerate(order):
+        forbidden = {f"vmp_ray.{name}" for name in (*order[rank + 1 :], "api", "cli")}
+        forbidden |= {"ray"} if package != "service" else set()
+        forbidden |= {"wandb", "omegaconf"} if package == "inference" else set()
+        for path in (ROOT / "vmp_ray" / package).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    name = getattr(node, "module", None) or node.names[0].name
+                    assert not {name.split(".")[0], ".".join(name.split(".")[:2])} & forbidden, path
+
+
+def test_the_wheel_holds_the_sweeps_and_the_counts(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    assert (tmp_path / "site/vmp_ray/reporting/report.html.jinja").exists()
+    result = command("check", "hpv", cwd=tmp_path / "site")  # `-m` finds this copy first
+    assert "Y: shape (13,), observed, tempered by eta" in result.stdout, result.stderr
+    assert "NUTS chains: 20" in result.stdout
+
+
+def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path):
+    result = command("run", survey_case.write(tmp_path), "local=[bais]", cwd=tmp_path)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert re.fullmatch(r"vmp-ray: .*survey.yaml: local: .*Did you mean 'bias'\?\n", result.stderr)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_wandb_goes_online_only_with_a_key(tmp_path, monkeypatch):
+    for name in ("WANDB_MODE", "WANDB_API_KEY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+    assert choose_mode("auto") == "offline"
+    (tmp_path / "netrc").write_text("machine 127.0.0.1:9 login user password dummy")
+    assert choose_mode("auto") == "online"
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    assert choose_mode("auto") == "offline"
+
+
+@pytest.mark.ray
+def test_a_search_in_which_every_trial_diverges_fails(tmp_path):
+    search = "search={trials: 2, space: {train.peak_rate: [1000.0, 2000.0]}}"
+    result = command("run", survey_case.write(tmp_path), *TINY, search, cwd=tmp_path)
+    assert result.returncode == 1
+    assert "no trial of the VMP search finished: they diverged" in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+@pytest.mark.ray
+def test_an_interrupted_wasserstein_search_resumes_on_one_worker(tmp_path):
+    """The reference is too short to converge, and the site's name must stay text."""
+    sweep = survey_case.write(tmp_path, source=survey_case.SOURCE.replace('"phi"', '"<img src=x>"'))
+    arguments = ["run", sweep, *TINY, "resources.workers=1", "--out", tmp_path / "out"]
+    arguments += ["search={trials: 6, steps: 4000, objective: wasserstein, grace: 1}"]
+    arguments += ["compare={at: {bias_scale: 1}, methods: nuts, seeds: 1, nuts: {draws: 100}}"]
+    line = [sys.executable, "-m", "vmp_ray", *map(str, arguments)]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, start_new_session=True) as first:
+        next(row for row in first.stderr if "trial 1:" in row)
+        os.killpg(first.pid, signal.SIGINT)
+        assert first.wait(60) == 130
+        assert "Traceback" not in first.stderr.read()
+    done = {path: path.stat().st_mtime_ns for path in (tmp_path / "out/units").iterdir()}
+
+    result = command(*arguments)
+    assert result.returncode == 0, result.stderr
+    assert all(path.stat().st_mtime_ns == stamp for path, stamp in done.items())
+    tables = vmp_ray.load(tmp_path / "out").tables
+    assert tables["trials"]["trial"].tolist() == list(range(6))
+    assert tables["trials"]["objective"].between(0, 1.5).all()  # a distance, not an ELBO
+    assert not tables["distances"]["reference_converged"].any()
+    page = (tmp_path / "out/report.html").read_text()
+    for text in (result.stdout, page):
+        assert "NOT CONVERGED" in text
+        assert "search scored trials against NUTS" in text
+    assert "<img src=x>" not in page
+    assert "&lt;img src=x&gt;" in page
+
+
+@pytest.mark.ray
+def test_a_run_joins_an_existing_cluster_and_leaves_it_up(tmp_path):
+    with ray_session(None):
+        import ray
+
+        address = ray.get_runtime_context().gcs_address
+        result = command(
+            "run", survey_case.write(tmp_path), *TINY, "--address", address, cwd=tmp_path
+        )
+        assert result.returncode == 0, result.stderr
+        actors = ray._private.state.actors().values()
+        assert [actor["ActorClassName"] for actor in actors] == ["Worker"]
+    assert "mean (sd)" in result.stdout

@@ -1,0 +1,180 @@
+import json
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import survey_case
+from vmp_ray import InputError
+from vmp_ray.config.data import read_data
+from vmp_ray.config.distributions import parse_hyperparameter
+from vmp_ray.config.model_source import find_model
+from vmp_ray.config.schema import parse_sweep
+from vmp_ray.config.sweep_file import read_sweep
+from vmp_ray.inference.rho import FAMILIES, Rho
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_rho_has_numpyros_parameters(family):
+    one = family in ("HalfNormal", "Exponential", "HalfCauchy")
+    arguments = (1.5,) if one else (4.0, 1.5, 2.0) if family == "StudentT" else (1.5, 2.5)
+    theirs, ours = (
+        getattr(dist, family)(*arguments),
+        parse_hyperparameter(f"{family}({', '.join(map(str, arguments))})"),
+    )
+    assert parse_hyperparameter(theirs) == ours
+    points = ours.quantile([0.2, 0.9])
+    np.testing.assert_allclose(theirs.log_prob(points), ours._scipy.logpdf(points), atol=1e-4)
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6))
+def test_rho_survives_being_written_down(low, width):
+    rho = Rho.of("Uniform", low, low + width)
+    assert parse_hyperparameter(str(rho)) == rho
+
+
+def test_a_distribution_is_never_evaluated(tmp_path):
+    marker = tmp_path / "ran"
+    with pytest.raises(InputError, match="neither a number nor a distribution"):
+        parse_hyperparameter(f"Uniform(0, open({str(marker)!r}, 'w').write('1'))")
+    assert not marker.exists()
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("trian.steps=5", "unknown key 'trian'. Did you mean 'train'"),
+        ("train.step=5", "unknown key 'train.step'. Did you mean 'steps'"),
+        ("compare.nuts.chain=5", "Did you mean 'chains'"),
+        ("eta=0.5", "Did you mean 'hyperparameters.eta'"),
+        ("train.steps=0", "train.steps is 0, but it should be greater than or equal to 1"),
+        ("train.steps=1.5", "train.steps is 1.5"),
+        ("train.peak_rate=.nan", "train.peak_rate is nan"),
+        ("flow.family=splines", "'affine', 'spline' or 'mean_field'"),
+        ("hyperparameters.eta=Unifrom(0,1)", "hyperparameters.eta: .*Did you mean 'Uniform'"),
+        ("hyperparameters.eta=Uniform(1,0)", "low must be below high"),
+        ("hyperparameters.eta=Gamma(shape=1)", "Gamma takes"),
+        ("hyperparameters.eta=true", "neither a finite number"),
+        ("search.space.train.rate=[1]", "'train.rate' cannot be searched"),
+        ("search.space.train.warmup=Uniform(0,2)", "search.space: train.warmup is 2"),
+        ("search.objective=wasserstein", "needs a compare section"),
+        ("wandb.project=a/b", "wandb.project"),
+        ("train.steps", "as key=value"),
+    ],
+)
+def test_a_bad_key_is_named(tmp_path, override, message):
+    with pytest.raises(InputError, match=f"survey.yaml: .*{message}"):
+        read_sweep(survey_case.write(tmp_path), [override])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "'model' is missing"),
+        ("- a\n", "a sweep is a mapping"),
+        ("model: a\nmodel: b\n", "line 2.*duplicate"),
+        ("model: [a\n", "line 2"),
+        ("model: a\nhyperparameters: {eta: Uniform(0, 1)}", "put it in quotes"),
+    ],
+)
+def test_a_malformed_file_is_explained(tmp_path, text, message):
+    (tmp_path / "bad.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_sweep(tmp_path / "bad.yaml")
+
+
+def test_paths_follow_the_file_and_overrides_the_working_directory(tmp_path, monkeypatch):
+    path = survey_case.write(tmp_path / "project")
+    monkeypatch.chdir(tmp_path)
+    assert read_sweep(path).data_paths == (tmp_path / "project/survey.json",)
+    overridden = read_sweep(path, ["data=other.csv", "train.steps=1e3"])
+    assert overridden.data_paths == (tmp_path / "other.csv",)
+    assert (overridden.model_folder, overridden.sweep.train.steps) == (path.parent, 1000)
+
+
+def test_the_environment_is_not_interpolated(tmp_path, monkeypatch):
+    monkeypatch.setenv("SECRET", "hidden")
+    sweep = read_sweep(survey_case.write(tmp_path, "wandb:\n  entity: ${oc.env:SECRET}\n")).sweep
+    assert sweep.wandb.entity == "${oc.env:SECRET}"
+
+
+def test_a_resolved_sweep_reads_back_the_same():
+    sweep = read_sweep("hpv", ["search.space.flow.layers=[2,3]", "compare.grid.eta=[0,1]"]).sweep
+    assert parse_sweep(json.loads(json.dumps(sweep.as_plain()))) == sweep
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "json", "npz"])
+def test_every_format_gives_the_same_arrays(tmp_path, suffix):
+    table = pd.DataFrame({"n": [3, 4], "y": [0.5, -1e-3], "note": ["a", "b"]})
+    path = tmp_path / f"data.{suffix}"
+    {
+        "csv": lambda: table.to_csv(path, index=False, encoding="utf-8-sig"),
+        "tsv": lambda: table.to_csv(path, sep="\t", encoding="utf-16"),
+        "xlsx": lambda: table.to_excel(path, index=False),
+        "json": lambda: path.write_text(json.dumps(table.to_dict("list"))),
+        "npz": lambda: np.savez(path, **table.to_dict("list")),
+    }[suffix]()
+    data, unread = read_data([path], {"n", "y"}.__contains__)
+    assert {k: (v.tolist(), v.dtype.kind) for k, v in data.items()} == {
+        "n": ([3, 4], "i"),
+        "y": ([0.5, -1e-3], "f"),
+    }
+    assert unread == ["note"]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.csv", "x,y\n1,2\n3,\n", "row 3, column 'y': the value is missing"),
+        ("a.csv", "y\n1\n\n3\n", "row 3, column 'y': the value is missing"),
+        ("a.csv", "x;y\n1;2,5\n", "row 2, column 'y': '2,5' is not a number"),
+        ("a.csv", "y\n2,5\n", "row 2: it has 2 cells"),
+        ("a.csv", "y,y\n1,2\n", "'y' is given twice"),
+        ("a.json", '{"y": [1, null]}', r"'y'\[1\] is None"),
+        ("a.json", '{"y": [[1], [2, 3]]}', "rows of different lengths"),
+        ("a.json", "[1]", "must map names to arrays"),
+        ("a.npz", "text", "not an npz file"),
+        ("a.txt", "y\n1\n", "must end in"),
+    ],
+)
+def test_bad_data_are_located(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        read_data([tmp_path / name], {"y"}.__contains__)
+
+
+def test_a_model_carries_the_modules_beside_it(tmp_path):
+    def source(folder, value):
+        (folder / "parts").mkdir(parents=True)
+        (folder / "parts/numbers.py").write_text(f"VALUE = {value}")
+        (folder / "helper.py").write_text("from parts.numbers import VALUE")
+        (folder / "unused.py").write_text("raise SystemExit")
+        (folder / "my.model.py").write_text("def f():\n    import helper\n    return helper.VALUE")
+        return find_model("my.model.py:f", folder)
+
+    first, second = source(tmp_path / "a", 1), source(tmp_path / "b", 2)
+    assert set(first.files) == {"my.model.py", "helper.py", "parts/numbers.py"}
+    (tmp_path / "a").rename(tmp_path / "gone")
+    one, two = first.load(), second.load()
+    assert [one(), two(), one()] == [1, 2, 1]
+
+
+def test_a_model_can_come_from_an_installed_module(tmp_path):
+    assert find_model("vmp_ray.models.hpv:model", tmp_path).load().__name__ == "model"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x = 1\ndef model(:", r"m\.py, line 2"),
+        ("x = 1\n\nimport absent_module", r"m\.py, line 3: ModuleNotFoundError"),
+        ("def modle(): ...", "no function 'model'. Did you mean 'modle'"),
+    ],
+)
+def test_a_broken_model_file_is_located(tmp_path, text, message):
+    (tmp_path / "m.py").write_text(text)
+    with pytest.raises(InputError, match=message):
+        find_model("m.py:model", tmp_path).load()

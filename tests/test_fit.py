@@ -1,0 +1,134 @@
+"""`vmp_ray.fit` against closed forms.
+
+20,000 exact draws have an error of about 0.01, so the tolerances are the fit's own.
+"""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import survey_case
+import vmp_ray
+from survey_case import DATA, RHO, SECTIONS, exact, model, worst_error
+
+SMALL = {"train": {"steps": 1500}, "flow": {"width": 24, "layers": 2}}
+
+
+@pytest.fixture(scope="module")
+def smi():
+    return vmp_ray.fit(model, data=DATA, hyperparameters=RHO, **SECTIONS, **SMALL)
+
+
+@pytest.mark.parametrize("eta", [0, 0.003, 0.05, 0.5, 1])
+@pytest.mark.parametrize("bias_scale", [0.1, 0.7, 10])
+def test_smi_matches_the_closed_form(smi, eta, bias_scale):
+    draws = smi.sample(20_000, eta=eta, bias_scale=bias_scale)
+    assert worst_error(draws, *exact(eta, bias_scale)) < 0.06
+
+
+def test_the_elbo_reaches_the_log_evidence(smi):
+    evaluator, approximation = smi._engine.fitted(smi._vmp)
+    psi = np.array([[0, 1], [0.3, 0.2], [1, 5]])
+    noise = evaluator.family.noise(np.random.default_rng(0), 3, 4096)
+    losses = evaluator.losses(approximation, psi, noise)
+    truth = [survey_case.log_evidence(*row) for row in psi]
+    np.testing.assert_allclose(-losses.stage_one, truth, atol=0.01)
+    assert np.all(losses.stage_two_kl < 0.01)
+
+
+@pytest.mark.parametrize("method", ["vp", "nuts"])
+@pytest.mark.parametrize("eta", [0, 0.05])
+def test_refits_and_nested_nuts_match_the_closed_form(smi, method, eta):
+    draws = smi.sample(8000, method=method, eta=eta, bias_scale=0.3)
+    assert worst_error(draws, *exact(eta, 0.3)) < 0.06  # noise: 0.02 for an ESS of 4,000
+
+
+def test_refits_and_chains_at_new_values_compile_nothing(smi):
+    for eta in (0.2, 0.4):
+        before = set(smi._records)
+        for method in ("vp", "nuts"):
+            smi.sample(10, method=method, eta=eta, bias_scale=1)
+    latest = [record for key, record in smi._records.items() if key not in before]
+    assert [record.meta["compilations"] for record in latest] == [0] * 5
+    assert smi._vmp.meta["compilations"] > 0
+
+
+def test_the_seed_determines_the_draws(smi):
+    first, again, other = (smi.sample(50, seed, eta=0.5, bias_scale=1) for seed in (3, 3, 4))
+    np.testing.assert_array_equal(first["bias"], again["bias"])
+    assert not np.any(first["bias"] == other["bias"])
+
+
+def test_float64_stays_inside_the_fit(smi):
+    assert smi.sample(1, eta=1, bias_scale=1)["phi"].dtype == np.float64
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize(
+    ("count", "psi", "message"),
+    [
+        (5, {"eta": 1.5, "bias_scale": 1}, "eta=1.5 is outside the trained range, 0 to 1"),
+        (5, {"eta": 0.5}, "give a value for bias_scale"),
+        (5, {"eta": 0.5, "bias_scal": 1}, "Did you mean 'bias_scale'"),
+        (5, {"eta": np.nan, "bias_scale": 1}, "eta must be one finite number"),
+        (0, {"eta": 0.5, "bias_scale": 1}, "number of draws"),
+    ],
+)
+def test_bad_requests_for_draws_are_refused(smi, count, psi, message):
+    with pytest.raises(vmp_ray.InputError, match=message):
+        smi.sample(count, **psi)
+
+
+def test_a_power_posterior_spans_the_prior_and_bayes():
+    rho = {"eta": dist.Uniform(0, 1), "bias_scale": 3}
+    fitted = vmp_ray.fit(model, DATA, rho, temper={"eta": ["Y"]}, **SMALL)
+    for eta in (0, 0.0005, 0.1, 1):
+        assert worst_error(fitted.sample(20_000, eta=eta), *exact(eta, 3, smi=False)) < 0.06
+    with pytest.raises(vmp_ray.InputError, match="bias_scale is fixed at 3"):
+        fitted.sample(5, eta=1, bias_scale=2)
+
+
+def test_a_cut_refit_ignores_the_suspect_data_exactly():
+    def cut_draws(y):
+        tiny = {"train": {"steps": 150, "clip": 0.01}, "flow": {"width": 4, "depth": 1}}
+        fitted = vmp_ray.fit(model, DATA | {"y": y}, RHO, **SECTIONS, **tiny)
+        return fitted.sample(500, method="vp", eta=0, bias_scale=1)
+
+    first, second = cut_draws(DATA["y"]), cut_draws(3 * DATA["y"] + 50)
+    np.testing.assert_array_equal(first["phi"], second["phi"])
+    assert second["bias"].mean() > first["bias"].mean() + 40
+
+
+def test_the_papers_spline_flow_and_schedule_fit_a_bayesian_posterior():
+    flow = {"family": "spline", "layers": 2, "width": 5, "knots": 4}
+    train = {"steps": 600, "schedule": "exponential", "peak_rate": 0.003, "x64": False}
+    fitted = vmp_ray.fit(model, DATA, {"bias_scale": RHO["bias_scale"]}, train=train, flow=flow)
+    draws = fitted.sample(20_000, bias_scale=0.5)
+    assert draws["phi"].dtype == np.float32
+    assert worst_error(draws, *exact(1, 0.5)) < 0.06
+
+
+def test_mean_field_has_the_conditional_variances():
+    fitted = vmp_ray.fit(
+        model, DATA, {"bias_scale": 1}, train={"steps": 1000}, flow={"family": "mean_field"}
+    )
+    draws, (_, covariance) = fitted.sample(20_000), exact(1, 1)
+    expected = np.diag(np.linalg.inv(covariance)) ** -0.5
+    np.testing.assert_allclose([draws["phi"].std(), draws["bias"].std()], expected, rtol=0.06)
+    assert abs(np.corrcoef(draws["phi"], draws["bias"])[0, 1]) < 0.03
+
+
+def test_a_diverged_fit_is_an_error():
+    with pytest.raises(vmp_ray.FitError, match=r"diverged.*train.peak_rate"):
+        vmp_ray.fit(model, DATA, {"bias_scale": 1}, train={"peak_rate": 50}, flow={"layers": 1})
+
+
+def test_a_wall_that_the_flow_cannot_see_is_never_silent():
+    def walled():
+        top = numpyro.sample("top", dist.LogNormal(0, 1))
+        numpyro.sample("y", dist.Uniform(0, top), obs=np.array([0.3, 1.0]))
+
+    with pytest.raises((vmp_ray.FitError, vmp_ray.TrustWarning), match=r"density"):
+        vmp_ray.fit(walled, train={"steps": 300}).sample(10)

@@ -1,0 +1,190 @@
+"""One real sweep, on an embedded Ray with offline W&B, seen from every side."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from collections import Counter
+
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+
+import survey_case
+import vmp_ray
+from survey_case import command, exact, worst_error
+from vmp_ray.store.files import read_record
+
+pytestmark = pytest.mark.ray
+
+SECTIONS = """
+train: {steps: 600}
+flow: {width: 16, layers: 1}
+search:
+  trials: 6
+  methods: [vmp, vp]
+  steps: 200
+  space: {train.peak_rate: [0.002, 0.006, 1000.0], train.decay: "LogUniform(0.001, 0.1)"}
+compare:
+  grid: {eta: [0, 0.5], bias_scale: 0.3}
+  nuts: {draws: 4000, warmup: 200}
+wandb: {project: tests}
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    survey_case.write(folder, SECTIONS)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def finished(folder):
+    result = command("run", "survey.yaml", cwd=folder)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.fixture(scope="module")
+def study(folder, finished):
+    return vmp_ray.load(folder / "runs/survey")
+
+
+def stamps(path):
+    return {file: file.stat().st_mtime_ns for file in path.rglob("*.*") if "lock" not in file.name}
+
+
+def wandb_records(path):
+    line = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(path)]
+    output = subprocess.run(line, capture_output=True, text=True, check=True).stdout
+    return [json.loads(row) for row in output.splitlines()]
+
+
+def test_results_go_to_stdout_and_plain_progress_to_stderr(finished):
+    assert finished.stdout.startswith("psi ")
+    assert "amortising" in finished.stdout
+    lines = finished.stderr.splitlines()
+    assert all(re.match(r"\[ ?\d+:\d\d\] ", line) for line in lines[1:-1]), finished.stderr
+    assert re.search(r"wandb sync \S+/runs/survey/wandb/offline-run-\*$", lines[-1])
+
+
+def test_the_stored_vmp_matches_the_closed_form(study):
+    for eta in (0, 0.2, 1):
+        assert worst_error(study.sample(20_000, eta=eta, bias_scale=0.5), *exact(eta, 0.5)) < 0.1
+
+
+def test_gaps_are_per_stage_and_distances_have_floors(study):
+    gaps, distances = study.tables["gaps"], study.tables["distances"]
+    assert list(zip(gaps["eta"], gaps["stage"], strict=True)) == [
+        (0, 1),
+        (0, 2),
+        (0.5, 1),
+        (0.5, 2),
+    ]
+    assert np.all(gaps["gap"].abs() < 0.03)
+    assert np.all(gaps["se"] > 0)
+    truth = [survey_case.log_evidence(eta, 0.3) for eta in (0, 0.5)]
+    np.testing.assert_allclose(gaps.query("stage == 1")["vp_elbo"], truth, atol=0.01)
+    assert len(distances) == 2 * 2 * 3
+    assert np.all(distances["distance"] < distances["floor"] + 0.1)
+    assert study.tables["references"]["converged"].all()
+    assert study.tables["costs"]["method"].tolist() == ["vmp", "vp", "nuts"]
+
+
+def test_diverged_trials_end_at_once_and_the_best_trial_trains_the_fits(study):
+    trials = study.tables["trials"]
+    assert Counter(trials["method"]) == {"vmp": 6, "vp": 6}
+    wild = trials[trials["train.peak_rate"] == 1000]
+    assert set(zip(wild["status"], wild["steps"], strict=True)) == {("diverged", 50)}
+    for method, own in trials.query("status == 'finished'").groupby("method"):
+        best = own.loc[own["objective"].idxmin()]
+        assert best["best"]
+        for path in study.directory.glob(f"units/{method}-*"):
+            train = read_record(path).meta["recipe"]["train"]
+            assert (train["decay"], train["steps"]) == (best["train.decay"], 600)
+
+
+def test_each_worker_compiles_its_trainer_once(study):
+    paths = [
+        path for kind in ("trial", "vmp", "vp") for path in study.directory.glob(f"units/{kind}-*")
+    ]
+    assert len(paths) == 18
+    # Each of two workers compiles for its first VMP, and a little more for its first VP.
+    assert sum(read_record(path).meta["compilations"] > 0 for path in paths) <= 4
+
+
+def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):
+    runs = {}
+    for path in study.directory.glob("wandb/offline-run-*/*.wandb"):
+        records = wandb_records(path)
+        header = next(record["run"] for record in records if "run" in record)
+        rows = [
+            {
+                ".".join(i.get("nested_key", [i.get("key")])): i["value_json"]
+                for i in r["history"]["item"]
+            }
+            for r in records
+            if "history" in r
+        ]
+        runs[header["display_name"]] = header, rows
+    headers = [header for header, _ in runs.values()]
+    assert Counter(h["job_type"] for h in headers) == {"trial": 12, "vmp": 2, "vp": 4, "summary": 1}
+    assert len({(h["run_group"], h["project"]) for h in headers}) == 1
+
+    history = study.tables["history"].query("unit == 'VMP seed 1'")
+    for metric in ("train/stage_two", "validation/stage_one", "learning_rate", "wasserstein/mean"):
+        logged = {
+            int(row["step"]): float(row[metric]) for row in runs["VMP seed 1"][1] if metric in row
+        }
+        stored = history[history["metric"] == metric]
+        assert logged == dict(zip(stored["step"], stored["value"], strict=True))
+        assert len(logged) >= 12
+    logged = {key.split(".")[0] for key in runs["summary"][1][0]}
+    assert {"tables/gaps", "tables/distances", "figures/posteriors", "figures/losses"} <= logged
+
+
+def test_the_report_is_self_contained_and_can_be_rebuilt(study):
+    path = study.directory / "report.html"
+    page = path.read_text()
+    for figure in ("posteriors", "gaps", "distances", "search", "losses"):
+        assert f'id="{figure}"' in page
+    markup = re.sub(r"(?s)(<script[^>]*>).*?</script>", r"\1", page)
+    assert not re.search(r'(src|href)="(?!data:)', markup)
+    path.unlink()
+    assert command("report", study.directory).returncode == 0
+    assert path.read_text() == page
+
+
+def test_a_finished_run_does_no_work(folder, finished):
+    before = stamps(folder / "runs")
+    again = command("run", "survey.yaml", cwd=folder)
+    assert (again.returncode, again.stdout) == (0, finished.stdout)
+    assert stamps(folder / "runs") == before
+
+
+def test_a_moved_run_gives_the_same_draws_in_another_process(study, tmp_path):
+    moved = shutil.copytree(study.directory, tmp_path / "moved", symlinks=True)
+    expected = study.sample(100, seed=5, eta=0.25, bias_scale=2)
+    for name in ("draws.csv", "draws.nc"):
+        options = "--draws", 100, "--seed", 5, "--out", tmp_path / name
+        assert command("sample", moved, "eta=0.25", *options, "bias_scale=2").returncode == 0
+    table = pd.read_csv(tmp_path / "draws.csv")
+    assert table.to_dict("list") == {site: list(values) for site, values in expected.items()}
+    posterior = arviz.from_netcdf(tmp_path / "draws.nc").posterior
+    np.testing.assert_array_equal(posterior["bias"], expected["bias"][None])
+
+
+def test_lost_units_are_done_again_with_the_same_result(folder, study, tmp_path):
+    copy = shutil.copytree(study.directory, tmp_path / "copy", symlinks=True)
+    lost = [next(copy.glob(f"units/{kind}-*")) for kind in ("vmp", "chain")]
+    for path in lost:
+        path.unlink()
+    kept = stamps(copy / "units")
+    vmp_ray.run(folder / "survey.yaml", out=copy, overrides=["resources.workers=1"])
+    assert stamps(copy / "units").items() > kept.items()
+    for path in lost:
+        original = read_record(study.directory / "units" / path.name)
+        np.testing.assert_equal(read_record(path).arrays, original.arrays)
