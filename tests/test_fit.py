@@ -13,7 +13,7 @@ import survey_case
 import vmp_ray
 from survey_case import DATA, RHO, SECTIONS, exact, model, worst_error
 
-SMALL = {"train": {"steps": 1500}, "flow": {"width": 24, "layers": 2}}
+SMALL = {"train": {"steps": 4000}, "flow": {"width": 24, "layers": 2}}
 
 
 @pytest.fixture(scope="module")

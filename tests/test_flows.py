@@ -65,10 +65,10 @@ def test_power_tails_invert_and_give_their_slope(x, left, right):
 
 @pytest.mark.parametrize(("kind", "interacts"), [("joint", True), ("additive", False)])
 def test_only_the_joint_conditioner_mixes_draws_with_psi(kind, interacts):
-    conditioner = Conditioner(FlowSettings(conditioner=kind, width=6), 3)
-    inputs, contexts = np.float32([[0, 1], [2, -1]]), np.float32([[1, 0], [-1, 2]])
-    weights = randomised(conditioner, inputs, contexts[0], scale=1)
-    first, second = (np.diff(conditioner.apply(weights, inputs, c), axis=0) for c in contexts)
+    conditioner = Conditioner(FlowSettings(conditioner=kind, width=3))
+    inputs, contexts = np.float32([[0, 1], [2, -1]]), np.float32([[1, 0, 1], [-1, 2, 0]])
+    weights = randomised(conditioner, inputs, contexts[0], contexts[0], scale=1)
+    first, second = (np.diff(conditioner.apply(weights, inputs, c, c), axis=0) for c in contexts)
     assert (np.abs(first - second).max() > 1e-4) == interacts
 
 

@@ -121,14 +121,7 @@ def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):
     for path in study.directory.glob("wandb/offline-run-*/*.wandb"):
         records = wandb_records(path)
         header = next(record["run"] for record in records if "run" in record)
-        rows = [
-            {
-                ".".join(i.get("nested_key", [i.get("key")])): i["value_json"]
-                for i in r["history"]["item"]
-            }
-            for r in records
-            if "history" in r
-        ]
+        rows = [record["history"]["item"] for record in records if "history" in record]
         runs[header["display_name"]] = header, rows
     headers = [header for header, _ in runs.values()]
     assert Counter(h["job_type"] for h in headers) == {"trial": 12, "vmp": 2, "vp": 4, "summary": 1}

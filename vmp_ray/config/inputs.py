@@ -1,5 +1,6 @@
 """All that defines a study: its sweep, its model's source and its data."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -71,11 +72,11 @@ def select_data(
 ) -> dict[str, Any]:
     """The entries of in-memory data that the model names. Lists and columns become arrays."""
     wanted = _takes(model)
-    data = {
-        name: as_numbers(value, f"data '{name}'") if isinstance(value, list | pd.Series) else value
-        for name, value in given.items()
-        if wanted(name)
-    }
+    # Arrays are copied: the caller may change theirs, and JAX remembers one's first precision.
+    data = {name: copy.copy(value) for name, value in given.items() if wanted(name)}
+    for name, value in data.items():
+        if isinstance(value, list | pd.Series):
+            data[name] = as_numbers(value, f"data '{name}'")
     unread = [str(name) for name in given if name not in data]
     _refuse_unread(model, {*data, *hyperparameters}, unread, "the data")
     return data

@@ -14,6 +14,7 @@ from vmp_ray.inference.rho import Rho
 
 TRIMMED_MASS = 0.001  # cut from an end of rho that is infinite, or where the model is undefined
 SHARE_AT_END = 0.12  # of training values, on each end that rho itself has
+SHARE_AT_TRIMMED_END = 0.05  # on each end that was trimmed
 SHARE_SPREAD = 0.45  # of training values, spread evenly along the warped axis
 
 
@@ -106,7 +107,7 @@ class Domain:
         values = np.where(choice < SHARE_SPREAD, warp.spread(share), self.quantiles(share))
         for index, axis in enumerate(self.axes):
             for rank, end in enumerate((axis.low, axis.high)):
-                if end == axis.rho.support[rank]:
-                    chosen = (1 - choice[..., index]) // SHARE_AT_END == rank
-                    values[chosen, index] = end
+                portion = SHARE_AT_END if end == axis.rho.support[rank] else SHARE_AT_TRIMMED_END
+                position = 1 - choice[..., index] - rank * SHARE_AT_END
+                values[(position >= 0) & (position < portion), index] = end
         return values

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from vmp_ray.inference.chunks import in_chunks
+from vmp_ray.inference.compiling import fast_jit, in_chunks
 from vmp_ray.inference.family import Approximation, Family
 from vmp_ray.inference.objective import stage_one_log_weights, stage_two_log_weights
 from vmp_ray.inference.problem import Problem, precision
@@ -34,9 +34,11 @@ class Evaluator:
         self.family = family = Family(problem.target, settings)
         self._x64 = problem.x64
         self._rows = int(np.clip(_TILE_VALUES // (ROW * family.size), 1, 16))
-        self._sample = jax.jit(family.sample)
-        self._stage_one = jax.jit(jax.vmap(partial(stage_one_log_weights, family), (None, 0, 0)))
-        self._stage_two = jax.jit(jax.vmap(partial(stage_two_log_weights, family), (None, 0, 0, 0)))
+        self._sample = fast_jit(family.sample)
+        self._stage_one = fast_jit(jax.vmap(partial(stage_one_log_weights, family), (None, 0, 0)))
+        self._stage_two = fast_jit(
+            jax.vmap(partial(stage_two_log_weights, family), (None, 0, 0, 0))
+        )
 
     def sample(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Draws:
         """One draw of every site for each row of noise."""

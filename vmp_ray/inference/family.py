@@ -73,7 +73,7 @@ class Family:
         return flows
 
     def initial_weights(self, seed: int) -> Weights:
-        """Flax's default initialisation, drawn in NumPy, which needs no compilation."""
+        """Random hidden layers and zero outputs, drawn in NumPy, which needs no compilation."""
         rng = np.random.default_rng(seed)
 
         def draw(path: Any, leaf: Any) -> np.ndarray:
@@ -88,7 +88,7 @@ class Family:
     def weight_shapes(self) -> Weights:
         def shapes(name: str, flow: Flow) -> Any:
             parents = 0 if name == "shared" else self.target.shared.size
-            sizes = (1, sum(flow.site_sizes)), (1, parents), (2 * len(self.target.amortised),)
+            sizes = (1, flow.size), (1, parents), (2 * len(self.target.amortised),)
             inputs = (jax.ShapeDtypeStruct(size, jnp.float32) for size in sizes)
             return jax.eval_shape(lambda *x: flow.init(jax.random.key(0), *x), *inputs)["params"]
 

@@ -1,11 +1,13 @@
 """Conditional flows for one block of latents, on standardised values in float32.
 
-A flow is applied at one psi to a batch of draws, so whatever depends on psi alone is computed
-once. Every family starts as the identity.
+A flow is applied at one psi to a batch of draws. One network of psi gives every layer its
+share of a single output vector, since many small matrix products are slow to compile and run.
+Every family starts as the identity.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import distrax
 import flax.linen as nn
@@ -19,39 +21,22 @@ from vmp_ray.inference.settings import FlowSettings
 
 _SPLINE_RANGE = 4.0
 _MAX_SHEAR_SIZE = 40  # above this, a matrix that follows psi costs more than it gains
-
-_Head = partial(nn.Dense, kernel_init=nn.initializers.zeros)
-
-
-class Hidden(nn.Module):
-    """Hidden layers on per-draw inputs, with an optional context that all the draws share."""
-
-    settings: FlowSettings
-
-    @nn.compact
-    def __call__(self, inputs: Array, context: Array | None = None) -> Array:
-        width = self.settings.width
-        hidden = nn.Dense(width)(inputs)
-        if context is not None:
-            hidden += nn.Dense(width, use_bias=False)(context)
-        hidden = nn.silu(hidden)
-        for _ in range(self.settings.depth - 1):
-            hidden += nn.silu(nn.Dense(width)(hidden))
-        return hidden
+# Slow the learning of outputs, relative to hidden units, so that one rate suits them all.
+_VECTOR_PACE, _MATRIX_PACE = 1 / 4, 1 / 8
 
 
-class Conditioner(nn.Module):
-    """c(x, psi) if joint, and c1(x) + c2(psi) if additive, with a linear skip from x."""
+class Transformer(NamedTuple):
+    """An elementwise map, and how many parameters it takes for each coordinate."""
 
-    settings: FlowSettings
-    outputs: int
+    count: int
+    bijector: Callable[[Array], distrax.Bijector]
 
-    @nn.compact
-    def __call__(self, inputs: Array, context: Array) -> Array:
-        joint = self.settings.conditioner == "joint"
-        hidden = Hidden(self.settings)(inputs, context if joint else None)
-        from_draws = _Head(self.outputs)(jnp.concatenate([hidden, inputs], axis=-1))
-        return from_draws / 4 + _Head(self.outputs, use_bias=False)(context) / 4
+
+class Layer(NamedTuple):
+    """The shapes of the arrays that a layer takes from psi, and how it is built from them."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    build: Callable[..., distrax.Bijector]
 
 
 def _affine(parameters: Array) -> distrax.Bijector:
@@ -69,6 +54,37 @@ def _tails(parameters: Array) -> distrax.Bijector:
     return PowerTails(power[..., 0], power[..., 1])
 
 
+_AFFINE, _TAILS = Transformer(2, _affine), Transformer(2, _tails)
+
+
+class Hidden(nn.Module):
+    """Residual hidden layers. A given bias replaces the first layer's own."""
+
+    settings: FlowSettings
+
+    @nn.compact
+    def __call__(self, inputs: Array, bias: Array | None = None) -> Array:
+        hidden = nn.Dense(self.settings.width, use_bias=bias is None)(inputs)
+        hidden = nn.silu(hidden if bias is None else hidden + bias)
+        for _ in range(self.settings.depth - 1):
+            hidden += nn.silu(nn.Dense(self.settings.width)(hidden))
+        return hidden
+
+
+class Conditioner(nn.Module):
+    """A transformer's parameters: c(x, psi) if joint, and c1(x) + c2(psi) if additive."""
+
+    settings: FlowSettings
+
+    @nn.compact
+    def __call__(self, inputs: Array, hidden_bias: Array, output_bias: Array) -> Array:
+        """Psi enters through the two biases. A linear skip leads from x to the output."""
+        joint = self.settings.conditioner == "joint"
+        hidden = Hidden(self.settings)(inputs, hidden_bias if joint else None)
+        outputs = nn.Dense(output_bias.size, use_bias=False)(jnp.concatenate([hidden, inputs], -1))
+        return _VECTOR_PACE * (outputs.reshape(-1, *output_bias.shape) + output_bias)
+
+
 def coupling_masks(site_sizes: tuple[int, ...], layers: int) -> list[np.ndarray]:
     """For each coupling, the coordinates that it holds fixed and conditions on.
 
@@ -76,13 +92,11 @@ def coupling_masks(site_sizes: tuple[int, ...], layers: int) -> list[np.ndarray]
     the former set the location and scale of the latter. Later pairs split by bits of the index.
     """
     index = np.arange(sum(site_sizes))
-    if len(index) == 1:
-        return []
     small = np.repeat(np.array(site_sizes) < max(site_sizes), site_sizes)
     splits = [small] if small.any() else []
     splits += [(index >> bit) % 2 == 0 for bit in range(int(index[-1]).bit_length())]
     masks = [mask for split in splits for mask in (split, ~split)]
-    return [masks[layer % len(masks)] for layer in range(layers)]
+    return [masks[layer % len(masks)] for layer in range(layers)] if masks else []
 
 
 class Flow(nn.Module):
@@ -94,60 +108,70 @@ class Flow(nn.Module):
         self, value: Array, parents: Array, features: Array, *, inverse: bool = False
     ) -> tuple[Array, Array]:
         """Map (draws, d) noise to standardised values, or back. Also gives the log-determinant."""
+        # Heavy tails of the parent block would swamp the networks.
+        parents = parents * jax.lax.rsqrt(jnp.sqrt(1 + (parents / 4) ** 2))
+        layers = [*self._shaping(parents), self._placing(parents)]
+        sizes = [math.prod(shape) for layer in layers for shape in layer.shapes]
         context = Hidden(self.settings)(jnp.append(2 * features, 1.0))
-        parents = parents * jax.lax.rsqrt(
-            jnp.sqrt(1 + (parents / 4) ** 2)
-        )  # heavy tails would swamp the networks
-        layers = [*self._shape(parents, context), self._place(parents, context)]
-        chain = distrax.Chain(layers[::-1])
+        shares = iter(jnp.split(nn.Dense(sum(sizes))(context), np.cumsum(sizes)[:-1]))
+        bijectors = [
+            layer.build(*(next(shares).reshape(shape) for shape in layer.shapes))
+            for layer in layers
+        ]
+        chain = distrax.Chain(bijectors[::-1])
         return chain.inverse_and_log_det(value) if inverse else chain.forward_and_log_det(value)
 
-    def _shape(self, parents: Array, context: Array) -> list[distrax.Bijector]:
-        settings, size = self.settings, sum(self.site_sizes)
+    @property
+    def size(self) -> int:
+        return sum(self.site_sizes)
+
+    @nn.nowrap
+    def _shaping(self, parents: Array) -> list[Layer]:
+        settings, size = self.settings, self.size
+        masks = coupling_masks(self.site_sizes, settings.layers)
         if settings.family == "mean_field":
             return []
-        masks = coupling_masks(self.site_sizes, settings.layers)
-        spline_size = 3 * settings.knots + 1
         if settings.family == "spline":
-            masks = masks or [np.array([False])]
-            return [self._coupling(m, _spline, spline_size, parents, context) for m in masks]
-        layers = [self._elementwise(_tails, 2, context)]
-        layers += [self._coupling(mask, _affine, 2, parents, context) for mask in masks]
-        layers.append(self._elementwise(_tails, 2, context))
-        if 1 < size <= _MAX_SHEAR_SIZE:
-            layers.append(Shear(_Head(size * size)(context).reshape(size, size) / 8))
-        return [*layers, self._elementwise(_tails, 2, context)]
+            spline = Transformer(3 * settings.knots + 1, _spline)
+            return [self._coupling(spline, mask, parents) for mask in masks or [np.array([False])]]
+        tails = self._elementwise(_TAILS)
+        couplings = [self._coupling(_AFFINE, mask, parents) for mask in masks[:size]]
+        shear = Layer(((size, size),), lambda matrix: Shear(_MATRIX_PACE * matrix))
+        mixing = [tails, shear] if 1 < size <= _MAX_SHEAR_SIZE else []
+        return [tails, *couplings, *mixing, tails]
 
-    def _place(self, parents: Array, context: Array) -> distrax.Bijector:
+    @nn.nowrap
+    def _placing(self, parents: Array) -> Layer:
         """A location and scale that follow psi and the parent block."""
-        size, parent_size = sum(self.site_sizes), parents.shape[-1]
-        if not parent_size:
-            return self._elementwise(_affine, 2, context)
-        parameters = Conditioner(self.settings, 2 * size)(parents, context).reshape(-1, size, 2)
-        if self.settings.conditioner == "joint" and size * parent_size <= _MAX_SHEAR_SIZE**2:
-            slope = _Head(parent_size * size)(context).reshape(size, parent_size) / 8
-            parameters += times(slope, parents)[..., None] * np.array([1, 0], np.float32)
-        return distrax.Block(_affine(parameters), 1)
+        if not parents.shape[-1]:
+            return self._elementwise(_AFFINE)
+        conditioner, slope = Conditioner(self.settings), (self.size, parents.shape[-1])
+        has_slope = self.settings.conditioner == "joint" and math.prod(slope) <= _MAX_SHEAR_SIZE**2
 
-    def _elementwise(
-        self, bijector: Callable[[Array], distrax.Bijector], count: int, context: Array
-    ) -> distrax.Bijector:
-        size = sum(self.site_sizes)
-        parameters = _Head(size * count)(context).reshape(size, count) / 4
-        return distrax.Block(bijector(parameters), 1)
+        def build(hidden_bias: Array, output_bias: Array, *matrix: Array) -> distrax.Bijector:
+            parameters = conditioner(parents, hidden_bias, output_bias)
+            if matrix:
+                shift = _MATRIX_PACE * times(matrix[0], parents)
+                parameters += jnp.stack([shift, jnp.zeros_like(shift)], axis=-1)
+            return distrax.Block(_affine(parameters), 1)
 
-    def _coupling(
-        self,
-        mask: np.ndarray,
-        bijector: Callable[[Array], distrax.Bijector],
-        count: int,
-        parents: Array,
-        context: Array,
-    ) -> distrax.Bijector:
-        conditioner = Conditioner(self.settings, len(mask) * count)
+        return Layer(((self.settings.width,), (self.size, 2), *[slope] * has_slope), build)
 
-        def condition(held: Array) -> Array:
-            inputs = jnp.concatenate([held, parents], axis=-1)
-            return conditioner(inputs, context).reshape(-1, len(mask), count)
+    @nn.nowrap
+    def _elementwise(self, transformer: Transformer) -> Layer:
+        return Layer(
+            ((self.size, transformer.count),),
+            lambda parameters: distrax.Block(transformer.bijector(_VECTOR_PACE * parameters), 1),
+        )
 
-        return distrax.MaskedCoupling(mask, condition, bijector, event_ndims=1)
+    @nn.nowrap
+    def _coupling(self, transformer: Transformer, mask: np.ndarray, parents: Array) -> Layer:
+        conditioner = Conditioner(self.settings)
+
+        def build(*biases: Array) -> distrax.Bijector:
+            def condition(held: Array) -> Array:
+                return conditioner(jnp.concatenate([held, parents], axis=-1), *biases)
+
+            return distrax.MaskedCoupling(mask, condition, transformer.bijector, event_ndims=1)
+
+        return Layer(((self.settings.width,), (self.size, transformer.count)), build)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from vmp_ray.inference.chunks import in_chunks
+from vmp_ray.inference.compiling import fast_jit, in_chunks
 from vmp_ray.inference.target import Target
 
 MAX_DENSE_SIZE = 160  # above this many latents, correlations are not estimated
@@ -76,7 +76,7 @@ class GaussianFitter:
             return target.stage_two(joint[: self._shared_size], joint[self._shared_size :], psi)
 
         self._stage_one, self._stage_two = (
-            jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(density), (0, None))))
+            fast_jit(jax.vmap(jax.vmap(jax.value_and_grad(density), (0, None))))
             for density in (target.stage_one_padded, stage_two)
         )
 

@@ -16,7 +16,7 @@ from jax import Array
 from numpyro.infer.hmc import hmc
 
 from vmp_ray.errors import FitError
-from vmp_ray.inference.chunks import in_chunks
+from vmp_ray.inference.compiling import fast_jit, in_chunks
 from vmp_ray.inference.gaussian import GaussianFitter
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.scalars import Draws
@@ -50,9 +50,9 @@ class Sampler:
     def __init__(self, problem: Problem, fitter: GaussianFitter) -> None:
         self._problem, self._fitter = problem, fitter
         target = problem.target
-        self._long = jax.jit(partial(_long_chain, target), static_argnums=0)
-        self._short = jax.jit(jax.vmap(partial(_short_chain, target), (None, None, None, 0, 0)))
-        self._constrain = jax.jit(jax.vmap(partial(_constrain, target), (None, None, 0, 0)))
+        self._long = fast_jit(partial(_long_chain, target), static_argnums=0)
+        self._short = fast_jit(jax.vmap(partial(_short_chain, target), (None, None, None, 0, 0)))
+        self._constrain = fast_jit(jax.vmap(partial(_constrain, target), (None, None, 0, 0)))
 
     def chain(self, psi: np.ndarray, settings: NutsSettings, seed: int) -> Chain:
         target, rng = self._problem.target, np.random.default_rng(seed)

@@ -50,7 +50,11 @@ class _Constrain(Messenger):
 
     def process_message(self, msg: Site) -> None:
         _refuse_unsupported(msg)
-        if msg["type"] != "sample" or msg["value"] is not None:
+        if msg["type"] != "sample":
+            return
+        if msg["value"] is not None:
+            # NumPyro checks NumPy data with NumPy, which fails if a latent bounds their support.
+            msg["value"] = jnp.asarray(msg["value"])
             return
         transform = biject_to(msg["fn"].support)
         shape = transform.inverse_shape(msg["fn"].shape(msg["kwargs"].get("sample_shape", ())))

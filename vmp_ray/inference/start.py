@@ -23,6 +23,7 @@ from vmp_ray.inference.gaussian import GaussianFitter, Gaussians
 
 _MAX_TERMS = 70
 _MAX_DEGREE = 20
+_OUTLIER_MISFIT = 1.0  # squared sds
 
 
 class Affine(NamedTuple):
@@ -61,13 +62,14 @@ class Polynomial(NamedTuple):
     """Coefficients, a row per basis term. Off-diagonal entries are in marginal sds."""
 
     loc: np.ndarray  # (terms, d)
+    scaled_loc: np.ndarray  # (terms, d), a further shift in marginal sds
     log_marginal_sd: np.ndarray  # (terms, d)
     log_conditional_sd: np.ndarray  # (terms, d)
     slope: np.ndarray  # (terms, d, C)
     factor: np.ndarray  # (terms, blocks, b, b), strictly lower triangular
 
     def at(self, basis: Array) -> Affine:
-        loc, log_marginal, log_conditional, slope, lower = (
+        loc, scaled_loc, log_marginal, log_conditional, slope, lower = (
             jnp.tensordot(basis, part, axes=1) for part in self
         )
         rows = (*lower.shape[:2], 1)
@@ -75,6 +77,7 @@ class Polynomial(NamedTuple):
         marginal, conditional = jnp.exp(log_marginal), jnp.exp(log_conditional)
         factor = lower * marginal.reshape(rows) + identity * conditional.reshape(rows)
         inverse = solve_triangular(factor, identity, lower=True)
+        loc += scaled_loc * marginal
         return Affine(loc, slope * marginal[:, None], inverse, factor, jnp.sum(log_conditional))
 
 
@@ -128,7 +131,9 @@ def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int)
     stages = fitter.fit(psi[None], seed)
     _require_found(stages.found)
     design = np.eye(1, _term_counts(len(psi))[-1])
-    return Start(domain.warp(), *(_regress(fit, design, 1, np.ones(1)) for fit in stages[:3]))
+    return Start(
+        domain.warp(), *(_regress(fit, design, _Form(1, False), np.ones(1)) for fit in stages[:3])
+    )
 
 
 def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
@@ -160,67 +165,87 @@ def _require_found(found: np.ndarray) -> None:
 
 
 def _adapted_warp(fitter: GaussianFitter, domain: Domain, seed: int) -> Warp:
-    """For each range that starts at 0, find the size below which the posterior stops moving."""
+    """For each logged axis, find how near its lower end the posterior stops moving.
+
+    That depends on the other hyperparameters, so they are tried low, middling and high.
+    """
     warp = domain.warp()
     offset = warp.offset.copy()
-    for index in np.flatnonzero(domain.low == 0):
-        ladder = np.append(domain.high[index] * 10.0 ** -np.arange(2, 10, 0.5), 0.0)
-        psi = np.tile(domain.median, (1 + len(ladder), 1))
-        psi[1:, index] = ladder
-        fits = fitter.fit(psi, seed).shared
-        loc, sd = fits.loc[1:], fits.marginal_sd[1:]
+    others = np.unique(domain.quantiles(np.full((len(offset), 3), [0.02, 0.5, 0.98]).T), axis=0)
+    for index in np.flatnonzero(domain.low >= 0):
+        low, high = domain.low[index], domain.high[index]
+        ladder = (high - low) * 10.0 ** -np.arange(1, 10)
+        ladder = ladder[: 1 + np.sum(ladder > low)]
+        psi = np.repeat(others[:, None], len(ladder) + 1, axis=1)
+        psi[..., index] = low + np.append(ladder, 1e-3 * ladder[-1])
+        fits = fitter.fit(np.vstack([domain.median, *psi]), seed).shared
+        loc, sd = (part[1:].reshape(*psi.shape[:2], -1) for part in (fits.loc, fits.marginal_sd))
         with np.errstate(all="ignore"):
-            movement = np.max(np.abs(loc - loc[-1]) / sd[-1] + np.abs(np.log(sd / sd[-1])), axis=1)
-        offset[index] = ladder[np.argmax(np.append(movement[:-2] < 0.25, True))]
+            moved = np.abs(loc - loc[:, -1:]) / sd[:, -1:] + np.abs(np.log(sd / sd[:, -1:]))
+        is_still = moved.max(axis=(0, 2))[:-2] < 0.5
+        offset[index] = ladder[np.argmax(np.append(is_still, True))]
     return warp._replace(offset=offset)
+
+
+class _Form(NamedTuple):
+    terms: int
+    scaled: bool  # whether the location's polynomial counts in sds, which suits varying scales
 
 
 def _smooth(fits: Gaussians, design: np.ndarray, term_counts: list[int]) -> Polynomial:
     """The simplest polynomial that predicts held-out fits about as well as any."""
     held_out = np.arange(len(design)) % 5 == 4
-    kept = np.where(held_out, 0.0, 1.0)
-    usable = [terms for terms in term_counts if terms == 1 or terms <= kept.sum() / 1.5]
-    if len(usable) == 1 or not fits.loc.size:
-        return _regress(fits, design, 1, np.ones(len(design)))
+    kept, everywhere = np.where(held_out, 0.0, 1.0), np.ones(len(design))
+    usable = [terms for terms in term_counts[1:] if terms <= kept.sum() / 1.5]
+    if not usable or not fits.loc.size:
+        return _regress(fits, design, _Form(1, False), everywhere)
+    forms = [_Form(terms, scaled) for terms in (1, *usable) for scaled in (False, True)]
     errors = [
-        np.mean(np.log1p(_misfit(_robust(fits, design, terms, kept), fits, design)[held_out]))
-        for terms in usable
+        np.mean(np.log1p(_misfit(_robust(fits, design, form, kept), fits, design)[held_out]))
+        for form in forms
     ]
-    terms = next(n for n, e in zip(usable, errors, strict=True) if e <= 1.1 * min(errors) + 0.01)
-    return _robust(fits, design, terms, np.ones(len(design)))
+    form = next(f for f, e in zip(forms, errors, strict=True) if e <= 1.1 * min(errors) + 0.01)
+    return _robust(fits, design, form, everywhere)
 
 
-def _robust(fits: Gaussians, design: np.ndarray, terms: int, weights: np.ndarray) -> Polynomial:
+def _robust(fits: Gaussians, design: np.ndarray, form: _Form, weights: np.ndarray) -> Polynomial:
     """Regress, then again with less weight on outliers, such as fits in another mode."""
-    polynomial = _regress(fits, design, terms, weights)
+    polynomial = _regress(fits, design, form, weights)
     for _ in range(2):
         misfit = _misfit(polynomial, fits, design)
-        typical = 4 * np.median(misfit) + 1e-6
-        polynomial = _regress(fits, design, terms, weights / np.sqrt(1 + misfit / typical))
+        typical = 4 * np.median(misfit) + _OUTLIER_MISFIT
+        polynomial = _regress(fits, design, form, weights / np.sqrt(1 + misfit / typical))
     return polynomial
 
 
-def _regress(fits: Gaussians, design: np.ndarray, terms: int, weights: np.ndarray) -> Polynomial:
-    def solve(values: np.ndarray, row_weights: np.ndarray) -> np.ndarray:
-        inverse = np.linalg.pinv(design[:, :terms] * row_weights[:, None], rcond=1e-7)
+def _regress(fits: Gaussians, design: np.ndarray, form: _Form, weights: np.ndarray) -> Polynomial:
+    def solve(values: np.ndarray, row_weights: np.ndarray = weights) -> np.ndarray:
+        inverse = np.linalg.pinv(design[:, : form.terms] * row_weights[:, None], rcond=1e-7)
         coefficients = np.zeros((design.shape[1], *values.shape[1:]))
-        coefficients[:terms] = np.tensordot(inverse * row_weights, values, axes=1)
+        coefficients[: form.terms] = np.tensordot(inverse * row_weights, values, axes=1)
         return coefficients
 
     sd = fits.marginal_sd
+    log_sd = solve(np.log(sd))
     # A location must be most precise where its posterior is narrowest.
-    loc = np.zeros((design.shape[1], sd.shape[1]))
-    for column in range(sd.shape[1]):
-        loc[:, column] = solve(fits.loc[:, column], weights / sd[:, column])
-    rows = sd.reshape(*fits.factor.shape[:3], 1)
-    others = np.log(sd), np.log(fits.conditional_sd), fits.slope / sd[..., None]
-    lower = np.tril(fits.factor, -1) / rows
-    return Polynomial(loc, *(solve(values, weights) for values in (*others, lower)))
+    centre = np.average(fits.loc, axis=0, weights=(weights[:, None] / sd) ** 2)
+    loc, scaled_loc = np.zeros((2, *log_sd.shape))
+    if form.scaled:
+        scaled_loc = solve((fits.loc - centre) / np.exp(design @ log_sd))
+    else:
+        for column, values in enumerate((fits.loc - centre).T):
+            loc[:, column] = solve(values, weights / sd[:, column])
+    loc[0] += centre
+    lower = np.tril(fits.factor, -1) / sd.reshape(*fits.factor.shape[:3], 1)
+    others = np.log(fits.conditional_sd), fits.slope / sd[..., None], lower
+    return Polynomial(loc, scaled_loc, log_sd, *map(solve, others))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _misfit(polynomial: Polynomial, fits: Gaussians, design: np.ndarray) -> np.ndarray:
     """Each fit's squared error of location and log scale, in its own standard deviations."""
-    error = (design @ polynomial.loc - fits.loc).reshape(*fits.factor.shape[:3], 1)
+    shift = design @ polynomial.scaled_loc * np.exp(design @ polynomial.log_marginal_sd)
+    error = (design @ polynomial.loc + shift - fits.loc).reshape(*fits.factor.shape[:3], 1)
     whitened = np.linalg.solve(fits.factor, error).reshape(fits.loc.shape)
     log_ratio = design @ polynomial.log_conditional_sd - np.log(fits.conditional_sd)
-    return np.mean(whitened**2 + log_ratio**2, axis=1)
+    return np.fmin(np.mean(whitened**2 + log_ratio**2, axis=1), 1e12)

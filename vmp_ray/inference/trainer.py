@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
+from vmp_ray.inference.compiling import fast_jit
 from vmp_ray.inference.evaluator import ROW, Evaluator, Losses, floored
 from vmp_ray.inference.family import Approximation
 from vmp_ray.inference.gaussian import GaussianFitter
@@ -34,7 +35,7 @@ class Trainer:
         self.start = lru_cache(maxsize=4)(self._start)
 
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
-        return jax.jit(partial(train_chunk, self.evaluator(flow).family, OPTIMIZERS[optimizer]))
+        return fast_jit(partial(train_chunk, self.evaluator(flow).family, OPTIMIZERS[optimizer]))
 
     def _start(self, at: tuple[float, ...] | None, seed: int) -> Start:
         domain = self.problem.domain

@@ -1,0 +1,67 @@
+"""Fits each hard model with the default settings, and measures it against its exact sampler.
+
+    python benchmarks/any_model.py [CASE ...]
+
+Error is the worst marginal W1 distance in exact standard deviations, over the corners of the
+trained range and 20 draws from rho. The exit status is 1 if any error is above 0.10.
+"""
+
+import itertools
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+import vmp_ray
+from hard_models import CASES, Case
+from vmp_ray.config.distributions import parse_hyperparameter
+from vmp_ray.inference.scalars import as_matrix, names_of
+
+TARGET = 0.10
+LEVELS = (np.arange(200) + 0.5) / 200
+
+
+def fit(case: Case, **settings: Any) -> vmp_ray.MetaPosterior:
+    return vmp_ray.fit(case.model, {}, case.hyperparameters, case.temper, case.local, **settings)
+
+
+def values_to_try(
+    case: Case, ranges: dict[str, tuple[float, float]], count: int
+) -> list[dict[str, float]]:
+    rng = np.random.default_rng(0)
+    drawn = [
+        np.clip(parse_hyperparameter(case.hyperparameters[name]).quantile(rng.random(count)), *ends)
+        for name, ends in ranges.items()
+    ]
+    rows = [*itertools.product(*ranges.values()), *zip(*drawn, strict=True)]
+    return [dict(zip(ranges, map(float, row), strict=True)) for row in rows]
+
+
+def worst_error(case: Case, fitted: vmp_ray.MetaPosterior, count: int = 20) -> tuple[float, str]:
+    """The worst error, and where it is."""
+    errors = []
+    for psi in values_to_try(case, fitted.ranges, count):
+        exact = case.exact(np.random.default_rng(1), 50_000, **case.hyperparameters | psi)
+        truth, draws = as_matrix(exact, exact), as_matrix(fitted.sample(20_000, **psi), exact)
+        gaps = np.quantile(draws, LEVELS, axis=0) - np.quantile(truth, LEVELS, axis=0)
+        error = np.nan_to_num(np.abs(gaps).mean(axis=0) / truth.std(axis=0), nan=np.inf)
+        where = ", ".join(f"{name}={value:.3g}" for name, value in psi.items())
+        errors.append((float(error.max()), f"{names_of(exact, exact)[error.argmax()]} {where}"))
+    return max(errors)
+
+
+def main() -> int:
+    missed = False
+    for name in sys.argv[1:] or CASES:
+        case, began = CASES[name](), time.perf_counter()
+        fitted = fit(case)
+        seconds = time.perf_counter() - began
+        error, where = worst_error(case, fitted)
+        print(f"{name:18} error {error:.3f}  fit {seconds:3.0f} s  worst: {where}", flush=True)
+        missed |= error > TARGET
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,32 @@
+"""Compiles functions, and calls them on any number of rows without recompiling."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+# Our programs are many small operations, which run slower on CPU when handed to YNNPACK.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+@cache
+def _options() -> dict[str, Any]:
+    try:
+        jax.jit(abs, compiler_options=_CPU_OPTIONS).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:  # this version of XLA has no such option
+        return {}
+    return _CPU_OPTIONS
+
+
+def fast_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_options(), **arguments)
+
+
+def in_chunks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+    """Apply a row-wise function to exactly `size` rows at a time, and join its NumPy results."""
+    count = len(arrays[0])
+    chunks = np.resize(np.arange(count), (-(-count // size), size))
+    results = [jax.device_get(function(*(array[rows] for array in arrays))) for rows in chunks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
