@@ -21,9 +21,10 @@ import pandas as pd
 
 import hpv_exact
 from vmp_ray.config.inputs import read_inputs
-from vmp_ray.inference.comparison import Fitted
 from vmp_ray.inference.convergence import assess
+from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.scalars import Draws, concatenate
+from vmp_ray.inference.trust import check, resample
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.units import Engine, run_here
 from vmp_ray.store.export import draws_table
@@ -68,7 +69,14 @@ def score_vmp(fit: Fitted, psi: np.ndarray, truth: dict[str, Any]) -> dict[str, 
     noise = fit.evaluator.family.noise(np.random.default_rng(1), DRAWS)
     _, log_weights = fit.evaluator.stage_one(fit.approximation, psi[None], noise[None])
     error = worst_error(fit.evaluator.sample(fit.approximation, psi, noise), truth)
-    return {"vmp_error": error, "kl": truth["log_evidence"] - float(log_weights.mean())}
+    corrected = worst_error(resample(fit, psi, DRAWS, np.random.default_rng(2)), truth)
+    verdicts = {stage.verdict for stage in check(fit, psi)}
+    return {
+        "vmp_error": error,
+        "resampled": corrected,
+        "trusted": verdicts == {"good"},
+        "kl": truth["log_evidence"] - float(log_weights.mean()),
+    }
 
 
 def score_nuts(
@@ -114,9 +122,9 @@ def main() -> int:
     print(table.to_string(index=False, na_rep="", float_format="{:.3g}".format))
     meta = record.meta
     print(f"\nVMP: {meta['seconds']:.0f} s of training, {meta['compile_seconds']:.0f} s compiling")
-    worst = table.groupby("set")[[name for name in TARGETS if name in table]].max()
+    worst = table.groupby("set")[[name for name in (*TARGETS, "resampled") if name in table]].max()
     print(f"Worst values, against the targets {TARGETS}:\n{worst.round(3).to_string(na_rep='')}")
-    return int(any((worst[name] > TARGETS[name]).any() for name in worst))
+    return int(any((worst[name] > TARGETS[name]).any() for name in TARGETS if name in worst))
 
 
 if __name__ == "__main__":

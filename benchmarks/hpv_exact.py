@@ -17,7 +17,7 @@ Z, N, Y, _YEARS = (np.array(_COUNTS[name]) for name in "ZNYT")
 EXPOSURE = _YEARS / 1000
 
 # Cell edges. They are dense where the posterior is narrow, and reach far into the priors.
-_DELTA = 0.8 * np.linspace(0, 1, 451) ** 2
+_DELTA = np.linspace(0, 1, 501) ** 2
 _THETA1 = -2.3 + 0.4 * np.sinh(np.linspace(-7.8, 7.8, 281))
 _THETA2 = 8 * np.sinh(np.linspace(0, 3.6, 161))
 
@@ -40,54 +40,89 @@ def _tempered(eta: float, theta1: np.ndarray, theta2: np.ndarray, country: int) 
     return np.exp(np.maximum(eta * log_pmf, -400))  # subnormal numbers are slow
 
 
-def draw(eta: float, c1: float, c2: float, count: int) -> tuple[dict[str, np.ndarray], float]:
-    """Independent draws of each scalar, and stage one's log evidence."""
-    rng = np.random.default_rng(0)
-    cut = [stats.beta(c1 + z, c2 + n - z) for z, n in zip(Z, N, strict=True)]
-    below = [posterior.cdf(_DELTA) for posterior in cut]
-    # Differences of the survival function keep their precision in the upper tail.
-    cells = [
-        np.where(cdf[1:] < 0.5, np.diff(cdf), -np.diff(posterior.sf(_DELTA)))
-        for posterior, cdf in zip(cut, below, strict=True)
-    ]
-    theta1, theta2 = (g.ravel() for g in np.meshgrid(_centres(_THETA1), _centres(_THETA2)))
-    prior = np.outer(
-        np.diff(stats.expon(scale=10).cdf(_THETA2)), np.diff(stats.norm(0, 100).cdf(_THETA1))
-    )
+class _StageOne:
+    """The power posterior, without one country's Z or Y if asked."""
 
-    def log_mass_at(index: np.ndarray) -> np.ndarray:
-        sums = (_tempered(eta, theta1[index], theta2[index], i) @ cells[i] for i in range(len(Z)))
-        return np.log(np.maximum(prior.ravel()[index], 1e-300)) + sum(map(np.log, sums))
+    def __init__(
+        self, eta: float, c1: float, c2: float, no_z: int | None = None, no_y: int | None = None
+    ) -> None:
+        self.eta, self.suspect = eta, [i for i in range(len(Z)) if i != no_y]
+        has_z = np.arange(len(Z)) != no_z
+        cut = stats.beta((c1 + has_z * Z)[:, None], (c2 + has_z * (N - Z))[:, None])
+        below = cut.cdf(_DELTA)
+        # Differences of the survival function keep their precision in the upper tail.
+        self.cells = np.where(below[:, 1:] < 0.5, np.diff(below), -np.diff(cut.sf(_DELTA)))
+        grid = np.meshgrid(_centres(_THETA1), _centres(_THETA2))
+        self.theta1, self.theta2 = (axis.ravel() for axis in grid)
+        priors = stats.expon(scale=10).cdf(_THETA2), stats.norm(0, 100).cdf(_THETA1)
+        self.prior = np.maximum(np.outer(*map(np.diff, priors)), 1e-300)
 
-    # A coarse pass finds the region that holds the mass.
-    coarse = np.full(prior.shape, -np.inf)
-    coarse_index = np.arange(prior.size).reshape(prior.shape)[::4, ::4].ravel()
-    coarse.flat[coarse_index] = log_mass_at(coarse_index)
-    region = np.flatnonzero(ndimage.maximum_filter(coarse, 13) > coarse.max() - 25)
-    log_mass = log_mass_at(region)
-    evidence = special.logsumexp(log_mass) + np.sum(stats.betabinom(N, c1, c2).logpmf(Z))
+        # A coarse pass finds the region that holds the mass.
+        coarse = np.full(self.prior.shape, -np.inf)
+        coarse_index = np.arange(coarse.size).reshape(coarse.shape)[::4, ::4].ravel()
+        coarse.flat[coarse_index] = self._log_mass(coarse_index)
+        self.region = np.flatnonzero(ndimage.maximum_filter(coarse, 13) > coarse.max() - 25)
+        self.log_mass = self._log_mass(self.region)
+        trusted = stats.betabinom(N, c1, c2).logpmf(Z) @ has_z
+        self.log_evidence = float(special.logsumexp(self.log_mass) + trusted)
 
-    chosen = rng.choice(region, count, p=special.softmax(log_mass))
-    distinct, rows = np.unique(chosen, return_inverse=True)
-    delta = np.empty((count, len(Z)))
-    for i in range(len(Z)):
-        cell = _pick(rng, _tempered(eta, theta1[distinct], theta2[distinct], i) * cells[i], rows)
-        delta[:, i] = rng.uniform(np.sqrt(_DELTA[cell]), np.sqrt(_DELTA[cell + 1])) ** 2
-    scalars = {f"delta[{i}]": delta[:, i] for i in range(len(Z))}
-    return scalars | _draw_theta(rng, delta), float(evidence)
+    def _weights(self, index: np.ndarray, country: int) -> np.ndarray:
+        eta = self.eta * (country in self.suspect)
+        return _tempered(eta, self.theta1[index], self.theta2[index], country) * self.cells[country]
+
+    def _log_mass(self, index: np.ndarray) -> np.ndarray:
+        sums = (self._weights(index, country).sum(axis=1) for country in self.suspect)
+        return np.log(self.prior.ravel()[index]) + sum(map(np.log, sums))
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
+        """Delta from stage one, then theta1 and theta2 from stage two."""
+        chosen = rng.choice(self.region, count, p=special.softmax(self.log_mass))
+        distinct, rows = np.unique(chosen, return_inverse=True)
+        cells = np.column_stack(
+            [_pick(rng, self._weights(distinct, i), rows) for i in range(len(Z))]
+        )
+        delta = rng.uniform(np.sqrt(_DELTA[cells]), np.sqrt(_DELTA[cells + 1])) ** 2
+        return delta, *_draw_theta(rng, delta[:, self.suspect], self.suspect)
 
 
-def _draw_theta(rng: np.random.Generator, delta: np.ndarray) -> dict[str, np.ndarray]:
+def _draw_theta(
+    rng: np.random.Generator, delta: np.ndarray, countries: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
     """Stage two. Theta1's prior is taken as flat, which moves it by under 0.0001 sd."""
+    counts = Y[countries]
 
     def total(theta2: Any) -> np.ndarray:
-        return np.exp(np.reshape(theta2, (-1, 1)) * delta) @ EXPOSURE
+        return np.exp(np.reshape(theta2, (-1, 1)) * delta) @ EXPOSURE[countries]
 
     edges = np.linspace(0, 60, 301)
-    log_mass = [t * (delta @ Y - 0.1) - Y.sum() * np.log(total(t)) for t in _centres(edges)]
+    log_mass = [
+        t * (delta @ counts - 0.1) - counts.sum() * np.log(total(t)) for t in _centres(edges)
+    ]
     cell = _pick(rng, special.softmax(np.column_stack(log_mass), axis=1), np.arange(len(delta)))
     theta2 = rng.uniform(edges[cell], edges[cell + 1])
-    return {"theta1": np.log(rng.gamma(Y.sum(), size=len(delta)) / total(theta2)), "theta2": theta2}
+    return np.log(rng.gamma(counts.sum(), size=len(delta)) / total(theta2)), theta2
+
+
+def draw(eta: float, c1: float, c2: float, count: int) -> tuple[dict[str, np.ndarray], float]:
+    """Independent draws of each scalar, and stage one's log evidence."""
+    stage = _StageOne(eta, c1, c2)
+    delta, theta1, theta2 = stage.draw(np.random.default_rng(0), count)
+    scalars = {f"delta[{i}]": column for i, column in enumerate(delta.T)}
+    return scalars | {"theta1": theta1, "theta2": theta2}, stage.log_evidence
+
+
+def elpd(site: str, eta: float, c1: float, c2: float) -> np.ndarray:
+    """Each country's leave-one-out log predictive density, for the site Z or Y."""
+    countries = range(len(Z))
+    if site == "Z":
+        whole = _StageOne(eta, c1, c2).log_evidence
+        return np.array([whole - _StageOne(eta, c1, c2, no_z=i).log_evidence for i in countries])
+    terms = []
+    for country in countries:  # its own delta is independent of the rest, and is summed out
+        stage = _StageOne(eta, c1, c2, no_y=country)
+        _, theta1, theta2 = stage.draw(np.random.default_rng(0), 10_000)
+        terms.append(np.log(np.mean(_tempered(1, theta1, theta2, country) @ stage.cells[country])))
+    return np.array(terms)
 
 
 def summary(eta: float, c1: float, c2: float, count: int = 50_000) -> dict[str, Any]:

@@ -9,6 +9,9 @@ temper:
   eta: [Y]
 local: [theta1, theta2]
 
+train:
+  steps: 6000
+
 search:
   trials: 8
   steps: 3000

@@ -92,7 +92,7 @@ def test_paths_follow_the_file_and_overrides_the_working_directory(tmp_path, mon
     assert read_sweep(path).data_paths == (tmp_path / "project/survey.json",)
     overridden = read_sweep(path, ["data=other.csv", "train.steps=1e3"])
     assert overridden.data_paths == (tmp_path / "other.csv",)
-    assert (overridden.model_folder, overridden.sweep.train.steps) == (path.parent, 1000)
+    assert (overridden.folder_of("model"), overridden.sweep.train.steps) == (path.parent, 1000)
 
 
 def test_the_environment_is_not_interpolated(tmp_path, monkeypatch):

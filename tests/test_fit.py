@@ -29,7 +29,7 @@ def test_smi_matches_the_closed_form(smi, eta, bias_scale):
 
 
 def test_the_elbo_reaches_the_log_evidence(smi):
-    evaluator, approximation = smi._engine.fitted(smi._vmp)
+    evaluator, approximation = smi._vmp
     psi = np.array([[0, 1], [0.3, 0.2], [1, 5]])
     noise = evaluator.family.noise(np.random.default_rng(0), 3, 4096)
     losses = evaluator.losses(approximation, psi, noise)
@@ -52,7 +52,7 @@ def test_refits_and_chains_at_new_values_compile_nothing(smi):
             smi.sample(10, method=method, eta=eta, bias_scale=1)
     latest = [record for key, record in smi._records.items() if key not in before]
     assert [record.meta["compilations"] for record in latest] == [0] * 5
-    assert smi._vmp.meta["compilations"] > 0
+    assert smi._records[smi._vmp_key].meta["compilations"] > 0
 
 
 def test_the_seed_determines_the_draws(smi):

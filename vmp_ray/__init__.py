@@ -8,16 +8,27 @@ from typing import TYPE_CHECKING, Any
 from vmp_ray.errors import FitError, InputError, TrustWarning
 
 if TYPE_CHECKING:
-    from vmp_ray.api import MetaPosterior, Study, fit, load, run
+    from vmp_ray.api import Study, fit, load, run
+    from vmp_ray.posterior import MetaPosterior, Selection
 
 __version__ = "0.1.0"
-__all__ = ["FitError", "InputError", "MetaPosterior", "Study", "TrustWarning", "fit", "load", "run"]
+__all__ = [
+    "FitError",
+    "InputError",
+    "MetaPosterior",
+    "Selection",
+    "Study",
+    "TrustWarning",
+    "fit",
+    "load",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:
     """Import JAX on first use, so that `vmp-ray --help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module 'vmp_ray' has no attribute '{name}'")
-    from vmp_ray import api
+    from vmp_ray import api, posterior
 
-    return getattr(api, name)
+    return getattr(api, name, None) or getattr(posterior, name)

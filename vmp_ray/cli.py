@@ -28,7 +28,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     run = command("run", "run a sweep, or resume it")
     check = command("check", "validate a sweep, its data and its model, and print the plan")
     for reader in (run, check):
-        reader.add_argument("sweep", metavar="SWEEP", help="a sweep file, or a bundled sweep: hpv")
+        reader.add_argument(
+            "sweep", metavar="SWEEP", help="a sweep file, or a bundled sweep's name"
+        )
         reader.add_argument(
             "overrides", nargs="*", default=[], metavar="key=value", help="such as train.steps=2000"
         )
@@ -36,8 +38,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     run.add_argument("--address", metavar="ADDR", help="join this Ray cluster; do not start one")
 
     sample = command("sample", "draw from a finished run at any hyperparameter values")
+    select = command("select", "choose the hyperparameters of a finished run")
     report = command("report", "rebuild DIR/report.html")
-    for reader in (sample, report):
+    for reader in (sample, select, report):
         reader.add_argument("directory", metavar="DIR", help="a run directory")
     sample.add_argument(
         "values", nargs="*", default=[], metavar="name=value", help="such as eta=0.5"
@@ -50,6 +53,36 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "--method", choices=("vmp", "vp", "nuts"), default="vmp", help="vp and nuts fit on demand"
     )
     sample.add_argument("--seed", type=int, default=0, help="default: 0")
+    sample.add_argument("--resample", action="store_true", help="correct by importance resampling")
+    sample.add_argument(
+        "--extrapolate", action="store_true", help="allow values outside the trained range"
+    )
+
+    select.add_argument(
+        "values", nargs="*", default=[], metavar="name=value", help="values to hold fixed"
+    )
+    select.add_argument(
+        "--criterion", required=True, choices=("elbo", "elpd", "waic", "pmse", "function")
+    )
+    select.add_argument(
+        "--site", metavar="NAME", help="observed for elpd and waic; latent for pmse"
+    )
+    select.add_argument("--truth", metavar="FILE", help="for pmse: the site's known values")
+    select.add_argument(
+        "--folds",
+        type=int,
+        metavar="K",
+        help="for elpd (default: up to 30 points, one each; else 10)",
+    )
+    select.add_argument(
+        "--function", metavar="FILE.py:NAME", help="a JAX function of the draws, to maximise"
+    )
+    for flag, summary in (
+        ("--minimize", "the function is a loss"),
+        ("--refine", "train on around the optimum, and choose again"),
+    ):
+        select.add_argument(flag, action="store_true", default=None, help=summary)
+    select.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
     return parser, dict(commands.choices)
 
 

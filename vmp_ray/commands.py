@@ -1,15 +1,23 @@
 """What each command does. Results go to standard output, and each gives an exit status."""
 
+import json
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from vmp_ray import api
-from vmp_ray.config.inputs import RESERVED_NAMES, read_inputs
+from vmp_ray.config.inputs import RESERVED_NAMES
+from vmp_ray.config.model_source import find_function
 from vmp_ray.errors import InputError
+from vmp_ray.inference.reports import Report
 from vmp_ray.reporting.html import write_report
-from vmp_ray.reporting.summary import summary_text
-from vmp_ray.service.plan import Plan
+from vmp_ray.reporting.progress import Progress
+from vmp_ray.reporting.summary import selection_lines, summary_text
+from vmp_ray.service.functions import loaded
 from vmp_ray.service.preview import preview
+from vmp_ray.service.units import FitUnit, Unit
 from vmp_ray.store.export import check_destination, draws_table, write_draws
 from vmp_ray.store.files import as_csv
 from vmp_ray.store.run_directory import RunDirectory
@@ -24,23 +32,64 @@ def run(sweep: str, overrides: list[str], out: str | None, address: str | None) 
 
 
 def check(sweep: str, overrides: list[str]) -> int:
-    inputs, problem = read_inputs(sweep, overrides)
-    print(preview(inputs, Plan(inputs.sweep, problem)))
+    print(preview(*api.read_plan(sweep, overrides)))
     return 0
 
 
-def sample(
-    directory: str, values: list[str], draws: int, out: str | None, method: str, seed: int
+@contextmanager
+def _opened(directory: str) -> Iterator[api.Study]:
+    """A study that says on standard error what it has to compute."""
+    study = api.load(directory)
+    with Progress() as progress:
+
+        def show(unit: Unit, report: Report | None) -> None:
+            if report and isinstance(unit, FitUnit):
+                steps = unit.recipe.train.steps
+                progress.update(unit.label, report.step, steps, report.metrics["objective"])
+            else:
+                progress.begin(unit.label)
+
+        study._on_progress = show
+        yield study
+
+
+def select(
+    directory: str,
+    values: list[str],
+    criterion: str,
+    function: str | None,
+    as_json: bool,
+    **options: Any,
 ) -> int:
+    hold = _named_numbers(values) or None
+    if function and criterion != "function":
+        raise InputError("--function goes with --criterion function")
+    with _opened(directory) as study:
+        chosen = (
+            loaded(find_function(function, Path.cwd()), study._plan.problem)
+            if function
+            else criterion
+        )
+        selection = study.select(chosen, hold=hold, **options)
+    result = {name: value for name, value in vars(selection).items() if name != "profiles"}
+    if as_json:
+        # JSON has no NaN, so an undefined number is null.
+        print(json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None)))
+    else:
+        print("\n".join(selection_lines(criterion, result)))
+    return 0
+
+
+def sample(directory: str, values: list[str], draws: int, out: str | None, **options: Any) -> int:
     psi = _named_numbers(values)
     if out is not None:
         check_destination(Path(out))
-    study = api.load(directory)
-    result = study.sample(draws, seed, method=method, **psi)
+    with _opened(directory) as study:
+        result = study.sample(draws, **options | psi)
     if out is None:
         sys.stdout.write(as_csv(draws_table(result)))
     else:
-        write_draws(Path(out), result, {**psi, "method": method})
+        write_draws(Path(out), result, {**psi, "method": options["method"]})
         print(f"Wrote {draws} draws to {out}", file=sys.stderr)
     return 0
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.config.text import read_text
-from vmp_ray.errors import InputError
+from vmp_ray.errors import InputError, suggest
 
 Wanted = Callable[[str], bool]
 _INTEGER = re.compile(r"[+-]?\d{1,18}")
@@ -31,8 +31,35 @@ def read_data(paths: Sequence[Path], wanted: Wanted) -> tuple[dict[str, Any], li
             elif name in data:
                 raise InputError(f"{path}: '{name}' is given twice, here and in {origins[name]}")
             else:
-                data[name], origins[name] = as_numbers(read(), f"{path}: '{name}'"), path
+                data[name], origins[name] = as_numbers(read(_present), f"{path}: '{name}'"), path
     return data, unread
+
+
+def read_loosely(path: Path) -> dict[str, Any]:
+    """Every entry of a file, with blanks as NaN. Only a `group` entry may hold text."""
+    entries: dict[str, Any] = {}
+    for name, read in _entries(path):
+        if name in entries:
+            raise InputError(f"{path}: '{name}' is given twice")
+        is_label = name.lower() == "group"
+        value = read(_label if is_label else _number)
+        entries[name] = value if is_label else with_gaps(value, f"{path}: '{name}'")
+    return entries
+
+
+def read_with_gaps(path: Path, name: str) -> np.ndarray:
+    """One entry of a file, with blanks as NaN."""
+    entries = dict(_entries(path))
+    if name not in entries:
+        raise InputError(f"{path} has no column or key '{name}'. {suggest(name, entries)}")
+    return with_gaps(entries[name](_number), f"{path}: '{name}'")
+
+
+def with_gaps(value: Any, label: str) -> np.ndarray:
+    try:
+        return np.array(value, dtype=float)  # None becomes NaN
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must be an array of numbers, with null for gaps") from None
 
 
 def as_numbers(value: Any, label: str) -> Any:
@@ -60,7 +87,8 @@ def _is_text(entry: Any) -> bool:
     return not isinstance(entry, int | float)
 
 
-Entries = Iterable[tuple[str, Callable[[], Any]]]  # an entry is parsed only if it is wanted
+Cell = Callable[[str, str], Any]  # parses a table's cell, given its text and its place
+Entries = Iterable[tuple[str, Callable[[Cell], Any]]]  # an entry is parsed only if it is wanted
 
 
 def _entries(path: Path) -> Entries:
@@ -73,7 +101,7 @@ def _entries(path: Path) -> Entries:
 
 
 def _ready(values: Iterable[tuple[str, Any]]) -> Entries:
-    return [(name, (lambda value=value: value)) for name, value in values]  # type: ignore[misc]
+    return [(name, (lambda _, value=value: value)) for name, value in values]  # type: ignore[misc]
 
 
 def _json(path: Path) -> Entries:
@@ -131,25 +159,34 @@ def _columns(path: Path, rows: list[list[str]]) -> Entries:
                 f"{path}, row {number}: it has {len(row)} cells, and the header has {len(names)}"
             )
 
-    def column(index: int) -> Callable[[], list[float]]:
-        return lambda: [
-            _cell(row[index], f"{path}, row {number}, column '{names[index]}'")
+    def column(index: int) -> Callable[[Cell], list[Any]]:
+        return lambda parse: [
+            parse(row[index], f"{path}, row {number}, column '{names[index]}'")
             for number, row in numbered[1:]
         ]
 
     return [(name, column(index)) for index, name in enumerate(names) if name]
 
 
-def _cell(cell: str, label: str) -> float:
+def _number(cell: str, label: str) -> float:
     text = cell.strip()
     if _INTEGER.fullmatch(text):
         return int(text)
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
-        value = math.nan if text in ("", "NA") else float(text.replace("_", "?"))
+        return math.nan if text in ("", "NA") else float(text.replace("_", "?"))
     except ValueError:
         raise InputError(f"{label}: '{text}' is not a number") from None
-    if math.isnan(value):
+
+
+def _present(cell: str, label: str) -> float:
+    if math.isnan(value := _number(cell, label)):
         raise InputError(f"{label}: the value is missing")
     return value
+
+
+def _label(cell: str, label: str) -> int | str:
+    if not (text := cell.strip()):
+        raise InputError(f"{label}: the value is missing")
+    return int(text) if _INTEGER.fullmatch(text) else text

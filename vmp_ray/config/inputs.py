@@ -2,17 +2,20 @@
 
 import copy
 import inspect
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from vmp_ray import models
-from vmp_ray.config.data import as_numbers, read_data
-from vmp_ray.config.model_source import ModelSource, find_model
-from vmp_ray.config.schema import Sweep
-from vmp_ray.config.sweep_file import SweepSource, read_sweep
+from vmp_ray.config.data import as_numbers, read_data, read_loosely, read_with_gaps, with_gaps
+from vmp_ray.config.model_source import ModelSource, find_function, find_model
+from vmp_ray.config.schema import Select, Sweep
+from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.checks import build_problem
 from vmp_ray.inference.domain import Axis, Domain
@@ -33,6 +36,8 @@ class Inputs:
     source: ModelSource
     data: Mapping[str, Any]
     ranges: Mapping[str, tuple[float, float]]  # of the amortised hyperparameters, as trained
+    functions: Mapping[str, ModelSource]  # of the draws, by their reference in the sweep
+    data_note: str  # what the data are, if the user gave none
 
     def problem(self) -> Problem:
         """Execute the model's source. The inputs were checked when they were first read."""
@@ -51,20 +56,54 @@ def read_inputs(source: SweepSource, overrides: Sequence[str] = ()) -> tuple[Inp
     """Read and check a sweep, its model and its data."""
     file = read_sweep(source, overrides)
     sweep = file.sweep
-    model_source = find_model(sweep.model, file.model_folder)
+    model_source = find_model(sweep.model, file.folder_of("model"))
     with precision(sweep.train.x64):
         model = model_source.load()
-    paths = file.data_paths
-    if not paths and sweep.model in models.BUILT_IN:
-        paths = (models.BUILT_IN[sweep.model],)
-    data, unread = read_data(paths, _takes(model))
-    _refuse_unread(model, {*data, *sweep.hyperparameters}, unread, ", ".join(map(str, paths)))
+    data, data_note = _read_data(file, model)
     try:
         problem = checked_problem(sweep, model, data)
+        selects = tuple(with_truth(select, file.folder_of("select")) for select in sweep.select)
+        folders = dict.fromkeys(sweep.sensitivity.functions, file.folder_of("sensitivity"))
+        functions = {
+            reference: find_function(reference, folders.get(reference, file.folder_of("select")))
+            for reference in sweep.function_references
+        }
     except InputError as error:
         raise InputError(f"{file.label}: {error}") from None
     ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
-    return Inputs(file.name, sweep, model_source, data, ranges), problem
+    sweep = replace(sweep, select=selects)
+    return Inputs(file.name, sweep, model_source, data, ranges, functions, data_note), problem
+
+
+def _read_data(file: SweepFile, model: Callable[..., Any]) -> tuple[dict[str, Any], str]:
+    built_in, paths = models.BUILT_IN.get(file.sweep.model), file.data_paths
+    if built_in and not paths:
+        return select_data(
+            model, built_in.default_data(), file.sweep.hyperparameters
+        ), built_in.default_note
+    where = ", ".join(map(str, paths))
+    if built_in and built_in.from_table:
+        if len(paths) > 1:
+            raise InputError(f"{file.label}: the model {file.sweep.model} reads one data file")
+        entries = read_loosely(paths[0])
+        try:
+            return dict(built_in.from_table(entries)), ""
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+    data, unread = read_data(paths, _takes(model))
+    _refuse_unread(model, {*data, *file.sweep.hyperparameters}, unread, where)
+    return data, ""
+
+
+def with_truth(select: Select, folder: Path) -> Select:
+    """Known values as nested lists with None for gaps, read from their file if one is named."""
+    if select.truth is None:
+        return select
+    if isinstance(select.truth, str | os.PathLike):
+        truth = read_with_gaps(folder / Path(select.truth).expanduser(), select.site or "")
+    else:
+        truth = with_gaps(select.truth, "select.truth")
+    return replace(select, truth=np.where(np.isnan(truth), None, truth).tolist())  # type: ignore[call-overload]
 
 
 def select_data(

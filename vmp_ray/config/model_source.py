@@ -51,9 +51,9 @@ class ModelSource:
             )
 
         @functools.wraps(function)
-        def model(**arguments: Any) -> Any:
+        def model(*positional: Any, **named: Any) -> Any:
             with importer.active():  # for imports inside the function
-                return function(**arguments)
+                return function(*positional, **named)
 
         return model
 
@@ -62,19 +62,24 @@ def find_model(reference: str, folder: Path) -> ModelSource:
     """Resolve `file.py:function`, `module:function` or a built-in's name."""
     if reference in models.BUILT_IN:
         entry = f"{reference}.py"
-        return ModelSource(
-            {entry: _read(models.FOLDER / entry)}, entry, "model", str(models.FOLDER)
-        )
-    location, colon, function = reference.rpartition(":")
-    if not (colon and location and function.isidentifier()):
+        texts = {entry: _read(models.FOLDER / entry)}
+        return ModelSource(texts, entry, "model", str(models.FOLDER))
+    if ":" not in reference:
         raise InputError(
             f"model: '{reference}' is not file.py:function, module:function or a built-in. "
             + suggest(reference, models.BUILT_IN)
         )
+    return find_function(reference, folder)
+
+
+def find_function(reference: str, folder: Path) -> ModelSource:
+    location, _, function = reference.rpartition(":")
+    if not (location and function.isidentifier()):
+        raise InputError(f"'{reference}' is not file.py:function or module:function")
     if location.endswith(".py"):
         path = folder / Path(location).expanduser()
         if not path.is_file():
-            raise InputError(f"model: no such file, {path}")
+            raise InputError(f"{path}: no such file")
         folder, entry = path.parent, path.name
     elif beside := _file_of(location, folder):
         entry = beside
@@ -92,7 +97,7 @@ def _installed(name: str, function: str) -> ModelSource:
     except (ImportError, ValueError):
         spec = None
     if not (spec and spec.origin and spec.origin.endswith(".py")):
-        raise InputError(f"model: no Python module '{name}' is installed or beside the sweep file")
+        raise InputError(f"no Python module '{name}' is installed or beside the sweep file")
     path = Path(spec.origin)
     folder = path.parents[name.count(".") + (path.name == "__init__.py")]
     entry = path.relative_to(folder).as_posix()

@@ -101,6 +101,25 @@ class Compare:
 
 
 @dataclass(frozen=True)
+class Select:
+    criterion: Literal["elbo", "elpd", "waic", "pmse", "function"]
+    site: str | None = None
+    truth: Any = None  # for pmse: the site's known values, null where unknown, or a file of them
+    function: str | None = None  # file.py:function, of the draws
+    minimize: bool = False  # whether the function is a loss
+    hold: dict[str, float] = field(default_factory=dict)
+    folds: Annotated[int, Ge(2), Le(1000)] | None = None
+    refine: bool = False
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    at: dict[str, float] = field(default_factory=dict)  # the centre; rho's median if not given
+    sites: Many[str] = ()  # every latent and deterministic site if empty
+    functions: Many[str] = ()  # file.py:function, each giving a value for every draw
+
+
+@dataclass(frozen=True)
 class Resources:
     workers: Annotated[int, Ge(1), Le(100_000)] | None = None  # one for each CPU if not given
 
@@ -125,12 +144,19 @@ class Sweep:
     flow: FlowSettings = field(default_factory=FlowSettings)
     search: Search | None = None
     compare: Compare | None = None
+    select: Many[Select] = ()
+    sensitivity: Sensitivity = field(default_factory=Sensitivity)
     resources: Resources = field(default_factory=Resources)
     wandb: Wandb = field(default_factory=Wandb)
 
     def as_plain(self) -> dict[str, Any]:
         """Every key, defaults included, as JSON values that `parse_sweep` reads back."""
         return dict(_adapter().dump_python(self, mode="json"))
+
+    @property
+    def function_references(self) -> list[str]:
+        named = [select.function for select in self.select if select.function]
+        return list(dict.fromkeys([*named, *self.sensitivity.functions]))
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Sweep":
         """A copy with dotted `train` and `flow` keys changed."""
@@ -153,6 +179,10 @@ def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
     return sweep
 
 
+def parse_select(plain: Mapping[str, Any]) -> Select:
+    return _validate({"model": "", "select": plain}).select[0]
+
+
 def _validate(plain: Mapping[str, Any]) -> Sweep:
     try:
         return _adapter().validate_python(plain)
@@ -161,6 +191,8 @@ def _validate(plain: Mapping[str, Any]) -> Sweep:
         first = min(error.errors(), key=lambda e: e["type"] != "unexpected_keyword_argument")
     location = [str(part) for part in first["loc"]]
     key = ".".join(location)
+    if isinstance(plain.get("select"), Mapping):  # not written as a list
+        key = key.replace("select.0", "select")
     if first["type"] == "unexpected_keyword_argument":
         declared = plain.get("hyperparameters")
         hint = suggest(location[-1], _keys_at(location[:-1]))
@@ -177,7 +209,7 @@ def _validate(plain: Mapping[str, Any]) -> Sweep:
 
 def _keys_at(location: list[str]) -> list[str]:
     section: Any = Sweep
-    for key in location:
+    for key in itertools.filterfalse(str.isdigit, location):
         kind = typing.get_type_hints(section)[key]
         section = next(filter(dataclasses.is_dataclass, (kind, *typing.get_args(kind))))
     return [entry.name for entry in dataclasses.fields(section)]

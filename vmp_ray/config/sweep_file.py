@@ -27,8 +27,16 @@ class SweepFile:
     name: str
     label: str  # names the file in messages
     sweep: Sweep
-    model_folder: Path  # what `model` is relative to
-    data_paths: tuple[Path, ...]
+    folder: Path
+    overridden: frozenset[str]  # the top-level keys that the command line changed
+
+    def folder_of(self, key: str) -> Path:
+        """What the paths under a top-level key are relative to."""
+        return Path.cwd() if key in self.overridden else self.folder
+
+    @property
+    def data_paths(self) -> tuple[Path, ...]:
+        return tuple(self.folder_of("data") / Path(name).expanduser() for name in self.sweep.data)
 
 
 def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
@@ -55,12 +63,11 @@ def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
     except (InputError, OmegaConfBaseException) as error:
         raise InputError(f"{label}: {str(error).splitlines()[0]}") from None
 
-    overridden = {override.split("=")[0].split(".")[0] for override in overrides}
-    model_folder, data_folder = (
-        Path.cwd() if k in overridden else folder for k in ("model", "data")
-    )
-    data_paths = tuple(data_folder / Path(entry).expanduser() for entry in sweep.data)
-    return SweepFile(name, label, sweep, model_folder, data_paths)
+    # `select.refine=true` must not change what the file's own `select.truth` is relative to.
+    paths = ("model", "data", "truth", "function", "functions", "select", "sensitivity")
+    keys = [override.split("=")[0].split(".") for override in overrides]
+    overridden = frozenset(key[0] for key in keys if key[0] == "data" or key[-1] in paths)
+    return SweepFile(name, label, sweep, folder, overridden)
 
 
 def _locate(name: str) -> Path:

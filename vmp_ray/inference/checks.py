@@ -46,13 +46,20 @@ def build_problem(
     return Problem(target, Domain(tuple(axes)), x64)
 
 
-def model_failure(model: Callable[..., Any], error: Exception) -> str:
-    """An error raised while the model ran, with the model's own file and line."""
-    source = getattr(getattr(inspect.unwrap(model), "__code__", None), "co_filename", None)
+def check_defined(problem: Problem, psi: np.ndarray) -> None:
+    """Refuse a psi at which the model is undefined. Compiled code would give garbage there."""
+    with precision(problem.x64), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support values")
+        _first_run(problem.target, psi)
+
+
+def function_failure(label: str, function: Callable[..., Any], error: Exception) -> str:
+    """An error raised while a user's function ran, with its own file and line."""
+    source = getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", None)
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == source]
     where = f" at {source}, line {frames[-1].lineno} ({frames[-1].line})" if frames else ""
     summary = str(error).strip().split("\n")[0]
-    return f"the model failed{where}: {type(error).__name__}: {summary}"
+    return f"{label} failed{where}: {type(error).__name__}: {summary}"
 
 
 def _check_rates(
@@ -121,7 +128,7 @@ def _first_run(target: Target, psi: np.ndarray) -> tuple[dict[str, Site], float]
         except InputError:
             raise
         except Exception as error:
-            reasons.append(model_failure(target.model, error))
+            reasons.append(function_failure("the model", target.model, error))
             continue
         if not infinite:
             return sites, fill
@@ -175,7 +182,8 @@ def _check_dependence(target: Target, sites: Mapping[str, Site], psi: np.ndarray
         reads = eval_provenance(terms, **latents, **{"": jnp.asarray(psi)})
     except Exception as error:
         raise InputError(
-            f"{model_failure(target.model, error)} Latents and amortised hyperparameters are JAX "
+            f"{function_failure('the model', target.model, error)} "
+            "Latents and amortised hyperparameters are JAX "
             "tracers: use jax.numpy on them, and jnp.where in place of if"
         ) from None
     suspect = {*target.local_sites, *(name for names in target.temper.values() for name in names)}
@@ -201,7 +209,7 @@ def _axis(target: Target, rho: Rho, median: np.ndarray, index: int, fill: float)
             try:
                 infinite = _run(target, psi, attempt)[1]
             except Exception as error:
-                reasons.append(model_failure(target.model, error))
+                reasons.append(function_failure("the model", target.model, error))
                 continue
             if not infinite:
                 return None

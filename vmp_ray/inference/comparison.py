@@ -1,18 +1,10 @@
 """The amortisation gap: how much higher a refit's ELBO is than the VMP's, stage by stage."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from vmp_ray.inference.evaluator import ROW, Evaluator
-from vmp_ray.inference.family import Approximation
+from vmp_ray.inference.evaluator import ROW, Fitted
 
 _ELBO_DRAWS = 256 * ROW
-
-
-class Fitted(NamedTuple):
-    evaluator: Evaluator
-    approximation: Approximation
 
 
 def paired_elbos(vmp: Fitted, vp: Fitted, psi: np.ndarray, seed: int) -> np.ndarray:
@@ -30,7 +22,7 @@ def paired_elbos(vmp: Fitted, vp: Fitted, psi: np.ndarray, seed: int) -> np.ndar
         shared = first[1][0]
         stages.append(
             [
-                fit.evaluator.stage_two(fit.approximation, psi[None], shared, noise)
+                fit.evaluator.stage_two(fit.approximation, psi[None], shared, noise)[1]
                 for fit in (vmp, vp)
             ]
         )

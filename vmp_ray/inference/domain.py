@@ -1,6 +1,6 @@
 """The region of psi that a fit covers: its ranges, its training values and its features."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,11 @@ TRIMMED_MASS = 0.001  # cut from an end of rho that is infinite, or where the mo
 SHARE_AT_END = 0.12  # of training values, on each end that rho itself has
 SHARE_AT_TRIMMED_END = 0.05  # on each end that was trimmed
 SHARE_SPREAD = 0.45  # of training values, spread evenly along the warped axis
+
+
+def describe(values: Mapping[str, float], digits: int = 8) -> str:
+    pairs = (f"{name}={value:.{digits}g}" for name, value in values.items())
+    return ", ".join(pairs) or "the fixed values"
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,34 @@ class Warp(NamedTuple):
 
     def spread(self, share: np.ndarray) -> np.ndarray:
         """The psi that lies `share` (0 to 1) of the way along each warped axis."""
-        logged = self.low >= 0
-        growth = (self.high - self.low) / np.where(logged, self.low + self.offset, 1.0)
+        logged, growth = self.low >= 0, self._growth
         linear = np.where(logged, np.expm1(share * np.log1p(growth)) / growth, share)
-        return np.clip(self.low + linear * (self.high - self.low), self.low, self.high)
+        values = np.clip(self.low + linear * (self.high - self.low), self.low, self.high)
+        return np.where(share >= 1, self.high, values)
+
+    def share(self, psi: np.ndarray) -> np.ndarray:
+        """The inverse of `spread`."""
+        linear = (psi - self.low) / (self.high - self.low)
+        return np.where(
+            self.low >= 0, np.log1p(linear * self._growth) / np.log1p(self._growth), linear
+        )
+
+    @property
+    def _growth(self) -> np.ndarray:
+        return (self.high - self.low) / np.where(self.low >= 0, self.low + self.offset, 1.0)
+
+
+class Box(NamedTuple):
+    """Part of the domain. An axis whose ends are equal is held at that value."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def spread(self, warp: Warp, share: np.ndarray) -> np.ndarray:
+        """The psi that lies `share` of the way across the box, along each warped axis."""
+        low, high = warp.share(self.low), warp.share(self.high)
+        inside = np.clip(warp.spread(low + share * (high - low)), self.low, self.high)
+        return np.select([share <= 0, share >= 1], [self.low, self.high], inside)
 
 
 @dataclass(frozen=True)
@@ -72,6 +101,26 @@ class Domain:
     @property
     def median(self) -> np.ndarray:
         return self.quantiles(np.full(len(self.axes), 0.5))
+
+    @property
+    def middle(self) -> dict[str, float]:
+        """Rho's medians, rounded to the fewest digits that keep them near the middle."""
+        band = self.quantiles(np.full((len(self.axes), 2), [0.45, 0.55]).T)
+        middle = {}
+        for name, median, low, high in zip(self.names, self.median, *band, strict=True):
+            rounded = (float(f"{median:.{digits}g}") for digits in range(3, 18))
+            middle[name] = next(value for value in rounded if low <= value <= high)
+        return middle
+
+    def outside(self, psi: np.ndarray) -> list[str]:
+        """The names of the values that are out of range, allowing for the rounding of print."""
+        inside = (psi >= self.low - 1e-5 * abs(self.low)) & (
+            psi <= self.high + 1e-5 * abs(self.high)
+        )
+        return [name for name, is_inside in zip(self.names, inside, strict=True) if not is_inside]
+
+    def values(self, psi: Iterable[float]) -> dict[str, float]:
+        return dict(zip(self.names, map(float, psi), strict=True))
 
     def vector(self, psi: Mapping[str, float]) -> np.ndarray:
         return np.array([psi[name] for name in self.names], dtype=float)

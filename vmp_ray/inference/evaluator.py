@@ -32,8 +32,9 @@ class Losses(NamedTuple):
 class Evaluator:
     def __init__(self, problem: Problem, settings: FlowSettings) -> None:
         self.family = family = Family(problem.target, settings)
-        self._x64 = problem.x64
+        self.x64 = problem.x64
         self._rows = int(np.clip(_TILE_VALUES // (ROW * family.size), 1, 16))
+        self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
         self._sample = fast_jit(family.sample)
         self._stage_one = fast_jit(jax.vmap(partial(stage_one_log_weights, family), (None, 0, 0)))
         self._stage_two = fast_jit(
@@ -42,8 +43,12 @@ class Evaluator:
 
     def sample(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Draws:
         """One draw of every site for each row of noise."""
-        with precision(self._x64):
+        with precision(self.x64):
             return in_chunks(partial(self._sample, approximation, psi), self._rows * ROW, noise)
+
+    def constrain(self, psi: np.ndarray, shared: np.ndarray, local: np.ndarray) -> Draws:
+        with precision(self.x64):
+            return in_chunks(lambda *x: self._constrain(*x, psi), self._rows * ROW, shared, local)
 
     def stage_one(
         self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
@@ -53,8 +58,8 @@ class Evaluator:
 
     def stage_two(
         self, approximation: Approximation, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray
-    ) -> np.ndarray:
-        """Log weights of local draws, given (K, n, d) unconstrained shared draws."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Local draws and their log weights, given (K, n, d) unconstrained shared draws."""
         return self._tiled(self._stage_two, approximation, psi, shared, noise)
 
     def losses(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Losses:
@@ -62,7 +67,7 @@ class Evaluator:
         second = np.zeros_like(first)
         if self.family.target.has_two_stages:
             repeated = np.repeat(shared[:, ::_REPEATS], _REPEATS, axis=1)
-            second = self.stage_two(approximation, psi, repeated, noise)
+            _, second = self.stage_two(approximation, psi, repeated, noise)
         impossible = np.mean(~np.isfinite(first) | ~np.isfinite(second), axis=1)
         groups = floored(second.reshape(len(psi), -1, _REPEATS))
         normaliser = special.logsumexp(groups, axis=-1, b=1 / _REPEATS)
@@ -80,10 +85,15 @@ class Evaluator:
     ) -> Any:
         count, draws = arrays[0].shape[:2]
         rows = [array.reshape(-1, ROW, array.shape[-1]) for array in arrays]
-        with precision(self._x64):
+        with precision(self.x64):
             row_psi = np.repeat(psi, draws // ROW, axis=0)
             results = in_chunks(partial(compiled, approximation), self._rows, row_psi, *rows)
         return jax.tree.map(lambda x: x.reshape(count, draws, *x.shape[2:]), results)
+
+
+class Fitted(NamedTuple):
+    evaluator: Evaluator
+    approximation: Approximation
 
 
 @np.errstate(invalid="ignore")

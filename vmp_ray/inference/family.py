@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special, stats
 
 from vmp_ray.inference.flows import Flow
 from vmp_ray.inference.settings import FlowSettings
@@ -86,9 +87,12 @@ class Family:
 
     @cached_property
     def weight_shapes(self) -> Weights:
+        folds = self.target.folds
+        feature_count = 2 * len(self.target.amortised) + (folds.count if folds else 0)
+
         def shapes(name: str, flow: Flow) -> Any:
             parents = 0 if name == "shared" else self.target.shared.size
-            sizes = (1, flow.size), (1, parents), (2 * len(self.target.amortised),)
+            sizes = (1, flow.size), (1, parents), (feature_count,)
             inputs = (jax.ShapeDtypeStruct(size, jnp.float32) for size in sizes)
             return jax.eval_shape(lambda *x: flow.init(jax.random.key(0), *x), *inputs)["params"]
 
@@ -96,8 +100,12 @@ class Family:
 
     def blocks(self, approximation: Approximation, psi: Array) -> dict[str, Block]:
         weights, start = approximation
-        features = start.warp.features(psi)
+        features = start.warp.features(psi[: len(self.target.amortised)])
         terms = basis(features)
+        if folds := self.target.folds:
+            fold = psi[-1].astype(int)
+            start = Start(start.warp, *jax.tree.map(lambda x: jnp.asarray(x)[fold], start[1:]))
+            features = jnp.append(features, jax.nn.one_hot(fold, folds.count))
         return {
             name: Block(flow, weights[name], features, getattr(start, name).at(terms))
             for name, flow in self.flows.items()
@@ -105,6 +113,19 @@ class Family:
 
     def noise(self, rng: np.random.Generator, *shape: int) -> np.ndarray:
         return rng.standard_normal((*shape, self.size), dtype=np.float32)
+
+    def even_noise(self, count: int) -> np.ndarray:
+        """A fixed Latin hypercube, whose quantiles are steadier than independent draws'."""
+        cube = stats.qmc.LatinHypercube(self.size, seed=0).random(count)
+        return special.ndtri(cube).astype(np.float32)
+
+    def adopted(self, weights: Weights) -> Weights:
+        """Another fit's weights. Inputs that it lacked, the folds, start with no effect."""
+
+        def pad(leaf: np.ndarray, wanted: Any) -> np.ndarray:
+            return np.pad(leaf, [(0, n - m) for n, m in zip(wanted.shape, leaf.shape, strict=True)])
+
+        return jax.tree.map(pad, weights, self.weight_shapes)
 
     def draw(self, approximation: Approximation, psi: Array, noise: Array) -> tuple[Array, Array]:
         """Unconstrained draws of the shared sites and of stage two's local sites."""

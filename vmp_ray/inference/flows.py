@@ -28,7 +28,7 @@ _VECTOR_PACE, _MATRIX_PACE = 1 / 4, 1 / 8
 class Transformer(NamedTuple):
     """An elementwise map, and how many parameters it takes for each coordinate."""
 
-    count: int
+    parameters: int
     bijector: Callable[[Array], distrax.Bijector]
 
 
@@ -112,7 +112,7 @@ class Flow(nn.Module):
         parents = parents * jax.lax.rsqrt(jnp.sqrt(1 + (parents / 4) ** 2))
         layers = [*self._shaping(parents), self._placing(parents)]
         sizes = [math.prod(shape) for layer in layers for shape in layer.shapes]
-        context = Hidden(self.settings)(jnp.append(2 * features, 1.0))
+        context = Hidden(self.settings)(jnp.append(1.0, 2 * features))
         shares = iter(jnp.split(nn.Dense(sum(sizes))(context), np.cumsum(sizes)[:-1]))
         bijectors = [
             layer.build(*(next(shares).reshape(shape) for shape in layer.shapes))
@@ -160,7 +160,7 @@ class Flow(nn.Module):
     @nn.nowrap
     def _elementwise(self, transformer: Transformer) -> Layer:
         return Layer(
-            ((self.size, transformer.count),),
+            ((self.size, transformer.parameters),),
             lambda parameters: distrax.Block(transformer.bijector(_VECTOR_PACE * parameters), 1),
         )
 
@@ -174,4 +174,4 @@ class Flow(nn.Module):
 
             return distrax.MaskedCoupling(mask, condition, transformer.bijector, event_ndims=1)
 
-        return Layer(((self.settings.width,), (self.size, transformer.count)), build)
+        return Layer(((self.settings.width,), (self.size, transformer.parameters)), build)

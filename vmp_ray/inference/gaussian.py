@@ -17,7 +17,7 @@ from vmp_ray.inference.target import Target
 
 MAX_DENSE_SIZE = 160  # above this many latents, correlations are not estimated
 _BATCH_VALUES = 2**14  # latent values in one call of the compiled density
-_TOLERANCE = 1e-5  # on the squared gradient, in standard deviations
+_TOLERANCE = 1e-4  # on the squared gradient, in standard deviations
 
 
 class Gaussians(NamedTuple):

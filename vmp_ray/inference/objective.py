@@ -67,12 +67,13 @@ def stage_one_log_weights(
 
 def stage_two_log_weights(
     family: Family, approximation: Approximation, psi: Array, shared: Array, noise: Array
-) -> Array:
-    """Stage two's log weights at given unconstrained draws of the shared sites."""
+) -> tuple[Array, Array]:
+    """Unconstrained local draws and their log weights, given unconstrained shared draws."""
     target, blocks = family.target, family.blocks(approximation, psi)
     parents = blocks["shared"].start.inverse(shared, shared[:, :0])
     local, log_q = blocks["local"].push(noise[:, target.shared.size :], parents)
-    return _stage_two_density(target, blocks, psi, parents, local) - log_q
+    log_weights = _stage_two_density(target, blocks, psi, parents, local) - log_q
+    return blocks["local"].start.forward(local, parents), log_weights
 
 
 def surrogate_loss(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.domain import Domain
+from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.target import Target
 
 
@@ -31,7 +32,12 @@ class Problem:
         with precision(self.x64):
             self.target.outline  # noqa: B018 (traces the model once, in the right precision)
 
-    def psi(self, values: Mapping[str, float], *, extrapolate: bool = False) -> np.ndarray:
+    def holding_out(self, folds: Folds) -> "Problem":
+        return replace(self, target=replace(self.target, folds=folds))
+
+    def psi(
+        self, values: Mapping[str, float], *, extrapolate: bool = False, remedy: str = ""
+    ) -> np.ndarray:
         """Check a user's values, and order them as a vector. Fixed ones may be repeated."""
         fixed, names = self.target.fixed, self.domain.names
         for name, value in values.items():
@@ -49,15 +55,14 @@ class Problem:
                 )
             if name in self.target.temper and value < 0:
                 raise InputError(f"{name} is a learning rate, and cannot be negative")
-        for axis in self.domain.axes:
-            span = f"{axis.low:g} to {axis.high:g}"
-            if axis.name not in values:
-                raise InputError(f"give a value for {axis.name}, from {span}")
-            slack = 1e-5 * np.abs([axis.low, axis.high])  # the ends as they are printed
-            inside = axis.low - slack[0] <= values[axis.name] <= axis.high + slack[1]
-            if not inside and not extrapolate:
-                raise InputError(
-                    f"{axis.name}={values[axis.name]:g} is outside the trained range, {span}. "
-                    f"Widen its distribution, {axis.rho}, and fit again"
-                )
-        return self.domain.vector(values)
+        axes = {axis.name: axis for axis in self.domain.axes}
+        spans = {name: f"{axis.low:g} to {axis.high:g}" for name, axis in axes.items()}
+        if missing := [name for name in names if name not in values]:
+            raise InputError(f"give a value for {missing[0]}, from {spans[missing[0]]}")
+        vector = self.domain.vector(values)
+        for name in () if extrapolate else self.domain.outside(vector):
+            raise InputError(
+                f"{name}={values[name]:g} is outside the trained range, {spans[name]}. "
+                f"Widen its distribution, {axes[name].rho}, and fit again{remedy}"
+            )
+        return vector

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 
 
@@ -16,6 +17,9 @@ class Recipe:
     train: TrainSettings
     seed: int
     at: tuple[float, ...] | None = None  # a VP's psi
+    parent: str | None = None  # the key of the fit whose weights it starts from
+    folds: Folds | None = None
+    box: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # a narrower rho: low and high
 
 
 @dataclass(frozen=True)

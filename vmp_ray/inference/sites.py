@@ -100,7 +100,7 @@ def is_latent(site: Site) -> bool:
 class SiteOutline(NamedTuple):
     role: Literal["latent", "observed", "deterministic"]
     shape: tuple[int, ...]
-    free_shape: tuple[int, ...]  # of a latent's unconstrained value
+    inner_shape: tuple[int, ...]  # of a latent's unconstrained value, or of the observed points
 
 
 def outline_of(site: Site) -> SiteOutline:
@@ -110,7 +110,8 @@ def outline_of(site: Site) -> SiteOutline:
     if site["type"] == "deterministic":
         return SiteOutline("deterministic", shape, ())
     is_factor = shape[-1:] == (0,)  # a factor's value is an empty array
-    return SiteOutline("observed", shape[:-1] if is_factor else shape, ())
+    points = jnp.shape(pointwise_log_density(site))
+    return SiteOutline("observed", points if is_factor else shape, points)
 
 
 def pointwise_log_density(site: Site) -> Array:
@@ -120,4 +121,6 @@ def pointwise_log_density(site: Site) -> Array:
 
 def log_density(site: Site) -> Array:
     """The site's term in the log density of the unconstrained latents."""
-    return jnp.sum(pointwise_log_density(site)) + site.get("log_jacobian", 0.0)
+    points = pointwise_log_density(site)
+    kept = jnp.where(site["kept"], points, 0.0) if "kept" in site else points
+    return jnp.sum(kept) + site.get("log_jacobian", 0.0)

@@ -70,7 +70,7 @@ class Polynomial(NamedTuple):
 
     def at(self, basis: Array) -> Affine:
         loc, scaled_loc, log_marginal, log_conditional, slope, lower = (
-            jnp.tensordot(basis, part, axes=1) for part in self
+            jnp.tensordot(basis[: len(part)], part, axes=1) for part in self
         )
         rows = (*lower.shape[:2], 1)
         identity = jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape)
@@ -138,12 +138,28 @@ def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int)
 
 def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
     """The start of a fit over the whole domain."""
-    warp = _adapted_warp(fitter, domain, seed)
     count = int(np.clip(6000 // fitter.size, 12, 64 * min(len(domain.axes), 3)))
+    return _over(fitter, domain, _adapted_warp(fitter, domain, seed), count, seed)
+
+
+def start_by_fold(
+    fitter: GaussianFitter, domain: Domain, warp: Warp, folds: int, seed: int
+) -> Start:
+    """A coarser start for each fold, stacked along a new first axis."""
+    count = int(np.clip(12_000 // (folds * fitter.size), 12, 20 * len(domain.axes)))
+    starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
+    terms = max(n for n in _term_counts(len(domain.axes)) if n == 1 or n <= count / 1.5)
+    stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s[1:] for s in starts))
+    return Start(warp, *stacked)
+
+
+def _over(
+    fitter: GaussianFitter, domain: Domain, warp: Warp, count: int, seed: int, *fold: int
+) -> Start:
     # Polynomials need more points near the ends, but the local sites vanish exactly at the cut.
     shares = 0.5 - 0.497 * np.cos(np.pi * domain.even_shares(count))
     psi = np.vstack([domain.median, warp.spread(shares)])
-    stages = fitter.fit(psi, seed)
+    stages = fitter.fit(np.hstack([psi, np.tile(fold, (len(psi), 1))]), seed)
     _require_found(stages.found)
     found = np.flatnonzero(stages.found)
     design = np.asarray(_design(warp, psi))[found]
@@ -153,7 +169,7 @@ def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
 
 @jax.jit
 def _design(warp: Warp, psi: np.ndarray) -> Array:
-    return jnp.vectorize(basis, signature="(f)->(t)")(warp.features(psi))
+    return jax.vmap(basis)(warp.features(psi))
 
 
 def _require_found(found: np.ndarray) -> None:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.sites import Layout, Site, SiteOutline, log_density, outline_of, run_model
 
 
@@ -26,6 +27,11 @@ class Target:
     fixed: Mapping[str, float]
     temper: Mapping[str, tuple[str, ...]]
     local_sites: tuple[str, ...]
+    folds: Folds | None = None  # if set, psi ends with the fold to leave out
+
+    @property
+    def psi_size(self) -> int:
+        return len(self.amortised) + bool(self.folds)
 
     def hyperparameters(self, psi: Any) -> dict[str, Any]:
         return {**self.fixed, **{name: psi[index] for index, name in enumerate(self.amortised)}}
@@ -38,7 +44,10 @@ class Target:
             for name, value in self.hyperparameters(psi).items()
             if name in named or name not in self.temper
         }
-        return run_model(self.model, {**self.data, **passed}, latents, fill)
+        sites = run_model(self.model, {**self.data, **passed}, latents, fill)
+        if self.folds:
+            sites[self.folds.site]["kept"] = psi[-1] != self.folds.of_point
+        return sites
 
     @cached_property
     def outline(self) -> dict[str, SiteOutline]:
@@ -48,11 +57,11 @@ class Target:
         def record(psi: Array) -> None:
             outline.update({name: outline_of(site) for name, site in self.run({}, psi).items()})
 
-        jax.eval_shape(record, jax.ShapeDtypeStruct((len(self.amortised),), jnp.result_type(float)))
+        jax.eval_shape(record, jax.ShapeDtypeStruct((self.psi_size,), jnp.result_type(float)))
         return outline
 
     def _layout(self, *, local: bool) -> Layout:
-        latents = {name: s.free_shape for name, s in self.outline.items() if s.role == "latent"}
+        latents = {name: s.inner_shape for name, s in self.outline.items() if s.role == "latent"}
         return Layout(
             {n: shape for n, shape in latents.items() if (n in self.local_sites) == local}
         )

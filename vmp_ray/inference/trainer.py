@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special, stats
 
 from vmp_ray.inference.compiling import fast_jit
+from vmp_ray.inference.domain import Box
 from vmp_ray.inference.evaluator import ROW, Evaluator, Losses, floored
 from vmp_ray.inference.family import Approximation
 from vmp_ray.inference.gaussian import GaussianFitter
@@ -17,7 +17,7 @@ from vmp_ray.inference.reports import Recipe, Report, Watch
 from vmp_ray.inference.scalars import as_matrix
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.sketch import sketch
-from vmp_ray.inference.start import Start, start_at, start_over
+from vmp_ray.inference.start import Start, start_at, start_by_fold, start_over
 from vmp_ray.inference.step import OPTIMIZERS, Batches, TrainState, learning_rates, train_chunk
 
 REPORTS = 16  # in one fit, after the one at step 0
@@ -44,21 +44,33 @@ class Trainer:
                 return start_over(self.fitter, domain, seed)
             return start_at(self.fitter, domain, np.array(at or (), dtype=float), seed)
 
-    def begin(self, recipe: Recipe, watch: Watch | None = None) -> "Training":
-        return Training(self, recipe, watch or Watch())
+    def begin(
+        self, recipe: Recipe, watch: Watch, parent: Approximation | None = None
+    ) -> "Training":
+        family = self.evaluator(recipe.flow).family
+        if parent is None:
+            weights, start = family.initial_weights(recipe.seed), self.start(recipe.at, recipe.seed)
+        else:
+            weights, start = family.adopted(parent.weights), parent.start
+        if recipe.folds and not recipe.box:  # a refinement's parent already has the folds
+            with precision(self.problem.x64):
+                arguments = self.problem.domain, start.warp, recipe.folds.count, recipe.seed
+                start = start_by_fold(self.fitter, *arguments)
+        if recipe.flow.family == "mean_field":
+            start = start.uncorrelated()
+        return Training(self, recipe, watch, Approximation(weights, start))
 
 
 class Training:
     """One fit in progress. Each call of `advance` trains up to the next report."""
 
-    def __init__(self, trainer: Trainer, recipe: Recipe, watch: Watch) -> None:
+    def __init__(
+        self, trainer: Trainer, recipe: Recipe, watch: Watch, initial: Approximation
+    ) -> None:
         self._problem, self._recipe, self._watch = trainer.problem, recipe, watch
         self._evaluator = trainer.evaluator(recipe.flow)
         self._program = trainer.chunk_program(recipe.flow, recipe.train.optimizer)
-        self._start = trainer.start(recipe.at, recipe.seed)
-        if recipe.flow.family == "mean_field":
-            self._start = self._start.uncorrelated()
-        weights = self._evaluator.family.initial_weights(recipe.seed)
+        weights, self._start = initial
         optimizer_state = jax.eval_shape(OPTIMIZERS[recipe.train.optimizer].init, weights)
         zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), optimizer_state)
         self._state = TrainState(weights, zeros)
@@ -102,10 +114,10 @@ class Training:
         rng = np.random.default_rng([self._recipe.seed, chunk])
         shape = _CHUNK, self._recipe.train.batch // 2
         rates = self._rates[chunk * _CHUNK : (chunk + 1) * _CHUNK]
-        if self._recipe.at is None:
-            psi = self._problem.domain.training_values(rng, shape, self._start.warp)
-        else:
-            psi = np.tile(np.array(self._recipe.at, dtype=float), (*shape, 1))
+        psi = self._values(
+            rng.uniform(-0.1, 1.1, (*shape, len(self._problem.domain.axes))).clip(0, 1),
+            lambda _: self._problem.domain.training_values(rng, shape, self._start.warp),
+        )
         noise = self._evaluator.family.noise(rng, *shape)
         batches = Batches(
             np.pad(rates, (0, _CHUNK - len(rates))), psi, np.stack([noise, -noise], 2)
@@ -116,14 +128,27 @@ class Training:
         first, second = (-float(floored(np.ravel(stage)).mean()) for stage in log_weights)
         return first, second
 
+    def _values(
+        self, shares: np.ndarray, over_domain: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """A value of psi for each row of shares: a VP's own, in a box, or over the whole domain."""
+        recipe = self._recipe
+        if recipe.at is not None:
+            psi = np.broadcast_to(np.array(recipe.at, dtype=float), shares.shape)
+        elif recipe.box:
+            psi = Box(*np.array(recipe.box)).spread(self._start.warp, shares)
+        else:
+            psi = over_domain(shares)
+        if not recipe.folds:
+            return psi
+        folds = np.resize(np.arange(recipe.folds.count), (*psi.shape[:-1], 1))
+        return np.concatenate([psi, folds], axis=-1)
+
     def _validation_inputs(self) -> tuple[np.ndarray, np.ndarray]:
         """The same psi and noise for every fit of the problem, whatever its seed."""
         domain, family = self._problem.domain, self._evaluator.family
         rows = int(np.clip(2**20 // (ROW * family.size), 8, _VALIDATION_ROWS))
-        if self._recipe.at is None:
-            psi = domain.quantiles(domain.even_shares(rows))
-        else:
-            psi = np.tile(np.array(self._recipe.at, dtype=float), (rows, 1))
+        psi = self._values(domain.even_shares(rows), domain.quantiles)
         return psi, family.noise(np.random.default_rng(0), rows, ROW)
 
     def _judge(self, losses: Losses) -> tuple[float, bool]:
@@ -140,9 +165,7 @@ class Training:
     def _sketches(self, approximation: Approximation) -> np.ndarray:
         if not self._watch.psi:
             return np.empty((0, 0, 0))
-        # A Latin hypercube of noise makes the quantiles steadier than independent draws would.
-        cube = stats.qmc.LatinHypercube(self._evaluator.family.size, seed=0).random(_SKETCH_DRAWS)
-        noise = special.ndtri(cube).astype(np.float32)
+        noise = self._evaluator.family.even_noise(_SKETCH_DRAWS)
         samples = (
             self._evaluator.sample(approximation, np.array(psi, dtype=float), noise)
             for psi in self._watch.psi

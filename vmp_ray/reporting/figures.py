@@ -7,6 +7,12 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from vmp_ray.inference.scalars import JOINT
+from vmp_ray.reporting.psi_figures import (
+    influence_bars,
+    selection_profiles,
+    sensitivity_curves,
+    trust_map,
+)
 from vmp_ray.reporting.style import COLOURS, PALETTE, Panels, text
 from vmp_ray.reporting.summary import METHOD_NAMES, worst_marginals
 from vmp_ray.store.run_directory import Outcome
@@ -24,6 +30,10 @@ _UNCONVERGED = "NUTS not converged"
 def figures(outcome: Outcome) -> dict[str, go.Figure]:
     """By name, in the report's order. A figure whose table is absent is left out."""
     makers = {
+        "trust": ("trust", trust_map),
+        "sensitivity": ("sensitivity", sensitivity_curves),
+        "influence": ("influence", influence_bars),
+        "profiles": ("profiles", selection_profiles),
         "posteriors": ("densities", _posteriors),
         "pairs": ("draws", _pairs),
         "gaps": ("gaps", _gaps),
@@ -200,7 +210,7 @@ def _losses(outcome: Outcome) -> go.Figure:
         rows = table[table["metric"] == metric]
         if metric == "validation/stage_one":
             # Each psi has its own evidence. The VMP's trials and fits share their values of psi.
-            owner = rows["unit"].where(rows["method"] == "vp", "VMP")
+            owner = rows["unit"].where(rows["method"] != "vmp", "VMP")
             rows = rows.assign(value=rows["value"] - rows.groupby(owner)["value"].transform("min"))
             rows = rows[rows["value"] > 0]
         for (kind, method, unit), own in rows.groupby(["kind", "method", "unit"], sort=False):
@@ -219,6 +229,14 @@ def _losses(outcome: Outcome) -> go.Figure:
                 opacity=0.6 if is_trial or method == "vp" else 1,
                 hovertext=text(unit),
             )
-        y_axis = {} if metric == "learning_rate" else {"type": "log", "tickformat": "~g"}
+        y_axis = (
+            {}
+            if metric == "learning_rate"
+            else {
+                "type": "log",
+                "tickformat": "~g",
+                "dtick": 1 if np.ptp(np.log10(rows["value"].clip(1e-9))) > 2 else "D2",
+            }
+        )
         panels.axes(panel, {"title": {"text": "step", "standoff": 2}}, y_axis)
     return panels.figure

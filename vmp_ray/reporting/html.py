@@ -10,7 +10,12 @@ import yaml
 from markupsafe import Markup
 
 from vmp_ray.reporting.figures import figures
-from vmp_ray.reporting.summary import comparison_table, cost_sentences, posterior_table
+from vmp_ray.reporting.summary import (
+    comparison_table,
+    cost_sentences,
+    posterior_table,
+    trust_sentence,
+)
 from vmp_ray.store.files import write_text
 from vmp_ray.store.run_directory import RunDirectory
 
@@ -42,6 +47,7 @@ def write_report(directory: RunDirectory) -> Path:
     page = templates.get_template("report.html.jinja").render(
         **vars(outcome),
         plots=plots,
+        trust=trust_sentence(outcome),
         comparison=comparison_table(outcome),
         moments=posterior_table(outcome, limit=200),
         costs=cost_sentences(outcome),

@@ -12,6 +12,10 @@ import rich.progress
 _LINE_SECONDS = 15  # between plain lines about one running fit
 
 
+def _plural(kind: str) -> str:
+    return "diagnoses" if kind == "diagnosis" else f"{kind}s"
+
+
 class Progress:
     def __init__(self) -> None:
         self._console = rich.console.Console(
@@ -46,11 +50,17 @@ class Progress:
 
     def expect(self, totals: Mapping[str, int]) -> None:
         self._totals = totals
-        work = ", ".join(f"{count} {kind}{'s' * (count != 1)}" for kind, count in totals.items())
+        work = ", ".join(f"{n} {kind if n == 1 else _plural(kind)}" for kind, n in totals.items())
         self.note(f"To do: {work}. Each worker compiles before its first step.")
         if self._live:
             for kind, count in totals.items():
-                self._tasks[kind] = self._bars.add_task(f"{kind}s", total=count, detail="")
+                self._tasks[kind] = self._bars.add_task(_plural(kind), total=count, detail="")
+            self._bars.start()
+
+    def begin(self, label: str) -> None:
+        """For work that was not announced by `expect`."""
+        self._line(f"{label}: started")
+        if self._live:
             self._bars.start()
 
     def update(self, label: str, step: int, steps: int, objective: float) -> None:

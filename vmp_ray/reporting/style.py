@@ -8,7 +8,13 @@ from typing import Any
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-COLOURS = {"vmp": "#0072B2", "vp": "#D55E00", "nuts": "#555555"}  # safe for colour-blind readers
+COLOURS = {
+    "vmp": "#0072B2",
+    "vp": "#D55E00",
+    "nuts": "#555555",
+    "folds": "#009E73",
+    "refinement": "#CC79A7",
+}  # safe for colour-blind readers
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 
 

@@ -1,6 +1,7 @@
 """A study's results in a few lines, for the terminal, the report and W&B."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -8,7 +9,13 @@ import pandas as pd
 from vmp_ray.inference.scalars import JOINT
 from vmp_ray.store.run_directory import Outcome
 
-METHOD_NAMES = {"vmp": "VMP", "vp": "VP", "nuts": "NUTS"}
+METHOD_NAMES = {
+    "vmp": "VMP",
+    "vp": "VP",
+    "nuts": "NUTS",
+    "folds": "Fold",
+    "refinement": "Refinement",
+}
 
 
 def worst_marginals(distances: pd.DataFrame) -> pd.DataFrame:
@@ -88,8 +95,46 @@ def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values())[:limit])
 
 
+def selection_lines(name: str, result: Mapping[str, Any]) -> list[str]:
+    lines = [f"Selected by {name}, which is {result['value']:.6g} ± {result['se']:.2g} there:"]
+    for hyperparameter, value in result["psi"].items():
+        region = result["region"].get(hyperparameter)
+        remark = f"as good from {region[0]:.4g} to {region[1]:.4g}" if region else "held"
+        lines.append(f"  {hyperparameter} = {value:.4g} ({remark})")
+    return lines + [f"  Warning: {warning}." for warning in result["warnings"]]
+
+
+def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
+    """For the sites that move most: what moves them, and how far."""
+    if "influence" not in outcome.tables:
+        return []
+    table = outcome.tables["influence"]
+    sites = table.groupby("site", sort=False)["movement"].max().nlargest(limit).index
+    return [
+        f"{site}: "
+        + ", ".join(f"{r['hyperparameter']} {r['movement']:.1f}" for r in _records(rows))
+        for site, rows in table[table["site"].isin(sites)].groupby("site", sort=False)
+    ]
+
+
+def trust_sentence(outcome: Outcome) -> str:
+    """Good news only; the warnings carry the rest."""
+    trust = outcome.tables.get("trust")
+    if trust is None or (trust["verdict"] != "good").any():
+        return ""
+    count = trust["point"].nunique()
+    where = f" at all {count} values of psi tried" if count > 1 else ""
+    return f"The VMP passes the importance check{where}. That check cannot see a missed mode."
+
+
 def headline_metrics(outcome: Outcome) -> dict[str, float]:
     metrics = {}
+    if (trust := outcome.tables.get("trust")) is not None:
+        metrics["doubtful_share"] = float((trust["verdict"] == "doubtful").mean())
+    for name, result in outcome.results["selections"].items():
+        for key, value in {"value": result["value"], "se": result["se"]}.items():
+            metrics[f"selection/{name}/{key}"] = value
+        metrics |= {f"selection/{name}/psi/{key}": value for key, value in result["psi"].items()}
     if (gaps := outcome.tables.get("gaps")) is not None:
         for stage, largest in gaps.groupby("stage")["gap"].max().items():
             metrics[f"largest_gap/stage_{stage}"] = float(largest)
@@ -113,6 +158,12 @@ def summary_text(outcome: Outcome) -> str:
         lines = [_plain_table(table), ""]
         lines += ["Gaps are in nats, and distances in NUTS's standard deviations."]
     lines += cost_sentences(outcome)
+    if influence := influence_sentences(outcome, limit=8):
+        lines += ["", "How far each hyperparameter moves a site, in posterior sds:"]
+        lines += [f"  {sentence}" for sentence in influence]
+    for name, result in outcome.results["selections"].items():
+        lines += ["", *selection_lines(name, result)]
+    lines += ["", *filter(None, [trust_sentence(outcome)])]
     lines += [f"Warning: {warning}." for warning in outcome.results["warnings"]]
     lines += [f"Failed: {failure}" for failure in outcome.results["failures"]]
     return "\n".join(lines)

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from vmp_ray.inference.comparison import Fitted, mean_and_se, paired_elbos
+from vmp_ray.inference.comparison import mean_and_se, paired_elbos
 from vmp_ray.inference.convergence import assess
 from vmp_ray.inference.distances import Yardstick
+from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.scalars import JOINT, as_matrix, names_of
+from vmp_ray.service.rows import Rows
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.service.units import Engine, Point, seed_of
 from vmp_ray.store.files import Record
@@ -19,8 +21,6 @@ from vmp_ray.store.run_directory import digest
 _PLOTTED_SCALARS = 24
 _PLOTTED_DRAWS = 400
 _BINS = 32
-
-Rows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)

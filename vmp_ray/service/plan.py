@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Compare, Search, Sweep
-from vmp_ray.errors import InputError, suggest
+from vmp_ray.errors import InputError
+from vmp_ray.inference.domain import describe
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.reports import Recipe, Watch
 from vmp_ray.inference.settings import NutsSettings
 from vmp_ray.service.compare import CompareUnit
+from vmp_ray.service.diagnosis import known_sites, sensitivity_request
+from vmp_ray.service.selection_plan import SelectionPlan
 from vmp_ray.service.units import ChainUnit, FitUnit, Point, seed_of
 from vmp_ray.store.run_directory import digest
 
@@ -60,19 +64,26 @@ class SearchPlan:
 
 
 class Plan:
-    def __init__(self, sweep: Sweep, problem: Problem) -> None:
+    def __init__(
+        self, sweep: Sweep, problem: Problem, functions: Mapping[str, ModelSource] | None = None
+    ) -> None:
         self.sweep, self.problem = sweep, problem
         self.compare = sweep.compare or Compare(methods=(), seeds=1)
         self.points = self._points()
-        self.sites = self._sites()
+        target, functions = problem.target, functions or {}
+        self.sites = known_sites(problem, "compare.sites", self.compare.sites) or tuple(
+            target.latents
+        )
+        self.selections = [
+            SelectionPlan(select, problem, functions.get(select.function or ""))
+            for select in sweep.select
+        ]
+        self.sensitivity = sensitivity_request(problem, sweep.sensitivity, functions)
 
     def _points(self) -> list[Point]:
         """The listed values of psi. By default, the ends and middle of one hyperparameter."""
         domain = self.problem.domain
-        middle = {n: float(f"{v:.3g}") for n, v in zip(domain.names, domain.median, strict=True)}
-        for axis in domain.axes:
-            if not axis.low < middle[axis.name] < axis.high:  # rounding left a narrow range
-                middle[axis.name] = float(axis.rho.quantile(0.5))
+        middle = domain.middle
         listed = self.compare.points
         if not listed and domain.axes:
             axis = domain.axes[domain.names.index(self.main_axis or "")]
@@ -88,17 +99,6 @@ class Plan:
             raise InputError(f"compare: {error}") from None
         return list(dict.fromkeys(tuple(vector.tolist()) for vector in vectors))
 
-    def _sites(self) -> tuple[str, ...]:
-        target = self.problem.target
-        latents, known = tuple(target.latents), target.reported
-        for site in self.compare.sites:
-            if site not in known:
-                raise InputError(
-                    f"compare.sites: no latent or deterministic site '{site}'. "
-                    + suggest(site, known)
-                )
-        return tuple(dict.fromkeys(self.compare.sites)) or latents
-
     @property
     def main_axis(self) -> str | None:
         """The hyperparameter that results are drawn against: a learning rate, if one varies."""
@@ -108,11 +108,10 @@ class Plan:
         return next((n for n in candidates if n in self.sweep.temper), next(iter(candidates), None))
 
     def values(self, point: Point) -> dict[str, float]:
-        return dict(zip(self.problem.domain.names, point, strict=True))
+        return self.problem.domain.values(point)
 
     def describe(self, point: Point) -> str:
-        pairs = (f"{name}={value:.8g}" for name, value in self.values(point).items())
-        return ", ".join(pairs) or "the fixed values"
+        return describe(self.values(point))
 
     def _watch(self, at: Point | None) -> Watch:
         if "nuts" not in self.compare.methods:
@@ -193,16 +192,23 @@ class Plan:
         """How many units of each kind the study has."""
         searches = self.searches.values()
         chains = [*self.references.values(), *(c for plan in searches for c in plan.chains)]
+        selections = self.selections
+        extra_fits = {p.folds for p in selections if p.folds} | {
+            p.key for p in selections if p.rounds > 1
+        }
         refits = len(self.points) if "vp" in self.compare.methods else 0
         return {
             "trial": sum(plan.search.trials for plan in searches),
-            "fit": self.compare.seeds * (1 + refits),
+            "fit": self.compare.seeds * (1 + refits) + len(extra_fits),
             "chain": len({chain.key for group in chains for chain in group}),
             "comparison": len(self.points),
+            "diagnosis": 1,
+            "selection": len({(plan.key, n) for plan in selections for n in range(plan.rounds)}),
         }
 
     @property
     def key(self) -> str:
         """Changes whenever the results would."""
         plain = self.sweep.as_plain()
-        return digest([plain[section] for section in ("train", "flow", "search", "compare")])
+        sections = [plain[section] for section in ("train", "flow", "search", "compare")]
+        return digest([sections, self.sensitivity.key, [plan.key for plan in self.selections]])

@@ -8,7 +8,7 @@ from vmp_ray.service.plan import Plan
 
 def preview(inputs: Inputs, plan: Plan) -> str:
     sweep, target = inputs.sweep, plan.problem.target
-    lines = [f"Model: {sweep.model}", "Data:"]
+    lines = [f"Model: {sweep.model}", f"Data: {inputs.data_note}".strip()]
     for name in sorted(inputs.data):
         array = np.asarray(inputs.data[name])
         lines.append(
@@ -54,8 +54,12 @@ def _work(plan: Plan) -> list[str]:
     lines.append(
         f"  VMP fits: {compare.seeds}, of {sweep.train.steps} steps ({sweep.flow.family} flow)"
     )
-    if refits := counts["fit"] - compare.seeds:
-        lines.append(f"  VP fits: {refits}")
+    if "vp" in compare.methods:
+        lines.append(f"  VP fits: {compare.seeds * len(plan.points)}")
     if counts["chain"]:
         lines.append(f"  NUTS chains: {counts['chain']}, of {compare.nuts.draws_per_chain} draws")
+    lines.append("  the trust map, and sensitivity to each hyperparameter")
+    lines += [
+        f"  selection by {selection.name}{selection.extra_work}" for selection in plan.selections
+    ]
     return [*lines, "  results at:", *(f"    {plan.describe(point)}" for point in plan.points)]

@@ -8,7 +8,9 @@ from vmp_ray.errors import FitError
 from vmp_ray.inference.scalars import as_matrix, concatenate
 from vmp_ray.inference.sketch import sketch
 from vmp_ray.service.compare import CompareUnit
+from vmp_ray.service.diagnosis import DiagnosisUnit
 from vmp_ray.service.plan import Plan, SearchPlan, Settings
+from vmp_ray.service.selection_plan import SelectionPlan
 from vmp_ray.service.units import ChainUnit, FitUnit, Point, Unit
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
@@ -81,6 +83,27 @@ class StudyState:
         whole = self.stored(chains) if len(self.stored(chains)) == len(chains) else []
         return self.plan.comparison(point, self.stored(vmps), self.stored(vps), whole)
 
+    @property
+    def vmp(self) -> FitUnit | None:
+        """The fit that draws come from: the first seed that did not fail, once it is stored."""
+        first = next(
+            (unit for unit in self.fits(None) or [] if unit.key not in self.failures), None
+        )
+        return first if first and self.has(first.key) else None
+
+    def diagnosis(self) -> DiagnosisUnit | None:
+        vmp, plan = self.vmp, self.plan
+        return DiagnosisUnit(vmp.key, tuple(plan.points), plan.sensitivity) if vmp else None
+
+    def selection(self, selection: SelectionPlan) -> list[Unit]:
+        """A selection's units, up to the first that is not stored."""
+        units = []
+        for unit in selection.units(self.vmp.key, self.directory.get) if self.vmp else ():
+            units.append(unit)
+            if not self.has(unit.key):
+                break
+        return units
+
     def units(self) -> list[Unit]:
         """Every unit that is known so far, apart from trials, the most urgent first."""
         plan, vmps = self.plan, self.fits(None) or []
@@ -89,9 +112,11 @@ class StudyState:
         scoring = [chains for search in plan.searches.values() for chains in search.chains]
         units: list[Unit] = [chain for chains in scoring for chain in chains]
         units += vmps
+        units += [unit for selection in plan.selections for unit in self.selection(selection)]
         units += [chain for chains in plan.references.values() for chain in chains]
         units += [unit for point in plan.points for unit in self.fits(point) or []]
         units += [unit for point in plan.points if (unit := self.comparison(point))]
+        units += filter(None, [self.diagnosis()])
         return list({unit.key: unit for unit in units}.values())
 
     def sketch(self, chains: tuple[ChainUnit, ...]) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from vmp_ray.service.doubts import study_doubts
 from vmp_ray.service.monitor import Monitor
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.state import StudyState
-from vmp_ray.service.tables import build_tables
+from vmp_ray.service.tables import build_tables, selections
 from vmp_ray.store.run_directory import RunDirectory
 
 
@@ -24,6 +24,8 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, address: str 
             if not directory.report_path.exists():
                 write_report(directory)
             return
+        if inputs.data_note:
+            progress.note(f"Data: {inputs.data_note}.")
         with Tracker(inputs.sweep.wandb, directory, progress.note) as tracker:
             if remaining:
                 progress.expect(remaining)
@@ -55,9 +57,11 @@ def _conclude(inputs: Inputs, state: StudyState) -> None:
     tables, plan = build_tables(state), state.plan
     results = {
         "plan": plan.key,
-        "vmp": state.stored(state.fits(None) or [])[0],
+        "vmp": state.vmp and state.vmp.key,
+        "selections": {name: record.meta["result"] for name, record in selections(state).items()},
         "settings": {method: plan.settings(method, state.winners) for method in ("vmp", "vp")},
         "main_axis": plan.main_axis,
+        "centre": plan.values(plan.sensitivity.centre),
         "points": {plan.describe(point): plan.values(point) for point in plan.points},
         "warnings": study_doubts(state, tables),
         "failures": list(state.failures.values()),

@@ -9,10 +9,10 @@ import pandas as pd
 
 from vmp_ray.inference.comparison import break_even
 from vmp_ray.inference.reports import Watch
-from vmp_ray.service.compare import Rows
 from vmp_ray.service.monitor import distance_metrics
+from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.state import StudyState
-from vmp_ray.service.units import Point
+from vmp_ray.service.units import FitUnit, Point
 from vmp_ray.store.files import Record
 
 
@@ -20,18 +20,28 @@ def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
     rows: dict[str, Rows] = defaultdict(list)
     for point, record in _comparisons(state):
         for name, own_rows in record.meta["tables"].items():
-            rows[name] += [_at(state, point, row) for row in own_rows]
+            rows[name] += [at_psi(state.plan.values(point), row) for row in own_rows]
+    diagnosis = state.diagnosis()
+    if diagnosis and state.has(diagnosis.key):
+        rows |= state.directory.get(diagnosis.key).meta["tables"]
+    for name, record in selections(state).items():
+        for table, own_rows in record.meta["tables"].items():
+            rows[table] += [{"selection": name, **row} for row in own_rows]
     rows["history"] = list(_history(state))
     rows["trials"] = list(_trials(state))
     rows["costs"] = _costs(state)
     return {name: pd.DataFrame(table) for name, table in rows.items() if table}
 
 
-def _at(state: StudyState, point: Point, row: dict[str, Any]) -> dict[str, Any]:
-    """The row with its psi, both as one label and as a column for each hyperparameter."""
-    values = state.plan.values(point).items()
-    columns = {f"psi.{n}" if n in row or n == "point" else n: value for n, value in values}
-    return {"point": state.plan.describe(point), **columns, **row}
+def selections(state: StudyState) -> dict[str, Record]:
+    """The result of each selection that ran to its end, by a name of its own."""
+    records: dict[str, Record] = {}
+    for number, plan in enumerate(state.plan.selections, 1):
+        last = state.selection(plan)[-1]
+        if state.has(last.key):
+            name = f"{plan.name} ({number})" if plan.name in records else plan.name
+            records[name] = state.directory.get(last.key)
+    return records
 
 
 def _comparisons(state: StudyState) -> Iterator[tuple[Point, Record]]:
@@ -50,6 +60,10 @@ def _trainings(state: StudyState) -> Iterator[tuple[str, str, str, Record]]:
         for unit in state.fits(at) or []:
             if state.has(unit.key):
                 yield unit.label, "fit", unit.method, state.directory.get(unit.key)
+    extra = {u.key: u for plan in state.plan.selections for u in state.selection(plan)}
+    for key, other in extra.items():
+        if isinstance(other, FitUnit) and state.has(key):
+            yield other.label, "fit", other.method, state.directory.get(key)
 
 
 def _history(state: StudyState) -> Iterator[dict[str, Any]]:

@@ -1,6 +1,6 @@
 """Units of work. Each has a key made of what determines it, and runs anywhere, Ray or not."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
@@ -8,10 +8,12 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from vmp_ray.errors import FitError
-from vmp_ray.inference.comparison import Fitted
+from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.nuts import Sampler
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.reports import Recipe, Report, Watch
+from vmp_ray.inference.selection import Scorer
 from vmp_ray.inference.settings import NutsSettings
 from vmp_ray.inference.trainer import Trainer
 from vmp_ray.service.stopwatch import Stopwatch
@@ -32,14 +34,21 @@ class Engine:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.trainer = Trainer(problem)
+        self._trainers: dict[Folds | None, Trainer] = {None: Trainer(problem)}
+        self.scorers: dict[Any, Scorer] = {}
+
+    def trainer(self, folds: Folds | None = None) -> Trainer:
+        if folds and folds not in self._trainers:
+            self._trainers[folds] = Trainer(self.problem.holding_out(folds))
+        return self._trainers[folds]
 
     @cached_property
     def sampler(self) -> Sampler:
-        return Sampler(self.problem, self.trainer.fitter)
+        return Sampler(self.problem, self.trainer().fitter)
 
     def fitted(self, record: Record) -> Fitted:
-        return Fitted(self.trainer.evaluator(recipe_of(record).flow), approximation_of(record))
+        recipe = recipe_of(record)
+        return Fitted(self.trainer(recipe.folds).evaluator(recipe.flow), approximation_of(record))
 
 
 class Unit(Protocol):
@@ -71,14 +80,19 @@ def history_record(reports: list[Report], recipe: Recipe, watch: Watch) -> Recor
 @dataclass(frozen=True)
 class FitUnit:
     kind: ClassVar[str] = "fit"
-    needs: ClassVar[tuple[str, ...]] = ()
     label: str
     recipe: Recipe
     watch: Watch
 
     @property
     def method(self) -> str:
+        if self.recipe.parent:
+            return "refinement" if self.recipe.box else "folds"
         return "vmp" if self.recipe.at is None else "vp"
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (self.recipe.parent,) if self.recipe.parent else ()
 
     @property
     def key(self) -> str:
@@ -87,7 +101,8 @@ class FitUnit:
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Report | Record]:
         clock = Stopwatch()
         with clock.running():
-            training = engine.trainer.begin(self.recipe, self.watch)
+            parent = approximation_of(needed[self.recipe.parent]) if self.recipe.parent else None
+            training = engine.trainer(self.recipe.folds).begin(self.recipe, self.watch, parent)
         reports: list[Report] = []
         while not reports or reports[-1].status == "running":
             with clock.running():
@@ -126,8 +141,15 @@ class ChainUnit:
         yield Record(record.meta | asdict(clock), record.arrays)
 
 
-def run_here(unit: Unit, engine: Engine, needed: Mapping[str, Record] | None = None) -> Record:
+def run_here(
+    unit: Unit,
+    engine: Engine,
+    needed: Mapping[str, Record] | None = None,
+    on_report: Callable[[Report], None] = lambda _: None,
+) -> Record:
     """Run a unit in this process."""
-    *_, record = unit.run(engine, needed or {})
-    assert isinstance(record, Record)
-    return record
+    for message in unit.run(engine, needed or {}):
+        if isinstance(message, Report):
+            on_report(message)
+    assert isinstance(message, Record)
+    return message

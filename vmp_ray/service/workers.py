@@ -32,7 +32,7 @@ class Worker:
     def begin_trial(self, recipe: Recipe, watch: Watch) -> None:
         self._clock = Stopwatch()
         with self._clock.running():
-            self._trial = self._engine.trainer.begin(recipe, watch)
+            self._trial = self._engine.trainer().begin(recipe, watch)
 
     def advance_trial(self) -> tuple[Report, dict[str, float]]:
         with self._clock.running():

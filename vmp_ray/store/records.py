@@ -1,10 +1,13 @@
 """Fits and chains as records: named arrays and JSON, with no pickles."""
 
+from typing import Any
+
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from vmp_ray.inference.domain import Warp
 from vmp_ray.inference.family import Approximation
+from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.nuts import Chain
 from vmp_ray.inference.reports import Recipe
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
@@ -36,7 +39,11 @@ def recipe_of(record: Record) -> Recipe:
     stored = record.meta["recipe"]
     at = None if stored["at"] is None else tuple(stored["at"])
     flow, train = FlowSettings(**stored["flow"]), TrainSettings(**stored["train"])
-    return Recipe(flow, train, stored["seed"], at)
+    folds = stored["folds"] and Folds(
+        **stored["folds"] | {"shape": tuple(stored["folds"]["shape"])}
+    )
+    box: Any = stored["box"] and tuple(map(tuple, stored["box"]))
+    return Recipe(flow, train, stored["seed"], at, stored["parent"], folds, box)
 
 
 def chain_record(chain: Chain) -> Record:

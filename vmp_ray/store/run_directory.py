@@ -8,7 +8,7 @@ import secrets
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,16 @@ from vmp_ray.store.files import Record
 
 FORMAT = 1
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
-_TEXT_COLUMNS = ("unit", "point", "scalar", "site", "problems")
+_TEXT_COLUMNS = (
+    "unit",
+    "point",
+    "scalar",
+    "site",
+    "problems",
+    "hyperparameter",
+    "selection",
+    "warnings",
+)
 _DAMAGE = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
 
 
@@ -114,6 +123,7 @@ class RunDirectory:
                 "entry": source.entry,
                 "function": source.function,
             },
+            "data_note": inputs.data_note,
             "ranges": dict(inputs.ranges),
             "versions": {name: metadata.version(name) for name in _PACKAGES}
             | {"python": platform.python_version()},
@@ -126,6 +136,10 @@ class RunDirectory:
             "data": ["data.npz"],
         }
         text = yaml.safe_dump(inputs.sweep.as_plain() | stored, sort_keys=False, allow_unicode=True)
+        functions = {reference: asdict(source) for reference, source in inputs.functions.items()}
+        files.write_json(
+            self.path / "functions.json", {k: v | {"folder": ""} for k, v in functions.items()}
+        )
         files.write_text(self.path / "sweep.yaml", text)
 
     @contextmanager
@@ -175,12 +189,16 @@ class RunDirectory:
             arrays = files.read_record(path).arrays
         with self._reading(self.path / "sweep.yaml") as path:
             sweep = parse_sweep(yaml.safe_load(path.read_bytes()))
+        with self._reading(self.path / "functions.json") as path:
+            functions = {k: ModelSource(**v) for k, v in json.loads(path.read_bytes()).items()}
         return Inputs(
             manifest["name"],
             sweep,
             ModelSource(texts, model["entry"], model["function"], str(folder)),
             {name: array.item() if array.ndim == 0 else array for name, array in arrays.items()},
             {name: (low, high) for name, (low, high) in manifest["ranges"].items()},
+            functions,
+            manifest["data_note"],
         )
 
     def _unit_path(self, key: str) -> Path:

@@ -1,0 +1,101 @@
+"""Checks a fit against its own target by importance sampling, and corrects draws the same way.
+
+Weights for the whole semi-modular posterior would need the unknown p(Y | shared). Stage one is
+therefore weighted jointly, and stage two at fixed draws of the shared sites.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from vmp_ray.inference.evaluator import ROW, Fitted
+from vmp_ray.inference.psis import smooth
+from vmp_ray.inference.scalars import Draws
+
+MAX_K = 0.7
+MIN_EFFICIENCY = 0.5  # k ignores scale: above this, even a heavy tail holds little weight
+MAX_SHIFT = 0.2  # sds
+MAX_IMPOSSIBLE = 0.002
+_MANY_LATENTS = 50
+_SMALL_VARIANCE = 0.05  # of the log weights, for each latent
+_GROUPS = 16  # shared draws at which stage two is checked
+_PROPOSALS = 8  # for each resampled draw, in each stage
+
+Verdict = Literal["good", "doubtful", "uninformative"]
+
+
+class Check(NamedTuple):
+    stage: int
+    pareto_k: float
+    efficiency: float  # effective sample size over the number of draws
+    shift: float  # the largest change that weighting makes to a mean or sd, in sds
+    impossible: float  # share of draws whose density is 0 or undefined
+    verdict: Verdict
+
+
+def check(fit: Fitted, psi: np.ndarray) -> list[Check]:
+    """A check of each stage at one psi. The noise is fixed, so the verdict is repeatable."""
+    evaluator, approximation = fit
+    family = evaluator.family
+    rows = int(np.clip(2**21 // (_GROUPS * ROW * family.size), 1, 4))
+    noise = family.noise(np.random.default_rng(0), 1, _GROUPS * rows * ROW)
+    shared, log_weights = evaluator.stage_one(approximation, psi[None], noise)
+    checks = [_judge(1, shared, log_weights, family.size)]
+    if family.target.has_two_stages:
+        fixed = np.repeat(shared[:, :_GROUPS], rows * ROW, axis=1)
+        local, log_weights = evaluator.stage_two(approximation, psi[None], fixed, noise)
+        groups = local.reshape(_GROUPS, rows * ROW, -1), log_weights.reshape(_GROUPS, -1)
+        checks.append(_judge(2, *groups, family.target.local.size))
+    return checks
+
+
+@np.errstate(all="ignore")
+def _judge(stage: int, draws: np.ndarray, log_weights: np.ndarray, size: int) -> Check:
+    """From (groups, n, d) draws. Each group has its own unknown normaliser."""
+    finite = np.isfinite(log_weights)
+    logs = np.where(finite, log_weights, -np.inf).astype(float)
+    logs = (logs - special.logsumexp(logs, axis=1, keepdims=True)).ravel()
+    weights, k = smooth(logs)
+    effective = 1 / np.sum(weights**2)
+    centred = draws - draws.mean(axis=1, keepdims=True)
+    scores = (centred / centred.std(axis=1, keepdims=True)).reshape(len(weights), -1)
+    mean = weights @ scores
+    sd = np.sqrt(weights @ (scores - mean) ** 2)
+    shift = float(np.max(np.maximum(np.abs(mean), np.abs(np.log(sd)))))
+    efficiency = float(effective / len(weights))
+
+    degenerate = efficiency < (MIN_EFFICIENCY if k > MAX_K else MIN_EFFICIENCY / 5)
+    moved = not shift < MAX_SHIFT + 3 * np.sqrt(max(1 / effective - 1 / len(weights), 0))
+    verdict: Verdict = "doubtful" if degenerate or moved else "good"
+    # Many latents add up errors that are each too small to matter, and any fit looks bad.
+    if degenerate and size >= _MANY_LATENTS and np.var(logs) < _SMALL_VARIANCE * size:
+        verdict = "uninformative"
+    impossible = float(np.mean(~finite))
+    if impossible > MAX_IMPOSSIBLE:
+        verdict = "doubtful"
+    return Check(stage, k, efficiency, shift, impossible, verdict)
+
+
+def resample(fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator) -> Draws:
+    """Draws corrected by importance resampling. A shared draw may appear more than once."""
+    evaluator, approximation = fit
+    family = evaluator.family
+    proposals = ROW * max(-(-_PROPOSALS * count // ROW), 64)
+    noise = family.noise(rng, 1, proposals)
+    shared, log_weights = evaluator.stage_one(approximation, psi[None], noise)
+    # Evenly spaced picks repeat no draw unless its weight demands it.
+    cumulative = np.cumsum(smooth(log_weights[0])[0])
+    picks = np.searchsorted(cumulative[:-1], (np.arange(count) + rng.random()) / count)
+    shared = shared[0, rng.permutation(picks)]
+    local = shared[:, :0]
+    if family.target.has_two_stages:
+        repeated = np.resize(np.repeat(shared, _PROPOSALS, axis=0), (proposals, shared.shape[1]))
+        noise = family.noise(rng, 1, proposals)
+        candidates, log_weights = (
+            part[0, : count * _PROPOSALS].reshape(count, _PROPOSALS, *part.shape[2:])
+            for part in evaluator.stage_two(approximation, psi[None], repeated[None], noise)
+        )
+        keys = np.nan_to_num(log_weights, nan=-np.inf) + rng.gumbel(size=log_weights.shape)
+        local = candidates[np.arange(count), keys.argmax(axis=1)]
+    return evaluator.constrain(psi, shared, local)

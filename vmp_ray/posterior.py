@@ -1,0 +1,186 @@
+"""A fitted VMP and the questions that it answers."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vmp_ray.config.inputs import with_truth
+from vmp_ray.config.schema import Select, Sensitivity, parse_select
+from vmp_ray.errors import InputError, TrustWarning, suggest
+from vmp_ray.inference import trust
+from vmp_ray.inference.checks import check_defined
+from vmp_ray.inference.convergence import assess
+from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.reports import Report
+from vmp_ray.inference.scalars import Draws, concatenate
+from vmp_ray.service import diagnosis
+from vmp_ray.service.functions import UserFunction
+from vmp_ray.service.plan import Plan, Settings
+from vmp_ray.service.selection_plan import SelectionPlan
+from vmp_ray.service.units import Engine, Point, Unit, run_here
+from vmp_ray.store.files import Record
+from vmp_ray.store.records import chain_of
+
+_METHODS = ("vmp", "vp", "nuts")
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    psi: dict[str, float]
+    value: float  # of the criterion at psi
+    se: float
+    warnings: list[str]
+    region: dict[str, tuple[float, float]]  # for each free hyperparameter, what is as good
+    monte_carlo_se: float  # the part of `se` that is not from the data
+    profiles: pd.DataFrame
+
+
+class MetaPosterior:
+    """The posterior at every value of the amortised hyperparameters."""
+
+    def __init__(
+        self, plan: Plan, engine: Engine, vmp: tuple[str, Record], vp_settings: Settings
+    ) -> None:
+        self._plan, self._engine, self._vp_settings = plan, engine, vp_settings
+        self._vmp_key, self._records = vmp[0], dict([vmp])
+        self._vmp = engine.fitted(vmp[1])
+        self._on_progress: Callable[[Unit, Report | None], None] = lambda unit, report: None
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The trained range of each amortised hyperparameter."""
+        return {axis.name: (axis.low, axis.high) for axis in self._plan.problem.domain.axes}
+
+    def sample(
+        self,
+        n: int,
+        seed: int = 0,
+        *,
+        method: str = "vmp",
+        resample: bool = False,
+        extrapolate: bool = False,
+        **psi: float,
+    ) -> dict[str, np.ndarray]:
+        """`n` draws of each latent and deterministic site, at the given hyperparameters.
+
+        `method="vp"` refits at psi, and `"nuts"` runs the reference there, in this process.
+        `resample` corrects a flow's draws by importance resampling. Doubts are TrustWarnings.
+        """
+        for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
+            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+                raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+        if method not in _METHODS:
+            raise InputError(f"unknown method '{method}'. {suggest(method, _METHODS)}")
+        if resample and method == "nuts":
+            raise InputError("resample corrects a flow's draws, so it does not go with nuts")
+        problem, doubts = self._plan.problem, []
+        # Only the VMP is confined to the range that it was trained on.
+        unconfined = extrapolate or method != "vmp"
+        vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
+        point = tuple(vector.tolist())
+        if unconfined and (outside := problem.domain.outside(vector)):
+            check_defined(problem, vector)
+            doubts += [f"{outside[0]} is outside the trained range"] * (method == "vmp")
+        if method == "nuts":
+            draws, problems = self._nuts(point, int(n), int(seed))
+            doubts += [f"NUTS has not converged: {'; '.join(problems)}"] if problems else []
+        else:
+            fit = self._vmp if method == "vmp" else self._refit(point)
+            rng = np.random.default_rng(seed)
+            if resample:
+                draws = trust.resample(fit, vector, int(n), rng)
+            else:
+                noise = fit.evaluator.family.noise(rng, int(n))
+                draws = fit.evaluator.sample(fit.approximation, vector, noise)
+            doubts += diagnosis.doubts_at(fit, problem.domain, vector)
+        if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
+            doubts.append(f"some draws of {', '.join(undefined)} are not finite")
+        for doubt in doubts:
+            warnings.warn(doubt, TrustWarning, stacklevel=2)
+        return {site: draws[site] for site in problem.target.reported}
+
+    def select(
+        self,
+        criterion: str | Callable[..., Any],
+        site: str | None = None,
+        *,
+        hold: Mapping[str, float] | None = None,
+        truth: Any = None,
+        folds: int | None = None,
+        refine: bool | None = None,
+        minimize: bool | None = None,
+    ) -> Selection:
+        """Choose psi by "elbo", "elpd", "waic", "pmse" or a JAX function of the draws.
+
+        Options that are not given come from the sweep's `select` entry for this criterion and
+        site, if it has exactly one.
+        """
+        function: UserFunction | None = criterion if callable(criterion) else None
+        name = "function" if function else criterion
+        listed = [
+            plan
+            for plan in self._plan.selections
+            if not function and plan.select.criterion == name and site in (None, plan.select.site)
+        ]
+        given = {"site": site, "hold": hold, "truth": truth, "folds": folds}
+        given |= {"refine": refine, "minimize": minimize}
+        options = asdict(listed[0].select) if len(listed) == 1 else {"criterion": name}
+        select = parse_select(options | {k: v for k, v in given.items() if v is not None})
+        function = function or (listed[0].function if len(listed) == 1 else None)
+        return self._select(select, function)
+
+    def _select(self, select: Select, function: UserFunction | None) -> Selection:
+        plan = SelectionPlan(with_truth(select, Path.cwd()), self._plan.problem, function)
+        for unit in plan.units(self._vmp_key, self._records.__getitem__):
+            record = self._record(unit, keep=not callable(function))
+        result = record.meta["result"]
+        region = {name: (low, high) for name, (low, high) in result["region"].items()}
+        profiles = pd.DataFrame(record.meta["tables"]["profiles"])
+        return Selection(**result | {"region": region}, profiles=profiles)
+
+    def sensitivity(
+        self,
+        *functions: Callable[..., Any],
+        at: Mapping[str, float] | None = None,
+        sites: Sequence[str] = (),
+    ) -> dict[str, pd.DataFrame]:
+        """The `sensitivity`, `influence` and `trust` tables, with the others held `at` a centre.
+
+        Each function takes the dict of draws, and gives a value for every draw.
+        """
+        problem = self._plan.problem
+        by_number = {str(number): function for number, function in enumerate(functions)}
+        listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
+        section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
+        request = diagnosis.sensitivity_request(problem, section, by_number)
+        unit = diagnosis.DiagnosisUnit(self._vmp_key, (), request)
+        tables = run_here(unit, self._engine, self._records).meta["tables"]
+        return {name: pd.DataFrame(rows) for name, rows in tables.items()}
+
+    def _refit(self, point: Point) -> Fitted:
+        return self._engine.fitted(self._record(self._plan.fit(point, 0, self._vp_settings)))
+
+    def _nuts(self, point: Point, count: int, seed: int) -> tuple[Draws, tuple[str, ...]]:
+        usual = self._plan.compare.nuts
+        settings = replace(usual, draws=max(usual.draws, count))
+        units = self._plan.chains(point, settings, purpose=seed or "reference")
+        chains = [chain_of(self._record(unit)) for unit in units]
+        draws = concatenate(chain.draws for chain in chains)
+        spaced = np.linspace(0, settings.draws_per_chain * settings.chains - 1, count).astype(int)
+        problems = assess(chains, self._plan.problem.target.latents).problems
+        return {site: values[spaced] for site, values in draws.items()}, problems
+
+    def _record(self, unit: Unit, *, keep: bool = True) -> Record:
+        """A unit's result, computed here if it is not known yet."""
+        if unit.key not in self._records:
+            self._on_progress(unit, None)
+            self._records[unit.key] = run_here(
+                unit, self._engine, self._records, lambda report: self._on_progress(unit, report)
+            )
+        return self._records[unit.key]
