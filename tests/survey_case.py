@@ -10,29 +10,10 @@ from scipy import stats
 
 ROOT = Path(__file__).parents[1]
 
-SOURCE = """\
-import numpyro
-import numpyro.distributions as dist
-
-
-def model(z, y, bias_scale):
-    phi = numpyro.sample("phi", dist.Normal(0, 10))
-    bias = numpyro.sample("bias", dist.Normal(0, bias_scale))
-    numpyro.sample("Z", dist.Normal(phi, 2), obs=z)
-    numpyro.sample("Y", dist.Normal(phi + bias, 1), obs=y)
-"""
-SWEEP = """\
-model: survey.py:model
-data: survey.json
-hyperparameters:
-  eta: Uniform(0, 1)
-  bias_scale: LogUniform(0.1, 10)
-temper:
-  eta: [Y]
-local: [bias]
-"""
-_rng = np.random.default_rng(1)
-DATA = {"z": _rng.normal(0, 2, 15).round(3), "y": _rng.normal(2, 1, 60).round(3)}
+SOURCE, SWEEP, _JSON = (
+    (ROOT / f"sweeps/survey.{kind}").read_text() for kind in ("py", "yaml", "json")
+)
+DATA = {name: np.array(values) for name, values in json.loads(_JSON).items()}
 SECTIONS = {"temper": {"eta": ["Y"]}, "local": ["bias"]}
 RHO = {"eta": "Uniform(0, 1)", "bias_scale": "LogUniform(0.1, 10)"}
 
@@ -44,7 +25,7 @@ model = _namespace["model"]
 def write(folder, extra="", source=SOURCE):
     folder.mkdir(exist_ok=True)
     (folder / "survey.py").write_text(source)
-    (folder / "survey.json").write_text(json.dumps({k: v.tolist() for k, v in DATA.items()}))
+    (folder / "survey.json").write_text(_JSON)
     (folder / "survey.yaml").write_text(SWEEP + extra)
     return folder / "survey.yaml"
 

@@ -113,3 +113,22 @@ def test_refits_wait_for_a_search_only_if_it_changes_their_budget(tmp_path):
     budget = planned(tmp_path, "compare: {}\nsearch: {space: {train.steps: [10, 20]}}")
     assert budget.fits(point, {}) is None
     assert budget.fits(point, {"vmp": {"train.steps": 20}})[0].recipe.train.steps == 20
+
+
+@pytest.mark.parametrize(
+    ("section", "message"),
+    [
+        ("select: {criterion: elbo}", "cannot choose the learning rate eta"),
+        ("select: {criterion: elpd}", "needs a site. Choose from: Z, Y"),
+        ("select: {criterion: waic, site: phi}", "no observed site 'phi'"),
+        ("select: {criterion: pmse, site: phi}", "pmse needs truth"),
+        ("select: {criterion: pmse, site: phi, truth: [1, 2]}", r"truth has shape \(2,\)"),
+        ("select: {criterion: elpd, site: Z, hold: {eta: 3}}", "outside the trained range"),
+        ("select: {criterion: waic, site: Z, folds: 3}", "folds goes with elpd"),
+        ("select: {criterion: elpd, sight: Z}", "'select.sight'. Did you mean 'site'"),
+        ("sensitivity: {sites: [Z]}", "no latent or deterministic site 'Z'"),
+    ],
+)
+def test_an_unsound_question_is_refused_before_any_work(tmp_path, section, message):
+    with pytest.raises(vmp_ray.InputError, match=message):
+        planned(tmp_path, section)

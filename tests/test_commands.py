@@ -9,10 +9,12 @@ import sys
 import zipfile
 
 import pytest
+import yaml
 
 import survey_case
 import vmp_ray
 from survey_case import ROOT, command
+from vmp_ray.api import read_plan
 from vmp_ray.reporting.tracker import choose_mode
 from vmp_ray.service.cluster import ray_session
 
@@ -48,6 +50,12 @@ def test_the_wheel_holds_the_sweeps_and_the_counts(tmp_path):
     result = command("check", "hpv", cwd=tmp_path / "site")  # `-m` finds this copy first
     assert "Y: shape (13,), observed, tempered by eta" in result.stdout, result.stderr
     assert "NUTS chains: 20" in result.stdout
+    assert (tmp_path / "site/vmp_ray/sweeps/survey.json").exists()
+
+
+@pytest.mark.parametrize("name", ["hpv-select", "random-effects", "survey"])
+def test_the_bundled_sweeps_are_valid(name):
+    assert read_plan(name, [])[1].counts()["fit"] >= 1
 
 
 def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path):
@@ -121,3 +129,12 @@ def test_a_run_joins_an_existing_cluster_and_leaves_it_up(tmp_path):
         actors = ray._private.state.actors().values()
         assert [actor["ActorClassName"] for actor in actors] == ["Worker"]
     assert "mean (sd)" in result.stdout
+
+
+def test_the_docs_show_the_bundled_survey():
+    for page in ("README.md", "docs/tutorial.md"):
+        blocks = dict(
+            re.findall(r"(?s)```\w+\n# (survey\.\w+)\n(.*?)```", (ROOT / page).read_text())
+        )
+        assert survey_case.SOURCE.endswith(blocks["survey.py"])
+        assert yaml.safe_load(blocks["survey.yaml"]) == yaml.safe_load(survey_case.SWEEP)

@@ -11,6 +11,7 @@ import survey_case
 from vmp_ray import InputError
 from vmp_ray.config.data import read_data
 from vmp_ray.config.distributions import parse_hyperparameter
+from vmp_ray.config.inputs import read_inputs
 from vmp_ray.config.model_source import find_model
 from vmp_ray.config.schema import parse_sweep
 from vmp_ray.config.sweep_file import read_sweep
@@ -178,3 +179,19 @@ def test_a_broken_model_file_is_located(tmp_path, text, message):
     (tmp_path / "m.py").write_text(text)
     with pytest.raises(InputError, match=message):
         find_model("m.py:model", tmp_path).load()
+
+
+def test_random_effects_reads_wide_and_long_tables_alike(tmp_path):
+    tables = {
+        "wide": "b,a\n1.5,4\n2,5\n3,\n",
+        "named": "Group,Value\nb,1.5\na,4\nb,2\na,5\nb,3\n",
+        "numbered": "value,group\n4,10\n5,10\n1.5,2\n2,2\n3,2\n",
+    }
+    for name, text in tables.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+        data = read_inputs("random-effects", [f"data={tmp_path / name}.csv"])[0].data
+        assert data["Y"].tolist() == [[1.5, 4], [2, 5], [3, 0]]
+        assert data["present"].sum(axis=0).tolist() == [3, 2]
+    (tmp_path / "gap.csv").write_text("a,b\n1,\n2,3\n")
+    with pytest.raises(InputError, match=r"gap.csv: value 1 of column 'b' is missing"):
+        read_inputs("random-effects", [f"data={tmp_path}/gap.csv"])

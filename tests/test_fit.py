@@ -3,6 +3,8 @@
 20,000 exact draws have an error of about 0.01, so the tolerances are the fit's own.
 """
 
+import copy
+
 import jax
 import numpy as np
 import numpyro
@@ -12,6 +14,8 @@ import pytest
 import survey_case
 import vmp_ray
 from survey_case import DATA, RHO, SECTIONS, exact, model, worst_error
+from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.family import Approximation
 
 SMALL = {"train": {"steps": 4000}, "flow": {"width": 24, "layers": 2}}
 
@@ -59,6 +63,52 @@ def test_the_seed_determines_the_draws(smi):
     first, again, other = (smi.sample(50, seed, eta=0.5, bias_scale=1) for seed in (3, 3, 4))
     np.testing.assert_array_equal(first["bias"], again["bias"])
     assert not np.any(first["bias"] == other["bias"])
+
+
+def test_extrapolation_must_be_asked_for_and_stay_defined(smi):
+    with pytest.warns(vmp_ray.TrustWarning, match="eta is outside the trained range"):
+        draws = smi.sample(20_000, eta=1.1, bias_scale=1, extrapolate=True)
+    assert worst_error(draws, *exact(1.1, 1)) < 0.1
+    with pytest.raises(vmp_ray.InputError, match="invalid scale"):
+        smi.sample(5, eta=1, bias_scale=-1, extrapolate=True)
+
+
+def test_sensitivity_follows_the_closed_form(smi):
+    def total(draws):
+        return draws["phi"] + draws["bias"]
+
+    tables = smi.sensitivity(total, at={"eta": 0.5, "bias_scale": 0.2})
+    curve = tables["sensitivity"].query("hyperparameter == 'eta' and scalar == 'phi'")
+    means, sds = np.transpose(
+        [(m[0], c[0, 0] ** 0.5) for m, c in (exact(x, 0.2) for x in curve["value"])]
+    )
+    assert np.all(np.abs(curve["mean"] - means) < 0.06 * sds)
+    assert np.all(np.abs(curve["q95"] - means - 1.645 * sds) < 0.1 * sds)
+    movement = tables["influence"].set_index(["site", "hyperparameter"])["movement"]
+    assert movement["phi", "eta"] == pytest.approx(
+        np.ptp(means) / exact(0.5, 0.2)[1][0, 0] ** 0.5, rel=0.05
+    )
+    assert set(tables["influence"].query("site == 'total'")["rank"]) == {1, 2}
+    assert set(tables["trust"]["verdict"]) == {"good"}
+
+
+def test_resampling_corrects_both_stages_of_a_spoilt_fit(smi):
+    evaluator, (weights, start) = smi._vmp
+
+    def shifted(block, by):
+        return block._replace(loc=block.loc + by * np.eye(len(block.loc), 1))
+
+    spoilt = copy.copy(smi)
+    # Phi is half an sd too high. Bias follows it down, but by 0.4 of its conditional sd too little.
+    start = start._replace(shared=shifted(start.shared, 0.26), local=shifted(start.local, -0.2))
+    spoilt._vmp = Fitted(evaluator, Approximation(weights, start))
+    errors = []
+    for resample in (False, True):
+        with pytest.warns(vmp_ray.TrustWarning, match="doubtful at eta=0, bias_scale=1"):
+            draws = spoilt.sample(10_000, eta=0, bias_scale=1, resample=resample)
+        errors.append(worst_error(draws, *exact(0, 1)))
+    assert errors[0] > 0.3
+    assert errors[1] < 0.1
 
 
 def test_float64_stays_inside_the_fit(smi):
@@ -114,10 +164,28 @@ def test_mean_field_has_the_conditional_variances():
     fitted = vmp_ray.fit(
         model, DATA, {"bias_scale": 1}, train={"steps": 1000}, flow={"family": "mean_field"}
     )
-    draws, (_, covariance) = fitted.sample(20_000), exact(1, 1)
+    with pytest.warns(vmp_ray.TrustWarning, match="doubtful.*Pareto k"):
+        draws, (_, covariance) = fitted.sample(20_000), exact(1, 1)
     expected = np.diag(np.linalg.inv(covariance)) ** -0.5
     np.testing.assert_allclose([draws["phi"].std(), draws["bias"].std()], expected, rtol=0.06)
     assert abs(np.corrcoef(draws["phi"], draws["bias"])[0, 1]) < 0.03
+
+
+def test_a_model_may_share_arrays_with_the_callers_float32_code():
+    design = np.array([[1.0, 0], [1, 1]])
+
+    def predict(beta):
+        return design @ beta
+
+    def regression():
+        beta = numpyro.sample("beta", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(predict(beta)), obs=np.ones(2))
+
+    theirs = jax.jit(predict)
+    theirs(np.ones(2))
+    fitted = vmp_ray.fit(regression, train={"steps": 100}, flow={"layers": 1, "width": 2})
+    np.testing.assert_allclose(fitted.sample(4000)["beta"].mean(axis=0), [0.6, 0.2], atol=0.06)
+    assert predict(jax.numpy.ones(2)).dtype == np.float32
 
 
 def test_a_diverged_fit_is_an_error():

@@ -76,3 +76,4 @@ def test_the_first_coupling_conditions_large_sites_on_small_ones():
     first, second = coupling_masks((1, 3, 1), layers=2)
     assert first.tolist() == [True, False, False, False, True]
     assert (second == ~first).all()
+    assert coupling_masks((2, 2), layers=1)[0].tolist() == [False, False, True, True]

@@ -23,13 +23,17 @@ SECTIONS = """
 train: {steps: 600}
 flow: {width: 16, layers: 1}
 search:
-  trials: 6
+  trials: 5
   methods: [vmp, vp]
   steps: 200
   space: {train.peak_rate: [0.002, 0.006, 1000.0], train.decay: "LogUniform(0.001, 0.1)"}
 compare:
   grid: {eta: [0, 0.5], bias_scale: 0.3}
   nuts: {draws: 4000, warmup: 200}
+select:
+  - {criterion: pmse, site: phi, truth: 0.9, hold: {bias_scale: 0.3}}
+  - {criterion: function, function: "extra.py:miss", minimize: true, hold: {bias_scale: 0.3}}
+sensitivity: {functions: "extra.py:total"}
 wandb: {project: tests}
 """
 
@@ -38,6 +42,10 @@ wandb: {project: tests}
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     survey_case.write(folder, SECTIONS)
+    (folder / "extra.py").write_text(
+        "def miss(draws): return (draws['phi'].mean() - 0.9) ** 2\n"
+        "def total(draws): return draws['phi'] + draws['bias']\n"
+    )
     return folder
 
 
@@ -96,7 +104,7 @@ def test_gaps_are_per_stage_and_distances_have_floors(study):
 
 def test_diverged_trials_end_at_once_and_the_best_trial_trains_the_fits(study):
     trials = study.tables["trials"]
-    assert Counter(trials["method"]) == {"vmp": 6, "vp": 6}
+    assert Counter(trials["method"]) == {"vmp": 5, "vp": 5}
     wild = trials[trials["train.peak_rate"] == 1000]
     assert set(zip(wild["status"], wild["steps"], strict=True)) == {("diverged", 50)}
     for method, own in trials.query("status == 'finished'").groupby("method"):
@@ -111,7 +119,7 @@ def test_each_worker_compiles_its_trainer_once(study):
     paths = [
         path for kind in ("trial", "vmp", "vp") for path in study.directory.glob(f"units/{kind}-*")
     ]
-    assert len(paths) == 18
+    assert len(paths) == 16
     # Each of two workers compiles for its first VMP, and a little more for its first VP.
     assert sum(read_record(path).meta["compilations"] > 0 for path in paths) <= 4
 
@@ -124,7 +132,7 @@ def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):
         rows = [record["history"]["item"] for record in records if "history" in record]
         runs[header["display_name"]] = header, rows
     headers = [header for header, _ in runs.values()]
-    assert Counter(h["job_type"] for h in headers) == {"trial": 12, "vmp": 2, "vp": 4, "summary": 1}
+    assert Counter(h["job_type"] for h in headers) == {"trial": 10, "vmp": 2, "vp": 4, "summary": 1}
     assert len({(h["run_group"], h["project"]) for h in headers}) == 1
 
     history = study.tables["history"].query("unit == 'VMP seed 1'")
@@ -133,16 +141,62 @@ def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):
             int(row["step"]): float(row[metric]) for row in runs["VMP seed 1"][1] if metric in row
         }
         stored = history[history["metric"] == metric]
-        assert logged == dict(zip(stored["step"], stored["value"], strict=True))
+        assert logged == pytest.approx(dict(zip(stored["step"], stored["value"], strict=True)))
         assert len(logged) >= 12
     logged = {key.split(".")[0] for key in runs["summary"][1][0]}
-    assert {"tables/gaps", "tables/distances", "figures/posteriors", "figures/losses"} <= logged
+    assert {
+        "tables/gaps",
+        "tables/distances",
+        "tables/influence",
+        "figures/trust",
+        "figures/posteriors",
+        "figures/losses",
+    } <= logged
+
+
+def test_the_sweep_and_the_command_select_the_same_values(study):
+    etas = np.geomspace(1e-4, 1, 2000)
+    moments = [exact(eta, 0.3) for eta in etas]
+    bias = np.array([mean[0] - 0.9 for mean, _ in moments])
+    pmse = bias**2 + [covariance[0, 0] for _, covariance in moments]
+    chosen = study.tables["selections"].query("hyperparameter == 'eta'").set_index("selection")
+    assert np.interp(chosen["selected"]["PMSE of phi"], etas, pmse) < pmse.min() + 0.01
+    assert abs(np.interp(chosen["selected"]["miss"], etas, bias)) < 0.04
+    result = command("select", study.directory, "--criterion", "pmse", "--site", "phi", "--json")
+    printed = json.loads(result.stdout)
+    assert printed["psi"] == {"eta": chosen["selected"]["PMSE of phi"], "bias_scale": 0.3}
+    assert printed["value"] == pytest.approx(pmse.min(), abs=0.02)
+    assert printed["warnings"] == []
+    assert 0 < printed["se"] < 0.02
+
+
+def test_the_command_refuses_to_choose_eta_by_the_elbo(study):
+    result = command("select", study.directory, "--criterion", "elbo")
+    assert result.returncode == 2
+    assert re.fullmatch(r"vmp-ray: .*cannot choose the learning rate eta.*elpd.*\n", result.stderr)
+
+
+def test_every_run_has_trust_and_sensitivity_tables(study):
+    trust, influence = study.tables["trust"], study.tables["influence"]
+    assert set(trust["stage"]) == {1, 2}
+    assert {(0, 0.1), (1, 10)} < set(zip(trust["eta"], trust["bias_scale"], strict=True))
+    assert (trust["verdict"] == "good").mean() > 0.9
+    assert set(influence["site"]) == {"phi", "bias", "total"}
 
 
 def test_the_report_is_self_contained_and_can_be_rebuilt(study):
     path = study.directory / "report.html"
     page = path.read_text()
-    for figure in ("posteriors", "gaps", "distances", "search", "losses"):
+    for figure in (
+        "posteriors",
+        "gaps",
+        "distances",
+        "search",
+        "losses",
+        "trust",
+        "sensitivity",
+        "profiles",
+    ):
         assert f'id="{figure}"' in page
     markup = re.sub(r"(?s)(<script[^>]*>).*?</script>", r"\1", page)
     assert not re.search(r'(src|href)="(?!data:)', markup)

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from vmp_ray.config.inputs import Inputs, checked_problem, read_inputs, select_data
+from vmp_ray.config.isolation import isolated
 from vmp_ray.config.schema import parse_sweep
 from vmp_ray.config.sweep_file import SweepSource
 from vmp_ray.errors import FitError, InputError
@@ -116,6 +117,7 @@ def fit(
     sections = {"hyperparameters": hyperparameters, "temper": temper, "local": local}
     sweep = parse_sweep({"model": "function", "train": train, "flow": flow, **sections})
     given: dict[Any, Any] = {} if data is None else dict(data.items())
+    model = isolated(model)
     problem = checked_problem(sweep, model, select_data(model, given, sweep.hyperparameters))
     plan, engine = Plan(sweep, problem), Engine(problem)
     unit = plan.fit(None, 0, {})

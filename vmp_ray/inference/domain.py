@@ -104,13 +104,18 @@ class Domain:
 
     @property
     def middle(self) -> dict[str, float]:
-        """Rho's medians, rounded to the fewest digits that keep them near the middle."""
-        band = self.quantiles(np.full((len(self.axes), 2), [0.45, 0.55]).T)
-        middle = {}
-        for name, median, low, high in zip(self.names, self.median, *band, strict=True):
-            rounded = (float(f"{median:.{digits}g}") for digits in range(3, 18))
-            middle[name] = next(value for value in rounded if low <= value <= high)
-        return middle
+        return self.rounded(0.5)
+
+    def rounded(self, probability: float) -> dict[str, float]:
+        """Rho's quantiles, with as few digits as keep them near that probability."""
+        band = self.quantiles(
+            np.full((len(self.axes), 3), probability + np.array([-1, 0, 1]) / 100).T
+        )
+        values = {}
+        for name, low, exact, high in zip(self.names, *band, strict=True):
+            candidates = (float(f"{exact:.{digits}g}") for digits in range(3, 18))
+            values[name] = next(value for value in candidates if low <= value <= high)
+        return values
 
     def outside(self, psi: np.ndarray) -> list[str]:
         """The names of the values that are out of range, allowing for the rounding of print."""

@@ -17,8 +17,9 @@ from jax import Array
 from scipy import special, stats
 
 from vmp_ray.inference.flows import Flow
+from vmp_ray.inference.polynomial import Affine, basis
 from vmp_ray.inference.settings import FlowSettings
-from vmp_ray.inference.start import Affine, Start, basis
+from vmp_ray.inference.start import Start
 from vmp_ray.inference.target import Target
 
 Weights = dict[str, Any]  # Flax parameters by block

@@ -89,11 +89,15 @@ def coupling_masks(site_sizes: tuple[int, ...], layers: int) -> list[np.ndarray]
     """For each coupling, the coordinates that it holds fixed and conditions on.
 
     The first pair splits the small sites from the largest ones, because in a hierarchical model
-    the former set the location and scale of the latter. Later pairs split by bits of the index.
+    the former set the location and scale of the latter. The next splits the largest sites from one
+    another, such as groups' means from their scales. Later pairs split by bits of the index.
     """
     index = np.arange(sum(site_sizes))
     small = np.repeat(np.array(site_sizes) < max(site_sizes), site_sizes)
     splits = [small] if small.any() else []
+    if site_sizes.count(max(site_sizes)) > 1 and max(site_sizes) > 1:
+        largest_so_far = np.cumsum(np.array(site_sizes) == max(site_sizes))
+        splits.append(np.repeat(largest_so_far % 2 == 0, site_sizes))
     splits += [(index >> bit) % 2 == 0 for bit in range(int(index[-1]).bit_length())]
     masks = [mask for split in splits for mask in (split, ~split)]
     return [masks[layer % len(masks)] for layer in range(layers)] if masks else []

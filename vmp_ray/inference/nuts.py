@@ -18,10 +18,10 @@ from numpyro.infer.hmc import hmc
 from vmp_ray.errors import FitError
 from vmp_ray.inference.compiling import fast_jit, in_chunks
 from vmp_ray.inference.gaussian import GaussianFitter
+from vmp_ray.inference.polynomial import Affine, affine_of
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.scalars import Draws
 from vmp_ray.inference.settings import INNER_WARMUP, NutsSettings
-from vmp_ray.inference.start import Affine, affine_of
 from vmp_ray.inference.target import Target
 
 _MAX_DENSE_MASS = 50

@@ -22,7 +22,7 @@ from vmp_ray.inference.problem import precision
 
 STARTS = 4  # also the estimates in one compiled call
 _SCREENED = 48  # values of psi from which the starts are picked
-_CLIMB_STEPS = 25
+_CLIMB_STEPS = 20
 _FINAL_ESTIMATES = 32
 _LIKELIHOOD_DROP = 1.92  # half the 95% point of chi-squared with one degree of freedom
 _NEAR = np.array([0.005, 0.015, 0.04])  # shares from the optimum, added to each profile
@@ -193,14 +193,14 @@ class Selector:
             ), gradient / scale
 
         bounds = optimize.Bounds(-share / reach, (1 - share) / reach)
-        options = {"maxfun": 6 + 4 * len(self._free), "gtol": 0.01, "ftol": 1e-4}
+        options = {"maxfun": 4 + 2 * len(self._free), "gtol": 0.01, "ftol": 1e-4}
         found = optimize.minimize(
             scaled, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
         return np.clip(share + reach * found.x, 0, 1).round(9)
 
     def _profiles(self, share: np.ndarray) -> dict[int, tuple[Profile, float, np.ndarray]]:
-        """By axis: the profile, its best point's gain beyond noise, and that point's shares."""
+        """By axis: the profile, its best point's gain beyond doubt, and that point's shares."""
         return {int(axis): self._profile(share, int(axis)) for axis in self._free}
 
     @np.errstate(invalid="ignore")
@@ -209,7 +209,7 @@ class Selector:
         stops = np.unique(np.clip(np.append(np.linspace(0, 1, 13), near), 0, 1))
         shares, centre = np.tile(share, (len(stops), 1)), int(np.argmin(abs(stops - share[axis])))
         shares[:, axis] = stops
-        estimates = self._scorer.estimates(self._fit, self._psi(shares), range(4, 6))
+        estimates = self._scorer.estimates(self._fit, self._psi(shares), range(4, 5))
         terms = np.array([self._criterion.pool(own) for own in estimates])
         drop = terms[centre].sum() - terms.sum(axis=1)
         noise = 2 * np.array([_noise_se(own - estimates[centre]) for own in estimates])
@@ -221,7 +221,7 @@ class Selector:
         ends[:, axis] = [_boundary(stops, drop - margin, centre, side) for side in (-1, 1)]
         low, high = self._psi(ends)[:, axis].tolist()
         value = self._criterion.sign * terms.sum(axis=1)
-        gain = np.nan_to_num(-drop - noise, nan=0.0)
+        gain = np.nan_to_num(-drop - noise - margin / 4, nan=0.0)
         profile = Profile(self._psi(shares)[:, axis], value, margin, as_good, (low, high))
         return profile, float(gain.max()), shares[gain.argmax()]
 

@@ -13,6 +13,7 @@ from vmp_ray.reporting.figures import figures
 from vmp_ray.reporting.summary import (
     comparison_table,
     cost_sentences,
+    estimate_text,
     posterior_table,
     trust_sentence,
 )
@@ -47,6 +48,7 @@ def write_report(directory: RunDirectory) -> Path:
     page = templates.get_template("report.html.jinja").render(
         **vars(outcome),
         plots=plots,
+        estimate_text=estimate_text,
         trust=trust_sentence(outcome),
         comparison=comparison_table(outcome),
         moments=posterior_table(outcome, limit=200),

@@ -167,7 +167,11 @@ def trust_map(outcome: Outcome) -> go.Figure | None:
                 "color": _DOUBT if verdict == "doubtful" else "#666666",
                 "width": 1.5 if verdict == "doubtful" else 0.5,
             }
-            marker: dict[str, Any] = {"symbol": symbol, "size": 11 if verdict == "doubtful" else 9, "line": outline}
+            marker: dict[str, Any] = {
+                "symbol": symbol,
+                "size": 11 if verdict == "doubtful" else 9,
+                "line": outline,
+            }
             marker |= {"color": list(k[rows]), "coloraxis": "coloraxis"}
             hover = [
                 f"{text(row['point'])}<br>k {row['pareto_k']:.2f}, "

@@ -26,6 +26,15 @@ def worst_marginals(distances: pd.DataFrame) -> pd.DataFrame:
     return ranked.groupby(["point", "method"]).tail(1).sort_index()
 
 
+def _decimals(spread: float) -> int:
+    """Enough decimal places to show two digits of a spread."""
+    return min(max(1 - math.floor(math.log10(spread)), 0), 12) if 0 < spread < math.inf else 3
+
+
+def estimate_text(value: float, se: float) -> str:
+    return f"{value:.{_decimals(se)}f} ± {se:.{_decimals(se)}f}"
+
+
 def _with_error(value: float, se: float) -> str:
     return f"{value:.3f}" if math.isnan(se) else f"{value:.3f} ± {se:.3f}"
 
@@ -89,14 +98,14 @@ def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
         return pd.DataFrame()
     rows: dict[str, dict[str, str]] = {}
     for row in _records(outcome.tables["posteriors"].query("method == 'vmp'")):
-        digits = max(1 - math.floor(math.log10(row["sd"])), 0) if 0 < row["sd"] < math.inf else 3
+        digits = _decimals(row["sd"])
         cells = rows.setdefault(row["scalar"], {"mean (sd)": row["scalar"]})
-        cells[row["point"]] = f"{row['mean']:.{min(digits, 12)}f} ({row['sd']:.2g})"
+        cells[row["point"]] = f"{row['mean']:.{digits}f} ({row['sd']:.{digits}f})"
     return pd.DataFrame(list(rows.values())[:limit])
 
 
 def selection_lines(name: str, result: Mapping[str, Any]) -> list[str]:
-    lines = [f"Selected by {name}, which is {result['value']:.6g} ± {result['se']:.2g} there:"]
+    lines = [f"Selected by {name}, which is {estimate_text(result['value'], result['se'])} there:"]
     for hyperparameter, value in result["psi"].items():
         region = result["region"].get(hyperparameter)
         remark = f"as good from {region[0]:.4g} to {region[1]:.4g}" if region else "held"
@@ -153,9 +162,10 @@ def headline_metrics(outcome: Outcome) -> dict[str, float]:
 def summary_text(outcome: Outcome) -> str:
     table = comparison_table(outcome)
     if table.empty:
-        lines = [posterior_table(outcome, limit=12).to_string(index=False)]
+        table = posterior_table(outcome, limit=16)
+        lines = [_plain_table(table, ", "), ""] if not table.empty else []
     else:
-        lines = [_plain_table(table), ""]
+        lines = [_plain_table(table, ": "), ""]
         lines += ["Gaps are in nats, and distances in NUTS's standard deviations."]
     lines += cost_sentences(outcome)
     if influence := influence_sentences(outcome, limit=8):
@@ -169,9 +179,14 @@ def summary_text(outcome: Outcome) -> str:
     return "\n".join(lines)
 
 
-def _plain_table(table: pd.DataFrame) -> str:
-    """Headings break at their colon, to keep the table narrow."""
-    columns = [[*name.partition(": ")[::2], *table[name]] for name in table]
+def _plain_table(table: pd.DataFrame, separator: str) -> str:
+    """Headings break into lines at the separator, to keep the table narrow."""
+    headings = [name.split(separator) for name in table]
+    depth = max(map(len, headings))
+    columns = [
+        [*lines, *[""] * (depth - len(lines)), *table[name]]
+        for lines, name in zip(headings, table, strict=True)
+    ]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
     lines = ("   ".join(cells).rstrip() for cells in zip(*padded, strict=True))
     return "\n".join(filter(None, lines))

@@ -23,7 +23,7 @@ def _extremes(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> Iterator[tuple[
         for sign, word in ((1, "at most"), (-1, "at least")):
             for limit in sorted(set(sign * psi[name][doubtful]), reverse=True):
                 inside = sign * psi[name] <= limit
-                if inside.sum() > 2 and doubtful[inside].mean() >= 0.75:
+                if inside.sum() > 2 and doubtful[inside].mean() >= 0.85:
                     yield f"where {name} is {word} {sign * limit:.3g}", inside
                     break
 

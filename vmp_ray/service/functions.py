@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from vmp_ray.config.isolation import isolated
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.errors import InputError
 from vmp_ray.inference.checks import function_failure
@@ -32,7 +33,7 @@ def identity_of(function: UserFunction | None) -> str | None:
 
 def loaded(function: UserFunction, problem: Problem) -> Callable[..., Any]:
     with precision(problem.x64):
-        return function.load() if isinstance(function, ModelSource) else function
+        return function.load() if isinstance(function, ModelSource) else isolated(function)
 
 
 def trial_draws(problem: Problem) -> dict[str, Any]:

@@ -5,8 +5,6 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Compare, Search, Sweep
 from vmp_ray.errors import InputError
@@ -87,9 +85,9 @@ class Plan:
         listed = self.compare.points
         if not listed and domain.axes:
             axis = domain.axes[domain.names.index(self.main_axis or "")]
-            inner = np.clip(axis.rho.quantile([0.05, 0.95]), axis.low, axis.high)
+            inner = (domain.rounded(share)[axis.name] for share in (0.05, 0.95))
             low, high = (
-                end if end in axis.rho.support else float(value)
+                end if end in axis.rho.support else value
                 for end, value in zip((axis.low, axis.high), inner, strict=True)
             )
             listed = [{axis.name: value} for value in (low, middle[axis.name], high)]

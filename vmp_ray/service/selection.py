@@ -104,7 +104,9 @@ class SelectUnit:
         if criterion in ("elbo", "elpd", "waic") and not best.noise_se < _MAX_NOISE:
             doubts.append(f"the estimate has a Monte Carlo error of {best.noise_se:.2g}")
         if folds := family.target.folds:
-            checks = (trust.check(fit, psi) for psi in folds.with_each(best.psi))
+            # Trusted data do not depend on the local sites, so stage two is nothing to them.
+            stages = 1 + any(folds.site in sites for sites in family.target.temper.values())
+            checks = (trust.check(fit, psi)[:stages] for psi in folds.with_each(best.psi))
             if count := sum(any(c.verdict == "doubtful" for c in own) for own in checks):
                 doubts.append(f"the fits to {count} of {folds.count} folds are doubtful there")
         if criterion == "waic":
@@ -113,7 +115,7 @@ class SelectUnit:
                 variances = criteria.waic_variances(family, self.select.site or "")(
                     fit.approximation, best.psi, noise
                 )
-            if count := int(np.sum(variances > _MAX_WAIC_VARIANCE)):
+            if count := int(np.sum(np.asarray(variances) > _MAX_WAIC_VARIANCE)):
                 doubts.append(
                     f"WAIC is unreliable for {count} of {len(variances)} points. Use elpd"
                 )

@@ -135,7 +135,9 @@ class SelectionPlan:
         fit, recipe = vmp, recipe_of(stored(vmp))
         if self.folds:
             seed = seed_of("folds", self.folds.site, recipe.seed)
-            recipe = replace(recipe, seed=seed, parent=vmp, folds=self.folds)
+            # It starts from the VMP's weights, so it needs fewer steps.
+            train = replace(recipe.train, steps=-(-3 * recipe.train.steps // 4))
+            recipe = replace(recipe, train=train, seed=seed, parent=vmp, folds=self.folds)
             folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, Watch())
             yield folds
             fit = folds.key

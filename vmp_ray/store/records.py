@@ -9,9 +9,10 @@ from vmp_ray.inference.domain import Warp
 from vmp_ray.inference.family import Approximation
 from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.nuts import Chain
+from vmp_ray.inference.polynomial import Polynomial
 from vmp_ray.inference.reports import Recipe
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
-from vmp_ray.inference.start import Polynomial, Start
+from vmp_ray.inference.start import Start
 from vmp_ray.store.files import Record
 
 

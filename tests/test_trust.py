@@ -1,0 +1,46 @@
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+
+from vmp_ray.inference.psis import smooth
+from vmp_ray.inference.trust import _judge
+from vmp_ray.service.doubts import _places
+
+
+def verdict(size, sd=1.0, shift=0.0):
+    """Standard normal draws, checked against a normal target."""
+    draws = np.random.default_rng(0).normal(size=(1, 4096, size))
+    log_weights = np.sum(draws**2 - ((draws - shift) / sd) ** 2, axis=-1) / 2
+    return _judge(1, draws, log_weights, size)
+
+
+@pytest.mark.parametrize("tail", [0.2, 0.6, 1.1])
+def test_smoothing_matches_arviz(tail):
+    log_weights = tail * np.random.default_rng(0).exponential(size=4000)
+    weights, k = smooth(log_weights)
+    theirs, their_k = arviz.psislw(log_weights)
+    assert k == pytest.approx(float(their_k), abs=1e-6)
+    np.testing.assert_allclose(weights, np.exp(theirs), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("case", "expected"),
+    [
+        ({"size": 3}, "good"),
+        ({"size": 3, "sd": 1.03, "shift": 0.03}, "good"),
+        ({"size": 1, "sd": 4}, "doubtful"),
+        ({"size": 1, "sd": 0.6}, "doubtful"),  # bounded weights, so k alone would pass it
+        ({"size": 1, "shift": 0.4}, "doubtful"),
+        ({"size": 1000, "shift": 0.08}, "uninformative"),
+        ({"size": 1000, "shift": 1.0}, "doubtful"),
+    ],
+)
+def test_verdicts(case, expected):
+    assert verdict(**case).verdict == expected
+
+
+def test_doubtful_places_are_put_in_words():
+    psi = pd.DataFrame([(a, b) for a in (0, 1, 2, 3) for b in (5, 6, 7, 8)], columns=["a", "b"])
+    doubtful = (psi["a"] == 0) | ((psi["a"] == 2) & (psi["b"] == 6))
+    assert _places(psi, doubtful) == "where a is at most 0; at a=2, b=6"
