@@ -1,8 +1,11 @@
 import arviz
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
+import vmp_ray
 from vmp_ray.inference.psis import smooth
 from vmp_ray.inference.trust import _judge
 from vmp_ray.service.doubts import _places
@@ -44,3 +47,30 @@ def test_doubtful_places_are_put_in_words():
     psi = pd.DataFrame([(a, b) for a in (0, 1, 2, 3) for b in (5, 6, 7, 8)], columns=["a", "b"])
     doubtful = (psi["a"] == 0) | ((psi["a"] == 2) & (psi["b"] == 6))
     assert _places(psi, doubtful) == "where a is at most 0; at a=2, b=6"
+
+
+def test_a_missed_mode_is_reported_although_the_weights_look_perfect():
+    def mirrored():
+        x = numpyro.sample("x", dist.Normal(0, 3))
+        numpyro.sample("y", dist.Normal(x**2, 0.3), obs=9.0)
+
+    fitted = vmp_ray.fit(mirrored, train={"steps": 300})
+    assert fitted.sensitivity()["trust"]["verdict"].tolist() == ["good"]
+    with pytest.warns(vmp_ray.TrustWarning, match="another mode"):
+        fitted.sample(10)
+
+
+def test_a_large_model_is_fitted_and_its_check_called_uninformative():
+    counts = np.random.default_rng(0).poisson(1, 400)
+
+    def rates(shape):
+        with numpyro.plate("unit", len(counts)):
+            rate = numpyro.sample("rate", dist.Gamma(shape, 1))
+            numpyro.sample("y", dist.Poisson(rate), obs=counts)
+
+    settings = {"train": {"steps": 300}, "flow": {"family": "mean_field", "width": 8}}
+    fitted = vmp_ray.fit(rates, hyperparameters={"shape": "Uniform(2, 6)"}, **settings)
+    with pytest.warns(vmp_ray.TrustWarning, match="uninformative"):
+        draws = fitted.sample(4000, shape=3)["rate"]
+    # A log-normal fit to a gamma has the right mean.
+    assert np.abs(draws.mean(axis=0) / ((3 + counts) / 2) - 1).max() < 0.1

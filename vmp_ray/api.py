@@ -32,6 +32,7 @@ class Study(MetaPosterior):
         super().__init__(
             plan, Engine(problem), (key, directory.get(key)), results["settings"]["vp"]
         )
+        self._mode_doubts = results["mode_doubts"]
 
     @property
     def directory(self) -> Path:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -98,7 +99,7 @@ class MetaPosterior:
             else:
                 noise = fit.evaluator.family.noise(rng, int(n))
                 draws = fit.evaluator.sample(fit.approximation, vector, noise)
-            doubts += diagnosis.doubts_at(fit, problem.domain, vector)
+            doubts += self._mode_doubts + diagnosis.doubts_at(fit, problem.domain, vector)
         if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
             doubts.append(f"some draws of {', '.join(undefined)} are not finite")
         for doubt in doubts:
@@ -142,7 +143,8 @@ class MetaPosterior:
         result = record.meta["result"]
         region = {name: (low, high) for name, (low, high) in result["region"].items()}
         profiles = pd.DataFrame(record.meta["tables"]["profiles"])
-        return Selection(**result | {"region": region}, profiles=profiles)
+        doubts = self._mode_doubts + result["warnings"]
+        return Selection(**result | {"region": region, "warnings": doubts}, profiles=profiles)
 
     def sensitivity(
         self,
@@ -162,6 +164,10 @@ class MetaPosterior:
         unit = diagnosis.DiagnosisUnit(self._vmp_key, (), request)
         tables = run_here(unit, self._engine, self._records).meta["tables"]
         return {name: pd.DataFrame(rows) for name, rows in tables.items()}
+
+    @cached_property
+    def _mode_doubts(self) -> list[str]:
+        return diagnosis.mode_doubts(self._vmp, self._engine, self._plan.sensitivity.centre)
 
     def _refit(self, point: Point) -> Fitted:
         return self._engine.fitted(self._record(self._plan.fit(point, 0, self._vp_settings)))

@@ -56,6 +56,7 @@ class GaussianStages(NamedTuple):
     imputed: Gaussians  # the local sites in stage one
     local: Gaussians  # the local sites in stage two
     found: np.ndarray  # (K,), whether the density was finite
+    elbo: np.ndarray  # (K,), of stage one, without the constant part of the entropy
 
 
 # Takes (K, S, d) draws and their indices among all the fits; gives log densities and gradients.
@@ -90,10 +91,11 @@ class GaussianFitter:
         def stage_one(draws: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return self._evaluate(self._stage_one, draws, psi[index])
 
-        joint, found = self._fit_all(stage_one, len(psi), origins, noise, noise[:, :0])
+        joint, elbo = self._fit_all(stage_one, len(psi), origins, noise, noise[:, :0])
+        found = np.isfinite(elbo)
         shared, imputed = _split(joint, self._shared_size)
         if not self._local_size:
-            return GaussianStages(shared, imputed, imputed, found)
+            return GaussianStages(shared, imputed, imputed, found, elbo)
         parents = shared.draws(shared_noise, noise[:, :0])
 
         def stage_two(draws: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,10 +104,10 @@ class GaussianFitter:
             return value, gradient[..., self._shared_size :]
 
         parent_noise = shared_noise[:, : imputed.slope.shape[-1]]
-        local, local_found = self._fit_all(
+        local, local_elbo = self._fit_all(
             stage_two, len(psi), origins[:, self._shared_size :], local_noise, parent_noise
         )
-        return GaussianStages(shared, imputed, local, found & local_found)
+        return GaussianStages(shared, imputed, local, found & np.isfinite(local_elbo), elbo)
 
     def _fit_all(
         self, score: Score, count: int, origins: np.ndarray, noise: np.ndarray, parents: np.ndarray
@@ -114,8 +116,8 @@ class GaussianFitter:
         factor = np.eye(size)[None, None] if self.dense else np.ones((1, size, 1, 1))
         for origin in origins:
             guess = Gaussians(origin[None], np.zeros((1, size, parents.shape[1])), 0.05 * factor)
-            first, found = _newton(score, guess, noise, parents, iterations=400)
-            if found[0]:
+            first, elbo = _newton(score, guess, noise, parents, iterations=400)
+            if np.isfinite(elbo[0]):
                 break
         return _newton(score, first.take(np.zeros(count, int)), noise, parents, iterations=80)
 
@@ -177,7 +179,7 @@ def _newton(
         active, proposal = active[going], proposal.take(going)
         if not active.size:
             break
-    return best, np.isfinite(elbo)
+    return best, elbo
 
 
 def _step(

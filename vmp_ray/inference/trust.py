@@ -6,10 +6,13 @@ therefore weighted jointly, and stage two at fixed draws of the shared sites.
 
 from typing import Literal, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from vmp_ray.inference.evaluator import ROW, Fitted
+from vmp_ray.inference.evaluator import ROW, Fitted, floored
+from vmp_ray.inference.gaussian import GaussianFitter
+from vmp_ray.inference.problem import precision
 from vmp_ray.inference.psis import smooth
 from vmp_ray.inference.scalars import Draws
 
@@ -20,6 +23,8 @@ MAX_IMPOSSIBLE = 0.002
 _MANY_LATENTS = 50
 _SMALL_VARIANCE = 0.05  # of the log weights, for each latent
 _GROUPS = 16  # shared draws at which stage two is checked
+_SPREADS = (1.0, 2.0, 5.0, 20.0) * 2  # of the random starts that look for another mode
+_MIN_MODE_MASS = 0.05  # relative to the mass that the fit covers
 _PROPOSALS = 8  # for each resampled draw, in each stage
 
 Verdict = Literal["good", "doubtful", "uninformative"]
@@ -75,6 +80,29 @@ def _judge(stage: int, draws: np.ndarray, log_weights: np.ndarray, size: int) ->
     if impossible > MAX_IMPOSSIBLE:
         verdict = "doubtful"
     return Check(stage, k, efficiency, shift, impossible, verdict)
+
+
+def has_missed_mode(fit: Fitted, fitter: GaussianFitter, psi: np.ndarray) -> bool:
+    """Whether a Gaussian from a random start finds real mass beyond all the fit's shared draws.
+
+    Importance weights never see such a mode. This search may, but proves nothing if it does not.
+    """
+    evaluator, approximation = fit
+    family, target = evaluator.family, evaluator.family.target
+    noise = family.noise(np.random.default_rng(0), 1, _GROUPS * ROW)
+    (shared,), log_weights = evaluator.stage_one(approximation, psi[None], noise)
+    with precision(evaluator.x64):
+        padded = target.local.size * bool(target.is_cut(jnp.asarray(psi)))
+        rivals = [
+            fitter.fit(psi[None], seed, spread=spread) for seed, spread in enumerate(_SPREADS)
+        ]
+    constant = (family.size * np.log(2 * np.pi * np.e) - padded * np.log(2 * np.pi)) / 2
+    least = floored(log_weights).mean() + np.log(_MIN_MODE_MASS) - constant
+    low, high = shared.min(axis=0), shared.max(axis=0)
+    return any(
+        rival.elbo[0] > least and np.any((rival.shared.loc < low) | (rival.shared.loc > high))
+        for rival in rivals
+    )
 
 
 def resample(fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator) -> Draws:

@@ -129,7 +129,7 @@ def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
 def trust_sentence(outcome: Outcome) -> str:
     """Good news only; the warnings carry the rest."""
     trust = outcome.tables.get("trust")
-    if trust is None or (trust["verdict"] != "good").any():
+    if trust is None or (trust["verdict"] != "good").any() or outcome.results["mode_doubts"]:
         return ""
     count = trust["point"].nunique()
     where = f" at all {count} values of psi tried" if count > 1 else ""

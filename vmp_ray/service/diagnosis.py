@@ -51,6 +51,16 @@ def doubts_at(fit: Fitted, domain: Domain, psi: np.ndarray) -> list[str]:
     return doubts
 
 
+def mode_doubts(fit: Fitted, engine: Engine, centre: Point) -> list[str]:
+    if not trust.has_missed_mode(fit, engine.trainer().fitter, np.array(centre, dtype=float)):
+        return []
+    where = describe(engine.problem.domain.values(centre), 4)
+    return [
+        f"the fit is doubtful at every psi: at {where}, the posterior has another mode that the "
+        "fit misses. Remove the symmetry with a constraint, or compare with NUTS"
+    ]
+
+
 def known_sites(problem: Problem, key: str, sites: Iterable[str]) -> tuple[str, ...]:
     known = problem.target.reported
     for site in sites:
@@ -178,4 +188,5 @@ class DiagnosisUnit:
         with clock.running():
             checks = trust_rows(fit, problem.domain, self.request.centre, self.points)
             tables = {"trust": checks} | sensitivity_tables(fit, problem, self.request, checks)
-        yield Record({"tables": tables} | asdict(clock))
+            modes = mode_doubts(fit, engine, self.request.centre)
+        yield Record({"tables": tables, "mode_doubts": modes} | asdict(clock))

@@ -59,7 +59,8 @@ def map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
 
 
 def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[str]:
-    doubts = map_doubts(tables["trust"], state.plan) if "trust" in tables else []
+    doubts: list[str] = state.diagnosed()["mode_doubts"]
+    doubts += map_doubts(tables["trust"], state.plan) if "trust" in tables else []
     for search in state.plan.searches.values():
         for point, chains in zip(search.watch.psi, search.chains, strict=False):
             records = [chain_of(state.directory.get(chain.key)) for chain in chains]

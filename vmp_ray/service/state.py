@@ -1,6 +1,7 @@
 """What a study has done, and so what it can do next. It is read from the run directory."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -94,6 +95,13 @@ class StudyState:
     def diagnosis(self) -> DiagnosisUnit | None:
         vmp, plan = self.vmp, self.plan
         return DiagnosisUnit(vmp.key, tuple(plan.points), plan.sensitivity) if vmp else None
+
+    def diagnosed(self) -> dict[str, Any]:
+        """The diagnosis's findings, which are empty if it failed."""
+        unit = self.diagnosis()
+        if unit and self.has(unit.key):
+            return self.directory.get(unit.key).meta
+        return {"tables": {}, "mode_doubts": []}
 
     def selection(self, selection: SelectionPlan) -> list[Unit]:
         """A selection's units, up to the first that is not stored."""

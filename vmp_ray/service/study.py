@@ -63,6 +63,7 @@ def _conclude(inputs: Inputs, state: StudyState) -> None:
         "main_axis": plan.main_axis,
         "centre": plan.values(plan.sensitivity.centre),
         "points": {plan.describe(point): plan.values(point) for point in plan.points},
+        "mode_doubts": state.diagnosed()["mode_doubts"],
         "warnings": study_doubts(state, tables),
         "failures": list(state.failures.values()),
     }

@@ -21,9 +21,7 @@ def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
     for point, record in _comparisons(state):
         for name, own_rows in record.meta["tables"].items():
             rows[name] += [at_psi(state.plan.values(point), row) for row in own_rows]
-    diagnosis = state.diagnosis()
-    if diagnosis and state.has(diagnosis.key):
-        rows |= state.directory.get(diagnosis.key).meta["tables"]
+    rows |= state.diagnosed()["tables"]
     for name, record in selections(state).items():
         for table, own_rows in record.meta["tables"].items():
             rows[table] += [{"selection": name, **row} for row in own_rows]
