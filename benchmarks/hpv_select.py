@@ -1,7 +1,9 @@
 """Scores a finished `hpv-select` run against the exact leave-one-out ELPD.
 
-    vmp-ray run hpv-select && python benchmarks/hpv_select.py runs/hpv-select
+    vmp-ray run hpv-select resources.workers=1
+    python benchmarks/hpv_select.py runs/hpv-select
 
+One worker gives every unit the same conditions, so that their times compare.
 It also measures the cheaper estimate that was not adopted: Pareto-smoothed importance sampling
 from the one full-data VMP. The exit status is 1 if a target is missed.
 """
@@ -54,7 +56,7 @@ def main() -> int:
     study = vmp_ray.load(sys.argv[1])
     cost = cost_in_fits(study)
     print(f"Cost in single VMP fits: {cost[0]} with compilation, {cost[1]} without (target 6)")
-    missed = cost[0] > 6
+    missed = max(cost) > 6
     study._directory.put = lambda *_: None  # so that the cost is the same next time
     for site, (paper, published) in PAPER.items():
         chosen, at_paper = study.select("elpd", site), study.select("elpd", site, hold=paper)

@@ -6,6 +6,7 @@ Each is a sum of terms, one for each data point where it has points, and higher 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -27,6 +28,9 @@ _MAX_CORRECTED_SIZE = 50  # with more latents, correcting stage one adds more no
 _WEIGHT_LIMIT = 3.0  # on a log weight's distance from the median
 
 
+Terms = Callable[[Approximation, Array, Array, Array], Array]  # of psi, noise and its shift
+
+
 def _mean(estimates: np.ndarray) -> np.ndarray:
     return estimates.mean(axis=0)
 
@@ -41,13 +45,14 @@ def _no_shift(approximation: Approximation, psi: Array) -> Array:
 
 @dataclass(frozen=True)
 class Criterion:
-    terms: Callable[[Approximation, Array, Array, Array], Array]  # of psi, noise and its shift
+    terms: Terms
     noise_shape: tuple[int, ...]  # without the last axis, which is the latents'
     # What makes two values of psi as good as each other: see selection.py.
     uncertainty: Literal["points", "likelihood", "noise"]
     sign: int = 1  # -1 if the value that users see is a loss
     pool: Callable[[np.ndarray], np.ndarray] = _mean  # joins (estimates, terms) into terms
     shift: Callable[[Approximation, Array], Array] = _no_shift
+    rough_terms: Terms | None = None  # a cheaper estimate, for gradients
 
 
 def _draw_count(family: Family) -> int:
@@ -132,23 +137,30 @@ def elpd(family: Family) -> Criterion:
         return jnp.where(fold_of_point == fold, jnp.nan_to_num(values, nan=-1e30, neginf=-1e30), 0)
 
     def fold_terms(
-        approximation: Approximation, psi: Array, fold: Array, noise: Array, shift: Array
+        corrected: bool,
+        approximation: Approximation,
+        psi: Array,
+        fold: Array,
+        noise: Array,
+        shift: Array,
     ) -> Array:
         is_shifted = np.arange(len(noise))[:, None] % _UNSHIFTED > 0
         noise = noise + is_shifted * shift
         tilt = jnp.sum(shift * (noise - shift / 2), axis=-1)
         weights = math.log(_UNSHIFTED) - jnp.logaddexp(0, math.log(_UNSHIFTED - 1) + tilt)
-        if family.size <= _MAX_CORRECTED_SIZE:
+        if corrected and family.size <= _MAX_CORRECTED_SIZE:
             exact = stage_one_log_weights(family, approximation, jnp.append(psi, fold), noise)[1]
             exact = jnp.nan_to_num(exact, nan=-1e30, neginf=-1e30)
-            exact -= jax.lax.stop_gradient(jnp.median(exact))
+            exact -= jnp.median(exact)
             exact = jnp.clip(exact, -_WEIGHT_LIMIT, _WEIGHT_LIMIT)
             weights += exact - logsumexp(weights + exact) + logsumexp(weights)
         joint = weights[:, None] + densities(approximation, psi, fold, noise)
         return jnp.where(fold_of_point == fold, logsumexp(joint, axis=0) - math.log(len(noise)), 0)
 
-    def terms(approximation: Approximation, psi: Array, noise: Array, shifts: Array) -> Array:
-        by_fold = jax.vmap(fold_terms, (None, None, 0, 0, 0))
+    def terms(
+        corrected: bool, approximation: Approximation, psi: Array, noise: Array, shifts: Array
+    ) -> Array:
+        by_fold = jax.vmap(partial(fold_terms, corrected), (None, None, 0, 0, 0))
         return by_fold(approximation, psi, each, noise, shifts).sum(axis=0)
 
     def shift(approximation: Approximation, psi: Array) -> Array:
@@ -160,7 +172,14 @@ def elpd(family: Family) -> Criterion:
             )
         )(each)
 
-    return Criterion(terms, (folds.count, _FOLD_DRAWS), "points", pool=_log_mean, shift=shift)
+    return Criterion(
+        partial(terms, True),
+        (folds.count, _FOLD_DRAWS),
+        "points",
+        pool=_log_mean,
+        shift=shift,
+        rough_terms=partial(terms, False),
+    )
 
 
 def _likeliest_noise(log_likelihood: Callable[[Array], Array], size: int) -> Array:

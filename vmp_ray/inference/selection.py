@@ -54,7 +54,7 @@ class Scorer:
         self.criterion, self._evaluator = criterion, evaluator
 
         def total(*arguments: Any) -> Array:
-            return criterion.terms(*arguments).sum()
+            return (criterion.rough_terms or criterion.terms)(*arguments).sum()
 
         batched = (None, 0, 0, 0)
         self._shifts = fast_jit(jax.vmap(criterion.shift, (None, 0)))
@@ -108,7 +108,9 @@ class Selector:
         # A profile crosses the whole range, so it can reveal a higher peak than the one climbed.
         better = [(gain, at) for _, gain, at in profiles.values() if gain > 0]
         if better:
-            share = self._polish(max(better, key=lambda pair: pair[0])[1])
+            share = max(better, key=lambda pair: pair[0])[1]
+            if not self._criterion.rough_terms:  # those would lead back to their own peak
+                share = self._polish(share)
             profiles = self._profiles(share)
         psi = self._psi(share)
         value, se, noise_se, terms = self.value_at(psi)

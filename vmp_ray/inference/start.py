@@ -46,7 +46,7 @@ def start_by_fold(
     fitter: GaussianFitter, domain: Domain, warp: Warp, folds: int, seed: int
 ) -> Start:
     """A coarser start for each fold, stacked along a new first axis."""
-    count = int(np.clip(12_000 // (folds * fitter.size), 12, 20 * len(domain.axes)))
+    count = int(np.clip(12_000 // (folds * fitter.size), 12, 14 * len(domain.axes)))
     starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
     terms = max(n for n in term_counts(len(domain.axes)) if n == 1 or n <= count / 1.5)
     stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s[1:] for s in starts))

@@ -108,7 +108,9 @@ class SelectUnit:
             stages = 1 + any(folds.site in sites for sites in family.target.temper.values())
             checks = (trust.check(fit, psi)[:stages] for psi in folds.with_each(best.psi))
             if count := sum(any(c.verdict == "doubtful" for c in own) for own in checks):
-                doubts.append(f"the fits to {count} of {folds.count} folds are doubtful there")
+                doubts.append(
+                    f"the fits to {count} of {folds.count} folds are doubtful there, so the ELPD may be off"
+                )
         if criterion == "waic":
             noise = family.even_noise(1024)
             with precision(fit.evaluator.x64):
