@@ -133,7 +133,7 @@ def trust_sentence(outcome: Outcome) -> str:
         return ""
     count = trust["point"].nunique()
     where = f" at all {count} values of psi tried" if count > 1 else ""
-    return f"The VMP passes the importance check{where}. That check cannot see a missed mode."
+    return f"The VMP passes the importance check{where}. It could still miss a mode."
 
 
 def headline_metrics(outcome: Outcome) -> dict[str, float]:

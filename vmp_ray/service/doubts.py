@@ -14,6 +14,7 @@ from vmp_ray.service.state import StudyState
 from vmp_ray.store.records import chain_of
 
 _LISTED = 3  # doubtful values of psi that are named one by one
+_MOST = 0.85  # share of a region that must be doubtful for it to be named as a whole
 FAR = 0.2  # sds beyond the noise floor at which a marginal counts as far from NUTS
 
 
@@ -23,7 +24,7 @@ def _extremes(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> Iterator[tuple[
         for sign, word in ((1, "at most"), (-1, "at least")):
             for limit in sorted(set(sign * psi[name][doubtful]), reverse=True):
                 inside = sign * psi[name] <= limit
-                if inside.sum() > 2 and doubtful[inside].mean() >= 0.85:
+                if inside.sum() > 2 and doubtful[inside].mean() >= _MOST:
                     yield f"where {name} is {word} {sign * limit:.3g}", inside
                     break
 
@@ -46,8 +47,10 @@ def map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
         part = f"stage {stage} of the VMP" if plan.problem.target.has_two_stages else "the VMP"
         doubtful = rows["verdict"] == "doubtful"
         psi = rows.iloc[:, 1 : 1 + len(names)].set_axis(names, axis=1)
-        if doubtful.all():
-            doubts.append(f"{part} is doubtful at every value of psi checked. {REMEDY}")
+        if doubtful.mean() >= _MOST:
+            doubts.append(
+                f"{part} is doubtful at {doubtful.sum()} of {len(rows)} values of psi checked. {REMEDY}"
+            )
         elif doubtful.any():
             doubts.append(
                 f"{part} is doubtful at {doubtful.sum()} of {len(rows)} values of psi checked: "

@@ -109,7 +109,8 @@ class SelectUnit:
             checks = (trust.check(fit, psi)[:stages] for psi in folds.with_each(best.psi))
             if count := sum(any(c.verdict == "doubtful" for c in own) for own in checks):
                 doubts.append(
-                    f"the fits to {count} of {folds.count} folds are doubtful there, so the ELPD may be off"
+                    f"the fits to {count} of {folds.count} folds are doubtful there, "
+                    "so the ELPD may be off"
                 )
         if criterion == "waic":
             noise = family.even_noise(1024)
