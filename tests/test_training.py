@@ -38,11 +38,11 @@ def test_each_stage_is_clipped_alone():
     np.testing.assert_allclose([clipped[name][0] for name in gradient], [0.6, 0.8, 0], 1e-6)
 
 
-def test_training_favours_the_ends_that_rho_itself_has():
+def test_training_favours_the_ends_except_singular_ones():
     values = DOMAIN.training_values(np.random.default_rng(0), (5000,), DOMAIN.warp())
     assert np.all((DOMAIN.low <= values) & (values <= DOMAIN.high))
     on_end = [np.mean(values == end, axis=0) > 0.08 for end in (DOMAIN.low, DOMAIN.high)]
-    assert np.array(on_end).tolist() == [[True, False, False], [True, True, False]]
+    assert np.array(on_end).tolist() == [[True, False, True], [True, True, True]]
 
 
 @given(st.floats(0, 1))

@@ -13,8 +13,8 @@ from scipy.stats import qmc
 from vmp_ray.inference.rho import Rho
 
 TRIMMED_MASS = 0.001  # cut from an end of rho that is infinite, or where the model is undefined
-SHARE_AT_END = 0.12  # of training values, on each end that rho itself has
-SHARE_AT_TRIMMED_END = 0.05  # on each end that was trimmed
+SHARE_AT_END = 0.12  # of training values, on each end of a range
+SHARE_AT_SINGULAR_END = 0.05  # if the model is undefined just beyond it, and so is hard to fit
 SHARE_SPREAD = 0.45  # of training values, spread evenly along the warped axis
 
 
@@ -161,7 +161,9 @@ class Domain:
         values = np.where(choice < SHARE_SPREAD, warp.spread(share), self.quantiles(share))
         for index, axis in enumerate(self.axes):
             for rank, end in enumerate((axis.low, axis.high)):
-                portion = SHARE_AT_END if end == axis.rho.support[rank] else SHARE_AT_TRIMMED_END
+                limit = axis.rho.support[rank]
+                is_singular = np.isfinite(limit) and end != limit
+                portion = SHARE_AT_SINGULAR_END if is_singular else SHARE_AT_END
                 position = 1 - choice[..., index] - rank * SHARE_AT_END
                 values[(position >= 0) & (position < portion), index] = end
         return values

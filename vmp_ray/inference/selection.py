@@ -25,6 +25,7 @@ _SCREENED = 48  # values of psi from which the starts are picked
 _CLIMB_STEPS = 20
 _FINAL_ESTIMATES = 32
 _LIKELIHOOD_DROP = 1.92  # half the 95% point of chi-squared with one degree of freedom
+_LEAST_MARGIN = 0.1  # of the criterion's own sampling error
 _NEAR = np.array([0.005, 0.015, 0.04])  # shares from the optimum, added to each profile
 
 
@@ -106,11 +107,9 @@ class Selector:
             share = self._polish(self._climb(self._starts()))
         profiles = self._profiles(share)
         # A profile crosses the whole range, so it can reveal a higher peak than the one climbed.
-        better = [(gain, at) for _, gain, at in profiles.values() if gain > 0]
-        if better:
-            share = max(better, key=lambda pair: pair[0])[1]
-            if not self._criterion.rough_terms:  # those would lead back to their own peak
-                share = self._polish(share)
+        rivals = [rival for _, own in profiles.values() for rival in own]
+        if rivals and (winner := self._best_of([share, *rivals], range(6, 10))) is not share:
+            share = self._polish(winner)
             profiles = self._profiles(share)
         psi = self._psi(share)
         value, se, noise_se, terms = self.value_at(psi)
@@ -166,12 +165,17 @@ class Selector:
             direction = np.sign(self._slopes(shares, noise, shifts)[1])
             step = np.minimum(step * np.where(direction * last < 0, 0.5, 1.2), 0.15)
             shares, last = np.clip(shares + step * direction, 0, 1), direction
-        estimates = self._scorer.estimates(self._fit, self._psi(shares), range(2, 4))
+        return self._best_of(list(shares), range(2, 4))
+
+    def _best_of(self, shares: list[np.ndarray], seeds: range) -> np.ndarray:
+        estimates = self._scorer.estimates(self._fit, self._psi(np.array(shares)), seeds)
         values = [self._criterion.pool(own).sum() for own in estimates]
         return shares[np.argmax(np.nan_to_num(values, nan=-np.inf))]
 
     def _polish(self, share: np.ndarray) -> np.ndarray:
         """L-BFGS-B on fixed noise, pooled over several estimates."""
+        if self._criterion.rough_terms:  # their peak is not worth finding precisely
+            return share
         noises = [self._scorer.noise(seed) for seed in (4, 5)]
         (shifts,) = _repeated(self._scorer.shifts(self._fit, self._psi(share)[None]))
         reach = 0.02  # the unit of the search, and so the length of its first step
@@ -201,12 +205,12 @@ class Selector:
         )
         return np.clip(share + reach * found.x, 0, 1).round(9)
 
-    def _profiles(self, share: np.ndarray) -> dict[int, tuple[Profile, float, np.ndarray]]:
-        """By axis: the profile, its best point's gain beyond doubt, and that point's shares."""
+    def _profiles(self, share: np.ndarray) -> dict[int, tuple[Profile, np.ndarray]]:
+        """By axis: the profile, and the shares of its best two points if they beat the centre."""
         return {int(axis): self._profile(share, int(axis)) for axis in self._free}
 
     @np.errstate(invalid="ignore")
-    def _profile(self, share: np.ndarray, axis: int) -> tuple[Profile, float, np.ndarray]:
+    def _profile(self, share: np.ndarray, axis: int) -> tuple[Profile, np.ndarray]:
         near = share[axis] + np.concatenate([-_NEAR, [0], _NEAR])
         stops = np.unique(np.clip(np.append(np.linspace(0, 1, 13), near), 0, 1))
         shares, centre = np.tile(share, (len(stops), 1)), int(np.argmin(abs(stops - share[axis])))
@@ -216,6 +220,8 @@ class Selector:
         drop = terms[centre].sum() - terms.sum(axis=1)
         noise = 2 * np.array([_noise_se(own - estimates[centre]) for own in estimates])
         margin = np.hypot(noise, [self._points_se(own - terms[centre]) for own in terms])
+        # Next to the optimum a difference and its error shrink together, so there is a floor.
+        margin = np.maximum(margin, _LEAST_MARGIN * self._points_se(terms[centre]))
         if self._criterion.uncertainty == "likelihood":
             margin = np.full(len(stops), _LIKELIHOOD_DROP)
         as_good = drop <= margin
@@ -223,9 +229,9 @@ class Selector:
         ends[:, axis] = [_boundary(stops, drop - margin, centre, side) for side in (-1, 1)]
         low, high = self._psi(ends)[:, axis].tolist()
         value = self._criterion.sign * terms.sum(axis=1)
-        gain = np.nan_to_num(-drop - noise - margin / 4, nan=0.0)
+        rivals = [stop for stop in np.argsort(drop)[:2] if -drop[stop] > margin[stop] / 20]
         profile = Profile(self._psi(shares)[:, axis], value, margin, as_good, (low, high))
-        return profile, float(gain.max()), shares[gain.argmax()]
+        return profile, shares[rivals]
 
 
 def _noise_se(estimates: np.ndarray) -> float:

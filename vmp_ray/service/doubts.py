@@ -49,7 +49,8 @@ def map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
         psi = rows.iloc[:, 1 : 1 + len(names)].set_axis(names, axis=1)
         if doubtful.mean() >= _MOST:
             doubts.append(
-                f"{part} is doubtful at {doubtful.sum()} of {len(rows)} values of psi checked. {REMEDY}"
+                f"{part} is doubtful at {doubtful.sum()} of {len(rows)} values of psi checked. "
+                + REMEDY
             )
         elif doubtful.any():
             doubts.append(
