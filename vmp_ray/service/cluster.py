@@ -27,6 +27,7 @@ _QUIET = {
     "RAY_USAGE_STATS_REPORT_URL": "off",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # under `uv run`, Ray would upload the working directory
     "RAY_AIR_NEW_OUTPUT": "0",  # the newer output ignores verbose=0
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",  # it prints a C++ stack trace on SIGTERM
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
 }
@@ -67,6 +68,17 @@ def ray_session(address: str | None) -> Iterator[Path]:
         yield scratch
 
 
+@contextmanager
+def _own_sigterm() -> Iterator[None]:
+    """Put back the caller's SIGTERM handler, which starting Ray replaces."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread() and handler is not None:
+            signal.signal(signal.SIGTERM, handler)
+
+
 def _connect(address: str | None, scratch: Path, stack: ExitStack) -> None:
     embedded = address in (None, "local")
     on_loopback = embedded or str(address).rpartition(":")[0] in _LOOPBACK
@@ -84,10 +96,8 @@ def _connect(address: str | None, scratch: Path, stack: ExitStack) -> None:
             setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER
         )
         ray_constants.ENABLE_RAY_CLUSTER = False
-    if threading.current_thread() is threading.main_thread():
-        stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
     stack.callback(ray.shutdown)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _own_sigterm():
         # Ray forks only to exec, which is safe although JAX has threads.
         warnings.filterwarnings("ignore", message=r"os\.fork\(\) was called")
         warnings.filterwarnings("ignore", category=FutureWarning, module="ray")
