@@ -39,7 +39,7 @@ def gaussian(
 
 
 def far_and_narrow() -> Case:
-    """Centred at a million with an sd down to 0.001. Psi moves it by hundreds of sds."""
+    """Centred at a million with an sd down to 0.001. Its sd changes 10,000-fold over psi."""
     y = np.random.default_rng(0).normal(1e6 + 1, 1, 100)
 
     def model(scale: float) -> None:
@@ -88,7 +88,7 @@ def funnel() -> Case:
 
 
 def eight_schools() -> Case:
-    """The centred hierarchy, whose funnel makes NUTS diverge. Data: Rubin (1981)."""
+    """The centred hierarchy, with its funnel. Data: Rubin (1981)."""
     y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
     sigma = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
