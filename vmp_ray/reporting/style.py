@@ -34,7 +34,11 @@ class Panels:
             self._columns,
             subplot_titles=[text(title) for title in titles],
             vertical_spacing=min(75 / (rows * height), 0.3),
-            horizontal_spacing=0.08 if self._columns < 4 else 0.04,
+            horizontal_spacing=0.08
+            if self._columns < 4
+            else 0.06
+            if self._columns == 4
+            else 0.2 / self._columns,
         )
         self.figure.update_annotations(font_size=13)
         self.figure.update_layout(

@@ -113,6 +113,10 @@ def selection_lines(name: str, result: Mapping[str, Any]) -> list[str]:
     return lines + [f"  Warning: {warning}." for warning in result["warnings"]]
 
 
+def _movement_text(row: Mapping[str, Any]) -> str:
+    return f"{row['hyperparameter']} {row['movement']:.1f}" + " (partly doubtful)" * row["doubtful"]
+
+
 def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
     """For the sites that move most: what moves them, and how far."""
     if "influence" not in outcome.tables:
@@ -120,8 +124,7 @@ def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
     table = outcome.tables["influence"]
     sites = table.groupby("site", sort=False)["movement"].max().nlargest(limit).index
     return [
-        f"{site}: "
-        + ", ".join(f"{r['hyperparameter']} {r['movement']:.1f}" for r in _records(rows))
+        f"{site}: " + ", ".join(map(_movement_text, _records(rows)))
         for site, rows in table[table["site"].isin(sites)].groupby("site", sort=False)
     ]
 
