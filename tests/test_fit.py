@@ -55,8 +55,8 @@ def test_refits_and_chains_at_new_values_compile_nothing(smi):
         for method in ("vp", "nuts"):
             smi.sample(10, method=method, eta=eta, bias_scale=1)
     latest = [record for key, record in smi._records.items() if key not in before]
-    assert [record.meta["compilations"] for record in latest] == [0] * 5
-    assert smi._records[smi._vmp_key].meta["compilations"] > 0
+    assert [record.meta["compiled"] for record in latest] == [[]] * 5
+    assert "jit(train_chunk)" in smi._records[smi._vmp_key].meta["compiled"]
 
 
 def test_the_seed_determines_the_draws(smi):

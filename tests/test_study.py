@@ -34,6 +34,7 @@ select:
   - {criterion: pmse, site: phi, truth: 0.9, hold: {bias_scale: 0.3}}
   - {criterion: function, function: "extra.py:miss", minimize: true, hold: {bias_scale: 0.3}}
 sensitivity: {functions: "extra.py:total"}
+resources: {workers: 2}
 wandb: {project: tests}
 """
 
@@ -120,8 +121,8 @@ def test_each_worker_compiles_its_trainer_once(study):
         path for kind in ("trial", "vmp", "vp") for path in study.directory.glob(f"units/{kind}-*")
     ]
     assert len(paths) == 16
-    # Each of two workers compiles for its first VMP, and a little more for its first VP.
-    assert sum(read_record(path).meta["compilations"] > 0 for path in paths) <= 4
+    compiled = Counter(name for path in paths for name in read_record(path).meta["compiled"])
+    assert 1 <= compiled["jit(train_chunk)"] <= 2
 
 
 def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.monitoring
@@ -13,16 +13,17 @@ import jax.monitoring
 class Stopwatch:
     seconds: float = 0.0  # without compilation
     compile_seconds: float = 0.0
-    compilations: int = 0
+    compiled: list[str] = field(default_factory=list)  # the names of the programs
 
     @contextmanager
     def running(self) -> Iterator[None]:
         spans: list[tuple[float, float]] = []
 
-        def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
+        def listen(event: str, start_time: float, end_time: float, **details: Any) -> None:
             if event.startswith("/jax/core/compile/"):
                 spans.append((start_time, end_time))
-                self.compilations += event.endswith("backend_compile_duration")
+            if event.endswith("backend_compile_duration"):
+                self.compiled.append(str(details.get("fun_name")))
 
         jax.monitoring.register_event_time_span_listener(listen)
         began = time.time()

@@ -34,7 +34,7 @@ class Worker:
         with self._clock.running():
             self._trial = self._engine.trainer().begin(recipe, watch)
 
-    def advance_trial(self) -> tuple[Report, dict[str, float]]:
+    def advance_trial(self) -> tuple[Report, dict[str, Any]]:
         with self._clock.running():
             report = self._trial.advance()
         metrics = report.metrics | {"seconds": self._clock.seconds}
