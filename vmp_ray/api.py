@@ -28,7 +28,7 @@ class Study(MetaPosterior):
         self._directory, self._outcome = directory, directory.outcome()
         inputs, results = directory.inputs(), self._outcome.results
         problem, key = inputs.problem(), results["vmp"]
-        plan = Plan(inputs.sweep, problem, inputs.functions)
+        plan = Plan(inputs.sweep, problem, inputs.functions, inputs.site_map)
         super().__init__(
             plan, Engine(problem), (key, directory.get(key)), results["settings"]["vp"]
         )
@@ -49,7 +49,7 @@ class Study(MetaPosterior):
 
     def _record(self, unit: Unit, *, keep: bool = True) -> Record:
         is_stored = self._directory.has(unit.key)
-        if is_stored:
+        if is_stored and unit.key not in self._records:
             self._records[unit.key] = self._directory.get(unit.key)
         record = super()._record(unit)
         if keep and not is_stored:
@@ -61,8 +61,9 @@ class Study(MetaPosterior):
 def read_plan(sweep: SweepSource, overrides: Sequence[str]) -> tuple[Inputs, Plan]:
     """Everything that can be checked before any work."""
     inputs, problem = read_inputs(sweep, overrides)
-    plan = Plan(inputs.sweep, problem, inputs.functions)
+    plan = Plan(inputs.sweep, problem, inputs.functions, inputs.site_map)
     try_functions(problem, plan.sensitivity)
+    plan.counts()  # makes every automatic choice, which may refuse a setting
     return inputs, plan
 
 

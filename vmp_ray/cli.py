@@ -52,6 +52,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     sample.add_argument(
         "--method", choices=("vmp", "vp", "nuts"), default="vmp", help="vp and nuts fit on demand"
     )
+    sample.add_argument(
+        "--sites", type=lambda text: text.split(","), metavar="A,B", help="default: every site"
+    )
     sample.add_argument("--seed", type=int, default=0, help="default: 0")
     sample.add_argument("--resample", action="store_true", help="correct by importance resampling")
     sample.add_argument(

@@ -19,7 +19,7 @@ from vmp_ray.service.functions import loaded
 from vmp_ray.service.preview import preview
 from vmp_ray.service.units import FitUnit, Unit
 from vmp_ray.store.export import check_destination, draws_table, write_draws
-from vmp_ray.store.files import as_csv
+from vmp_ray.store.files import write_csv
 from vmp_ray.store.run_directory import RunDirectory
 
 
@@ -87,7 +87,7 @@ def sample(directory: str, values: list[str], draws: int, out: str | None, **opt
     with _opened(directory) as study:
         result = study.sample(draws, **options | psi)
     if out is None:
-        sys.stdout.write(as_csv(draws_table(result)))
+        write_csv(sys.stdout, draws_table(result))
     else:
         write_draws(Path(out), result, {**psi, "method": options["method"]})
         print(f"Wrote {draws} draws to {out}", file=sys.stderr)

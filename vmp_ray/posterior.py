@@ -16,7 +16,7 @@ from vmp_ray.config.schema import Select, Sensitivity, parse_select
 from vmp_ray.errors import InputError, TrustWarning, suggest
 from vmp_ray.inference import trust
 from vmp_ray.inference.checks import check_defined
-from vmp_ray.inference.convergence import assess
+from vmp_ray.inference.convergence import assess, assessed_sites
 from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.reports import Report
 from vmp_ray.inference.scalars import Draws, concatenate
@@ -66,9 +66,10 @@ class MetaPosterior:
         method: str = "vmp",
         resample: bool = False,
         extrapolate: bool = False,
+        sites: str | Sequence[str] | None = None,
         **psi: float,
     ) -> dict[str, np.ndarray]:
-        """`n` draws of each latent and deterministic site, at the given hyperparameters.
+        """`n` draws of `sites`, or of every latent and deterministic site, at the given psi.
 
         `method="vp"` refits at psi, and `"nuts"` runs the reference there, in this process.
         `resample` corrects a flow's draws by importance resampling. Doubts are TrustWarnings.
@@ -81,6 +82,8 @@ class MetaPosterior:
         if resample and method == "nuts":
             raise InputError("resample corrects a flow's draws, so it does not go with nuts")
         problem, doubts = self._plan.problem, []
+        listed = [sites] if isinstance(sites, str) else () if sites is None else sites
+        picked = diagnosis.known_sites(problem, "sites", listed) or tuple(problem.target.reported)
         # Only the VMP is confined to the range that it was trained on.
         unconfined = extrapolate or method != "vmp"
         vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
@@ -89,22 +92,21 @@ class MetaPosterior:
             check_defined(problem, vector)
             doubts += [f"{outside[0]} is outside the trained range"] * (method == "vmp")
         if method == "nuts":
-            draws, problems = self._nuts(point, int(n), int(seed))
+            draws, problems = self._nuts(point, int(n), int(seed), picked)
             doubts += [f"NUTS has not converged: {'; '.join(problems)}"] if problems else []
         else:
             fit = self._vmp if method == "vmp" else self._refit(point)
             rng = np.random.default_rng(seed)
             if resample:
-                draws = trust.resample(fit, vector, int(n), rng)
+                draws = trust.resample(fit, vector, int(n), rng, picked)
             else:
-                noise = fit.evaluator.family.noise(rng, int(n))
-                draws = fit.evaluator.sample(fit.approximation, vector, noise)
+                draws = fit.draws(vector, int(n), rng, picked)
             doubts += self._mode_doubts + diagnosis.doubts_at(fit, problem.domain, vector)
         if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
             doubts.append(f"some draws of {', '.join(undefined)} are not finite")
         for doubt in doubts:
             warnings.warn(doubt, TrustWarning, stacklevel=2)
-        return {site: draws[site] for site in problem.target.reported}
+        return draws
 
     def select(
         self,
@@ -137,7 +139,8 @@ class MetaPosterior:
         return self._select(select, function)
 
     def _select(self, select: Select, function: UserFunction | None) -> Selection:
-        plan = SelectionPlan(with_truth(select, Path.cwd()), self._plan.problem, function)
+        select = with_truth(select, Path.cwd(), self._plan.site_map)
+        plan = SelectionPlan(select, self._plan.problem, function)
         for unit in plan.units(self._vmp_key, self._records.__getitem__):
             record = self._record(unit, keep=not callable(function))
         result = record.meta["result"]
@@ -172,14 +175,16 @@ class MetaPosterior:
     def _refit(self, point: Point) -> Fitted:
         return self._engine.fitted(self._record(self._plan.fit(point, 0, self._vp_settings)))
 
-    def _nuts(self, point: Point, count: int, seed: int) -> tuple[Draws, tuple[str, ...]]:
+    def _nuts(
+        self, point: Point, count: int, seed: int, sites: Sequence[str]
+    ) -> tuple[Draws, tuple[str, ...]]:
         usual = self._plan.compare.nuts
         settings = replace(usual, draws=max(usual.draws, count))
         units = self._plan.chains(point, settings, purpose=seed or "reference")
         chains = [chain_of(self._record(unit)) for unit in units]
-        draws = concatenate(chain.draws for chain in chains)
+        draws = concatenate({site: chain.draws[site] for site in sites} for chain in chains)
         spaced = np.linspace(0, settings.draws_per_chain * settings.chains - 1, count).astype(int)
-        problems = assess(chains, self._plan.problem.target.latents).problems
+        problems = assess(chains, assessed_sites(self._plan.problem.target, sites)).problems
         return {site: values[spaced] for site, values in draws.items()}, problems
 
     def _record(self, unit: Unit, *, keep: bool = True) -> Record:

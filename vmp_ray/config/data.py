@@ -8,7 +8,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from vmp_ray.config.text import read_text
 from vmp_ray.errors import InputError, suggest
 
 Wanted = Callable[[str], bool]
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 _INTEGER = re.compile(r"[+-]?\d{1,18}")
 
 
@@ -42,7 +43,7 @@ def read_loosely(path: Path) -> dict[str, Any]:
         if name in entries:
             raise InputError(f"{path}: '{name}' is given twice")
         is_label = name.lower() == "group"
-        value = read(_label if is_label else _number)
+        value = read(_label if is_label else number_of)
         entries[name] = value if is_label else with_gaps(value, f"{path}: '{name}'")
     return entries
 
@@ -52,7 +53,27 @@ def read_with_gaps(path: Path, name: str) -> np.ndarray:
     entries = dict(_entries(path))
     if name not in entries:
         raise InputError(f"{path} has no column or key '{name}'. {suggest(name, entries)}")
-    return with_gaps(entries[name](_number), f"{path}: '{name}'")
+    return with_gaps(entries[name](number_of), f"{path}: '{name}'")
+
+
+class Text(NamedTuple):
+    text: str
+    place: str  # file, row and column
+
+
+def read_cells(
+    path: Path, needed: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, list[Text]]:
+    """Columns of a table as they were written, by lower-case name."""
+    columns: dict[str, list[Text]] = {}
+    for name, read in _entries(path):
+        if name.lower() in columns and name.lower() in (*needed, *optional):
+            raise InputError(f"{path}: '{name}' is given twice")
+        columns[name.lower()] = read(Text)
+    for name in needed:
+        if name not in columns:
+            raise InputError(f"{path} has no column '{name}'. {suggest(name, columns)}")
+    return columns
 
 
 def with_gaps(value: Any, label: str) -> np.ndarray:
@@ -92,7 +113,7 @@ Entries = Iterable[tuple[str, Callable[[Cell], Any]]]  # an entry is parsed only
 
 
 def _entries(path: Path) -> Entries:
-    readers = {".csv": _csv, ".tsv": _csv, ".xlsx": _xlsx, ".json": _json, ".npz": _npz}
+    readers = dict.fromkeys(TABLE_SUFFIXES, _columns) | {".json": _json, ".npz": _npz}
     if not path.is_file():
         raise InputError(f"{path}: no such data file")
     if path.suffix.lower() not in readers:
@@ -125,17 +146,17 @@ def _npz(path: Path) -> Entries:
         raise InputError(f"{path}: not an npz file of numeric arrays ({error})") from None
 
 
-def _csv(path: Path) -> Entries:
+def _csv(path: Path) -> list[list[str]]:
     text = read_text(path)
     header = text.lstrip().partition("\n")[0]
     delimiter = max("\t,;" if path.suffix.lower() == ".tsv" else ",\t;", key=header.count)
     try:
-        return _columns(path, list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)))
+        return list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
     except csv.Error as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _xlsx(path: Path) -> Entries:
+def _xlsx(path: Path) -> list[list[str]]:
     import openpyxl  # slow to import, and seldom needed
 
     try:
@@ -143,10 +164,12 @@ def _xlsx(path: Path) -> Entries:
     except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: not a readable xlsx file ({error})") from None
     rows = sheet.iter_rows(values_only=True)
-    return _columns(path, [["" if cell is None else str(cell) for cell in row] for row in rows])
+    return [["" if cell is None else str(cell) for cell in row] for row in rows]
 
 
-def _columns(path: Path, rows: list[list[str]]) -> Entries:
+def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """A table's header and its rows of values, each after its number in the file."""
+    rows = _xlsx(path) if path.suffix.lower() == ".xlsx" else _csv(path)
     numbered = [(n, row) for n, row in enumerate(rows, 1) if any(cell.strip() for cell in row)]
     if len(numbered) < 2:
         raise InputError(f"{path}: a table needs a row of names and at least one row of values")
@@ -158,6 +181,12 @@ def _columns(path: Path, rows: list[list[str]]) -> Entries:
             raise InputError(
                 f"{path}, row {number}: it has {len(row)} cells, and the header has {len(names)}"
             )
+    return numbered
+
+
+def _columns(path: Path) -> Entries:
+    numbered = read_rows(path)
+    names = [cell.strip() for cell in numbered[0][1]]
 
     def column(index: int) -> Callable[[Cell], list[Any]]:
         return lambda parse: [
@@ -168,7 +197,7 @@ def _columns(path: Path, rows: list[list[str]]) -> Entries:
     return [(name, column(index)) for index, name in enumerate(names) if name]
 
 
-def _number(cell: str, label: str) -> float:
+def number_of(cell: str, label: str) -> float:
     text = cell.strip()
     if _INTEGER.fullmatch(text):
         return int(text)
@@ -181,7 +210,7 @@ def _number(cell: str, label: str) -> float:
 
 
 def _present(cell: str, label: str) -> float:
-    if math.isnan(value := _number(cell, label)):
+    if math.isnan(value := number_of(cell, label)):
         raise InputError(f"{label}: the value is missing")
     return value
 

@@ -15,13 +15,16 @@ from vmp_ray import models
 from vmp_ray.config.data import as_numbers, read_data, read_loosely, read_with_gaps, with_gaps
 from vmp_ray.config.model_source import ModelSource, find_function, find_model
 from vmp_ray.config.schema import Select, Sweep
+from vmp_ray.config.survey_files import read_survey
 from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.checks import build_problem
 from vmp_ray.inference.domain import Axis, Domain
+from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.rho import Rho
 from vmp_ray.inference.target import Target
+from vmp_ray.models import dialect_data
 
 # Arguments of `.sample`, which takes the amortised hyperparameters as keywords too.
 RESERVED_NAMES = ("n", "seed", "method", "extrapolate", "resample", "sites")
@@ -38,6 +41,7 @@ class Inputs:
     ranges: Mapping[str, tuple[float, float]]  # of the amortised hyperparameters, as trained
     functions: Mapping[str, ModelSource]  # of the draws, by their reference in the sweep
     data_note: str  # what the data are, if the user gave none
+    site_map: SiteMap | None = None
 
     def problem(self) -> Problem:
         """Execute the model's source. The inputs were checked when they were first read."""
@@ -59,10 +63,15 @@ def read_inputs(source: SweepSource, overrides: Sequence[str] = ()) -> tuple[Inp
     model_source = find_model(sweep.model, file.folder_of("model"))
     with precision(sweep.train.x64):
         model = model_source.load()
-    data, data_note = _read_data(file, model)
+    if sweep.model == "dialect":
+        data, data_note, site_map = _read_atlas(file)
+    else:
+        (data, data_note), site_map = _read_data(file, model), None
     try:
         problem = checked_problem(sweep, model, data)
-        selects = tuple(with_truth(select, file.folder_of("select")) for select in sweep.select)
+        selects = tuple(
+            with_truth(select, file.folder_of("select"), site_map) for select in sweep.select
+        )
         folders = dict.fromkeys(sweep.sensitivity.functions, file.folder_of("sensitivity"))
         functions = {
             reference: find_function(reference, folders.get(reference, file.folder_of("select")))
@@ -72,10 +81,24 @@ def read_inputs(source: SweepSource, overrides: Sequence[str] = ()) -> tuple[Inp
         raise InputError(f"{file.label}: {error}") from None
     ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
     sweep = replace(sweep, select=selects)
-    return Inputs(file.name, sweep, model_source, data, ranges, functions, data_note), problem
+    inputs = Inputs(file.name, sweep, model_source, data, ranges, functions, data_note, site_map)
+    return inputs, problem
+
+
+def _read_atlas(file: SweepFile) -> tuple[dict[str, Any], str, SiteMap]:
+    options, paths = file.sweep.dialect or dialect_data.DialectOptions(), file.data_paths
+    survey = read_survey(paths) if paths else dialect_data.simulate(options)
+    try:
+        data, site_map = dialect_data.split(survey, options)
+    except InputError as error:
+        raise InputError(f"{file.label}: {error}") from None
+    note = "" if paths else "simulated, with known locations; pass data=FOLDER for a real survey"
+    return data, note, site_map
 
 
 def _read_data(file: SweepFile, model: Callable[..., Any]) -> tuple[dict[str, Any], str]:
+    if file.sweep.dialect:
+        raise InputError(f"{file.label}: the section dialect goes with model: dialect")
     built_in, paths = models.BUILT_IN.get(file.sweep.model), file.data_paths
     if built_in and not paths:
         return select_data(
@@ -95,8 +118,11 @@ def _read_data(file: SweepFile, model: Callable[..., Any]) -> tuple[dict[str, An
     return data, ""
 
 
-def with_truth(select: Select, folder: Path) -> Select:
+def with_truth(select: Select, folder: Path, site_map: SiteMap | None) -> Select:
     """Known values as nested lists with None for gaps, read from their file if one is named."""
+    is_mapped = site_map and select.criterion == "pmse" and select.site in (None, site_map.site)
+    if site_map and is_mapped and select.truth is None and any(site_map.scored):
+        select = replace(select, site=site_map.site, truth=site_map.truth)
     if select.truth is None:
         return select
     if isinstance(select.truth, str | os.PathLike):

@@ -60,14 +60,14 @@ class ModelSource:
 
 def find_model(reference: str, folder: Path) -> ModelSource:
     """Resolve `file.py:function`, `module:function` or a built-in's name."""
-    if reference in models.BUILT_IN:
+    if reference in models.NAMES:
         entry = f"{reference}.py"
         texts = {entry: _read(models.FOLDER / entry)}
         return ModelSource(texts, entry, "model", str(models.FOLDER))
     if ":" not in reference:
         raise InputError(
             f"model: '{reference}' is not file.py:function, module:function or a built-in. "
-            + suggest(reference, models.BUILT_IN)
+            + suggest(reference, models.NAMES)
         )
     return find_function(reference, folder)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Annotated, Any, Literal, TypeVar
@@ -24,6 +24,7 @@ from vmp_ray.config.distributions import parse_hyperparameter
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
+from vmp_ray.models.dialect_data import DialectOptions
 
 T = TypeVar("T")
 
@@ -64,6 +65,8 @@ Hyperparameter = Annotated[
     Rho | float, PlainValidator(parse_hyperparameter), PlainSerializer(_plain)
 ]
 Range = Annotated[Rho | tuple[Any, ...], PlainValidator(_range), PlainSerializer(_plain)]
+Settings = Annotated[dict[str, Any], BeforeValidator(_dotted)]  # `train` and `flow` keys
+VariantName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][\w -]{0,39}$")]
 
 _SCHEDULE_SPACE: dict[str, Rho | tuple[Any, ...]] = {
     "train.peak_rate": Rho.of("LogUniform", 0.001, 0.03),
@@ -81,6 +84,7 @@ class Search:
         default_factory=_SCHEDULE_SPACE.copy
     )
     steps: Annotated[int, Ge(1), Le(10**8)] | None = None  # of a trial; train.steps if not given
+    reference_draws: Annotated[int, Ge(100), Le(10**8)] | None = None  # of its own NUTS chains
     grace: Annotated[float, Gt(0), Le(1)] = 0.25  # share of its steps before a trial can be cut
     reduction: Annotated[float, Gt(1)] = 2.0  # one trial in this many survives each cut
 
@@ -93,6 +97,7 @@ class Compare:
     seeds: Annotated[int, Ge(1), Le(1000)] = 2  # fits of the VMP, and of each VP
     sites: Many[str] = ()  # every latent site if empty
     nuts: NutsSettings = field(default_factory=NutsSettings)
+    variants: dict[VariantName, Settings] = field(default_factory=dict)  # rival VMPs
 
     @property
     def points(self) -> list[dict[str, float]]:
@@ -140,6 +145,7 @@ class Sweep:
     hyperparameters: dict[str, Hyperparameter] = field(default_factory=dict)
     temper: dict[str, Many[str]] = field(default_factory=dict)
     local: Many[str] = ()
+    dialect: DialectOptions | None = None
     train: TrainSettings = field(default_factory=TrainSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     search: Search | None = None
@@ -176,6 +182,11 @@ def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
     sweep = _validate({key: value for key, value in plain.items() if value is not None})
     if sweep.search:
         _check_search(sweep, sweep.search)
+    for name, settings in sweep.compare.variants.items() if sweep.compare else ():
+        if name.lower() in ("vmp", "vp", "nuts", "folds", "refinement"):
+            raise InputError(f"compare.variants: rename '{name}', which is a method's name")
+        for key, value in settings.items():
+            _check_setting(sweep, f"compare.variants.{name}", key, [value])
     return sweep
 
 
@@ -218,20 +229,27 @@ def _keys_at(location: list[str]) -> list[str]:
 def is_whole(key: str) -> bool:
     """Whether a dotted `train` or `flow` setting takes whole numbers."""
     section, name = key.split(".")
-    return typing.get_type_hints(typing.get_type_hints(Sweep)[section])[name] is int
+    kind = typing.get_type_hints(typing.get_type_hints(Sweep)[section])[name]
+    return int in (kind, *typing.get_args(kind))
+
+
+def _check_setting(sweep: Sweep, where: str, key: str, values: Iterable[Any]) -> None:
+    keys = [f"{section}.{name}" for section in ("train", "flow") for name in _keys_at([section])]
+    keys = [key for key in keys if key not in ("train.x64", "train.seed")]
+    if key not in keys:
+        verb = "searched" if where.startswith("search") else "varied"
+        raise InputError(f"{where}: '{key}' cannot be {verb}. {suggest(key, keys)}")
+    for value in values:
+        try:
+            sweep.with_settings({key: value})
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
 
 
 def _check_search(sweep: Sweep, search: Search) -> None:
-    keys = [f"{section}.{name}" for section in ("train", "flow") for name in _keys_at([section])]
-    keys = [key for key in keys if key not in ("train.x64", "train.seed")]
     for key, values in search.space.items():
-        if key not in keys:
-            raise InputError(f"search.space: '{key}' cannot be searched. {suggest(key, keys)}")
-        for value in values.support if isinstance(values, Rho) else values:
-            try:
-                sweep.with_settings({key: value})
-            except InputError as error:
-                raise InputError(f"search.space: {error}") from None
+        tried = values.support if isinstance(values, Rho) else values
+        _check_setting(sweep, "search.space", key, tried)
     if search.steps and "train.steps" in search.space:
         raise InputError("search.steps fixes what search.space varies as train.steps. Remove one")
     compared = sweep.compare.methods if sweep.compare else ()

@@ -186,10 +186,9 @@ def _check_dependence(target: Target, sites: Mapping[str, Site], psi: np.ndarray
             "Latents and amortised hyperparameters are JAX "
             "tracers: use jax.numpy on them, and jnp.where in place of if"
         ) from None
-    suspect = {*target.local_sites, *(name for names in target.temper.values() for name in names)}
     for name, parents in reads.items():
         for parent in sorted(parents & set(target.local_sites)):
-            if name not in suspect:
+            if name not in target.suspect_sites:
                 kind, section = ("shared", "local") if name in latents else ("trusted", "temper")
                 raise InputError(
                     f"local: the {kind} site '{name}' depends on the local site '{parent}'. "

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from vmp_ray.inference.evaluator import ROW, Fitted
+from vmp_ray.inference.effort import ROW
+from vmp_ray.inference.evaluator import Fitted
 
 _ELBO_DRAWS = 256 * ROW
 
@@ -11,14 +12,16 @@ def paired_elbos(vmp: Fitted, vp: Fitted, psi: np.ndarray, seed: int) -> np.ndar
     """(stages, 2): each stage's ELBO under the VMP and under the VP, on common noise.
 
     Stage two's ELBO includes E log p(Y | shared), which moves with the shared sites'
-    distribution. Both fits are therefore scored on the same shared draws, the VP's.
+    distribution. Both fits are therefore scored on the same shared draws, the VP's. With a
+    grid, stage two is not fitted, and so has no gap.
     """
     family = vmp.evaluator.family
     count = ROW * int(np.clip(2**23 // (ROW * family.size), 8, _ELBO_DRAWS // ROW))
+    count = vmp.evaluator.effort.scored(count, seconds=5)
     noise = family.noise(np.random.default_rng(seed), 1, count)
     first = [fit.evaluator.stage_one(fit.approximation, psi[None], noise) for fit in (vmp, vp)]
     stages = [[log_weights for _, log_weights in first]]
-    if family.target.has_two_stages:
+    if family.has_local_flows and vp.evaluator.family.has_local_flows:
         shared = first[1][0]
         stages.append(
             [

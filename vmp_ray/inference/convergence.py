@@ -9,11 +9,13 @@ from scipy import special, stats
 
 from vmp_ray.inference.nuts import Chain
 from vmp_ray.inference.scalars import as_matrix
+from vmp_ray.inference.target import Target
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.001
 MAX_STUCK_SHARE = 0.01
+_MANY_LATENTS = 160
 
 
 class Convergence(NamedTuple):
@@ -22,6 +24,11 @@ class Convergence(NamedTuple):
     divergences: int
     doubling_shift: float  # W1, in sds, that the second half of the short chains added
     problems: tuple[str, ...]  # empty if converged
+
+
+def assessed_sites(target: Target, wanted: Sequence[str]) -> Sequence[str]:
+    """Every latent, unless there are so many that some would fail by chance."""
+    return target.latents if target.shared.size + target.local.size <= _MANY_LATENTS else wanted
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:

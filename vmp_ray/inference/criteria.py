@@ -5,7 +5,7 @@ Each is a sum of terms, one for each data point where it has points, and higher 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -56,7 +56,8 @@ class Criterion:
 
 
 def _draw_count(family: Family) -> int:
-    return 2 * int(np.clip(2**17 // family.size, 32, _DRAWS // 2))
+    usual = 2 * int(np.clip(2**17 // family.size, 32, _DRAWS // 2))
+    return family.effort.drawn(usual, seconds=0.1, least=16)
 
 
 def elbo(family: Family) -> Criterion:
@@ -73,11 +74,12 @@ def pmse(family: Family, site: str, truth: np.ndarray) -> Criterion:
     rows = truth.reshape(len(np.atleast_1d(truth)), -1)
     known = ~np.isnan(rows)
     used = np.flatnonzero(known.any(axis=1))
+    coarse = replace(family, grid=family.grid and family.grid.coarse)
 
     def terms(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
-        draws = family.sample(approximation, psi, noise)[site].reshape(-1, *rows.shape)
-        squares = known * (draws - np.nan_to_num(rows)) ** 2
-        return -squares.sum(axis=-1).mean(axis=0)[used] / len(used)
+        atoms, weights = coarse.atoms(site, approximation, psi, noise)
+        squares = jnp.sum(known[used] * (atoms[:, :, used] - np.nan_to_num(rows[used])) ** 2, -1)
+        return -jnp.sum(weights[..., used] * squares, axis=1).mean(axis=0) / len(used)
 
     return Criterion(terms, (_draw_count(family),), "points", sign=-1)
 
@@ -103,7 +105,7 @@ def pointwise_draws(
         observed = target.sites(*latents, whole)[site]  # type: ignore[call-arg]
         return jnp.ravel(observed["fn"].log_prob(observed["value"]))
 
-    return jax.vmap(log_density)(shared, local)
+    return family.effort.map(log_density)(shared, local)
 
 
 def waic(family: Family, site: str) -> Criterion:
@@ -160,11 +162,11 @@ def elpd(family: Family) -> Criterion:
     def terms(
         corrected: bool, approximation: Approximation, psi: Array, noise: Array, shifts: Array
     ) -> Array:
-        by_fold = jax.vmap(partial(fold_terms, corrected), (None, None, 0, 0, 0))
-        return by_fold(approximation, psi, each, noise, shifts).sum(axis=0)
+        by_fold = family.effort.map(partial(fold_terms, corrected, approximation, psi))
+        return by_fold(each, noise, shifts).sum(axis=0)
 
     def shift(approximation: Approximation, psi: Array) -> Array:
-        if not folds.is_leave_one_out:
+        if family.grid or not folds.is_leave_one_out:
             return jnp.zeros((folds.count, family.size))
         return jax.vmap(
             lambda fold: _likeliest_noise(
@@ -174,7 +176,7 @@ def elpd(family: Family) -> Criterion:
 
     return Criterion(
         partial(terms, True),
-        (folds.count, _FOLD_DRAWS),
+        (folds.count, family.effort.drawn(_FOLD_DRAWS, seconds=0.1, least=16)),
         "points",
         pool=_log_mean,
         shift=shift,

@@ -1,4 +1,4 @@
-"""Wasserstein distances between samples, in the reference's standard deviations."""
+"""Wasserstein distances between samples."""
 
 from typing import NamedTuple
 
@@ -6,28 +6,57 @@ import numpy as np
 import ot
 
 from vmp_ray.errors import FitError
+from vmp_ray.inference.scalars import evenly_spaced
 
 JOINT_DRAWS = 1000  # a side; exact transport costs about the cube of this
+_COLUMNS = 256  # scalars that are sorted at one time
 
 
 class Distances(NamedTuple):
+    """In the reference's standard deviations."""
+
     marginal: np.ndarray  # W1 of each scalar; NaN for one that is constant
     joint: float  # W2 of all the scalars together
 
 
-def _distances(first: np.ndarray, second: np.ndarray, sd: np.ndarray) -> Distances:
-    varies = sd > 0
-    marginal = np.full(len(sd), np.nan)
-    first, second = first[:, varies] / sd[varies], second[:, varies] / sd[varies]
-    marginal[varies] = ot.wasserstein_1d(first, second, p=1)
+def halves(chains: np.ndarray) -> list[np.ndarray]:
+    """The pooled draws of two independent sets of (chains, draws, ...) chains."""
+    return [np.concatenate(chains[side::2][: len(chains) // 2]) for side in (0, 1)]
+
+
+def _transport(first: np.ndarray, second: np.ndarray, metric: str) -> float:
+    """The least mean cost of matching (draws, d) samples of one size."""
     # Draws from a chain are taken far apart, so that they are nearly independent.
-    kept = np.linspace(0, len(first) - 1, min(len(first), JOINT_DRAWS)).astype(int)
+    first, second = (x[evenly_spaced(len(x), JOINT_DRAWS)].astype(float) for x in (first, second))
     centre = second.mean(axis=0)
-    cost = ot.dist(first[kept] - centre, second[kept] - centre)
-    squared, log = ot.emd2([], [], cost, numItermax=10_000_000, log=True)
+    cost = ot.dist(first - centre, second - centre, metric)
+    total, log = ot.emd2([], [], cost, numItermax=10_000_000, log=True)
     if log["warning"]:
         raise FitError(f"optimal transport did not converge: {log['warning']}")
-    return Distances(marginal, float(np.sqrt(squared)))
+    return float(total)
+
+
+def _distances(first: np.ndarray, second: np.ndarray, sd: np.ndarray) -> Distances:
+    varies = np.flatnonzero(sd > 0)
+    marginal = np.full(len(sd), np.nan)
+    for columns in np.array_split(varies, len(varies) // _COLUMNS + 1):
+        marginal[columns] = ot.wasserstein_1d(
+            *(x[:, columns] / sd[columns] for x in (first, second))
+        )
+    kept = evenly_spaced(len(first), JOINT_DRAWS)
+    scaled = [x[kept][:, varies] / sd[varies] for x in (first, second)]
+    return Distances(marginal, float(np.sqrt(_transport(scaled[0], scaled[1], "sqeuclidean"))))
+
+
+def row_distances(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, float]:
+    """The paper's measures between (draws, rows, d) samples, in their own units.
+
+    They are each row's W1, and the squared cost of all rows together, with no root.
+    """
+    pairs = zip(first.swapaxes(0, 1), second.swapaxes(0, 1), strict=True)
+    each = np.array([_transport(*pair, "euclidean") for pair in pairs])
+    flat = [x.reshape(len(x), -1) for x in (first, second)]
+    return each, _transport(flat[0], flat[1], "sqeuclidean")
 
 
 class Yardstick:
@@ -39,11 +68,9 @@ class Yardstick:
 
     def __init__(self, chains: np.ndarray) -> None:
         """`chains` is (chains, draws, scalars), with at least two chains."""
-        pairs, size = len(chains) // 2, chains.shape[-1]
-        self._halves = [chains[side::2][:pairs].reshape(-1, size).astype(float) for side in (0, 1)]
-        pooled = np.concatenate(self._halves)
-        sd = pooled.std(axis=0)
-        self._sd = np.where(sd > 1e-12 * np.abs(pooled).max(axis=0), sd, 0.0)
+        self._halves = halves(chains)
+        sd = chains.std(axis=(0, 1), dtype=float)
+        self._sd = np.where(sd > 1e-12 * np.abs(chains).max(axis=(0, 1)), sd, 0.0)
         self.draws = len(self._halves[0])
 
     def floor(self) -> Distances:

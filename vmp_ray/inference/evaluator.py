@@ -1,6 +1,6 @@
 """Compiled draws and ELBOs of any fit in one family."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +10,18 @@ from scipy import special
 
 from vmp_ray.inference.compiling import fast_jit, in_chunks
 from vmp_ray.inference.family import Approximation, Family
-from vmp_ray.inference.objective import stage_one_log_weights, stage_two_log_weights
+from vmp_ray.inference.objective import (
+    grid_log_weights,
+    stage_one_log_weights,
+    stage_two_log_weights,
+)
 from vmp_ray.inference.problem import Problem, precision
-from vmp_ray.inference.scalars import Draws
+from vmp_ray.inference.scalars import Draws, concatenate
 from vmp_ray.inference.settings import FlowSettings
 
-ROW = 64  # draws that share one evaluation of psi; counts of draws are multiples of it
 _TILE_VALUES = 2**17  # latent values in one compiled call
+_TILE_WORK = 2e7
+_NOISE_VALUES = 2**22  # held at one time
 _REPEATS = 8  # local draws for each shared draw, when stage two's normaliser is estimated
 
 
@@ -31,24 +36,68 @@ class Losses(NamedTuple):
 
 class Evaluator:
     def __init__(self, problem: Problem, settings: FlowSettings) -> None:
-        self.family = family = Family(problem.target, settings)
+        self.family = family = Family(problem.target, settings, problem.grid(settings))
         self.x64 = problem.x64
-        self._rows = int(np.clip(_TILE_VALUES // (ROW * family.size), 1, 16))
-        self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
-        self._sample = fast_jit(family.sample)
-        self._stage_one = fast_jit(jax.vmap(partial(stage_one_log_weights, family), (None, 0, 0)))
-        self._stage_two = fast_jit(
-            jax.vmap(partial(stage_two_log_weights, family), (None, 0, 0, 0))
-        )
-
-    def sample(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Draws:
-        """One draw of every site for each row of noise."""
         with precision(self.x64):
-            return in_chunks(partial(self._sample, approximation, psi), self._rows * ROW, noise)
+            self.effort = effort = family.effort
+        fitting = min(_TILE_VALUES / family.size, _TILE_WORK / max(*effort, 1))
+        self._rows = int(np.clip(fitting // effort.row, 1, 16))
+        self._tile = self._rows * effort.row
+
+        def by_psi(function: Callable[..., Any]) -> Callable[..., Any]:
+            return fast_jit(lambda fit, *rows: effort.map(partial(function, family, fit))(*rows))
+
+        self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
+        self._sample = fast_jit(family.sample, static_argnames="sites")
+        self._atoms = fast_jit(family.atoms, static_argnums=0)
+        self._stage_one = by_psi(stage_one_log_weights)
+        self._stage_two = by_psi(stage_two_log_weights)
+        self._grid_weights = fast_jit(partial(grid_log_weights, family))
+
+    def sample(
+        self,
+        approximation: Approximation,
+        psi: np.ndarray,
+        noise: np.ndarray,
+        sites: Iterable[str] | None = None,
+    ) -> Draws:
+        """One draw of the given sites, or of every site, for each row of noise."""
+        names = tuple(sites or self.family.target.reported)
+        # For a cheap model, compiling for these sites alone would cost more than it saves.
+        compiled = partial(self._sample, sites=names) if self.effort.is_costly else self._sample
+        with precision(self.x64):
+            fit = jax.device_put(approximation)
+
+            def picked(rows: np.ndarray) -> Draws:
+                draws = compiled(fit, psi, rows)
+                return {name: draws[name] for name in names}
+
+            return in_chunks(picked, self._tile, noise)
+
+    def atoms(
+        self, site: str, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`Family.atoms`, a few draws at a time."""
+        for rows in np.split(noise, len(noise) // self.effort.row):
+            with precision(self.x64):
+                chunk = jax.device_get(self._atoms(site, approximation, psi, rows))
+            yield chunk
+
+    def noise_chunks(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
+        """The rows of `family.noise(rng, count)`, without ever holding them all."""
+        size = self._tile * max(_NOISE_VALUES // (self._tile * self.family.size), 1)
+        for done in range(0, count, size):
+            yield self.family.noise(rng, min(size, count - done))
+
+    def grid_weights(
+        self, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with precision(self.x64):
+            return jax.device_get(self._grid_weights(psi, shared, noise))
 
     def constrain(self, psi: np.ndarray, shared: np.ndarray, local: np.ndarray) -> Draws:
         with precision(self.x64):
-            return in_chunks(lambda *x: self._constrain(*x, psi), self._rows * ROW, shared, local)
+            return in_chunks(lambda *x: self._constrain(*x, psi), self._tile, shared, local)
 
     def stage_one(
         self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
@@ -65,7 +114,7 @@ class Evaluator:
     def losses(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Losses:
         shared, first = self.stage_one(approximation, psi, noise)
         second = np.zeros_like(first)
-        if self.family.target.has_two_stages:
+        if self.family.has_local_flows:
             repeated = np.repeat(shared[:, ::_REPEATS], _REPEATS, axis=1)
             _, second = self.stage_two(approximation, psi, repeated, noise)
         impossible = np.mean(~np.isfinite(first) | ~np.isfinite(second), axis=1)
@@ -84,16 +133,31 @@ class Evaluator:
         *arrays: np.ndarray,
     ) -> Any:
         count, draws = arrays[0].shape[:2]
-        rows = [array.reshape(-1, ROW, array.shape[-1]) for array in arrays]
+        rows = [array.reshape(-1, self.effort.row, array.shape[-1]) for array in arrays]
         with precision(self.x64):
-            row_psi = np.repeat(psi, draws // ROW, axis=0)
-            results = in_chunks(partial(compiled, approximation), self._rows, row_psi, *rows)
+            row_psi = np.repeat(psi, draws // self.effort.row, axis=0)
+            results = in_chunks(
+                partial(compiled, jax.device_put(approximation)), self._rows, row_psi, *rows
+            )
         return jax.tree.map(lambda x: x.reshape(count, draws, *x.shape[2:]), results)
 
 
 class Fitted(NamedTuple):
     evaluator: Evaluator
     approximation: Approximation
+
+    def draws(
+        self,
+        psi: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+        sites: Iterable[str] | None = None,
+    ) -> Draws:
+        """Memory grows only with the sites that are asked for."""
+        return concatenate(
+            self.evaluator.sample(self.approximation, psi, noise, sites)
+            for noise in self.evaluator.noise_chunks(rng, count)
+        )
 
 
 @np.errstate(invalid="ignore")

@@ -49,12 +49,17 @@ def _spline(parameters: Array) -> distrax.Bijector:
     )
 
 
-def _tails(parameters: Array) -> distrax.Bijector:
+def power_tails(parameters: Array) -> distrax.Bijector:
     power = jnp.exp(1.5 * jnp.tanh(parameters))
     return PowerTails(power[..., 0], power[..., 1])
 
 
-_AFFINE, _TAILS = Transformer(2, _affine), Transformer(2, _tails)
+_AFFINE, _TAILS = Transformer(2, _affine), Transformer(2, power_tails)
+
+
+def squashed(parents: Array) -> Array:
+    """Heavy tails of the parent block would swamp the networks."""
+    return parents * jax.lax.rsqrt(jnp.sqrt(1 + (parents / 4) ** 2))
 
 
 class Hidden(nn.Module):
@@ -112,8 +117,7 @@ class Flow(nn.Module):
         self, value: Array, parents: Array, features: Array, *, inverse: bool = False
     ) -> tuple[Array, Array]:
         """Map (draws, d) noise to standardised values, or back. Also gives the log-determinant."""
-        # Heavy tails of the parent block would swamp the networks.
-        parents = parents * jax.lax.rsqrt(jnp.sqrt(1 + (parents / 4) ** 2))
+        parents = squashed(parents)
         layers = [*self._shaping(parents), self._placing(parents)]
         sizes = [math.prod(shape) for layer in layers for shape in layer.shapes]
         context = Hidden(self.settings)(jnp.append(1.0, 2 * features))

@@ -6,17 +6,24 @@ and its gradient are compiled; the rest is NumPy.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import optimize
 
 from vmp_ray.inference.compiling import fast_jit, in_chunks
+from vmp_ray.inference.effort import Effort
+from vmp_ray.inference.grid import Grid
 from vmp_ray.inference.target import Target
+from vmp_ray.inference.work import SECOND, work_of
 
 MAX_DENSE_SIZE = 160  # above this many latents, correlations are not estimated
 _BATCH_VALUES = 2**14  # latent values in one call of the compiled density
+_BUDGET = 10 * SECOND  # for a large model's first fit, and again for all its others
+_RECENTRING_STEPS = 300
 _TOLERANCE = 1e-4  # on the squared gradient, in standard deviations
 
 
@@ -51,6 +58,10 @@ class Gaussians(NamedTuple):
         return np.swapaxes(self.loc[..., None] + own + inherited, 1, 2)
 
 
+def standard(size: int) -> Gaussians:
+    return Gaussians(np.zeros((1, size)), np.zeros((1, size, 0)), np.ones((1, size, 1, 1)))
+
+
 class GaussianStages(NamedTuple):
     shared: Gaussians
     imputed: Gaussians  # the local sites in stage one
@@ -64,22 +75,39 @@ Score = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class GaussianFitter:
-    """Fits both stages of a target. Each stage's density is compiled once."""
+    """Fits both stages of a target, or the shared sites alone if a grid integrates the rest."""
 
-    def __init__(self, target: Target) -> None:
-        self._shared_size, self._local_size = target.shared.size, target.local.size
+    def __init__(self, target: Target, grid: Grid | None = None) -> None:
+        self._shared_size, self._local_size = target.shared.size, 0 if grid else target.local.size
         self.size = self._shared_size + self._local_size
         self.dense = self.size <= MAX_DENSE_SIZE
         self._pairs = max(32, self.size + self.size // 4) if self.dense else 8
-        self._batch = int(np.clip(_BATCH_VALUES // (2 * self._pairs * self.size), 1, 8))
+
+        def stage_one(joint: Array, psi: Array) -> Array:
+            if grid:
+                return grid.stage_one(joint, psi, jnp.zeros(grid.plate.width))
+            return target.stage_one_padded(joint, psi)
 
         def stage_two(joint: Array, psi: Array) -> Array:
             return target.stage_two(joint[: self._shared_size], joint[self._shared_size :], psi)
 
-        self._stage_one, self._stage_two = (
-            fast_jit(jax.vmap(jax.vmap(jax.value_and_grad(density), (0, None))))
-            for density in (target.stage_one_padded, stage_two)
+        is_large = grid or not self.dense
+        effort = Effort(work_of(stage_one, self.size, target.psi_size) if is_large else 1)
+        steps = int(_BUDGET / (3 * effort.density * 2 * self._pairs))
+        self._steps = int(np.clip(steps, 30, 400))
+        self.affordable_fits = steps // (20 if self.dense else 100)
+        self._recentres = not self.dense and steps > 12 * _RECENTRING_STEPS
+        self._batch = int(
+            np.clip(min(_BATCH_VALUES // (2 * self._pairs * self.size), steps // 1000), 1, 8)
         )
+
+        def compiled(density: Callable[[Array, Array], Array]) -> Callable[..., Any]:
+            def at_psi(draws: Array, psi: Array) -> Any:
+                return effort.map(lambda joint: jax.value_and_grad(density)(joint, psi))(draws)
+
+            return fast_jit(effort.map(at_psi))
+
+        self._stage_one, self._stage_two = compiled(stage_one), compiled(stage_two)
 
     def fit(self, psi: np.ndarray, seed: int, *, spread: float = 0.5) -> GaussianStages:
         """Fit at each row of psi. The first row starts at random, and the others from its fit."""
@@ -116,10 +144,16 @@ class GaussianFitter:
         factor = np.eye(size)[None, None] if self.dense else np.ones((1, size, 1, 1))
         for origin in origins:
             guess = Gaussians(origin[None], np.zeros((1, size, parents.shape[1])), 0.05 * factor)
-            first, elbo = _newton(score, guess, noise, parents, iterations=400)
+            first, elbo = _newton(score, guess, noise, parents, iterations=self._steps)
             if np.isfinite(elbo[0]):
                 break
-        return _newton(score, first.take(np.zeros(count, int)), noise, parents, iterations=80)
+        if self._recentres:
+            _recentre(score, first, noise, parents)
+        guesses = first.take(np.zeros(count, int))
+        fits, elbo = _newton(score, guesses, noise, parents, iterations=self._steps // 5)
+        if self._recentres:
+            _recentre(score, fits, noise, parents)
+        return fits, elbo
 
     def _evaluate(
         self, compiled: Callable[..., tuple[Array, Array]], draws: np.ndarray, psi: np.ndarray
@@ -180,6 +214,23 @@ def _newton(
         if not active.size:
             break
     return best, elbo
+
+
+def _recentre(score: Score, fits: Gaussians, noise: np.ndarray, parents: np.ndarray) -> None:
+    """Move the locations in place by L-BFGS. Steps that ignore correlation crawl along a ridge."""
+    for index in range(len(fits.loc)):
+        own = fits.take(np.array([index]))
+        draws, (sd,) = own.draws(noise, parents), own.conditional_sd
+
+        def loss(moved: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = score(draws + sd * moved, np.array([index]))  # noqa: B023
+            if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+                return np.inf, np.zeros_like(moved)
+            return -value.mean(), -sd * gradient[0].mean(axis=0)  # noqa: B023
+
+        options = {"maxfun": _RECENTRING_STEPS, "gtol": 1e-3, "ftol": 0}
+        found = optimize.minimize(loss, 0 * sd, jac=True, method="L-BFGS-B", options=options)
+        fits.loc[index] += sd * found.x
 
 
 def _step(

@@ -25,12 +25,18 @@ class LogWeights(NamedTuple):
     stage_two: Array
 
 
-def _stage_one_density(target: Target, blocks: dict[str, Block], psi: Array, joint: Array) -> Array:
+def _stage_one_density(
+    family: Family, blocks: dict[str, Block], psi: Array, joint: Array, noise: Array
+) -> Array:
+    target = family.target
     parents, imputed = jnp.split(joint, [target.shared.size], axis=-1)
     shared = blocks["shared"].start.forward(parents, parents[:, :0])
+    if grid := family.grid:
+        local_noise = noise[:, target.shared.size :]
+        return family.effort.map(lambda x, z: grid.stage_one(x, psi, z))(shared, local_noise)
     if target.has_two_stages:
         imputed = blocks["imputed"].start.forward(imputed, parents)
-    return jax.vmap(target.stage_one, (0, 0, None))(shared, imputed, psi)
+    return family.effort.map(lambda x, y: target.stage_one(x, y, psi))(shared, imputed)
 
 
 def _stage_two_density(
@@ -44,10 +50,10 @@ def _stage_two_density(
 def _draw_stage_one(
     target: Target, blocks: dict[str, Block], psi: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """Standardised draws of (shared, imputed) and their log density. The cut has no imputed."""
+    """Standardised (shared, imputed) draws and their log density. A cut or grid imputes none."""
     shared_noise, local_noise = jnp.split(noise, [target.shared.size], axis=-1)
     parents, log_q = blocks["shared"].push(shared_noise, noise[:, :0])
-    if not target.has_two_stages:
+    if "imputed" not in blocks:
         return parents, log_q
     cut = target.is_cut(psi)
     imputed, imputed_log_q = blocks["imputed"].push(local_noise, jnp.where(cut, 0, parents))
@@ -62,18 +68,40 @@ def stage_one_log_weights(
     target, blocks = family.target, family.blocks(approximation, psi)
     joint, log_q = _draw_stage_one(target, blocks, psi, noise)
     shared = blocks["shared"].start.forward(joint[:, : target.shared.size], joint[:, :0])
-    return shared, _stage_one_density(target, blocks, psi, joint) - log_q
+    return shared, _stage_one_density(family, blocks, psi, joint, noise) - log_q
 
 
 def stage_two_log_weights(
     family: Family, approximation: Approximation, psi: Array, shared: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """Unconstrained local draws and their log weights, given unconstrained shared draws."""
+    """Unconstrained local draws and their log weights, given unconstrained shared draws.
+
+    A grid's draws count as exact here. `grid_log_weights` checks them.
+    """
+    if grid := family.grid:
+        local_noise = noise[:, family.target.shared.size :]
+        local = family.effort.map(lambda x, z: grid.draw(x, psi, z))(shared, local_noise)
+        return local, jnp.zeros(len(local))
     target, blocks = family.target, family.blocks(approximation, psi)
     parents = blocks["shared"].start.inverse(shared, shared[:, :0])
     local, log_q = blocks["local"].push(noise[:, target.shared.size :], parents)
     log_weights = _stage_two_density(target, blocks, psi, parents, local) - log_q
     return blocks["local"].start.forward(local, parents), log_weights
+
+
+def grid_log_weights(
+    family: Family, psi: Array, shared: Array, noise: Array
+) -> tuple[Array, Array]:
+    """Given one shared draw: (draws, elements, width) draws, and each element's log weight."""
+    grid = family.grid
+    assert grid
+    cells = grid.cells(shared, psi, tempered=False)
+
+    def weighted(own: Array) -> tuple[Array, Array]:
+        values = cells.draw(own[len(shared) :].reshape(grid.plate.count, -1))
+        return values, grid.log_weights(cells, shared, values, psi, tempered=False)
+
+    return jax.lax.map(weighted, noise)
 
 
 def surrogate_loss(
@@ -89,15 +117,15 @@ def surrogate_loss(
     def stage_one(joint: Array) -> Array:
         parents, imputed = jnp.split(joint, [target.shared.size], axis=-1)
         log_q = frozen["shared"].log_density(parents, parents[:, :0])
-        if target.has_two_stages:
+        if family.has_local_flows:
             cut = target.is_cut(psi)
             imputed_log_q = frozen["imputed"].log_density(imputed, jnp.where(cut, 0, parents))
             log_q += jnp.where(cut, 0, imputed_log_q)
-        return _stage_one_density(target, frozen, psi, joint) - log_q
+        return _stage_one_density(family, frozen, psi, joint, noise) - log_q
 
     joint, _ = _draw_stage_one(target, blocks, psi, noise)
     loss, first = _along_path(stage_one, joint)
-    if not target.has_two_stages:
+    if not family.has_local_flows:
         return loss, LogWeights(first, jnp.zeros_like(first))
     parents = stop_gradient(joint[:, : target.shared.size])
 

@@ -69,7 +69,8 @@ class Polynomial(NamedTuple):
         identity = jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape)
         marginal, conditional = jnp.exp(log_marginal), jnp.exp(log_conditional)
         factor = lower * marginal.reshape(rows) + identity * conditional.reshape(rows)
-        inverse = solve_triangular(factor, identity, lower=True)
+        is_dense = len(factor) == 1
+        inverse = solve_triangular(factor, identity, lower=True) if is_dense else 1 / factor
         loc += scaled_loc * marginal
         return Affine(loc, slope * marginal[:, None], inverse, factor, jnp.sum(log_conditional))
 
@@ -114,9 +115,9 @@ class _Form(NamedTuple):
     axes: int = 0
 
 
-def constant(fits: Gaussians, axes: int) -> Polynomial:
+def constant(fits: Gaussians, terms: int) -> Polynomial:
     """The polynomial that gives the one fit at every psi."""
-    return _regress(fits, np.eye(1, term_counts(axes)[-1]), _Form(), np.ones(1))
+    return _regress(fits, np.eye(1, terms), _Form(), np.ones(1))
 
 
 def smooth(fits: Gaussians, design: np.ndarray, axes: int) -> Polynomial:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import jax
@@ -11,7 +12,11 @@ import numpy as np
 
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.domain import Domain
-from vmp_ray.inference.folds import Folds
+from vmp_ray.inference.folds import NO_FOLD, Folds
+from vmp_ray.inference.grid import Grid
+from vmp_ray.inference.local_modes import has_several_modes
+from vmp_ray.inference.plate import Plate, find_plate
+from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.target import Target
 
 
@@ -31,6 +36,25 @@ class Problem:
     def __post_init__(self) -> None:
         with precision(self.x64):
             self.target.outline  # noqa: B018 (traces the model once, in the right precision)
+
+    @cached_property
+    def plate(self) -> Plate | None:
+        with precision(self.x64):
+            psi = np.append(self.domain.median, [NO_FOLD] * bool(self.target.folds))
+            return find_plate(self.target, psi)
+
+    @cached_property
+    def has_local_modes(self) -> bool:
+        """Whether the local sites lie along a plate, and some element has several modes."""
+        psi = self.domain.quantiles(np.full((len(self.domain.axes), 3), [0.5, 0.05, 0.95]).T)
+        with precision(self.x64):
+            return bool(self.plate and has_several_modes(self.plate, psi))
+
+    def grid(self, flow: FlowSettings) -> Grid | None:
+        """The grid of a flow whose settings have been chosen, if it has one."""
+        if flow.grid and flow.splits is not None and self.plate:
+            return Grid(self.plate, flow.grid, flow.splits)
+        return None
 
     def holding_out(self, folds: Folds) -> "Problem":
         return replace(self, target=replace(self.target, folds=folds))

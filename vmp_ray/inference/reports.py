@@ -1,7 +1,7 @@
 """What a fit is asked to do, and what it says of its progress. Importing these needs no JAX."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,14 @@ class Recipe:
     parent: str | None = None  # the key of the fit whose weights it starts from
     folds: Folds | None = None
     box: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # a narrower rho: low and high
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What keys are made of. Settings that do nothing are left out, so stored keys hold."""
+        plain, flow = asdict(self), self.flow
+        idle = ["rank"] * (flow.family != "structured")
+        idle += ["local", "grid", "splits"] * (flow.local != "grid")
+        return plain | {"flow": {k: v for k, v in plain["flow"].items() if k not in idle}}
 
 
 @dataclass(frozen=True)

@@ -28,3 +28,8 @@ def as_matrix(draws: Draws, sites: Iterable[str]) -> np.ndarray:
 def concatenate(parts: Iterable[Draws]) -> Draws:
     listed = list(parts)
     return {site: np.concatenate([part[site] for part in listed]) for site in listed[0]}
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """The indices of up to `most` of `count` things, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

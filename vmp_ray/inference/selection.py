@@ -4,6 +4,7 @@ The work is done in shares: 0 to 1 across the box, along each warped axis.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from vmp_ray.inference.problem import precision
 STARTS = 4  # also the estimates in one compiled call
 _SCREENED = 48  # values of psi from which the starts are picked
 _CLIMB_STEPS = 20
+_LEAST_TRIAL = 0.02  # of an axis
 _FINAL_ESTIMATES = 32
 _LIKELIHOOD_DROP = 1.92  # half the 95% point of chi-squared with one degree of freedom
 _LEAST_MARGIN = 0.1  # of the criterion's own sampling error
@@ -57,10 +59,12 @@ class Scorer:
         def total(*arguments: Any) -> Array:
             return (criterion.rough_terms or criterion.terms)(*arguments).sum()
 
-        batched = (None, 0, 0, 0)
-        self._shifts = fast_jit(jax.vmap(criterion.shift, (None, 0)))
-        self._terms = fast_jit(jax.vmap(criterion.terms, batched))
-        self._slopes = fast_jit(jax.vmap(jax.value_and_grad(total, argnums=1), batched))
+        def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
+            return fast_jit(lambda fit, *rows: evaluator.effort.map(partial(function, fit))(*rows))
+
+        self._shifts, self._terms = by_row(criterion.shift), by_row(criterion.terms)
+        self._slopes = by_row(jax.value_and_grad(total, argnums=1))
+        self.has_slopes = not evaluator.family.grid  # a draw jumps from cell to cell
 
     def noise(self, seed: int) -> np.ndarray:
         """Antithetic noise for `STARTS` independent estimates."""
@@ -88,7 +92,7 @@ class Scorer:
 
     def _call(self, compiled: Callable[..., Any], fit: Approximation, *rows: np.ndarray) -> Any:
         with precision(self._evaluator.x64):
-            return in_chunks(lambda *chunk: compiled(fit, *chunk), STARTS, *rows)
+            return in_chunks(partial(compiled, jax.device_put(fit)), STARTS, *rows)
 
 
 def _repeated(rows: np.ndarray) -> np.ndarray:
@@ -139,6 +143,21 @@ class Selector:
         stretch = (self._psi(up) - self._psi(down)) / (up - down)
         return values.astype(float), np.nan_to_num(slopes * stretch, posinf=0, neginf=0)
 
+    def _directions(self, shares: np.ndarray, step: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+        """Uphill along each axis: by the gradient, or else by a trial step on common noise."""
+        if self._scorer.has_slopes:
+            return np.sign(self._slopes(shares, *rows)[1])
+
+        def value(at: np.ndarray) -> np.ndarray:
+            return self._scorer.terms(self._fit, self._psi(at), *rows).sum(axis=1)
+
+        here, directions = value(shares), np.zeros(shares.shape)
+        for axis in self._free:
+            inward, moved = np.where(shares[:, axis] < 0.5, 1, -1), shares.copy()
+            moved[:, axis] += inward * np.maximum(step[:, axis] / 2, _LEAST_TRIAL)
+            directions[:, axis] = inward * np.sign(np.nan_to_num(value(moved) - here))
+        return directions
+
     def _starts(self) -> np.ndarray:
         """The best of a spread of values, kept apart so that they can reach different peaks."""
         shares = np.zeros((_SCREENED, len(self._box.low)))
@@ -162,7 +181,7 @@ class Selector:
         for index in range(_CLIMB_STEPS):
             if index % 5 == 0:
                 shifts = self._scorer.shifts(self._fit, self._psi(shares))
-            direction = np.sign(self._slopes(shares, noise, shifts)[1])
+            direction = self._directions(shares, step, noise, shifts)
             step = np.minimum(step * np.where(direction * last < 0, 0.5, 1.2), 0.15)
             shares, last = np.clip(shares + step * direction, 0, 1), direction
         return self._best_of(list(shares), range(2, 4))
@@ -174,7 +193,8 @@ class Selector:
 
     def _polish(self, share: np.ndarray) -> np.ndarray:
         """L-BFGS-B on fixed noise, pooled over several estimates."""
-        if self._criterion.rough_terms:  # their peak is not worth finding precisely
+        # A peak of rough terms is not worth finding precisely.
+        if self._criterion.rough_terms or not self._scorer.has_slopes:
             return share
         noises = [self._scorer.noise(seed) for seed in (4, 5)]
         (shifts,) = _repeated(self._scorer.shifts(self._fit, self._psi(share)[None]))

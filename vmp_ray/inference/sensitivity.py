@@ -11,9 +11,9 @@ from vmp_ray.inference.domain import Warp
 from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.problem import precision
 from vmp_ray.inference.scalars import Draws, as_matrix
+from vmp_ray.inference.sketch import LEVELS
 
 STOPS = 13  # values along each hyperparameter
-_LEVELS = (np.arange(50) + 0.5) / 50
 _Q5, _Q95 = 2, 47  # the levels 0.05 and 0.95
 
 Function = Callable[[Draws], Any]
@@ -61,15 +61,16 @@ def curves(
 ) -> Curves:
     evaluator, approximation = fit
     count = int(np.clip(2**22 // evaluator.family.size, 512, 4096))
+    count = evaluator.effort.drawn(count, seconds=1)
     noise = evaluator.family.even_noise(count)  # the same at every stop, so curves are smooth
     summaries = []
     for psi in (centre, *line(approximation.start.warp, centre, axis)):
-        draws = evaluator.sample(approximation, psi, noise)
+        draws = evaluator.sample(approximation, psi, noise, None if functions else sites)
         with precision(evaluator.x64):
             values = {name: per_draw(name, function, draws) for name, function in functions.items()}
         values |= {site: draws[site] for site in sites}
         matrix = as_matrix(values, values).astype(float)
-        summaries.append([matrix.mean(0), matrix.std(0), *np.quantile(matrix, _LEVELS, axis=0)])
+        summaries.append([matrix.mean(0), matrix.std(0), *np.quantile(matrix, LEVELS, axis=0)])
     (_, centre_sd, *_), stops = summaries[0], np.array(summaries[1:])
     quantiles = stops[:, 2:]
     furthest = np.max([np.abs(quantiles - one).mean(axis=1).max(axis=0) for one in quantiles], 0)

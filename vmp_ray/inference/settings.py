@@ -1,4 +1,7 @@
-"""Settings of the flow, its training and NUTS, with their defaults and valid ranges."""
+"""Settings of the flow, its training and NUTS, with their defaults and valid ranges.
+
+automatic.py replaces each `auto` and `None` before a fit.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -6,22 +9,27 @@ from typing import Annotated, Literal
 from annotated_types import Ge, Gt, Le, Lt, MultipleOf
 
 INNER_WARMUP = 12  # transitions in which each short chain adapts its step size
+MAX_DEPTH = 10
 
 
 @dataclass(frozen=True)
 class FlowSettings:
-    family: Literal["affine", "spline", "mean_field"] = "affine"
+    family: Literal["auto", "affine", "spline", "mean_field", "structured"] = "auto"
     conditioner: Literal["joint", "additive"] = "joint"
     layers: Annotated[int, Ge(1), Le(64)] = 3  # coupling layers
     width: Annotated[int, Ge(1), Le(4096)] = 48  # of each hidden layer
     depth: Annotated[int, Ge(1), Le(32)] = 2  # hidden layers in each network
     knots: Annotated[int, Ge(2), Le(256)] = 10  # bins of each spline
+    rank: Annotated[int, Ge(1), Le(256)] = 8  # directions that cross a structured flow's sites
+    local: Literal["auto", "flow", "grid"] = "auto"
+    grid: Annotated[int, Ge(8), Le(1024)] | None = None  # cells along each axis
+    splits: Annotated[int, Ge(0), Le(32)] | None = None  # rounds of splitting cells
 
 
 @dataclass(frozen=True)
 class TrainSettings:
     steps: Annotated[int, Ge(1), Le(10**8)] = 8000
-    batch: Annotated[int, Ge(2), Le(10**6), MultipleOf(2)] = 64  # draws a step, a pair per psi
+    batch: Annotated[int, Ge(2), Le(10**6), MultipleOf(2)] | None = None  # a pair for each psi
     optimizer: Literal["adabelief", "adam"] = "adabelief"
     schedule: Literal["cosine", "exponential", "constant"] = "cosine"
     peak_rate: Annotated[float, Gt(0)] = 0.006
@@ -40,6 +48,7 @@ class NutsSettings:
     thin: Annotated[int, Ge(1), Le(10**4)] = 2
     target_accept: Annotated[float, Gt(0), Lt(1)] = 0.9
     inner_steps: Annotated[int, Ge(2 * INNER_WARMUP), Le(10**5)] = 32  # of each short chain
+    max_depth: Annotated[int, Ge(1), Le(20)] = MAX_DEPTH  # of a long chain's trees
 
     @property
     def draws_per_chain(self) -> int:

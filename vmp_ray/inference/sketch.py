@@ -2,15 +2,16 @@
 
 import numpy as np
 
-_LEVELS = (np.arange(50) + 0.5) / 50
+from vmp_ray.inference.scalars import evenly_spaced
+
+LEVELS = (np.arange(50) + 0.5) / 50
 _MAX_SCALARS = 60
 
 
 def sketch(matrix: np.ndarray) -> np.ndarray:
     """(draws, scalars) to (scalars, levels). Of many scalars, an even spread is kept."""
-    count = matrix.shape[1]
-    kept = np.linspace(0, count - 1, min(count, _MAX_SCALARS)).round().astype(int)
-    return np.quantile(matrix[:, kept], _LEVELS, axis=0).T
+    kept = evenly_spaced(matrix.shape[1], _MAX_SCALARS)
+    return np.quantile(matrix[:, kept], LEVELS, axis=0).T
 
 
 def sketch_distance(candidate: np.ndarray, reference: np.ndarray) -> float:

@@ -16,6 +16,9 @@ from vmp_ray.inference.domain import Domain, Warp
 from vmp_ray.inference.gaussian import GaussianFitter
 from vmp_ray.inference.polynomial import Polynomial, basis, constant, smooth, term_counts
 
+_LEAST_FITS = 12
+_WARP_FITS = 100  # about what adapting the warp takes
+
 
 class Start(NamedTuple):
     warp: Warp
@@ -29,23 +32,38 @@ class Start(NamedTuple):
         return Start(self.warp, *blocks)
 
 
+def follows_psi(fitter: GaussianFitter) -> bool:
+    """If not, the model affords one fit only, and the flow alone follows psi."""
+    return fitter.affordable_fits >= _LEAST_FITS
+
+
 def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int) -> Start:
     """The start of a fit at one value."""
     stages = fitter.fit(psi[None], seed)
     _require_found(stages.found)
-    return Start(domain.warp(), *(constant(fit, len(psi)) for fit in stages[:3]))
+    # Padded to a polynomial's shape, so that a refit reuses the program that a VMP compiled.
+    terms = term_counts(len(psi))[-1] if follows_psi(fitter) else 1
+    return Start(domain.warp(), *(constant(fit, terms) for fit in stages[:3]))
 
 
 def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
     """The start of a fit over the whole domain."""
-    count = int(np.clip(6000 // fitter.size, 12, 64 * min(len(domain.axes), 3)))
-    return _over(fitter, domain, _adapted_warp(fitter, domain, seed), count, seed)
+    if not follows_psi(fitter):
+        return start_at(fitter, domain, domain.median, seed)
+    count = 6000 // fitter.size if fitter.dense else 24 * len(domain.axes)
+    count = min(count, 64 * min(len(domain.axes), 3), fitter.affordable_fits)
+    is_cheap = fitter.affordable_fits >= _WARP_FITS
+    warp = _adapted_warp(fitter, domain, seed) if is_cheap else domain.warp()
+    return _over(fitter, domain, warp, max(count, _LEAST_FITS), seed)
 
 
 def start_by_fold(
-    fitter: GaussianFitter, domain: Domain, warp: Warp, folds: int, seed: int
+    fitter: GaussianFitter, domain: Domain, whole: Start, folds: int, seed: int
 ) -> Start:
     """A coarser start for each fold, stacked along a new first axis."""
+    warp = whole.warp
+    if fitter.affordable_fits < _LEAST_FITS * folds:
+        return Start(warp, *jax.tree.map(lambda part: np.stack([part] * folds), whole[1:]))
     count = int(np.clip(12_000 // (folds * fitter.size), 12, 14 * len(domain.axes)))
     starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
     terms = max(n for n in term_counts(len(domain.axes)) if n == 1 or n <= count / 1.5)

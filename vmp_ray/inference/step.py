@@ -68,7 +68,7 @@ def train_chunk(
     clip: Array,
 ) -> tuple[TrainState, LogWeights]:
     def loss(weights: Weights, psi: Array, noise: Array) -> tuple[Array, LogWeights]:
-        losses, log_weights = jax.vmap(
+        losses, log_weights = family.effort.map(
             lambda *row: surrogate_loss(family, Approximation(weights, start), *row)
         )(psi, noise)
         return jnp.mean(losses), log_weights

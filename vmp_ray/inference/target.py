@@ -87,6 +87,11 @@ class Target:
     def has_two_stages(self) -> bool:
         return bool(self.local_sites)
 
+    @property
+    def suspect_sites(self) -> tuple[str, ...]:
+        """The local sites and the tempered ones: all that stage two reads."""
+        return (*self.local_sites, *(name for names in self.temper.values() for name in names))
+
     def sites(self, shared: Array, local: Array, psi: Array) -> dict[str, Site]:
         return self.run({**self.shared.split(shared), **self.local.split(local)}, psi)
 
@@ -99,16 +104,18 @@ class Target:
         values = self.hyperparameters(psi)
         return jnp.all(jnp.array([values[rate] == 0 for rate in self.temper], dtype=bool))
 
+    def trusted(self, shared: Array, psi: Array) -> Array:
+        """The shared sites' prior and the untempered data, neither of which reads a local site."""
+        sites = self.sites(shared, jnp.zeros(self.local.size), psi)
+        return _sum(site for name, site in sites.items() if name not in self.suspect_sites)
+
     def stage_one(self, shared: Array, local: Array, psi: Array) -> Array:
         """The power posterior. At the cut it is the density of the shared sites alone."""
         values = self.hyperparameters(psi)
         weighted = [(sites, values[rate]) for rate, sites in self.temper.items()]
         if self.has_two_stages:
             weighted.append((self.local_sites, jnp.where(self.is_cut(psi), 0.0, 1.0)))
-        others = {name for sites, _ in weighted for name in sites}
-        total = _sum(
-            site for name, site in self.sites(shared, local, psi).items() if name not in others
-        )
+        total = self.trusted(shared, psi)
         for names, weight in weighted:
             total += self._weighted(names, weight, (shared, local, psi))
         return total
@@ -122,8 +129,7 @@ class Target:
     def stage_two(self, shared: Array, local: Array, psi: Array) -> Array:
         """The local sites' prior and the untempered suspect data."""
         sites = self.sites(shared, local, psi)
-        tempered = [name for names in self.temper.values() for name in names]
-        return _sum(sites[name] for name in (*self.local_sites, *tempered))
+        return _sum(sites[name] for name in self.suspect_sites)
 
     def _weighted(self, names: Iterable[str], weight: Any, inputs: tuple[Array, ...]) -> Array:
         # A likelihood may overflow where its weight is 0, and 0 * inf is NaN. Selecting on both

@@ -9,9 +9,10 @@ import numpy as np
 
 from vmp_ray.inference.compiling import fast_jit
 from vmp_ray.inference.domain import Box
-from vmp_ray.inference.evaluator import ROW, Evaluator, Losses, floored
+from vmp_ray.inference.evaluator import Evaluator, Losses, floored
 from vmp_ray.inference.family import Approximation
 from vmp_ray.inference.gaussian import GaussianFitter
+from vmp_ray.inference.grid import Grid
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.reports import Recipe, Report, Watch
 from vmp_ray.inference.scalars import as_matrix
@@ -29,7 +30,7 @@ _SKETCH_DRAWS = 1024
 class Trainer:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.fitter = GaussianFitter(problem.target)
+        self.fitter = cache(self._fitter)
         self.evaluator = cache(partial(Evaluator, problem))
         self.chunk_program = cache(self._chunk_program)
         self.start = lru_cache(maxsize=4)(self._start)
@@ -37,25 +38,30 @@ class Trainer:
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
         return fast_jit(partial(train_chunk, self.evaluator(flow).family, OPTIMIZERS[optimizer]))
 
-    def _start(self, at: tuple[float, ...] | None, seed: int) -> Start:
-        domain = self.problem.domain
+    def _fitter(self, grid: Grid | None) -> GaussianFitter:
+        with precision(self.problem.x64):
+            return GaussianFitter(self.problem.target, grid)
+
+    def _start(self, grid: Grid | None, at: tuple[float, ...] | None, seed: int) -> Start:
+        domain, fitter = self.problem.domain, self.fitter(grid)
         with precision(self.problem.x64):
             if at is None and domain.axes:
-                return start_over(self.fitter, domain, seed)
-            return start_at(self.fitter, domain, np.array(at or (), dtype=float), seed)
+                return start_over(fitter, domain, seed)
+            return start_at(fitter, domain, np.array(at or (), dtype=float), seed)
 
     def begin(
         self, recipe: Recipe, watch: Watch, parent: Approximation | None = None
     ) -> "Training":
         family = self.evaluator(recipe.flow).family
         if parent is None:
-            weights, start = family.initial_weights(recipe.seed), self.start(recipe.at, recipe.seed)
+            weights = family.initial_weights(recipe.seed)
+            start = self.start(family.grid, recipe.at, recipe.seed)
         else:
             weights, start = family.adopted(parent.weights), parent.start
         if recipe.folds and not recipe.box:  # a refinement's parent already has the folds
             with precision(self.problem.x64):
-                arguments = self.problem.domain, start.warp, recipe.folds.count, recipe.seed
-                start = start_by_fold(self.fitter, *arguments)
+                arguments = self.problem.domain, start, recipe.folds.count, recipe.seed
+                start = start_by_fold(self.fitter(family.grid), *arguments)
         if recipe.flow.family == "mean_field":
             start = start.uncorrelated()
         return Training(self, recipe, watch, Approximation(weights, start))
@@ -97,11 +103,12 @@ class Training:
             "impossible_share": float(losses.impossible.mean()),
             "validation/stage_one": _typical(losses.stage_one),
         }
-        if self._problem.target.has_two_stages:
+        has_local_flows = self._evaluator.family.has_local_flows
+        if has_local_flows:
             metrics["validation/stage_two"] = _typical(losses.stage_two)
             metrics["validation/stage_two_kl"] = _typical(losses.stage_two_kl)
         if training_losses:
-            stages = ("stage_one", "stage_two")[: 1 + self._problem.target.has_two_stages]
+            stages = ("stage_one", "stage_two")[: 1 + has_local_flows]
             for stage, values in zip(stages, np.transpose(training_losses), strict=False):
                 metrics[f"train/{stage}"] = _typical(values)
         sketches = self._sketches(approximation)
@@ -112,6 +119,7 @@ class Training:
     def _train(self, chunk: int) -> tuple[float, float]:
         # Each chunk has its own stream, so its draws do not depend on what ran before it.
         rng = np.random.default_rng([self._recipe.seed, chunk])
+        assert self._recipe.train.batch
         shape = _CHUNK, self._recipe.train.batch // 2
         rates = self._rates[chunk * _CHUNK : (chunk + 1) * _CHUNK]
         psi = self._values(
@@ -147,9 +155,11 @@ class Training:
     def _validation_inputs(self) -> tuple[np.ndarray, np.ndarray]:
         """The same psi and noise for every fit of the problem, whatever its seed."""
         domain, family = self._problem.domain, self._evaluator.family
-        rows = int(np.clip(2**20 // (ROW * family.size), 8, _VALIDATION_ROWS))
+        effort = self._evaluator.effort
+        rows = int(np.clip(2**20 // (effort.row * family.size), 8, _VALIDATION_ROWS))
+        rows = effort.scored(rows * effort.row, seconds=0.3, least=8 * effort.row) // effort.row
         psi = self._values(domain.even_shares(rows), domain.quantiles)
-        return psi, family.noise(np.random.default_rng(0), rows, ROW)
+        return psi, family.noise(np.random.default_rng(0), rows, effort.row)
 
     def _judge(self, losses: Losses) -> tuple[float, bool]:
         """The search's objective, and whether training has left the fit far worse than it began."""
@@ -165,9 +175,12 @@ class Training:
     def _sketches(self, approximation: Approximation) -> np.ndarray:
         if not self._watch.psi:
             return np.empty((0, 0, 0))
-        noise = self._evaluator.family.even_noise(_SKETCH_DRAWS)
+        count = self._evaluator.effort.drawn(_SKETCH_DRAWS, seconds=0.4)
+        noise = self._evaluator.family.even_noise(count)
         samples = (
-            self._evaluator.sample(approximation, np.array(psi, dtype=float), noise)
+            self._evaluator.sample(
+                approximation, np.array(psi, dtype=float), noise, self._watch.sites
+            )
             for psi in self._watch.psi
         )
         with np.errstate(all="ignore"):

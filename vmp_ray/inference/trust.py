@@ -4,17 +4,21 @@ Weights for the whole semi-modular posterior would need the unknown p(Y | shared
 therefore weighted jointly, and stage two at fixed draws of the shared sites.
 """
 
+import math
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from vmp_ray.inference.evaluator import ROW, Fitted, floored
+from vmp_ray.inference.effort import ROW
+from vmp_ray.inference.evaluator import Evaluator, Fitted, floored
 from vmp_ray.inference.gaussian import GaussianFitter
 from vmp_ray.inference.problem import precision
 from vmp_ray.inference.psis import smooth
-from vmp_ray.inference.scalars import Draws
+from vmp_ray.inference.scalars import Draws, concatenate
+from vmp_ray.inference.start import follows_psi
 
 MAX_K = 0.7
 MIN_EFFICIENCY = 0.5  # k ignores scale: above this, even a heavy tail holds little weight
@@ -26,6 +30,7 @@ _GROUPS = 16  # shared draws at which stage two is checked
 _SPREADS = (1.0, 2.0, 5.0, 20.0) * 2  # of the random starts that look for another mode
 _MIN_MODE_MASS = 0.05  # relative to the mass that the fit covers
 _PROPOSALS = 8  # for each resampled draw, in each stage
+_RESAMPLED_VALUES = 2**25  # in one pool of proposals
 
 Verdict = Literal["good", "doubtful", "uninformative"]
 
@@ -43,16 +48,34 @@ def check(fit: Fitted, psi: np.ndarray) -> list[Check]:
     """A check of each stage at one psi. The noise is fixed, so the verdict is repeatable."""
     evaluator, approximation = fit
     family = evaluator.family
+    effort = evaluator.effort
     rows = int(np.clip(2**21 // (_GROUPS * ROW * family.size), 1, 4))
-    noise = family.noise(np.random.default_rng(0), 1, _GROUPS * rows * ROW)
+    count = effort.scored(_GROUPS * rows * ROW, seconds=0.1) // ROW * ROW
+    noise = family.noise(np.random.default_rng(0), 1, count)
     shared, log_weights = evaluator.stage_one(approximation, psi[None], noise)
-    checks = [_judge(1, shared, log_weights, family.size)]
-    if family.target.has_two_stages:
-        fixed = np.repeat(shared[:, :_GROUPS], rows * ROW, axis=1)
+    fitted = family.target.shared.size if family.grid else family.size
+    checks = [_judge(1, shared, log_weights, fitted)]
+    if family.grid:
+        checks.append(
+            _check_grid(evaluator, psi, shared[0, : min(count // ROW, _GROUPS)], noise[0])
+        )
+    elif family.target.has_two_stages:
+        groups = math.gcd(count // ROW, _GROUPS)
+        fixed = np.repeat(shared[:, :groups], count // groups, axis=1)
         local, log_weights = evaluator.stage_two(approximation, psi[None], fixed, noise)
-        groups = local.reshape(_GROUPS, rows * ROW, -1), log_weights.reshape(_GROUPS, -1)
-        checks.append(_judge(2, *groups, family.target.local.size))
+        parts = local.reshape(groups, count // groups, -1), log_weights.reshape(groups, -1)
+        checks.append(_judge(2, *parts, family.target.local.size))
     return checks
+
+
+def _check_grid(
+    evaluator: Evaluator, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray
+) -> Check:
+    """The elements are independent, so each one at each shared draw is a group of its own."""
+    rows = noise.reshape(-1, ROW, noise.shape[-1])
+    parts = [evaluator.grid_weights(psi, *pair) for pair in zip(shared, rows, strict=False)]
+    draws, log_weights = (np.hstack(part).swapaxes(0, 1) for part in zip(*parts, strict=True))
+    return _judge(2, draws, log_weights, draws.shape[-1])
 
 
 @np.errstate(all="ignore")
@@ -86,17 +109,20 @@ def has_missed_mode(fit: Fitted, fitter: GaussianFitter, psi: np.ndarray) -> boo
     """Whether a Gaussian from a random start finds real mass beyond all the fit's shared draws.
 
     Importance weights never see such a mode. This search may, but proves nothing if it does not.
+    It is left out for a model that cannot afford so many fits.
     """
     evaluator, approximation = fit
     family, target = evaluator.family, evaluator.family.target
+    if not follows_psi(fitter):
+        return False
     noise = family.noise(np.random.default_rng(0), 1, _GROUPS * ROW)
     (shared,), log_weights = evaluator.stage_one(approximation, psi[None], noise)
     with precision(evaluator.x64):
-        padded = target.local.size * bool(target.is_cut(jnp.asarray(psi)))
+        padded = (fitter.size - target.shared.size) * bool(target.is_cut(jnp.asarray(psi)))
         rivals = [
             fitter.fit(psi[None], seed, spread=spread) for seed, spread in enumerate(_SPREADS)
         ]
-    constant = (family.size * np.log(2 * np.pi * np.e) - padded * np.log(2 * np.pi)) / 2
+    constant = (fitter.size * np.log(2 * np.pi * np.e) - padded * np.log(2 * np.pi)) / 2
     least = floored(log_weights).mean() + np.log(_MIN_MODE_MASS) - constant
     low, high = shared.min(axis=0), shared.max(axis=0)
     return any(
@@ -105,8 +131,16 @@ def has_missed_mode(fit: Fitted, fitter: GaussianFitter, psi: np.ndarray) -> boo
     )
 
 
-def resample(fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator) -> Draws:
+def resample(
+    fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator, sites: Iterable[str]
+) -> Draws:
     """Draws corrected by importance resampling. A shared draw may appear more than once."""
+    size = max(_RESAMPLED_VALUES // (_PROPOSALS * fit.evaluator.family.size), ROW)
+    pools = (_resample(fit, psi, min(size, count - done), rng) for done in range(0, count, size))
+    return concatenate({site: draws[site] for site in sites} for draws in pools)
+
+
+def _resample(fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator) -> Draws:
     evaluator, approximation = fit
     family = evaluator.family
     proposals = ROW * max(-(-_PROPOSALS * count // ROW), 64)
@@ -118,10 +152,13 @@ def resample(fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator)
     shared = shared[0, rng.permutation(picks)]
     local = shared[:, :0]
     if family.target.has_two_stages:
-        repeated = np.resize(np.repeat(shared, _PROPOSALS, axis=0), (proposals, shared.shape[1]))
+        each = _PROPOSALS
+        if family.grid:
+            each, proposals = 1, ROW * -(-count // ROW)
+        repeated = np.resize(np.repeat(shared, each, axis=0), (proposals, shared.shape[1]))
         noise = family.noise(rng, 1, proposals)
         candidates, log_weights = (
-            part[0, : count * _PROPOSALS].reshape(count, _PROPOSALS, *part.shape[2:])
+            part[0, : count * each].reshape(count, each, *part.shape[2:])
             for part in evaluator.stage_two(approximation, psi[None], repeated[None], noise)
         )
         keys = np.nan_to_num(log_weights, nan=-np.inf) + rng.gumbel(size=log_weights.shape)

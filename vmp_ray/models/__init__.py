@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 from vmp_ray.models import random_effects_data
 
 FOLDER = Path(__file__).parent
+NAMES = ("hpv", "random_effects", "dialect")
 
 
 class BuiltIn(NamedTuple):
+    """A model whose data are one file. The dialect model has a folder and options instead."""
+
     default_data: Callable[[], Mapping[str, Any]]  # for a sweep that gives none
     default_note: str
     # Turns a file's entries into the model's arguments, where the two differ.

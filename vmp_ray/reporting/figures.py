@@ -7,14 +7,15 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from vmp_ray.inference.scalars import JOINT
+from vmp_ray.reporting import maps
 from vmp_ray.reporting.psi_figures import (
     influence_bars,
     selection_profiles,
     sensitivity_curves,
     trust_map,
 )
-from vmp_ray.reporting.style import COLOURS, PALETTE, Panels, text
-from vmp_ray.reporting.summary import METHOD_NAMES, worst_marginals
+from vmp_ray.reporting.style import COLOURS, PALETTE, Panels, colour_of, text
+from vmp_ray.reporting.summary import method_name, worst_marginals
 from vmp_ray.store.run_directory import Outcome
 
 _LOSS_TITLES = {
@@ -34,6 +35,10 @@ def figures(outcome: Outcome) -> dict[str, go.Figure]:
         "sensitivity": ("sensitivity", sensitivity_curves),
         "influence": ("influence", influence_bars),
         "profiles": ("profiles", selection_profiles),
+        "accuracy": ("accuracy", maps.accuracy),
+        "profile": ("regions", maps.one_profile),
+        "overview": ("regions", maps.overview),
+        "against_nuts": ("map_draws", maps.against_nuts),
         "posteriors": ("densities", _posteriors),
         "pairs": ("draws", _pairs),
         "gaps": ("gaps", _gaps),
@@ -65,7 +70,7 @@ def _posteriors(outcome: Outcome) -> go.Figure:
         listed = set()
         for (method, scalar), own in sorted(groups, key=lambda group: group[0][0] != "nuts"):
             line = {
-                "color": COLOURS[method],
+                "color": colour_of(method, table["method"].unique()),
                 "width": 1.6,
                 "dash": "dot" if method == "vp" else None,
             }
@@ -76,7 +81,7 @@ def _posteriors(outcome: Outcome) -> go.Figure:
             }
             panels.add(
                 scalars.index(scalar),
-                METHOD_NAMES[method],
+                method_name(method),
                 own["value"],
                 own["density"].round(8),
                 mode="lines",
@@ -115,9 +120,13 @@ def _pairs(outcome: Outcome) -> go.Figure | None:
     for (point, method), own in table.groupby(["point", "method"], sort=False):
         if point in points:
             x, y = (own["value"][own["scalar"] == scalar] for scalar in scalars)
-            marker = {"color": COLOURS[method], "size": 3.5, "opacity": 0.5}
+            marker = {
+                "color": colour_of(method, table["method"].unique()),
+                "size": 3.5,
+                "opacity": 0.5,
+            }
             panels.add(
-                points.index(point), METHOD_NAMES[method], x, y, mode="markers", marker=marker
+                points.index(point), method_name(method), x, y, mode="markers", marker=marker
             )
     for panel in range(len(points)):
         panels.axes(panel, *({"title": {"text": text(name), "standoff": 2}} for name in scalars))
@@ -161,9 +170,13 @@ def _distances(outcome: Outcome) -> go.Figure:
         panels.add(panel, "noise floor", x, floors["floor"], marker=dash, **style)
         for (method, converged), rows in part.groupby(["method", "reference_converged"]):
             x, style = _against_axis(outcome, rows)
-            name = METHOD_NAMES[method] + ("" if converged else f" ({_UNCONVERGED})")
+            name = method_name(method) + ("" if converged else f" ({_UNCONVERGED})")
             symbol = "x" if not converged else "circle" if method == "vmp" else "diamond"
-            style["marker"] = {"color": COLOURS[method], "size": 8, "symbol": symbol}
+            style["marker"] = {
+                "color": colour_of(method, table["method"].unique()),
+                "size": 8,
+                "symbol": symbol,
+            }
             panels.add(panel, name, x, rows["distance"], error_y=_error_bars(rows), **style)
         y_axis = {"title": "distance to NUTS (sd)", "rangemode": "tozero"}
         panels.axes(panel, _axis_title(outcome), y_axis)
@@ -174,7 +187,7 @@ def _search(outcome: Outcome) -> go.Figure:
     table = outcome.tables["trials"]
     keys = [name for name in table if name.startswith(("train.", "flow."))]
     methods = list(table["method"].unique())
-    titles = [f"{METHOD_NAMES[method]}: {key}" for method in methods for key in keys]
+    titles = [f"{method_name(method)}: {key}" for method in methods for key in keys]
     panels = Panels(titles, columns=min(len(keys), 4), height=290)
     for offset, method in enumerate(methods):
         own = table[table["method"] == method]
@@ -217,12 +230,12 @@ def _losses(outcome: Outcome) -> go.Figure:
             is_trial = kind == "trial"
             panels.add(
                 panel,
-                f"{METHOD_NAMES[method]} {kind}s",
+                f"{method_name(method)} {kind}s",
                 own["step"],
                 own["value"],
                 mode="lines",
                 line={
-                    "color": COLOURS[method],
+                    "color": colour_of(method, table["method"].unique()),
                     "width": 1 if is_trial else 1.5,
                     "dash": "dot" if is_trial else None,
                 },

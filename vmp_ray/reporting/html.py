@@ -10,10 +10,13 @@ import yaml
 from markupsafe import Markup
 
 from vmp_ray.reporting.figures import figures
+from vmp_ray.reporting.maps import places_table, profile_choices
 from vmp_ray.reporting.summary import (
+    accuracy_sentences,
     comparison_table,
     cost_sentences,
     estimate_text,
+    map_distance_table,
     posterior_table,
     trust_sentence,
 )
@@ -52,6 +55,10 @@ def write_report(directory: RunDirectory) -> Path:
         trust=trust_sentence(outcome),
         comparison=comparison_table(outcome),
         moments=posterior_table(outcome, limit=200),
+        accuracy=accuracy_sentences(outcome),
+        map_distances=map_distance_table(outcome),
+        places=places_table(outcome) if "places" in outcome.tables else None,
+        profile_choices=profile_choices(outcome) if "regions" in outcome.tables else [],
         costs=cost_sentences(outcome),
         sweep_text=yaml.safe_dump(outcome.sweep, sort_keys=False, default_flow_style=None),
         plotly=Markup(plotly.offline.get_plotlyjs()),

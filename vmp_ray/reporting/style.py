@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import plotly.graph_objects as go
@@ -15,7 +15,14 @@ COLOURS = {
     "folds": "#009E73",
     "refinement": "#CC79A7",
 }  # safe for colour-blind readers
+_SPARE = ("#E69F00", "#56B4E9", "#882255", "#999933")
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+
+
+def colour_of(method: str, methods: Iterable[str]) -> str:
+    """Variants, which are the other names among the methods, take the spare colours in turn."""
+    variants = [name for name in dict.fromkeys(methods) if name not in COLOURS]
+    return COLOURS.get(method) or _SPARE[variants.index(method) % len(_SPARE)]
 
 
 def text(value: Any) -> str:
@@ -26,14 +33,16 @@ def text(value: Any) -> str:
 class Panels:
     """A grid of small plots, with one legend entry for each name."""
 
-    def __init__(self, titles: Sequence[str], columns: int, height: int = 320) -> None:
+    def __init__(
+        self, titles: Sequence[str], columns: int, height: int = 320, gap: int = 75
+    ) -> None:
         self._columns = min(columns, len(titles))
         rows = math.ceil(len(titles) / self._columns)
         self.figure = make_subplots(
             rows,
             self._columns,
             subplot_titles=[text(title) for title in titles],
-            vertical_spacing=min(75 / (rows * height), 0.3),
+            vertical_spacing=min(gap / (rows * height), 0.3),
             horizontal_spacing=0.08
             if self._columns < 4
             else 0.06
@@ -52,9 +61,11 @@ class Panels:
     def _cell(self, panel: int) -> dict[str, int]:
         return {"row": panel // self._columns + 1, "col": panel % self._columns + 1}
 
-    def add(self, panel: int, name: str, x: Any, y: Any, **style: Any) -> None:
+    def add(
+        self, panel: int, name: str, x: Any, y: Any, kind: Any = go.Scatter, **style: Any
+    ) -> None:
         style.setdefault("showlegend", name not in self._named)
-        trace = go.Scatter(x=list(x), y=list(y), name=text(name), legendgroup=name, **style)
+        trace = kind(x=list(x), y=list(y), name=text(name), legendgroup=name, **style)
         self.figure.add_trace(trace, **self._cell(panel))
         self._named.add(name)
 

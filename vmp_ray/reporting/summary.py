@@ -9,13 +9,18 @@ import pandas as pd
 from vmp_ray.inference.scalars import JOINT
 from vmp_ray.store.run_directory import Outcome
 
-METHOD_NAMES = {
+_METHOD_NAMES = {
     "vmp": "VMP",
     "vp": "VP",
     "nuts": "NUTS",
     "folds": "Fold",
     "refinement": "Refinement",
 }
+
+
+def method_name(method: str) -> str:
+    """A variant goes by its own name."""
+    return _METHOD_NAMES.get(method, method)
 
 
 def worst_marginals(distances: pd.DataFrame) -> pd.DataFrame:
@@ -46,13 +51,13 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
     for gap in _records(tables.get("gaps")):
         rows[gap["point"]][f"gap, stage {gap['stage']}"] = _with_error(gap["gap"], gap["se"])
     if "distances" in tables:
-        distances = tables["distances"]
+        distances = tables["distances"].query("method in ('vmp', 'vp')")
         joint = distances[distances["scalar"] == JOINT]
         for heading, digits, part in (
             ("worst W1", 3, worst_marginals(distances)),
             ("joint W2", 2, joint),
         ):
-            methods = "/".join(METHOD_NAMES[method] for method in part["method"].unique())
+            methods = "/".join(method_name(method) for method in part["method"].unique())
             for point, own in part.groupby("point"):
                 values = (*own["distance"], own["floor"].iloc[0])
                 text = " / ".join(f"{value:.{digits}f}" for value in values)
@@ -72,7 +77,7 @@ def _records(table: pd.DataFrame | None) -> list[dict[Any, Any]]:
 def cost_sentences(outcome: Outcome) -> list[str]:
     sentences = []
     for cost in _records(outcome.tables.get("costs")):
-        each, name = cost["seconds_per_psi"], METHOD_NAMES[cost["method"]]
+        each, name = cost["seconds_per_psi"], method_name(cost["method"])
         if cost["method"] == "vmp":
             searched = cost["search_seconds"]
             search = f" after a search of {searched:.0f} s" if searched else ""
@@ -139,6 +144,40 @@ def trust_sentence(outcome: Outcome) -> str:
     return f"The VMP passes the importance check{where}. It could still miss a mode."
 
 
+def map_distance_table(outcome: Outcome) -> pd.DataFrame:
+    """The paper's table, with its noise floors. Empty unless places were compared with NUTS."""
+    rows = [
+        {
+            "psi": row["point"],
+            "fit": method_name(row["method"]),
+            "WD": _with_error(row["wd"], row["wd_se"]),
+            "WD: sd over profiles": f"{row['wd_sd']:.3f}",
+            "WD: floor": f"{row['wd_floor']:.3f}",
+            "joint WD": _with_error(row["joint"], row["joint_se"]),
+            "joint WD: floor": f"{row['joint_floor']:.3f}",
+        }
+        for row in _records(outcome.tables.get("map_distances"))
+    ]
+    return pd.DataFrame(rows)
+
+
+def accuracy_sentences(outcome: Outcome) -> list[str]:
+    if "accuracy" not in outcome.tables:
+        return []
+    table, about = outcome.tables["accuracy"], outcome.results["map"]
+    (row,) = _records(table[table["point"] == about["point"]])
+    rivals = (f"{r['baseline']}, {r['rmse']:.1f} km" for r in _records(outcome.tables["baselines"]))
+    where = "the selected psi" if about["selection"] else about["point"]
+    sentences = [
+        f"At {where}, the {row['profiles']} profiles of known place are located with an RMSE of "
+        f"{row['rmse']:.1f} km, and {row['coverage_90']:.0%} lie in their 90% regions.",
+        f"Baselines: {'; '.join(rivals)}.",
+    ]
+    if (about["selection"] or "").startswith("PMSE"):
+        sentences.append("Psi was selected on these same profiles, so the figures flatter it.")
+    return sentences
+
+
 def headline_metrics(outcome: Outcome) -> dict[str, float]:
     metrics = {}
     if (trust := outcome.tables.get("trust")) is not None:
@@ -176,6 +215,11 @@ def summary_text(outcome: Outcome) -> str:
         lines += [f"  {sentence}" for sentence in influence]
     for name, result in outcome.results["selections"].items():
         lines += ["", *selection_lines(name, result)]
+    if not (distances := map_distance_table(outcome)).empty:
+        lines += ["", "Distances to NUTS's places, in scaled coordinates:"]
+        lines.append(_plain_table(distances, ": "))
+    if accuracy := accuracy_sentences(outcome):
+        lines += ["", *accuracy]
     lines += ["", *filter(None, [trust_sentence(outcome)])]
     lines += [f"Warning: {warning}." for warning in outcome.results["warnings"]]
     lines += [f"Failed: {failure}" for failure in outcome.results["failures"]]

@@ -1,5 +1,6 @@
 """The unit that sets the VMP beside the refits and the reference at one psi."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -7,10 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from vmp_ray.inference.comparison import mean_and_se, paired_elbos
-from vmp_ray.inference.convergence import assess
+from vmp_ray.inference.convergence import assess, assessed_sites
 from vmp_ray.inference.distances import Yardstick
+from vmp_ray.inference.effort import ROW
 from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.scalars import JOINT, as_matrix, names_of
+from vmp_ray.inference.scalars import JOINT, as_matrix, evenly_spaced, names_of
 from vmp_ray.service.rows import Rows
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.service.units import Engine, Point, seed_of
@@ -18,7 +20,7 @@ from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.run_directory import digest
 
-_PLOTTED_SCALARS = 24
+_PLOTTED_SCALARS = 30
 _PLOTTED_DRAWS = 400
 _BINS = 32
 
@@ -33,40 +35,51 @@ class CompareUnit:
     vmps: tuple[str, ...]  # keys, one for each seed
     vps: tuple[str, ...]
     chains: tuple[str, ...]
+    variants: Mapping[str, tuple[str, ...]]
 
     @property
     def key(self) -> str:
-        return f"comparison-{digest([self.psi, self.sites, self.draws, self.needs])}"
+        return (
+            f"comparison-{digest([self.psi, self.sites, self.draws, self.needs, *self.variants])}"
+        )
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return (*self.vmps, *self.vps, *self.chains)
+        return (*self.vmps, *self.vps, *self.chains, *itertools.chain(*self.variants.values()))
+
+    def fits(self, engine: Engine, needed: Mapping[str, Record]) -> dict[str, list[Fitted]]:
+        """By method or variant, one for each seed."""
+        keys = {"vmp": self.vmps, "vp": self.vps, **self.variants}
+        return {name: [engine.fitted(needed[k]) for k in own] for name, own in keys.items() if own}
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         psi, seed = np.array(self.psi, dtype=float), seed_of(self.kind, self.psi)
         rng = np.random.default_rng(seed)
-        fits = {
-            method: [engine.fitted(needed[key]) for key in keys]
-            for method, keys in (("vmp", self.vmps), ("vp", self.vps))
-            if keys
-        }
+        fits = self.fits(engine, needed)
+        least = max(ROW, self.draws // 2 if self.chains else 0)
         samples: dict[str, list[np.ndarray]] = {method: [] for method in fits}
         sampling_seconds = []
         for method, seeds in fits.items():
-            for evaluator, approximation in seeds:
-                clock = Stopwatch()
+            for fit in seeds:
+                clock, count = Stopwatch(), fit.evaluator.effort.drawn(self.draws, 5, least)
                 with clock.running():
-                    noise = evaluator.family.noise(rng, self.draws)
-                    draws = evaluator.sample(approximation, psi, noise)
+                    draws = fit.draws(psi, count, rng, self.sites)
                 samples[method].append(as_matrix(draws, self.sites))
-                sampling_seconds.append(clock.seconds)
+                if method not in self.variants:
+                    sampling_seconds.append(clock.seconds * self.draws / count)
         scalars = names_of(draws, self.sites)
         tables = {"gaps": _gaps(fits["vmp"], fits.get("vp", []), psi, seed)}
+        tables["variants"] = [
+            {"method": name, "stage": row["stage"], "elbo": row["vp_elbo"]}
+            | {"above_vmp": row["gap"], "se": row["se"]}
+            for name in self.variants
+            for row in _gaps(fits["vmp"], fits.get(name, []), psi, seed)
+        ]
         shown = {method: matrices[0] for method, matrices in samples.items()}
 
         if self.chains:
             chains = [chain_of(needed[key]) for key in self.chains]
-            convergence = assess(chains, engine.problem.target.latents)
+            convergence = assess(chains, assessed_sites(engine.problem.target, self.sites))
             converged = not convergence.problems
             verdict = {"converged": converged, "problems": "; ".join(convergence.problems)}
             tables["references"] = [convergence._asdict() | verdict]
@@ -117,10 +130,9 @@ def _distances(
 def _summaries(samples: Mapping[str, np.ndarray], scalars: list[str]) -> dict[str, Rows]:
     """Every scalar's moments and quantiles; and for some, what the report needs to draw them."""
     posteriors, densities, draws = [], [], []
-    count = len(scalars)
-    plotted = np.unique(np.linspace(0, count - 1, min(count, _PLOTTED_SCALARS)).round().astype(int))
+    plotted = evenly_spaced(len(scalars), _PLOTTED_SCALARS)
     ends = np.nanquantile(
-        np.concatenate(list(samples.values()))[:, plotted], [0.002, 0.998], axis=0
+        np.concatenate([matrix[:, plotted] for matrix in samples.values()]), [0.002, 0.998], axis=0
     )
     for method, matrix in samples.items():
         matrix = matrix.astype(float)
@@ -129,7 +141,7 @@ def _summaries(samples: Mapping[str, np.ndarray], scalars: list[str]) -> dict[st
         for name, *values in zip(scalars, *statistics, strict=True):
             summary = dict(zip(("mean", "sd", "q5", "q50", "q95"), values, strict=True))
             posteriors.append({"method": method, "scalar": name, **summary})
-        spaced = np.linspace(0, len(matrix) - 1, min(len(matrix), _PLOTTED_DRAWS)).astype(int)
+        spaced = evenly_spaced(len(matrix), _PLOTTED_DRAWS)
         for column, low, high in zip(plotted, *ends, strict=True):
             if not 1e-9 * abs(high) < high - low < np.inf:
                 continue

@@ -28,6 +28,9 @@ UNINFORMATIVE = (
 )
 _MAX_CORNERS = 16
 _SCATTERED = 32  # values of psi spread through the domain
+_COSTLY_STRIDE = 4  # a costly model is checked at one stop in this many
+_MAX_CURVES = 2000  # of scalars. Beyond it, only each site's most moved ones are kept.
+_CURVES_OF_A_SITE = 20
 
 
 def doubts_at(fit: Fitted, domain: Domain, psi: np.ndarray) -> list[str]:
@@ -52,7 +55,8 @@ def doubts_at(fit: Fitted, domain: Domain, psi: np.ndarray) -> list[str]:
 
 
 def mode_doubts(fit: Fitted, engine: Engine, centre: Point) -> list[str]:
-    if not trust.has_missed_mode(fit, engine.trainer().fitter, np.array(centre, dtype=float)):
+    fitter = engine.trainer().fitter(fit.evaluator.family.grid)
+    if not trust.has_missed_mode(fit, fitter, np.array(centre, dtype=float)):
         return []
     where = describe(engine.problem.domain.values(centre), 4)
     return [
@@ -113,6 +117,8 @@ def trust_rows(fit: Fitted, domain: Domain, centre: Point, listed: Iterable[Poin
     scattered = warp.spread(domain.even_shares(_SCATTERED * (count > 1)))
     everywhere = [centre, *listed, *itertools.chain(*lines), *scattered]
     everywhere += corners if 2**count <= _MAX_CORNERS else []
+    if fit.evaluator.effort.is_costly:
+        everywhere = [centre, *listed, *(psi for line in lines for psi in line[::_COSTLY_STRIDE])]
     return [
         at_psi(domain.values(psi), check._asdict())
         for psi in dict.fromkeys(map(tuple, everywhere))
@@ -127,15 +133,21 @@ def sensitivity_tables(
     domain, centre = problem.domain, np.array(request.centre)
     functions = {name_of(function): loaded(function, problem) for function in request.functions}
     doubtful = {row["point"] for row in checks if row["verdict"] == "doubtful"}
+    checked = {row["point"] for row in checks}
     curve_rows: Rows = []
     by_site: dict[str, Rows] = {}
     for axis, name in enumerate(domain.names):
         curves = sensitivity.curves(fit, centre, axis, request.sites, functions)
         stops = sensitivity.line(fit.approximation.start.warp, centre, axis)
-        flags = [describe(domain.values(psi)) in doubtful for psi in stops]
+        points = [describe(domain.values(psi)) for psi in stops]
+        known = np.flatnonzero([point in checked for point in points])
+        flags = [points[known[np.abs(known - n).argmin()]] in doubtful for n in range(len(stops))]
         columns = itertools.count()
         for site, shape in curves.shapes.items():
             own = dict(zip(scalar_names({site: shape}), columns, strict=False))
+            if len(curves.movement) > _MAX_CURVES:
+                sizes = np.nan_to_num(curves.movement)
+                own = dict(sorted(own.items(), key=lambda x: -sizes[x[1]])[:_CURVES_OF_A_SITE])
             curve_rows += [
                 {"hyperparameter": name, "value": psi[axis], "site": site, "scalar": scalar}
                 | {

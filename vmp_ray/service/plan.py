@@ -1,17 +1,19 @@
 """The units of work that a sweep asks for."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Compare, Search, Sweep
 from vmp_ray.errors import InputError
+from vmp_ray.inference.automatic import chosen, chosen_flow
 from vmp_ray.inference.domain import describe
+from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.reports import Recipe, Watch
-from vmp_ray.inference.settings import NutsSettings
+from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.diagnosis import known_sites, sensitivity_request
 from vmp_ray.service.selection_plan import SelectionPlan
@@ -30,6 +32,7 @@ class SearchPlan:
 
     method: str
     sweep: Sweep
+    problem: Problem
     search: Search
     at: Point | None
     watch: Watch
@@ -43,15 +46,16 @@ class SearchPlan:
     def recipe(self, settings: Settings) -> Recipe:
         shortened = {"train.steps": self.search.steps} if self.search.steps else {}
         sweep = self.sweep.with_settings({**shortened, **settings})
-        return Recipe(sweep.flow, sweep.train, self.seed, self.at)
+        return Recipe(*chosen(self.problem, sweep.flow, sweep.train), self.seed, self.at)
 
     @cached_property
     def key(self) -> str:
         """Leaves out the number of trials, so that a search can be extended."""
         search = self.sweep.as_plain()["search"] | {"trials": None, "methods": None}
+        del search["reference_draws"]  # the chains' keys hold it
         reference = [[chain.key for chain in chains] for chains in self.chains]
         sites = self.watch.sites if self.chains else None
-        return digest([search, asdict(self.recipe({})), reference, sites])
+        return digest([search, self.recipe({}).identity, reference, sites])
 
     @property
     def trial_keys(self) -> list[str]:
@@ -63,9 +67,13 @@ class SearchPlan:
 
 class Plan:
     def __init__(
-        self, sweep: Sweep, problem: Problem, functions: Mapping[str, ModelSource] | None = None
+        self,
+        sweep: Sweep,
+        problem: Problem,
+        functions: Mapping[str, ModelSource] | None = None,
+        site_map: SiteMap | None = None,
     ) -> None:
-        self.sweep, self.problem = sweep, problem
+        self.sweep, self.problem, self.site_map = sweep, problem, site_map
         self.compare = sweep.compare or Compare(methods=(), seeds=1)
         self.points = self._points()
         target, functions = problem.target, functions or {}
@@ -77,6 +85,11 @@ class Plan:
             for select in sweep.select
         ]
         self.sensitivity = sensitivity_request(problem, sweep.sensitivity, functions)
+
+    @cached_property
+    def flow(self) -> FlowSettings:
+        """The sweep's own, with every automatic choice made."""
+        return chosen_flow(self.problem, self.sweep.flow)
 
     def _points(self) -> list[Point]:
         """The listed values of psi. By default, the ends and middle of one hyperparameter."""
@@ -127,6 +140,7 @@ class Plan:
                 point,
                 nuts,
                 seed_of("chain", purpose, point, index, seed),
+                self.flow,
             )
             for index in range(nuts.chains)
         )
@@ -146,8 +160,10 @@ class Plan:
             at = None if method == "vmp" else self.points[0]
             watch = self._watch(at)
             scored = watch.psi if search.objective == "wasserstein" else ()
-            chains = tuple(self.chains(point, purpose="search") for point in scored)
-            plans[method] = SearchPlan(method, self.sweep, search, at, watch, chains)
+            nuts = self.compare.nuts
+            nuts = replace(nuts, draws=search.reference_draws or nuts.draws)
+            chains = tuple(self.chains(point, nuts, "search") for point in scored)
+            plans[method] = SearchPlan(method, self.sweep, self.problem, search, at, watch, chains)
         return plans
 
     def settings(self, method: str, winners: Mapping[str, Settings]) -> Settings | None:
@@ -165,7 +181,11 @@ class Plan:
 
     def fit(self, at: Point | None, index: int, settings: Settings) -> FitUnit:
         sweep = self.sweep.with_settings(settings)
-        recipe = Recipe(sweep.flow, sweep.train, seed_of("fit", at, index, sweep.train.seed), at)
+        recipe = Recipe(
+            *chosen(self.problem, sweep.flow, sweep.train),
+            seed_of("fit", at, index, sweep.train.seed),
+            at,
+        )
         label = f"VMP seed {index}" if at is None else f"VP seed {index} at {self.describe(at)}"
         return FitUnit(label, recipe, self._watch(at))
 
@@ -178,13 +198,44 @@ class Plan:
             return None
         return [self.fit(at, index, settings) for index in range(self.compare.seeds)]
 
+    def variant_fits(self, winners: Mapping[str, Settings]) -> dict[str, list[FitUnit]]:
+        """Each has the VMP's settings and seeds, but for its own changes."""
+        if (settings := self.settings("vmp", winners)) is None:
+            return {}
+        return {
+            name: [
+                replace(
+                    self.fit(None, index, {**settings, **changes}), label=f"{name} seed {index}"
+                )
+                for index in range(self.compare.seeds)
+            ]
+            for name, changes in self.compare.variants.items()
+        }
+
     def comparison(
-        self, point: Point, vmps: list[str], vps: list[str], chains: list[str]
+        self,
+        point: Point,
+        vmps: list[str],
+        vps: list[str],
+        chains: list[str],
+        variants: Mapping[str, list[str]],
     ) -> CompareUnit:
-        label = f"comparison at {self.describe(point)}"
         nuts = self.compare.nuts
-        draws = nuts.draws_per_chain * nuts.chains
-        return CompareUnit(label, point, self.sites, draws, tuple(vmps), tuple(vps), tuple(chains))
+        return CompareUnit(
+            f"comparison at {self.describe(point)}",
+            point,
+            self.sites,
+            nuts.draws_per_chain * nuts.chains,
+            tuple(vmps),
+            tuple(vps),
+            tuple(chains),
+            {name: tuple(keys) for name, keys in variants.items()},
+        )
+
+    @property
+    def rate(self) -> str | None:
+        """The first learning rate that varies."""
+        return next((name for name in self.problem.domain.names if name in self.sweep.temper), None)
 
     def counts(self) -> dict[str, int]:
         """How many units of each kind the study has."""
@@ -195,12 +246,14 @@ class Plan:
             p.key for p in selections if p.rounds > 1
         }
         refits = len(self.points) if "vp" in self.compare.methods else 0
+        vmps = {self.fit(None, 0, own).key for own in ({}, *self.compare.variants.values())}
         return {
             "trial": sum(plan.search.trials for plan in searches),
-            "fit": self.compare.seeds * (1 + refits) + len(extra_fits),
+            "fit": self.compare.seeds * (len(vmps) + refits) + len(extra_fits),
             "chain": len({chain.key for group in chains for chain in group}),
             "comparison": len(self.points),
             "diagnosis": 1,
+            "map": 1 + len(self.references) if self.site_map else 0,
             "selection": len({(plan.key, n) for plan in selections for n in range(plan.rounds)}),
         }
 
@@ -209,4 +262,7 @@ class Plan:
         """Changes whenever the results would."""
         plain = self.sweep.as_plain()
         sections = [plain[section] for section in ("train", "flow", "search", "compare")]
-        return digest([sections, self.sensitivity.key, [plan.key for plan in self.selections]])
+        site_map = self.site_map and asdict(self.site_map)
+        return digest(
+            [sections, self.sensitivity.key, [plan.key for plan in self.selections], site_map]
+        )

@@ -46,14 +46,19 @@ def _sites(plan: Plan) -> list[str]:
 
 
 def _work(plan: Plan) -> list[str]:
-    sweep, compare, counts = plan.sweep, plan.compare, plan.counts()
+    compare, counts = plan.compare, plan.counts()
     lines = [
         f"  {search.search.trials} {method.upper()} trials over {', '.join(search.search.space)}"
         for method, search in plan.searches.items()
     ]
+    recipe = plan.fit(None, 0, {}).recipe
+    flow, train = recipe.flow, recipe.train
+    grid = f"; local sites on a grid of {flow.grid} cells an axis" if flow.grid else ""
     lines.append(
-        f"  VMP fits: {compare.seeds}, of {sweep.train.steps} steps ({sweep.flow.family} flow)"
+        f"  VMP fits: {compare.seeds}, of {train.steps} steps of {train.batch} draws "
+        f"({flow.family} flow{grid})"
     )
+    lines += [f"  fits of the variant {name}: {compare.seeds}" for name in compare.variants]
     if "vp" in compare.methods:
         lines.append(f"  VP fits: {compare.seeds * len(plan.points)}")
     if counts["chain"]:
@@ -62,4 +67,8 @@ def _work(plan: Plan) -> list[str]:
     lines += [
         f"  selection by {selection.name}{selection.extra_work}" for selection in plan.selections
     ]
+    if site_map := plan.site_map:
+        lines.append(
+            f"  maps of {len(site_map.labels)} profiles, {sum(site_map.scored)} of them scored"
+        )
     return [*lines, "  results at:", *(f"    {plan.describe(point)}" for point in plan.points)]

@@ -9,7 +9,7 @@ import math
 import queue
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -118,7 +118,7 @@ class _Suggester(OptunaSearch):
     ) -> None:
         space = {key: _distribution(key, values) for key, values in plan.search.space.items()}
         # The first trial takes the sweep's own settings, where the space holds them.
-        plain = plan.sweep.as_plain()
+        plain = asdict(plan.recipe({}))
         own = {key: plain[key.split(".")[0]][key.split(".")[1]] for key in space}
         is_inside = all(_holds(plan.search.space[key], value) for key, value in own.items())
         sampler = optuna.samplers.TPESampler(

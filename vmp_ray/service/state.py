@@ -1,5 +1,6 @@
 """What a study has done, and so what it can do next. It is read from the run directory."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,7 @@ from vmp_ray.inference.scalars import as_matrix, concatenate
 from vmp_ray.inference.sketch import sketch
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.diagnosis import DiagnosisUnit
+from vmp_ray.service.maps import MapCompareUnit, MapUnit
 from vmp_ray.service.plan import Plan, SearchPlan, Settings
 from vmp_ray.service.selection_plan import SelectionPlan
 from vmp_ray.service.units import ChainUnit, FitUnit, Point, Unit
@@ -26,6 +28,7 @@ class StudyState:
         self._stored: set[str] = set()
         self._sketches: dict[tuple[str, ...], np.ndarray] = {}
         self._fits: dict[Point | None, list[FitUnit]] = {}
+        self._variants: dict[str, list[FitUnit]] = {}
 
     def has(self, key: str) -> bool:
         if key not in self._stored and self.directory.has(key):
@@ -71,18 +74,23 @@ class StudyState:
             self._fits[at] = units
         return self._fits.get(at)
 
+    def variants(self) -> dict[str, list[FitUnit]]:
+        self._variants = self._variants or self.plan.variant_fits(self.winners)
+        return self._variants
+
     def comparison(self, point: Point) -> CompareUnit | None:
         """The comparison at a point, once every unit that it reads has ended."""
         vmps, vps = self.fits(None), self.fits(point)
         chains = self.plan.references.get(point, ())
         if vmps is None or vps is None:
             return None
-        units: list[Unit] = [*vmps, *vps, *chains]
+        units: list[Unit] = [*vmps, *vps, *chains, *itertools.chain(*self.variants().values())]
         if not self.settled(unit.key for unit in units):
             return None
         # Leaving out a failed chain could hide a mode, so such a reference is not used.
         whole = self.stored(chains) if len(self.stored(chains)) == len(chains) else []
-        return self.plan.comparison(point, self.stored(vmps), self.stored(vps), whole)
+        variants = {name: self.stored(fits) for name, fits in self.variants().items()}
+        return self.plan.comparison(point, self.stored(vmps), self.stored(vps), whole, variants)
 
     @property
     def vmp(self) -> FitUnit | None:
@@ -112,6 +120,31 @@ class StudyState:
                 break
         return units
 
+    def map_centre(self) -> tuple[Point, str | None] | None:
+        """The psi of the maps, and the selection that chose it. None while that is running."""
+        plan = self.plan
+        for selection in plan.selections[:1]:
+            units = self.selection(selection)
+            if not units or not self.settled([units[-1].key]):
+                return None
+            if self.has(units[-1].key):
+                psi = self.directory.get(units[-1].key).meta["result"]["psi"]
+                return tuple(plan.problem.domain.vector(psi).tolist()), selection.name
+        return plan.sensitivity.centre, None
+
+    def map(self) -> MapUnit | None:
+        plan = self.plan
+        if not (plan.site_map and self.vmp and (centre := self.map_centre())):
+            return None
+        axis = plan.problem.domain.names.index(plan.rate) if plan.rate else None
+        return MapUnit(plan.site_map, self.vmp.key, centre[0], axis)
+
+    def map_comparison(self, point: Point) -> MapCompareUnit | None:
+        site_map, comparison = self.plan.site_map, self.comparison(point)
+        if site_map and comparison and comparison.chains:
+            return MapCompareUnit(site_map, comparison)
+        return None
+
     def units(self) -> list[Unit]:
         """Every unit that is known so far, apart from trials, the most urgent first."""
         plan, vmps = self.plan, self.fits(None) or []
@@ -123,8 +156,10 @@ class StudyState:
         units += [unit for selection in plan.selections for unit in self.selection(selection)]
         units += [chain for chains in plan.references.values() for chain in chains]
         units += [unit for point in plan.points for unit in self.fits(point) or []]
+        units += itertools.chain(*self.variants().values())
         units += [unit for point in plan.points if (unit := self.comparison(point))]
-        units += filter(None, [self.diagnosis()])
+        units += filter(None, map(self.map_comparison, plan.references))
+        units += filter(None, [self.diagnosis(), self.map()])
         return list({unit.key: unit for unit in units}.values())
 
     def sketch(self, chains: tuple[ChainUnit, ...]) -> np.ndarray | None:

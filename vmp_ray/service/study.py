@@ -64,8 +64,16 @@ def _conclude(inputs: Inputs, state: StudyState) -> None:
         "centre": plan.values(plan.sensitivity.centre),
         "points": {plan.describe(point): plan.values(point) for point in plan.points},
         "mode_doubts": state.diagnosed()["mode_doubts"],
+        "map": _map_results(state),
         "warnings": study_doubts(state, tables),
         "failures": list(state.failures.values()),
     }
     state.directory.write_results(inputs, results, tables)
     write_report(state.directory)
+
+
+def _map_results(state: StudyState) -> dict[str, str | None]:
+    plan = state.plan
+    if not (plan.site_map and (centre := state.map_centre())):
+        return {}
+    return {"point": plan.describe(centre[0]), "selection": centre[1], "rate": plan.rate}

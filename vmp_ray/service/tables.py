@@ -1,7 +1,7 @@
 """Gathers a study's stored units into tidy tables."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,21 @@ from vmp_ray.inference.reports import Watch
 from vmp_ray.service.monitor import distance_metrics
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.state import StudyState
-from vmp_ray.service.units import FitUnit, Point
+from vmp_ray.service.units import FitUnit, Point, Unit
 from vmp_ray.store.files import Record
 
 
 def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
     rows: dict[str, Rows] = defaultdict(list)
-    for point, record in _comparisons(state):
+    for point, record in [
+        *_at_points(state, state.comparison),
+        *_at_points(state, state.map_comparison),
+    ]:
         for name, own_rows in record.meta["tables"].items():
             rows[name] += [at_psi(state.plan.values(point), row) for row in own_rows]
     rows |= state.diagnosed()["tables"]
+    if (unit := state.map()) and state.has(unit.key):
+        rows |= state.directory.get(unit.key).meta["tables"]
     for name, record in selections(state).items():
         for table, own_rows in record.meta["tables"].items():
             rows[table] += [{"selection": name, **row} for row in own_rows]
@@ -42,9 +47,11 @@ def selections(state: StudyState) -> dict[str, Record]:
     return records
 
 
-def _comparisons(state: StudyState) -> Iterator[tuple[Point, Record]]:
+def _at_points(
+    state: StudyState, unit_at: Callable[[Point], Unit | None]
+) -> Iterator[tuple[Point, Record]]:
     for point in state.plan.points:
-        unit = state.comparison(point)
+        unit = unit_at(point)
         if unit and state.has(unit.key):
             yield point, state.directory.get(unit.key)
 
@@ -58,6 +65,10 @@ def _trainings(state: StudyState) -> Iterator[tuple[str, str, str, Record]]:
         for unit in state.fits(at) or []:
             if state.has(unit.key):
                 yield unit.label, "fit", unit.method, state.directory.get(unit.key)
+    for name, units in state.variants().items():
+        for unit in units:
+            if state.has(unit.key):
+                yield unit.label, "fit", name, state.directory.get(unit.key)
     extra = {u.key: u for plan in state.plan.selections for u in state.selection(plan)}
     for key, other in extra.items():
         if isinstance(other, FitUnit) and state.has(key):
@@ -98,7 +109,9 @@ def _costs(state: StudyState) -> Rows:
         metas[kind, method].append(record.meta)
     for chains in state.plan.references.values():
         metas["chain", "nuts"] += [state.directory.get(key).meta for key in state.stored(chains)]
-    sampling = [record.meta["sampling_seconds"] for _, record in _comparisons(state)]
+    sampling = [
+        record.meta["sampling_seconds"] for _, record in _at_points(state, state.comparison)
+    ]
     if not sampling:
         return []
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cache
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -10,11 +10,12 @@ import numpy as np
 from vmp_ray.errors import FitError
 from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.folds import Folds
+from vmp_ray.inference.grid import Grid
 from vmp_ray.inference.nuts import Sampler
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.reports import Recipe, Report, Watch
 from vmp_ray.inference.selection import Scorer
-from vmp_ray.inference.settings import NutsSettings
+from vmp_ray.inference.settings import MAX_DEPTH, FlowSettings, NutsSettings
 from vmp_ray.inference.trainer import Trainer
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.store.files import Record
@@ -36,15 +37,15 @@ class Engine:
         self.problem = problem
         self._trainers: dict[Folds | None, Trainer] = {None: Trainer(problem)}
         self.scorers: dict[Any, Scorer] = {}
+        self.sampler = cache(self._sampler)
 
     def trainer(self, folds: Folds | None = None) -> Trainer:
         if folds and folds not in self._trainers:
             self._trainers[folds] = Trainer(self.problem.holding_out(folds))
         return self._trainers[folds]
 
-    @cached_property
-    def sampler(self) -> Sampler:
-        return Sampler(self.problem, self.trainer().fitter)
+    def _sampler(self, grid: Grid | None) -> Sampler:
+        return Sampler(self.problem, self.trainer().fitter(grid), grid)
 
     def fitted(self, record: Record) -> Fitted:
         recipe = recipe_of(record)
@@ -96,7 +97,7 @@ class FitUnit:
 
     @property
     def key(self) -> str:
-        return f"{self.method}-{digest(asdict(self.recipe))}"
+        return f"{self.method}-{digest(self.recipe.identity)}"
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Report | Record]:
         clock = Stopwatch()
@@ -128,15 +129,21 @@ class ChainUnit:
     psi: Point
     settings: NutsSettings
     seed: int
+    flow: FlowSettings  # for its grid, if it has one
 
     @property
     def key(self) -> str:
-        return f"chain-{digest([self.psi, asdict(self.settings), self.seed])}"
+        settings = asdict(self.settings)
+        if settings["max_depth"] == MAX_DEPTH:  # so that the keys of format 1 hold
+            del settings["max_depth"]
+        grid = [self.flow.grid, self.flow.splits] if self.flow.grid else []
+        return f"chain-{digest([self.psi, settings, self.seed, *grid])}"
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         clock = Stopwatch()
         with clock.running():
-            chain = engine.sampler.chain(np.array(self.psi, dtype=float), self.settings, self.seed)
+            sampler = engine.sampler(engine.problem.grid(self.flow))
+            chain = sampler.chain(np.array(self.psi, dtype=float), self.settings, self.seed)
         record = chain_record(chain)
         yield Record(record.meta | asdict(clock), record.arrays)
 

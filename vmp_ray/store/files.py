@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -74,15 +74,16 @@ def _from_text(value: Any) -> Any:
     return value[1:] if quoted else value
 
 
-def as_csv(table: pd.DataFrame) -> str:
+def write_csv(file: TextIO, table: pd.DataFrame) -> None:
     """CSV in which text that a spreadsheet would run as a formula starts with a quote."""
     words = table.select_dtypes(exclude=["number", "bool"]).columns
     safe = table.assign(**{name: table[name].map(_as_text) for name in words})
-    return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
+    safe.rename(columns=_as_text).to_csv(file, index=False, lineterminator="\n")
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    write_text(path, as_csv(table))
+    with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        write_csv(file, table)
 
 
 def read_table(path: Path, text_columns: tuple[str, ...]) -> pd.DataFrame:

@@ -39,7 +39,8 @@ def approximation_of(record: Record) -> Approximation:
 def recipe_of(record: Record) -> Recipe:
     stored = record.meta["recipe"]
     at = None if stored["at"] is None else tuple(stored["at"])
-    flow, train = FlowSettings(**stored["flow"]), TrainSettings(**stored["train"])
+    flow = FlowSettings(**{"local": "flow"} | stored["flow"])  # format 1 has no `local`
+    train = TrainSettings(**stored["train"])
     folds = stored["folds"] and Folds(
         **stored["folds"] | {"shape": tuple(stored["folds"]["shape"])}
     )

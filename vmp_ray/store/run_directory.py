@@ -22,10 +22,11 @@ from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import parse_sweep
 from vmp_ray.errors import InputError
+from vmp_ray.inference.places import SiteMap
 from vmp_ray.store import files
 from vmp_ray.store.files import Record
 
-FORMAT = 1
+FORMAT = 2  # it only adds to format 1, which is read as it is
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
 _TEXT_COLUMNS = (
     "unit",
@@ -36,6 +37,9 @@ _TEXT_COLUMNS = (
     "hyperparameter",
     "selection",
     "warnings",
+    "profile",
+    "levels",
+    "method",
 )
 _DAMAGE = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
 
@@ -69,6 +73,7 @@ class Outcome:
     sweep: dict[str, Any]
     results: dict[str, Any]
     tables: dict[str, pd.DataFrame]
+    site_map: dict[str, Any]  # empty unless the model has a site of places
 
 
 class RunDirectory:
@@ -108,6 +113,7 @@ class RunDirectory:
                     f"{self.path} holds a run with different {' and '.join(changed)}, and results "
                     "are never mixed. Choose another directory with --out, or delete this one"
                 )
+            files.write_json(self._manifest_path, self._manifest() | {"format": FORMAT})
             return
         for name, text in source.files.items():
             files.write_text(self.path / "model" / name, text)
@@ -140,6 +146,8 @@ class RunDirectory:
         files.write_json(
             self.path / "functions.json", {k: v | {"folder": ""} for k, v in functions.items()}
         )
+        if inputs.site_map:
+            files.write_json(self.path / "map.json", asdict(inputs.site_map))
         files.write_text(self.path / "sweep.yaml", text)
 
     @contextmanager
@@ -156,10 +164,10 @@ class RunDirectory:
             raise InputError(f"{self.path} is not a run directory: it has no run.json")
         with self._reading(self._manifest_path) as path:
             manifest = json.loads(path.read_bytes())
-            if manifest["format"] != FORMAT:
+            if manifest["format"] not in range(1, FORMAT + 1):
                 raise InputError(
                     f"{self.path} has format {manifest['format']}, and this version of vmp-ray "
-                    f"reads format {FORMAT}. Upgrade vmp-ray"
+                    f"reads formats up to {FORMAT}. Upgrade vmp-ray"
                 )
         return dict(manifest)
 
@@ -173,12 +181,16 @@ class RunDirectory:
         manifest, results = self._manifest(), self.results()
         if results is None:
             raise InputError(f"{self.path} is not finished. Run its sweep again to resume it")
-        tables = {}
+        tables, site_map = {}, self._site_map()
         for name in results["tables"]:
             with self._reading(self.tables_path / f"{name}.csv") as path:
                 tables[name] = files.read_table(path, _TEXT_COLUMNS)
         with self._reading(self.path / "sweep.yaml") as path:
-            return Outcome(manifest, yaml.safe_load(path.read_bytes()), results, tables)
+            return Outcome(manifest, yaml.safe_load(path.read_bytes()), results, tables, site_map)
+
+    def _site_map(self) -> dict[str, Any]:
+        with self._reading(self.path / "map.json") as path:
+            return dict(json.loads(path.read_bytes())) if path.exists() else {}
 
     def inputs(self) -> Inputs:
         manifest, folder = self._manifest(), self.path / "model"
@@ -199,6 +211,7 @@ class RunDirectory:
             {name: (low, high) for name, (low, high) in manifest["ranges"].items()},
             functions,
             manifest["data_note"],
+            SiteMap(**site_map) if (site_map := self._site_map()) else None,
         )
 
     def _unit_path(self, key: str) -> Path:
