@@ -69,7 +69,9 @@ def score_vmp(fit: Fitted, psi: np.ndarray, truth: dict[str, Any]) -> dict[str, 
     noise = fit.evaluator.family.noise(np.random.default_rng(1), DRAWS)
     _, log_weights = fit.evaluator.stage_one(fit.approximation, psi[None], noise[None])
     error = worst_error(fit.evaluator.sample(fit.approximation, psi, noise), truth)
-    corrected = worst_error(resample(fit, psi, DRAWS, np.random.default_rng(2)), truth)
+    corrected = worst_error(
+        resample(fit, psi, DRAWS, np.random.default_rng(2), ("delta", "theta1", "theta2")), truth
+    )
     verdicts = {stage.verdict for stage in check(fit, psi)}
     return {
         "vmp_error": error,

@@ -41,7 +41,7 @@ def worst_error(scalars, truth):
 
 @pytest.fixture(scope="module")
 def hpv_sampler():
-    return Engine(read_inputs("hpv")[1]).sampler
+    return Engine(read_inputs("hpv")[1]).sampler(None)
 
 
 def test_nested_nuts_matches_quadrature_on_hpv(hpv_sampler):

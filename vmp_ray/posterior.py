@@ -106,7 +106,7 @@ class MetaPosterior:
             doubts.append(f"some draws of {', '.join(undefined)} are not finite")
         for doubt in doubts:
             warnings.warn(doubt, TrustWarning, stacklevel=2)
-        return draws
+        return {site: draws[site] for site in picked}
 
     def select(
         self,

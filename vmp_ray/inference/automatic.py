@@ -31,7 +31,7 @@ def chosen_flow(problem: Problem, flow: FlowSettings) -> FlowSettings:
     if is_gridded and (plate := problem.plate):
         with precision(problem.x64):
             splits = _splits(plate) if flow.splits is None else flow.splits
-        size = flow.grid or (64 if plate.width == 1 else 16 if splits else 24)
+        size = flow.grid or (64 if plate.width == 1 else 24)
         flow = replace(flow, local="grid", grid=size, splits=splits)
     else:
         flow = replace(flow, local="flow", grid=None, splits=None)

@@ -21,6 +21,7 @@ from vmp_ray.inference.plate import Plate
 SPLIT_CELLS = 8  # of each element, in each round
 _COARSE = 0.6  # integrals need fewer cells along each axis than draws do
 _GRADIENT_CELLS = 8
+_STEEP = 4.0  # nats of fall. A flatter cell gains less from a split.
 _OPTIMISM = 0.25  # a peak may lie above its cell's centre by this share of the fall around it
 
 
@@ -201,4 +202,7 @@ def _corners(size: int, width: int) -> np.ndarray:
 def _promise(log_mass: Array, highest: Array, lowest: Array) -> Array:
     """A cell's priority for splitting. A peak narrower than its cell hides most of its mass."""
     fall = jnp.nan_to_num(log_mass - lowest, posinf=1e30)
-    return log_mass + jnp.where(log_mass >= highest, _OPTIMISM * fall, 0.0)
+    hoped = log_mass + _OPTIMISM * fall
+    # Beside a steep wall the fall says nothing, so only a peak may rise above its neighbours.
+    hoped = jnp.where(log_mass >= highest, hoped, jnp.minimum(hoped, highest))
+    return hoped + jnp.log(jnp.clip(fall / _STEEP, 1e-3, 1))

@@ -75,7 +75,17 @@ def _check_grid(
     rows = noise.reshape(-1, ROW, noise.shape[-1])
     parts = [evaluator.grid_weights(psi, *pair) for pair in zip(shared, rows, strict=False)]
     draws, log_weights = (np.hstack(part).swapaxes(0, 1) for part in zip(*parts, strict=True))
-    return _judge(2, draws, log_weights, draws.shape[-1])
+    pooled = _judge(2, draws, log_weights, draws.shape[-1])
+    # Pooling would hide one element's error, such as the wrong mass in one of its modes.
+    weights = special.softmax(np.nan_to_num(log_weights, nan=-1e30, neginf=-1e30), axis=1)
+    excess = (weights - 1 / ROW).reshape(len(shared), -1, ROW, 1) / len(shared)
+    by_draw = draws.reshape(len(shared), -1, ROW, draws.shape[-1])
+    scores = (by_draw - by_draw.mean(axis=2, keepdims=True)) / by_draw.std(axis=(0, 2))[:, None]
+    moved = np.abs(np.sum(excess * scores, axis=(0, 2)))
+    noise_sd = np.sqrt(np.sum((excess * scores) ** 2, axis=(0, 2)))
+    is_rough = pooled.efficiency < MIN_EFFICIENCY or np.any(moved > MAX_SHIFT + 3 * noise_sd)
+    verdict = "doubtful" if is_rough else pooled.verdict
+    return pooled._replace(shift=max(pooled.shift, float(moved.max())), verdict=verdict)
 
 
 @np.errstate(all="ignore")

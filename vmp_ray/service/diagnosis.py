@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from vmp_ray.inference.domain import Domain, describe
 from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.scalars import scalar_names
+from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.service.functions import UserFunction, identity_of, loaded, name_of, trial_draws
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.stopwatch import Stopwatch
@@ -21,7 +22,6 @@ from vmp_ray.service.units import Engine, Point
 from vmp_ray.store.files import Record
 from vmp_ray.store.run_directory import digest
 
-REMEDY = "Raise train.steps or flow.layers, or use NUTS"
 UNINFORMATIVE = (
     "the importance check is uninformative, because there are too many latents: it neither "
     "confirms nor refutes the fit. Compare with NUTS"
@@ -33,11 +33,20 @@ _MAX_CURVES = 2000  # of scalars. Beyond it, only each site's most moved ones ar
 _CURVES_OF_A_SITE = 20
 
 
+def remedy(flow: FlowSettings, stage: Any) -> str:
+    if flow.grid and stage == 2:
+        return "Raise flow.grid or flow.splits"
+    if flow.family == "structured":
+        return "Fits this large are seldom exact, so compare the sites that you need with NUTS"
+    return "Raise train.steps or flow.layers, or use NUTS"
+
+
 def doubts_at(fit: Fitted, domain: Domain, psi: np.ndarray) -> list[str]:
     """What the importance check has against a fit at one psi."""
     doubts, where = [], describe(domain.values(psi[: len(domain.axes)]), 4)
+    family = fit.evaluator.family
     for check in trust.check(fit, psi):
-        part = f"stage {check.stage} of " if fit.evaluator.family.target.has_two_stages else ""
+        part = f"stage {check.stage} of " if family.target.has_two_stages else ""
         if check.impossible > trust.MAX_IMPOSSIBLE:
             doubts.append(
                 f"{part}the fit is doubtful at {where}: {check.impossible:.1%} of its draws have "
@@ -47,7 +56,7 @@ def doubts_at(fit: Fitted, domain: Domain, psi: np.ndarray) -> list[str]:
             doubts.append(
                 f"{part}the fit is doubtful at {where}: Pareto k is {check.pareto_k:.2f}, and "
                 f"importance weighting keeps {check.efficiency:.0%} of the draws' worth and moves "
-                f"a marginal by {check.shift:.2f} sd. {REMEDY}"
+                f"a marginal by {check.shift:.2f} sd. {remedy(family.settings, check.stage)}"
             )
         elif check.verdict == "uninformative":
             doubts.append(f"for {part}the fit, {UNINFORMATIVE}")

@@ -8,7 +8,7 @@ import pandas as pd
 from vmp_ray.inference.convergence import assess
 from vmp_ray.inference.domain import describe
 from vmp_ray.inference.scalars import JOINT
-from vmp_ray.service.diagnosis import REMEDY, UNINFORMATIVE
+from vmp_ray.service.diagnosis import UNINFORMATIVE, remedy
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.state import StudyState
 from vmp_ray.store.records import chain_of
@@ -50,7 +50,7 @@ def map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
         if doubtful.mean() >= _MOST:
             doubts.append(
                 f"{part} is doubtful at {doubtful.sum()} of {len(rows)} values of psi checked. "
-                + REMEDY
+                + remedy(plan.flow, stage)
             )
         elif doubtful.any():
             doubts.append(
