@@ -131,6 +131,13 @@ class _Suggester(OptunaSearch):
         self._plan, self._numbers = plan, list(numbers)
         self._free, self._seats = list(range(seats)), dict[str, int]()
 
+    # Tune pickles its searcher, but a search resumes from the run directory.
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+    def save(self, checkpoint_path: str) -> None:
+        pass
+
     def suggest(self, trial_id: str) -> dict[str, Any] | None:
         if not self._free:
             return None
