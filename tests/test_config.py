@@ -54,7 +54,7 @@ def test_a_distribution_is_never_evaluated(tmp_path):
         ("train.steps=0", "train.steps is 0, but it should be greater than or equal to 1"),
         ("train.steps=1.5", "train.steps is 1.5"),
         ("train.peak_rate=.nan", "train.peak_rate is nan"),
-        ("flow.family=splines", "'affine', 'spline' or 'mean_field'"),
+        ("flow.family=splines", "flow.family is 'splines', but it should be 'auto', 'affine'"),
         ("hyperparameters.eta=Unifrom(0,1)", "hyperparameters.eta: .*Did you mean 'Uniform'"),
         ("hyperparameters.eta=Uniform(1,0)", "low must be below high"),
         ("hyperparameters.eta=Gamma(shape=1)", "Gamma takes"),

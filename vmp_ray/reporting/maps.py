@@ -13,6 +13,12 @@ from vmp_ray.store.run_directory import Outcome
 
 _MAX_PANELS = 40
 _RATE_COLOURS = ("#999999", PALETTE[0], PALETTE[1])
+_SHADING = {
+    "kind": go.Contour,
+    "showscale": False,
+    "showlegend": False,
+    "hoverinfo": "skip",
+}
 _KNOWN = {"symbol": "x", "color": "#C00000", "size": 9}
 _SOURCES = {"held out": "true place", "simulated": "true place", "estimate": "Atlas's estimate"}
 
@@ -70,7 +76,13 @@ def overview(outcome: Outcome) -> go.Figure:
     rows = (np.flatnonzero(site_map.scored).tolist() or range(len(site_map.labels)))[:_MAX_PANELS]
     panels = _maps(site_map, [site_map.labels[row] for row in rows], columns=5, height=205)
     levels = outcome.tables["regions"].set_index(["point", "profile"])["levels"]
+    inside = {
+        "contours": {"start": 90, "end": 90, "size": 40, "showlines": False},
+        "colorscale": [[0, "#D5E8F4"], [1, "#FFFFFF"]],
+    }
     for panel, row in enumerate(rows):
+        central = levels[outcome.results["map"]["point"], site_map.labels[row]]
+        panels.add(panel, "inside", **_raster(site_map, central), **_SHADING, **inside)
         for (point, name), colour in zip(names.items(), _RATE_COLOURS, strict=False):
             raster = _raster(site_map, levels[point, site_map.labels[row]])
             panels.add(panel, name, **raster, **_contour(colour, (90, 90)))
@@ -84,14 +96,12 @@ def one_profile(outcome: Outcome) -> go.Figure:
     panels = _maps(site_map, list(names.values()), columns=3, height=340)
     first = outcome.tables["regions"].drop_duplicates("point")
     shading = {
-        "kind": go.Contour,
         "contours": {"start": 50, "end": 90, "size": 40},
         "colorscale": [[0, "#4A9CCB"], [0.5, "#C4DEEE"], [1, "#FFFFFF"]],
         "line": {"color": PALETTE[0]},
     }
-    hidden = {"showscale": False, "showlegend": False, "hoverinfo": "skip"}
     for panel, levels in enumerate(first["levels"]):
-        panels.add(panel, "regions", **_raster(site_map, levels), **shading, **hidden)
+        panels.add(panel, "regions", **_raster(site_map, levels), **_SHADING, **shading)
         dots = {"color": "#777777", "size": 3}
         panels.add(
             panel, "anchors", *site_map.in_km(site_map.anchors).T, mode="markers", marker=dots
@@ -164,6 +174,7 @@ def accuracy(outcome: Outcome) -> go.Figure | None:
     ):
         level(1, row["baseline"], row["rmse"], dash)
     level(2, "90%", 0.9, "solid")
+    panels.axes(2, {}, {"range": [0, 1.02]})
     return panels.figure.update_layout(legend={"orientation": "h", "y": -0.25})
 
 
