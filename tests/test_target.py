@@ -1,3 +1,6 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ from scipy import stats
 
 import survey_case
 from vmp_ray.config.inputs import read_inputs
+from vmp_ray.inference.sites import run_model
 from vmp_ray.inference.target import Target
 
 
@@ -63,3 +67,16 @@ def test_an_overflowing_likelihood_leaves_no_trace_at_eta_zero():
     np.testing.assert_array_equal(gradient, tame_gradient)
     np.testing.assert_array_equal(local_gradient, 0)
     assert not np.isfinite(evaluate(shared, jnp.array([900.0, 9]), cut.at[0].set(0.1))[0])
+
+
+def test_threads_do_not_see_each_others_plates():
+    def model(size):
+        with numpyro.plate("rows", size):
+            time.sleep(0.05)
+            numpyro.sample("x", dist.Normal())
+
+    def shape(size):
+        return run_model(model, {"size": size}, {})["x"]["value"].shape
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(shape, (2, 3, 4))) == [(2,), (3,), (4,)]

@@ -1,6 +1,7 @@
 """Runs a NumPyro model at given unconstrained values, and lays its sites out as vectors."""
 
 import math
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -14,6 +15,7 @@ from numpyro.primitives import Messenger
 from vmp_ray.errors import InputError
 
 Site = dict[str, Any]  # NumPyro's record of one statement
+_ONE_AT_A_TIME = threading.RLock()  # all threads share NumPyro's stack of handlers
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,12 @@ def run_model(
     fill: float = 0.0,
 ) -> dict[str, Site]:
     """The model's sample and deterministic sites. Latents that are not given take `fill`."""
-    with handlers.block(), handlers.trace() as trace, _Constrain(unconstrained, fill):
+    with (
+        _ONE_AT_A_TIME,
+        handlers.block(),
+        handlers.trace() as trace,
+        _Constrain(unconstrained, fill),
+    ):
         model(**arguments)
     kinds = ("sample", "deterministic")
     return {name: site for name, site in trace.items() if site["type"] in kinds}

@@ -117,8 +117,7 @@ class Scheduler:
     def _on_trial(self, search: SearchPlan, event: TrialEvent) -> None:
         key, label = search.trial_keys[event.number], search.label(event.number)
         if isinstance(event.outcome, Report):
-            recipe = search.recipe(event.settings)
-            self._monitor.report(key, label, "trial", recipe, search.watch, event.outcome)
+            self._monitor.report(key, label, "trial", event.recipe, search.watch, event.outcome)
         else:
             self._settle(key, label, "trial", event.outcome)
 

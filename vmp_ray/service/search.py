@@ -22,9 +22,9 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.optuna import OptunaSearch
 
 from vmp_ray.config.schema import is_whole
-from vmp_ray.inference.reports import Report
+from vmp_ray.inference.reports import Recipe, Report
 from vmp_ray.inference.rho import Rho
-from vmp_ray.service.plan import SearchPlan, Settings
+from vmp_ray.service.plan import SearchPlan
 from vmp_ray.service.trial import PENALTY, TrialProxy
 from vmp_ray.service.units import history_record
 from vmp_ray.service.workers import describe_failure
@@ -36,7 +36,7 @@ _RANDOM_TRIALS = 4  # before Optuna starts to model the objective
 @dataclass(frozen=True)
 class TrialEvent:
     number: int
-    settings: Settings
+    recipe: Recipe
     outcome: Report | Record | str  # progress, the result, or why the trial failed
 
 
@@ -186,6 +186,10 @@ def _scheduler(plan: SearchPlan, stored: Mapping[int, Record]) -> ASHAScheduler:
     return scheduler
 
 
+def _recipe_of(trial: Any) -> Recipe:
+    return ray.cloudpickle.loads(trial.config["work"])[0]
+
+
 class _Stopped(Exception):
     pass
 
@@ -203,7 +207,7 @@ class _Recorder(tune.Callback):
         return {}  # Tune pickles its callbacks, but a search resumes from the run directory
 
     def _put(self, trial: Any, outcome: Report | Record | str) -> None:
-        self._events.put(TrialEvent(trial.config["number"], trial.config["settings"], outcome))
+        self._events.put(TrialEvent(trial.config["number"], _recipe_of(trial), outcome))
 
     def on_step_begin(self, iteration: int, trials: list[Any], **info: Any) -> None:
         if self._stopping.is_set():
@@ -218,7 +222,7 @@ class _Recorder(tune.Callback):
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         results, settings = self._results.pop(trial.trial_id), trial.config["settings"]
         reports = [result["report"] for result in results]
-        history = history_record(reports, self._plan.recipe(settings), self._plan.watch)
+        history = history_record(reports, _recipe_of(trial), self._plan.watch)
         meta = {
             "settings": settings,
             "status": "cut" if reports[-1].status == "running" else reports[-1].status,
