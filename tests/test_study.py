@@ -30,6 +30,7 @@ search:
 compare:
   grid: {eta: [0, 0.5], bias_scale: 0.3}
   nuts: {draws: 4000, warmup: 200}
+  variants: {hasty: {train.steps: 1, train.peak_rate: 0.01}}
 select:
   - {criterion: pmse, site: phi, truth: 0.9, hold: {bias_scale: 0.3}}
   - {criterion: function, function: "extra.py:miss", minimize: true, hold: {bias_scale: 0.3}}
@@ -97,10 +98,20 @@ def test_gaps_are_per_stage_and_distances_have_floors(study):
     assert np.all(gaps["se"] > 0)
     truth = [survey_case.log_evidence(eta, 0.3) for eta in (0, 0.5)]
     np.testing.assert_allclose(gaps.query("stage == 1")["vp_elbo"], truth, atol=0.01)
-    assert len(distances) == 2 * 2 * 3
+    assert len(distances) == 2 * 3 * 3
+    distances = distances[distances["method"] != "hasty"]
     assert np.all(distances["distance"] < distances["floor"] + 0.1)
     assert study.tables["references"]["converged"].all()
     assert study.tables["costs"]["method"].tolist() == ["vmp", "vp", "nuts"]
+
+
+def test_a_variant_is_scored_beside_the_vmp(study):
+    variants, gaps = study.tables["variants"], study.tables["gaps"]
+    assert set(variants["method"]) == {"hasty"}
+    np.testing.assert_allclose(
+        variants["elbo"] - variants["above_vmp"], gaps["vmp_elbo"], atol=1e-6
+    )
+    assert np.all(variants.query("stage == 1")["above_vmp"] < 0)
 
 
 def test_diverged_trials_end_at_once_and_the_best_trial_trains_the_fits(study):
@@ -113,14 +124,14 @@ def test_diverged_trials_end_at_once_and_the_best_trial_trains_the_fits(study):
         assert best["best"]
         for path in study.directory.glob(f"units/{method}-*"):
             train = read_record(path).meta["recipe"]["train"]
-            assert (train["decay"], train["steps"]) == (best["train.decay"], 600)
+            assert (train["decay"], train["steps"]) in [(best["train.decay"], n) for n in (1, 600)]
 
 
 def test_each_worker_compiles_its_trainer_once(study):
     paths = [
         path for kind in ("trial", "vmp", "vp") for path in study.directory.glob(f"units/{kind}-*")
     ]
-    assert len(paths) == 16
+    assert len(paths) == 18
     compiled = Counter(name for path in paths for name in read_record(path).meta["compiled"])
     assert 1 <= compiled["jit(train_chunk)"] <= 2
 
@@ -133,7 +144,7 @@ def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):
         rows = [record["history"]["item"] for record in records if "history" in record]
         runs[header["display_name"]] = header, rows
     headers = [header for header, _ in runs.values()]
-    assert Counter(h["job_type"] for h in headers) == {"trial": 10, "vmp": 2, "vp": 4, "summary": 1}
+    assert Counter(h["job_type"] for h in headers) == {"trial": 10, "vmp": 4, "vp": 4, "summary": 1}
     assert len({(h["run_group"], h["project"]) for h in headers}) == 1
 
     history = study.tables["history"].query("unit == 'VMP seed 1'")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from vmp_ray.inference.domain import describe
 from vmp_ray.inference.scalars import JOINT
 from vmp_ray.reporting import maps
 from vmp_ray.reporting.psi_figures import (
@@ -53,11 +54,14 @@ def figures(outcome: Outcome) -> dict[str, go.Figure]:
 
 
 def _point_title(outcome: Outcome, point: str) -> str:
-    references = outcome.tables.get("references")
+    """It leaves out the values that all points share."""
+    references, points = outcome.tables.get("references"), outcome.results["points"]
+    varied = {k: v for k, v in points[point].items() if any(p[k] != v for p in points.values())}
+    title = describe(varied) if varied else point
     doubtful = references is not None and point in set(
         references["point"][~references["converged"]]
     )
-    return f"{point} ({_UNCONVERGED})" if doubtful else point
+    return f"{title} ({_UNCONVERGED})" if doubtful else title
 
 
 def _posteriors(outcome: Outcome) -> go.Figure:

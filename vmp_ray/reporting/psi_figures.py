@@ -35,7 +35,8 @@ class _Scale:
             f"{float(f'{0 if abs(x) < 1e-12 * np.ptp(ticks) else x:.{digits}g}'):g}" for x in ticks
         ]
         title = {"text": text(self.name), "standoff": 2}
-        return {"title": title, "tickvals": list(self(ticks)), "ticktext": labels}
+        style = {"title": title, "tickangle": 0, "tickfont_size": 10}
+        return style | {"tickvals": list(self(ticks)), "ticktext": labels}
 
 
 def _scales(outcome: Outcome) -> list[_Scale]:
@@ -130,7 +131,9 @@ def selection_profiles(outcome: Outcome) -> go.Figure | None:
         best = rows["value"].iloc[int(np.argmin(np.abs(rows["at"] - at)))]
         star = {"mode": "markers", "marker": {"color": PALETTE[1], "size": 14, "symbol": "star"}}
         panels.add(panel, "selected", scale([at]), [best], **star, **_hover([at], [best]))
-        panels.axes(panel, scale.axis, _near_optimum(rows, best))
+        panels.axes(
+            panel, scale.axis, _near_optimum(rows, best) | {"tickfont_size": 9, "ticklen": 2}
+        )
     return panels.figure
 
 
@@ -172,6 +175,8 @@ def trust_map(outcome: Outcome) -> go.Figure | None:
                 "size": 11 if verdict == "doubtful" else 9,
                 "line": outline,
             }
+            key = {"mode": "markers", "marker": marker | {"color": "white"}}  # for the legend
+            panels.add(panel, verdict, [None], [None], **key)
             marker |= {"color": list(k[rows]), "coloraxis": "coloraxis"}
             hover = [
                 f"{text(row['point'])}<br>k {row['pareto_k']:.2f}, "

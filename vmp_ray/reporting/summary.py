@@ -83,7 +83,7 @@ def cost_sentences(outcome: Outcome) -> list[str]:
             search = f" after a search of {searched:.0f} s" if searched else ""
             sentences.append(
                 f"The VMP took {cost['seconds_once']:.0f} s{search}, "
-                f"then {each:.2g} s for each psi."
+                f"then {each:.{'0f' if each >= 10 else '2g'}} s for each psi's draws."
             )
         elif math.isinf(cost["break_even"]):
             sentences.append(f"{name} takes {each:.2g} s for each psi, so amortising never pays.")

@@ -146,7 +146,8 @@ def _summaries(samples: Mapping[str, np.ndarray], scalars: list[str]) -> dict[st
             if not 1e-9 * abs(high) < high - low < np.inf:
                 continue
             which = {"method": method, "scalar": scalars[column]}
-            counts, edges = np.histogram(matrix[:, column], _BINS, (low, high))
+            bins = min(_BINS, int(len(matrix) ** 0.5))
+            counts, edges = np.histogram(matrix[:, column], bins, (low, high))
             heights = counts / len(matrix) / np.diff(edges)
             centres = (edges[1:] + edges[:-1]) / 2
             densities += [
