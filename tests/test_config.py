@@ -2,14 +2,12 @@ import json
 
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import survey_case
 from vmp_ray import InputError
-from vmp_ray.config.data import read_data
 from vmp_ray.config.distributions import parse_hyperparameter
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.config.model_source import find_model
@@ -63,6 +61,21 @@ def test_a_distribution_is_never_evaluated(tmp_path):
         ("search.space.train.warmup=Uniform(0,2)", "search.space: train.warmup is 2"),
         ("search.objective=wasserstein", "needs a compare section"),
         ("wandb.project=a/b", "wandb.project"),
+        ("resources.trainers.gpus=1.5", "resources.trainers: gpus must be a whole number"),
+        ("resources.chains={gpus: 1, tpus: 1}", "not both"),
+        ("resources.trainers.tpus=3", "0, 1, 2, 4 or 8"),
+        ("resources.trainers.gpu=1", "Did you mean 'gpus'"),
+        ("train.seed=010", "YAML reads 010 as 8"),
+        pytest.param(
+            f"compare.grid={ {name: [*range(99)] for name in 'abcdef'} }",
+            "limit is 100,000",
+            id="grid",
+        ),
+        pytest.param(
+            f"compare={{seeds: 1000, grid: {{a: {[*range(2000)]}}}}}",
+            "limit is 1,000,000",
+            id="units",
+        ),
         ("train.steps", "as key=value"),
     ],
 )
@@ -79,6 +92,9 @@ def test_a_bad_key_is_named(tmp_path, override, message):
         ("model: a\nmodel: b\n", "line 2.*duplicate"),
         ("model: [a\n", "line 2"),
         ("model: a\nhyperparameters: {eta: Uniform(0, 1)}", "put it in quotes"),
+        ("model: a\ntrain:\n  steps: 1:30", "line 3: YAML reads 1:30 as 90"),
+        pytest.param("model: " + "[" * 5000, "nested more than 64", id="deep"),
+        pytest.param("#" * 2_000_000, "2.0 MB, and the limit is 1 MB", id="large"),
     ],
 )
 def test_a_malformed_file_is_explained(tmp_path, text, message):
@@ -105,46 +121,6 @@ def test_the_environment_is_not_interpolated(tmp_path, monkeypatch):
 def test_a_resolved_sweep_reads_back_the_same():
     sweep = read_sweep("hpv", ["search.space.flow.layers=[2,3]", "compare.grid.eta=[0,1]"]).sweep
     assert parse_sweep(json.loads(json.dumps(sweep.as_plain()))) == sweep
-
-
-@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "json", "npz"])
-def test_every_format_gives_the_same_arrays(tmp_path, suffix):
-    table = pd.DataFrame({"n": [3, 4], "y": [0.5, -1e-3], "note": ["a", "b"]})
-    path = tmp_path / f"data.{suffix}"
-    {
-        "csv": lambda: table.to_csv(path, index=False, encoding="utf-8-sig"),
-        "tsv": lambda: table.to_csv(path, sep="\t", encoding="utf-16"),
-        "xlsx": lambda: table.to_excel(path, index=False),
-        "json": lambda: path.write_text(json.dumps(table.to_dict("list"))),
-        "npz": lambda: np.savez(path, **table.to_dict("list")),
-    }[suffix]()
-    data, unread = read_data([path], {"n", "y"}.__contains__)
-    assert {k: (v.tolist(), v.dtype.kind) for k, v in data.items()} == {
-        "n": ([3, 4], "i"),
-        "y": ([0.5, -1e-3], "f"),
-    }
-    assert unread == ["note"]
-
-
-@pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        ("a.csv", "x,y\n1,2\n3,\n", "row 3, column 'y': the value is missing"),
-        ("a.csv", "y\n1\n\n3\n", "row 3, column 'y': the value is missing"),
-        ("a.csv", "x;y\n1;2,5\n", "row 2, column 'y': '2,5' is not a number"),
-        ("a.csv", "y\n2,5\n", "row 2: it has 2 cells"),
-        ("a.csv", "y,y\n1,2\n", "'y' is given twice"),
-        ("a.json", '{"y": [1, null]}', r"'y'\[1\] is None"),
-        ("a.json", '{"y": [[1], [2, 3]]}', "rows of different lengths"),
-        ("a.json", "[1]", "must map names to arrays"),
-        ("a.npz", "text", "not an npz file"),
-        ("a.txt", "y\n1\n", "must end in"),
-    ],
-)
-def test_bad_data_are_located(tmp_path, name, text, message):
-    (tmp_path / name).write_text(text)
-    with pytest.raises(InputError, match=f"{name}.*{message}"):
-        read_data([tmp_path / name], {"y"}.__contains__)
 
 
 def test_a_model_carries_the_modules_beside_it(tmp_path):

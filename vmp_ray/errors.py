@@ -1,7 +1,12 @@
 """The errors and warnings that users see. They carry a whole message and need no traceback."""
 
-from collections.abc import Iterable
+import os
+import re
+import traceback
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+
+_SECRET_NAME = re.compile("TOKEN$|SECRET|PASSWORD|_KEY$")
 
 
 class InputError(ValueError):
@@ -23,3 +28,24 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{by_lower[close[0]]}'?"
     return f"Choose from: {', '.join(by_lower.values())}." if by_lower else "There are none."
+
+
+def located(error: BaseException, paths: Collection[str]) -> tuple[str, str]:
+    """Where in these files an error arose, if it did, and the error in one line."""
+    lines = str(error).strip().splitlines() or [""]
+    what = f"{type(error).__name__}: {lines[0]}"
+    frames = traceback.extract_tb(error.__traceback__)
+    places = [(frame.filename, frame.lineno) for frame in frames]
+    # An error in a callback of compiled code comes with its traceback as text.
+    if in_text := re.findall(r'File "(.+)", line (\d+)', str(error)):
+        places, what = places + in_text, lines[-1]
+    own = [f"{path}, line {number}" for path, number in places if path in paths]
+    return own[-1] if own else "", what
+
+
+def without_secrets(text: str) -> str:
+    """Hides the values of environment variables that are named as secrets."""
+    for name, value in os.environ.items():
+        if _SECRET_NAME.search(name) and len(value) >= 8:
+            text = text.replace(value, f"[{name}]")
+    return text

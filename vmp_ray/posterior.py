@@ -1,5 +1,6 @@
 """A fitted VMP and the questions that it answers."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vmp_ray.config import limits
 from vmp_ray.config.inputs import with_truth
 from vmp_ray.config.schema import Select, Sensitivity, parse_select
 from vmp_ray.errors import InputError, TrustWarning, suggest
@@ -84,6 +86,11 @@ class MetaPosterior:
         problem, doubts = self._plan.problem, []
         listed = [sites] if isinstance(sites, str) else () if sites is None else sites
         picked = diagnosis.known_sites(problem, "sites", listed) or tuple(problem.target.reported)
+        values = int(n) * sum(math.prod(problem.target.outline[site].shape) for site in picked)
+        if values > limits.DRAWN_VALUES:
+            raise InputError(
+                f"{n:,} draws have {values:,} values, and the limit is {limits.DRAWN_VALUES:,}"
+            )
         # Only the VMP is confined to the range that it was trained on.
         unconfined = extrapolate or method != "vmp"
         vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray import models
-from vmp_ray.config.data import as_numbers, read_data, read_loosely, read_with_gaps, with_gaps
+from vmp_ray.config.data import as_numbers, read_data, read_groups, read_with_gaps, with_gaps
 from vmp_ray.config.model_source import ModelSource, find_function, find_model
 from vmp_ray.config.schema import Select, Sweep
 from vmp_ray.config.survey_files import read_survey
@@ -108,12 +108,16 @@ def _read_data(file: SweepFile, model: Callable[..., Any]) -> tuple[dict[str, An
     if built_in and built_in.from_table:
         if len(paths) > 1:
             raise InputError(f"{file.label}: the model {file.sweep.model} reads one data file")
-        entries = read_loosely(paths[0])
+        entries = read_groups(paths[0])
         try:
             return dict(built_in.from_table(entries)), ""
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
-    data, unread = read_data(paths, _takes(model))
+    names, takes_any = _arguments(model)
+    wanted = [name for name in names if name not in file.sweep.hyperparameters]
+    data, unread = read_data(paths, wanted, and_others=takes_any)
+    for name in set(unread) & set(names) & set(file.sweep.hyperparameters):
+        raise InputError(f"'{name}' is both in {where} and under hyperparameters. Remove one")
     _refuse_unread(model, {*data, *file.sweep.hyperparameters}, unread, where)
     return data, ""
 
@@ -136,9 +140,9 @@ def select_data(
     model: Callable[..., Any], given: Mapping[str, Any], hyperparameters: Iterable[str]
 ) -> dict[str, Any]:
     """The entries of in-memory data that the model names. Lists and columns become arrays."""
-    wanted = _takes(model)
+    names, takes_any = _arguments(model)
     # Arrays are copied: the caller may change theirs, and JAX remembers one's first precision.
-    data = {name: copy.copy(value) for name, value in given.items() if wanted(name)}
+    data = {name: copy.copy(value) for name, value in given.items() if takes_any or name in names}
     for name, value in data.items():
         if isinstance(value, list | pd.Series):
             data[name] = as_numbers(value, f"data '{name}'")
@@ -154,18 +158,18 @@ def _refuse_unread(
         is_named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         # `y=None` with a column `Y` would silently turn the observations into latents.
         is_needed = parameter.default is parameter.empty or name.lower() in map(str.lower, unread)
-        if unread and is_named and is_needed and name not in passed:
+        if where and is_named and is_needed and name not in passed:
             raise InputError(
-                f"the model needs '{name}', which is neither under hyperparameters nor in {where}. "
-                + suggest(name, unread)
+                f"the model needs '{name}', which is neither under hyperparameters nor in {where}"
+                + (f". {suggest(name, unread)}" if unread else "")
             )
 
 
-def _takes(model: Callable[..., Any]) -> Callable[[str], bool]:
-    """Whether the model accepts an argument of a given name."""
-    parameters = inspect.signature(model).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return lambda name: takes_any or name in parameters
+def _arguments(model: Callable[..., Any]) -> tuple[list[str], bool]:
+    """The names of the model's arguments, and whether it accepts any others."""
+    parameters = inspect.signature(model).parameters.values()
+    names = [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    return names, any(p.kind is p.VAR_KEYWORD for p in parameters)
 
 
 def checked_problem(sweep: Sweep, model: Callable[..., Any], data: Mapping[str, Any]) -> Problem:

@@ -11,7 +11,6 @@ import importlib.util
 import linecache
 import sys
 import tokenize
-import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,7 +20,8 @@ from types import ModuleType
 from typing import Any
 
 from vmp_ray import models
-from vmp_ray.errors import InputError, suggest
+from vmp_ray.config import limits
+from vmp_ray.errors import InputError, located, suggest
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class ModelSource:
     function: str
     folder: str  # where the files came from, for error messages
 
+    @property
+    def paths(self) -> frozenset[str]:
+        return frozenset(str(Path(self.folder, file)) for file in self.files)
+
     def load(self) -> Callable[..., Any]:
         """Execute the files, and give the model function."""
         importer = _Importer(self)
@@ -39,10 +43,8 @@ class ModelSource:
             with importer.active():
                 module = importlib.import_module(_module_name(self.entry))
         except (Exception, SystemExit) as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            own = [frame for frame in frames if frame.filename in importer.paths.values()]
-            where = f"{own[-1].filename}, line {own[-1].lineno}" if own else path
-            raise InputError(f"{where}: {type(error).__name__}: {error}") from None
+            where, what = located(error, self.paths)
+            raise InputError(f"{where or path}: {what}") from None
         function = getattr(module, self.function, None)
         if not callable(function):
             defined = [name for name, value in vars(module).items() if callable(value)]
@@ -55,6 +57,7 @@ class ModelSource:
             with importer.active():  # for imports inside the function
                 return function(*positional, **named)
 
+        model.source_paths = self.paths  # type: ignore[attr-defined]
         return model
 
 
@@ -106,6 +109,7 @@ def _installed(name: str, function: str) -> ModelSource:
 
 def _read(path: Path) -> str:
     try:
+        limits.check_size(path, limits.SOURCE_BYTES)
         with tokenize.open(path) as file:
             return file.read()
     except (OSError, SyntaxError, UnicodeDecodeError) as error:
@@ -128,6 +132,8 @@ def _gather(file: str, folder: Path, files: dict[str, str]) -> None:
         tree = ast.parse(files[file])
     except SyntaxError as error:
         raise InputError(f"{folder / file}, line {error.lineno}: {error.msg}") from None
+    except (ValueError, RecursionError, MemoryError) as error:
+        raise InputError(f"{folder / file} cannot be parsed: {error}") from None
     package = file.split("/")[:-1]
     imported = [package]
     for node in ast.walk(tree):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import typing
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from pydantic import (
     with_config,
 )
 
+from vmp_ray.config import limits
 from vmp_ray.config.distributions import parse_hyperparameter
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.rho import Rho
@@ -125,8 +127,29 @@ class Sensitivity:
 
 
 @dataclass(frozen=True)
+class Share:
+    """What each worker of one kind is given."""
+
+    cpus: Annotated[float, Ge(0.01), Le(100_000)] = 1
+    gpus: Annotated[float, Ge(0), Le(1000)] | None = None
+    tpus: Literal[0, 1, 2, 4, 8] | None = None
+
+    def __post_init__(self) -> None:
+        if self.gpus and self.tpus:
+            raise ValueError("give gpus or tpus, not both")
+        if self.gpus and (self.gpus < 0.01 or (self.gpus > 1 and self.gpus % 1)):
+            raise ValueError("gpus must be a whole number, or a fraction from 0.01 to 1")
+
+
+@dataclass(frozen=True)
 class Resources:
-    workers: Annotated[int, Ge(1), Le(100_000)] | None = None  # one for each CPU if not given
+    workers: Annotated[int, Ge(1), Le(100_000)] | None = None  # of each kind; or as many as fit
+    trainers: Share = field(default_factory=Share)
+    chains: Share = field(default_factory=Share)
+    autoscale: bool | None = None  # whether the cluster adds nodes; detected if not given
+    wait_seconds: Annotated[float, Gt(0)] = 3600  # for a worker, while no work can run
+    retries: Annotated[int, Ge(0), Le(1000)] = 3  # of a unit whose worker was lost
+    checkpoint_seconds: Annotated[float, Ge(0)] = 10
 
 
 @dataclass(frozen=True)
@@ -180,6 +203,7 @@ def _adapter() -> TypeAdapter[Sweep]:
 
 def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
     sweep = _validate({key: value for key, value in plain.items() if value is not None})
+    _check_work(sweep)
     if sweep.search:
         _check_search(sweep, sweep.search)
     for name, settings in sweep.compare.variants.items() if sweep.compare else ():
@@ -244,6 +268,24 @@ def _check_setting(sweep: Sweep, where: str, key: str, values: Iterable[Any]) ->
             sweep.with_settings({key: value})
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
+
+
+def _check_work(sweep: Sweep) -> None:
+    """By arithmetic, since listing too much work would itself take too long."""
+    compare = sweep.compare or Compare()
+    values = len(compare.at) + (math.prod(map(len, compare.grid.values())) if compare.grid else 0)
+    if values > limits.COMPARED_VALUES:
+        raise InputError(
+            f"compare asks for {values:,} values, and the limit is {limits.COMPARED_VALUES:,}"
+        )
+    each = compare.seeds * ("vp" in compare.methods) + compare.nuts.chains * (
+        "nuts" in compare.methods
+    )
+    units = values * each + compare.seeds * (1 + len(compare.variants))
+    if units > limits.UNITS:
+        raise InputError(
+            f"compare asks for {units:,} fits and chains, and the limit is {limits.UNITS:,}"
+        )
 
 
 def _check_search(sweep: Sweep, search: Search) -> None:

@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from vmp_ray.config.data import TABLE_SUFFIXES, Text, number_of, read_cells, read_rows
+from vmp_ray.config.data import read_columns
+from vmp_ray.config.table import Column
+from vmp_ray.config.table_files import SUFFIXES, read_table
 from vmp_ray.config.text import read_text
 from vmp_ray.errors import InputError
 from vmp_ray.models.dialect_data import Profile, Survey
 
 _MATRIX, _ITEMS, _PLACES = (f"coarsen_all_items_{end}" for end in ("m.csv", "items.txt", "loc.csv"))
+_SUFFIXES = [suffix for suffix in SUFFIXES if suffix != ".txt"]  # notes may lie beside them
 _FLOATING = "floating_profiles_id.txt"
 _PAPERS_REGION = (350.0, 275.0, 548.0, 452.0)  # on the British national grid, in km
 
@@ -23,7 +26,7 @@ def read_survey(paths: Sequence[Path]) -> Survey:
     if (folder / _MATRIX).exists():
         return _authors_layout(folder)
     profiles, forms = (
-        [path for suffix in TABLE_SUFFIXES if (path := folder / f"{name}{suffix}").exists()]
+        [path for suffix in _SUFFIXES if (path := folder / f"{name}{suffix}").exists()]
         for name in ("profiles", "forms")
     )
     if len(profiles) != 1 or len(forms) != 1:
@@ -34,89 +37,86 @@ def read_survey(paths: Sequence[Path]) -> Survey:
     return _tidy_layout(profiles[0], forms[0])
 
 
-def _word(cell: Text) -> str:
-    if not cell.text.strip():
-        raise InputError(f"{cell.place}: the value is missing")
-    return cell.text.strip()
-
-
-def _rows_by_profile(cells: Sequence[Text]) -> dict[str, int]:
+def _rows_by_profile(column: Column) -> dict[str, int]:
     rows: dict[str, int] = {}
-    for row, cell in enumerate(cells):
-        if rows.setdefault(_word(cell), row) != row:
-            raise InputError(f"{cell.place}: the profile '{_word(cell)}' is given twice")
+    for row, name in enumerate(column.words()):
+        if rows.setdefault(name, row) != row:
+            raise column.error(row, f"the profile '{name}' is given twice")
     return rows
 
 
-def _row_of(cell: Text, rows: dict[str, int], listing: Path) -> int:
-    if _word(cell) not in rows:
-        raise InputError(f"{cell.place}: the profile '{_word(cell)}' is not in {listing.name}")
-    return rows[_word(cell)]
+def _rows_of(column: Column, rows: dict[str, int], listing: Path) -> list[int]:
+    names = column.words()
+    for row, name in enumerate(names):
+        if name not in rows:
+            raise column.error(row, f"the profile '{name}' is not in {listing.name}")
+    return [rows[name] for name in names]
 
 
-def _flag(cell: Text) -> bool:
-    if (value := number_of(*cell)) not in (0, 1):
-        raise InputError(f"{cell.place}: it must be 0 or 1, not '{cell.text}'")
-    return bool(value)
+def _flags(column: Column) -> np.ndarray:
+    values = np.array(column.numbers())
+    for row in np.flatnonzero((values != 0) & (values != 1)).tolist():
+        raise column.error(row, f"it must be 0 or 1, not '{column.cells[row]}'")
+    return values == 1
 
 
-def _places(east: list[Text], north: list[Text], may_lack: np.ndarray) -> np.ndarray:
-    places = np.array([[number_of(*cell) for cell in column] for column in (east, north)], float).T
+def _places(table: dict[str, Column], may_lack: np.ndarray) -> np.ndarray:
+    columns = table["easting"], table["northing"]
+    places = np.array([column.numbers(gaps=True) for column in columns], float).T
     is_blank = np.isnan(places).all(axis=1, keepdims=True)
-    for row, column in np.argwhere(~np.isfinite(places) & ~(is_blank & may_lack[:, None])):
-        raise InputError(f"{(east, north)[column][row].place}: the coordinate is missing")
+    for row, axis in np.argwhere(~np.isfinite(places) & ~(is_blank & may_lack[:, None])):
+        raise columns[axis].error(row, "the coordinate is missing")
     return places
 
 
 def _tidy_layout(profiles_path: Path, forms_path: Path) -> Survey:
-    profiles = read_cells(profiles_path, ("profile", "easting", "northing"), ("floating",))
+    profiles = read_columns(profiles_path, ("profile", "easting", "northing"), ("floating",))
     rows = _rows_by_profile(profiles["profile"])
     is_marked = "floating" in profiles
-    may_lack = np.array([*map(_flag, profiles["floating"])] if is_marked else [True] * len(rows))
-    places = _places(profiles["easting"], profiles["northing"], may_lack)
-    uses = read_cells(forms_path, ("profile", "item", "form"))
-    forms = list(zip(map(_word, uses["item"]), map(_word, uses["form"]), strict=True))
+    may_lack = _flags(profiles["floating"]) if is_marked else np.ones(len(rows), dtype=bool)
+    places = _places(profiles, may_lack)
+    uses = read_columns(forms_path, ("profile", "item", "form"))
+    forms = list(zip(uses["item"].words(), uses["form"].words(), strict=True))
     columns = {form: column for column, form in enumerate(sorted(set(forms)))}
     shown = np.zeros((len(rows), len(columns)), dtype=bool)
-    for cell, form in zip(uses["profile"], forms, strict=True):
-        shown[_row_of(cell, rows, profiles_path), columns[form]] = True
+    shown[_rows_of(uses["profile"], rows, profiles_path), [columns[form] for form in forms]] = True
     is_floating = may_lack if is_marked else np.isnan(places[:, 0])
     return Survey(list[Profile](rows), [item for item, _ in columns], shown, places, is_floating)
 
 
-def _entries(path: Path) -> list[Text]:
-    """Of a file that is one comma-separated list."""
-    cells = (cell for row in csv.reader(read_text(path).splitlines()) for cell in row)
-    return [Text(cell, f"{path}, entry {number}") for number, cell in enumerate(cells, 1)]
+def _listed(path: Path) -> list[str]:
+    """The entries of a file that is one comma-separated list."""
+    entries = [cell.strip() for row in csv.reader(read_text(path).split("\n")) for cell in row]
+    if "" in entries:
+        raise InputError(f"{path}, entry {entries.index('') + 1}: the value is missing")
+    return entries
 
 
 def _authors_layout(folder: Path) -> Survey:
     """Forms go by position, since spellings repeat, and one is empty and another is `NA`."""
     path = folder / _MATRIX
-    (_, header), *lines = read_rows(path)
-    rows = _rows_by_profile([Text(name, f"{path}, header") for name in header[1:]])
-    shown = [
-        [
-            _flag(Text(cell, f"{path}, row {number}, column '{name}'"))
-            for name, cell in zip(rows, line[1:], strict=False)
-        ]
-        for number, line in lines
-    ]
-    items = list(map(_word, _entries(folder / _ITEMS)))
-    if len(items) != len(shown):
+    matrix = read_table(path)
+    profiles = [column for column in matrix.columns if column.index]
+    rows = {column.name: row for row, column in enumerate(profiles)}
+    for row, column in enumerate(profiles):
+        if rows[column.name] != row:
+            raise InputError(f"{path}, header: the profile '{column.name}' is given twice")
+    shown, items = np.array([*map(_flags, profiles)]), _listed(folder / _ITEMS)
+    if len(items) != len(matrix.rows):
         raise InputError(
-            f"{folder / _ITEMS} names the items of {len(items)} forms, and {path} has {len(shown)}"
+            f"{folder / _ITEMS} names the items of {len(items)} forms, "
+            f"and {path} has {len(matrix.rows)}"
         )
-    is_floating = np.zeros(len(rows), dtype=bool)
-    is_floating[[_row_of(cell, rows, path) for cell in _entries(folder / _FLOATING)]] = True
+    floating = _listed(folder / _FLOATING)
+    for name in set(floating) - set(rows):
+        raise InputError(f"{folder / _FLOATING}: the profile '{name}' is not in {path.name}")
+    is_floating = np.isin(list(rows), floating)
 
-    table = read_cells(folder / _PLACES, ("lp", "easting", "northing"))
+    table = read_columns(folder / _PLACES, ("lp", "easting", "northing"))
     _rows_by_profile(table["lp"])
-    listed = [_row_of(cell, rows, path) for cell in table["lp"]]
+    listed = _rows_of(table["lp"], rows, path)
     places = np.full((len(rows), 2), np.nan)
-    places[listed] = _places(table["easting"], table["northing"], is_floating[listed])
-    for row in np.flatnonzero(np.isnan(places[:, 0]) & ~is_floating):
+    places[listed] = _places(table, is_floating[listed])
+    for row in np.flatnonzero(np.isnan(places[:, 0]) & ~is_floating).tolist():
         raise InputError(f"{folder / _PLACES} has no place for the anchor '{list(rows)[row]}'")
-    return Survey(
-        list[Profile](rows), items, np.array(shown).T, places, is_floating, _PAPERS_REGION
-    )
+    return Survey(list[Profile](rows), items, shown, places, is_floating, _PAPERS_REGION)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from vmp_ray.config import limits
 from vmp_ray.config.schema import Sweep, parse_sweep
 from vmp_ray.config.text import read_text
 from vmp_ray.errors import InputError, suggest
@@ -18,6 +20,9 @@ from vmp_ray.errors import InputError, suggest
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the bundled sweeps inside the package, and a checkout beside it.
 _BUNDLED = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.parent / "sweeps"
+
+# YAML reads 010 as 8, and 1:30 as 90.
+_MISREAD_NUMBER = re.compile(r"[+-]?(0+[1-7][0-7]+|[1-9]\d*(:[0-5]?\d)+(\.\d*)?)")
 
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -45,7 +50,8 @@ def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
         name, label, folder, text = "study", "the sweep", Path.cwd(), None
     else:
         path = _locate(os.fspath(source))
-        name, label, folder, text = path.stem, os.fspath(source), path.parent, read_text(path)
+        name, label, folder = path.stem, os.fspath(source), path.parent
+        text = read_text(path, limits.SWEEP_BYTES)
     try:
         if text is None:
             tree = OmegaConf.create(dict(source), flags={"allow_objects": True})  # type: ignore[arg-type]
@@ -60,7 +66,9 @@ def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
         raise InputError(f"{label}{line}: {getattr(error, 'problem', None) or error}") from None
-    except (InputError, OmegaConfBaseException) as error:
+    except RecursionError:
+        raise InputError(f"{label} is nested too deeply") from None
+    except (ValueError, OmegaConfBaseException) as error:
         raise InputError(f"{label}: {str(error).splitlines()[0]}") from None
 
     # `select.refine=true` must not change what the file's own `select.truth` is relative to.
@@ -82,7 +90,28 @@ def _locate(name: str) -> Path:
     )
 
 
+def _vet(text: str) -> None:
+    """Refuse what would overwhelm the parser, or what it would silently misread."""
+    depth = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        is_bare = isinstance(event, yaml.ScalarEvent) and not event.style
+        if depth > limits.NESTING:
+            problem = f"it is nested more than {limits.NESTING} deep, which is the limit"
+        elif is_bare and _MISREAD_NUMBER.fullmatch(value := getattr(event, "value", "")):
+            problem = (
+                f"YAML reads {value} as {yaml.safe_load(value)}. Write it plainly, or quote it"
+            )
+        else:
+            continue
+        raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)  # type: ignore[arg-type]
+
+
 def _parse_yaml(text: str) -> DictConfig:
+    # Text that is pasted from a web page often has no-break spaces.
+    text = re.sub("(?m)^[ \xa0]+|(?<=[:,])\xa0", lambda spaces: " " * len(spaces[0]), text)
+    _vet(text)
     try:
         tree = OmegaConf.load(io.StringIO(text))
     except OSError:  # OmegaConf's error for a document that is one number
@@ -97,8 +126,9 @@ def _apply(tree: DictConfig, override: str) -> None:
     if not equals or not key:
         raise InputError(f"write the override '{override}' as key=value")
     try:
+        _vet(text)
         parsed: Any = OmegaConf.to_container(OmegaConf.from_dotlist([f"value={text}"]))
         OmegaConf.update(tree, key, parsed["value"], merge=False)
-    except (yaml.YAMLError, OmegaConfBaseException, ValueError, TypeError) as error:
+    except (yaml.YAMLError, OmegaConfBaseException, ValueError, TypeError, RecursionError) as error:
         reason = getattr(error, "problem", None) or error
         raise InputError(f"cannot apply the override '{override}': {reason}") from None

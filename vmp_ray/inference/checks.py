@@ -1,7 +1,6 @@
 """Builds a problem from a user's model, refusing whatever would give a wrong posterior."""
 
 import inspect
-import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import numpyro
 from numpyro.ops.provenance import eval_provenance
 
-from vmp_ray.errors import InputError, suggest
+from vmp_ray.errors import InputError, located, suggest
 from vmp_ray.inference.domain import TRIMMED_MASS, Axis, Domain
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.rho import Rho
@@ -55,11 +54,9 @@ def check_defined(problem: Problem, psi: np.ndarray) -> None:
 
 def function_failure(label: str, function: Callable[..., Any], error: Exception) -> str:
     """An error raised while a user's function ran, with its own file and line."""
-    source = getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", None)
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == source]
-    where = f" at {source}, line {frames[-1].lineno} ({frames[-1].line})" if frames else ""
-    summary = str(error).strip().split("\n")[0]
-    return f"{label} failed{where}: {type(error).__name__}: {summary}"
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    where, what = located(error, getattr(function, "source_paths", [code and code.co_filename]))
+    return f"{label} failed{where and ' at '}{where}: {what}"
 
 
 def _check_rates(

@@ -17,21 +17,36 @@ def simulate() -> dict[str, Any]:
 
 def from_table(columns: Mapping[str, Any]) -> dict[str, Any]:
     """`group` and `value` columns, or else a column for each group. Blank cells are NaN."""
-    names = {name.lower(): name for name in columns}
-    if "group" not in names:
+    if "group" not in columns:
+        _refuse_row_numbers(columns)
         if np.ndim(columns.get("Y", 0)) == 2:  # the model's own matrix, from JSON or npz
             columns = {f"Y[:, {j}]": column for j, column in enumerate(np.transpose(columns["Y"]))}
         return _padded([_group(name, column) for name, column in columns.items()])
-    if "value" not in names:
+    if "value" not in columns:
         raise InputError("a table with a 'group' column needs a 'value' column too")
-    labels, values = np.asarray(columns[names["group"]]), np.asarray(columns[names["value"]], float)
+    labels, values = np.asarray(columns["group"]), np.asarray(columns["value"], float)
     if labels.shape != values.shape or values.ndim != 1:
         raise InputError("'group' and 'value' must be columns of the same length")
-    if (missing := np.flatnonzero(np.isnan(values) | (labels != labels))).size:
-        raise InputError(f"observation {missing[0] + 1} has no group or no value")
+    if (missing := np.flatnonzero(np.equal(labels.astype(object), None) | (labels != labels))).size:  # type: ignore[call-overload]
+        raise InputError(f"observation {missing[0] + 1} has no group")
     # Numbered groups are in ascending order, and named ones in order of first appearance.
     order = np.unique(labels) if labels.dtype.kind in "iuf" else dict.fromkeys(labels)
     return _padded([values[labels == label] for label in order])
+
+
+def _refuse_row_numbers(columns: Mapping[str, Any]) -> None:
+    if not columns:
+        raise InputError("it has no groups")
+    name, first = next(iter(columns.items()))
+    if (
+        np.ndim(first) == 1
+        and len(first) > 4
+        and first[0] in (0, 1)
+        and (np.diff(first) == 1).all()
+    ):
+        raise InputError(
+            f"column '{name}' looks like row numbers, not a group. Remove it, or blank its name"
+        )
 
 
 def _group(name: str, column: Any) -> np.ndarray:

@@ -1,5 +1,8 @@
 """What `vmp-ray check` prints: the model as it was understood, and the work planned."""
 
+import hashlib
+from typing import Any
+
 import numpy as np
 
 from vmp_ray.config.inputs import Inputs
@@ -9,11 +12,7 @@ from vmp_ray.service.plan import Plan
 def preview(inputs: Inputs, plan: Plan) -> str:
     sweep, target = inputs.sweep, plan.problem.target
     lines = [f"Model: {sweep.model}", f"Data: {inputs.data_note}".strip()]
-    for name in sorted(inputs.data):
-        array = np.asarray(inputs.data[name])
-        lines.append(
-            f"  {name}: shape {array.shape}, {array.dtype}, {array.min():g} to {array.max():g}"
-        )
+    lines += [f"  {name}: {_described(inputs.data[name])}" for name in sorted(inputs.data)]
     lines.append("Hyperparameters:")
     for axis in plan.problem.domain.axes:
         lines.append(f"  {axis.name} ~ {axis.rho}, trained from {axis.low:g} to {axis.high:g}")
@@ -31,6 +30,17 @@ def preview(inputs: Inputs, plan: Plan) -> str:
             f"Stages: one, the {'power' if sweep.temper else 'Bayes'} posterior of {shared} values"
         )
     return "\n".join([*lines, "Work:", *_work(plan)])
+
+
+def _described(value: Any) -> str:
+    """By its values alone, since a spreadsheet saves 2.0 as 2."""
+    array = np.asarray(value)
+    numbers = array.astype("<f8") + 0.0  # which also turns -0 into 0
+    is_whole = np.isfinite(numbers).all() and (numbers == numbers.round()).all()
+    kind = "boolean" if array.dtype == bool else "integer" if is_whole else "real"
+    checksum = hashlib.sha256(numbers.tobytes()).hexdigest()[:12]
+    span = f"{numbers.min():.10g} to {numbers.max():.10g}"
+    return f"shape {array.shape}, {kind}, {span}, checksum {checksum}"
 
 
 def _sites(plan: Plan) -> list[str]:
