@@ -13,13 +13,10 @@ import yaml
 
 import survey_case
 import vmp_ray
+from fault_case import QUIET
 from survey_case import ROOT, command
 from vmp_ray.api import read_plan
-from vmp_ray.reporting.tracker import choose_mode
 from vmp_ray.service.cluster import ray_session
-
-BAYES = ["temper=null", "local=null", "hyperparameters={bias_scale: 'LogUniform(0.1, 10)'}"]
-TINY = [*BAYES, "flow={family: mean_field, width: 4}", "train.steps=100", "wandb.mode=disabled"]
 
 
 def test_help_imports_no_jax():
@@ -65,22 +62,10 @@ def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
-def test_wandb_goes_online_only_with_a_key(tmp_path, monkeypatch):
-    for name in ("WANDB_MODE", "WANDB_API_KEY"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    assert choose_mode("auto") == "offline"
-    (tmp_path / "netrc").write_text("machine 127.0.0.1:9 login user password dummy")
-    assert choose_mode("auto") == "online"
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    assert choose_mode("auto") == "offline"
-
-
 @pytest.mark.ray
 def test_a_search_in_which_every_trial_diverges_fails(tmp_path):
     search = "search={trials: 2, space: {train.peak_rate: [1000.0, 2000.0]}}"
-    result = command("run", survey_case.write(tmp_path), *TINY, search, cwd=tmp_path)
+    result = command("run", survey_case.write(tmp_path), *QUIET, search, cwd=tmp_path)
     assert result.returncode == 1
     assert "no trial of the VMP search finished: they diverged" in result.stderr
     assert "Traceback" not in result.stderr
@@ -90,7 +75,7 @@ def test_a_search_in_which_every_trial_diverges_fails(tmp_path):
 def test_an_interrupted_wasserstein_search_resumes_on_one_worker(tmp_path):
     """The reference is too short to converge, and the site's name must stay text."""
     sweep = survey_case.write(tmp_path, source=survey_case.SOURCE.replace('"phi"', '"<img src=x>"'))
-    arguments = ["run", sweep, *TINY, "resources.workers=1", "--out", tmp_path / "out"]
+    arguments = ["run", sweep, *QUIET, "resources.workers=1", "--out", tmp_path / "out"]
     arguments += ["search={trials: 6, steps: 4000, objective: wasserstein, grace: 1}"]
     arguments += ["compare={at: {bias_scale: 1}, methods: nuts, seeds: 1, nuts: {draws: 100}}"]
     line = [sys.executable, "-m", "vmp_ray", *map(str, arguments)]
@@ -117,18 +102,31 @@ def test_an_interrupted_wasserstein_search_resumes_on_one_worker(tmp_path):
 
 
 @pytest.mark.ray
-def test_a_run_joins_an_existing_cluster_and_leaves_it_up(tmp_path):
+@pytest.mark.slow
+def test_a_ray_that_the_caller_started_is_used_and_left_up(tmp_path):
     with ray_session(None):
         import ray
 
-        address = ray.get_runtime_context().gcs_address
-        result = command(
-            "run", survey_case.write(tmp_path), *TINY, "--address", address, cwd=tmp_path
-        )
-        assert result.returncode == 0, result.stderr
+        vmp_ray.run(survey_case.write(tmp_path), tmp_path / "out", overrides=QUIET)
         actors = ray._private.state.actors().values()
         assert [actor["ActorClassName"] for actor in actors] == ["Worker"]
-    assert "mean (sd)" in result.stdout
+
+
+@pytest.mark.slow
+def test_a_fresh_install_without_the_constraints_trains(tmp_path):
+    """It needs a package index."""
+    subprocess.run([sys.executable, "-m", "venv", tmp_path], check=True)
+    python = tmp_path / "bin/python"
+    subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", ROOT], check=True)
+    script = (
+        "import numpyro, numpyro.distributions as dist, vmp_ray\n"
+        "def model(s): numpyro.sample('x', dist.Normal(0, s).expand([2]))\n"
+        "options = {'train': {'steps': 1}, 'flow': {'family': 'spline', 'layers': 1}}\n"
+        "fit = vmp_ray.fit(model, hyperparameters={'s': 'Uniform(1, 3)'}, **options)\n"
+        "print(fit.sample(4000, s=2)['x'].std())"
+    )
+    output = subprocess.check_output([python, "-c", script], cwd=tmp_path)
+    assert float(output) == pytest.approx(2, rel=0.1)
 
 
 def test_the_docs_show_the_bundled_survey():

@@ -1,11 +1,14 @@
 """Runs that earlier releases stored. The fixtures are never regenerated."""
 
+import re
 import shutil
 
+import numpy as np
 import pytest
 
 import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
+from vmp_ray.reporting.html import write_report
 
 
 @pytest.fixture
@@ -28,3 +31,21 @@ def test_format_1_resumes_with_no_work_and_gets_a_report(directory):
     assert result.returncode == 0, result.stderr
     assert "To do" not in result.stderr
     assert "Amortisation gap" in (directory / "report.html").read_text()
+
+
+def test_format_1_has_a_status(directory):
+    assert re.search(r"(?s)is finished.*fits +2 of 2 done", command("status", directory).stdout)
+
+
+@pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")
+def test_format_2_opens_whole_and_gives_the_posterior_that_it_stored(tmp_path):
+    """A simulated atlas, with a structured flow and a grid."""
+    directory = shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run")
+    study = vmp_ray.load(directory)
+    assert set(study.tables) == {path.stem for path in (directory / "tables").iterdir()}
+    draws, stored = study.sample(2000, eta=1, sites=["mu", "location"]), study.tables["posteriors"]
+    assert np.all(abs(draws["mu"].mean(axis=0) - stored["mean"]) < 0.12 * stored["sd"])
+    np.testing.assert_allclose(draws["mu"].std(axis=0), stored["sd"], rtol=0.15)
+    places = study.tables["places"].query("eta == 1")[["easting", "northing"]]
+    np.testing.assert_allclose(200 * draws["location"].mean(axis=0), places, atol=8)
+    assert 'id="overview"' in write_report(study._directory).read_text()

@@ -1,9 +1,12 @@
 """Small versions of benchmarks/any_model.py: fewer steps, and fewer values of psi."""
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import any_model
+import vmp_ray
 from hard_models import CASES
 
 
@@ -34,3 +37,18 @@ def test_a_support_that_depends_on_a_latent_is_obeyed():
     for method in ("vmp", "nuts"):
         draws = fitted.sample(4000, method=method)
         assert np.all((draws["x"] < draws["y"]) & (draws["y"] < draws["x"] + 1))
+
+
+@pytest.mark.slow
+def test_a_spline_flow_stays_finite_on_a_far_and_narrow_posterior():
+    def model():
+        numpyro.sample("x", dist.Normal(1000, 0.01).expand([2]))
+
+    fitted = vmp_ray.fit(model, train={"steps": 300}, flow={"family": "spline", "layers": 2})
+    record = fitted._records[fitted._vmp_key]
+    assert all(np.isfinite(list(row.values())).all() for row in record.meta["history"])
+    assert all(np.isfinite(array).all() for array in record.arrays.values())
+    draws = fitted.sample(10_000)["x"]
+    np.testing.assert_allclose(
+        [(draws.mean() - 1000) / 0.01, draws.std() / 0.01], [0, 1], atol=0.04
+    )

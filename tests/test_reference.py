@@ -4,6 +4,7 @@ import json
 
 import arviz
 import numpy as np
+import psutil
 import pytest
 from scipy import optimize, spatial, stats
 
@@ -17,6 +18,7 @@ from vmp_ray.inference.nuts import Chain
 from vmp_ray.inference.scalars import concatenate
 from vmp_ray.inference.settings import NutsSettings
 from vmp_ray.inference.sketch import sketch, sketch_distance
+from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.service.units import Engine
 from vmp_ray.store.export import draws_table
 
@@ -56,6 +58,17 @@ def test_no_chain_sticks_on_an_exponential_wall(hpv_sampler):
     # Without the guard, about one chain in 25 accepts an overflowed energy during warm-up.
     psi, settings = np.array([0.02, 0.97, 14]), NutsSettings(draws=100, warmup=200)
     assert max(hpv_sampler.chain(psi, settings, seed).divergences for seed in range(60)) < 5
+
+
+def test_a_hundred_chains_compile_nothing_more_and_hold_no_memory(hpv_sampler):
+    settings, clock = NutsSettings(draws=100, warmup=200), Stopwatch()
+    hpv_sampler.chain(np.ones(3), settings, 0)
+    before = psutil.Process().memory_info().rss
+    with clock.running():
+        for seed in range(100):
+            hpv_sampler.chain(np.array([seed / 100, 1, 1]), settings, seed)
+    assert clock.compiled == []
+    assert psutil.Process().memory_info().rss - before < 50e6
 
 
 @pytest.mark.skipif(not PUBLISHED.exists(), reason="the independent HPV reference is absent")

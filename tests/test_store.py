@@ -1,4 +1,5 @@
 import json
+import resource
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +51,24 @@ def test_a_truncated_unit_counts_as_not_done(directory):
     assert directory.has("unit")
     path.write_bytes(path.read_bytes()[:100])
     assert not directory.has("unit")
+
+
+def test_a_write_that_runs_out_of_room_keeps_the_old_results(inputs, directory):
+    def write(rows):
+        tables = {name: pd.DataFrame({"x": range(count)}) for name, count in rows.items()}
+        directory.write_results(inputs, {"rows": rows}, tables)
+
+    write({"first": 1, "second": 1})
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, usual[1]))
+    try:
+        with pytest.raises(OSError, match=r"cannot write .*second\.csv: File too large"):
+            write({"first": 2, "second": 10**6})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    outcome = directory.outcome()
+    assert {name: len(table) for name, table in outcome.tables.items()} == outcome.results["rows"]
+    assert not list(directory.path.rglob("*.partial"))
 
 
 def test_a_newer_format_is_refused(directory):

@@ -3,8 +3,6 @@
 import json
 import re
 import shutil
-import subprocess
-import sys
 from collections import Counter
 
 import arviz
@@ -15,7 +13,10 @@ import pytest
 import survey_case
 import vmp_ray
 from survey_case import command, exact, worst_error
+from vmp_ray.reporting.dashboard import workspace
 from vmp_ray.store.files import read_record
+from vmp_ray.store.run_directory import RunDirectory
+from wandb_case import offline_runs
 
 pytestmark = pytest.mark.ray
 
@@ -65,12 +66,6 @@ def study(folder, finished):
 
 def stamps(path):
     return {file: file.stat().st_mtime_ns for file in path.rglob("*.*") if "lock" not in file.name}
-
-
-def wandb_records(path):
-    line = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(path)]
-    output = subprocess.run(line, capture_output=True, text=True, check=True).stdout
-    return [json.loads(row) for row in output.splitlines()]
 
 
 def test_results_go_to_stdout_and_plain_progress_to_stderr(finished):
@@ -137,12 +132,7 @@ def test_each_worker_compiles_its_trainer_once(study):
 
 
 def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):
-    runs = {}
-    for path in study.directory.glob("wandb/offline-run-*/*.wandb"):
-        records = wandb_records(path)
-        header = next(record["run"] for record in records if "run" in record)
-        rows = [record["history"]["item"] for record in records if "history" in record]
-        runs[header["display_name"]] = header, rows
+    runs = {run.name: run[:2] for run in offline_runs(study.directory)}
     headers = [header for header, _ in runs.values()]
     assert Counter(h["job_type"] for h in headers) == {"trial": 10, "vmp": 4, "vp": 4, "summary": 1}
     assert len({(h["run_group"], h["project"]) for h in headers}) == 1
@@ -164,6 +154,14 @@ def test_wandb_has_a_run_for_each_trial_and_fit_and_a_summary(study):
         "figures/posteriors",
         "figures/losses",
     } <= logged
+
+    # Every panel of the dashboard has something to show.
+    logged = {name for _, rows in runs.values() for row in rows for name in row}
+    sections = workspace(RunDirectory(study.directory).outline(), "team").sections
+    for panel in (panel for section in sections for panel in section.panels):
+        named = getattr(panel, "metrics", None) or [panel.x, *np.atleast_1d(panel.y)]
+        names = {getattr(metric, "name", metric) for metric in named}
+        assert names - {"train.peak_rate", "train.decay"} <= logged, panel.title
 
 
 def test_the_sweep_and_the_command_select_the_same_values(study):
@@ -239,9 +237,11 @@ def test_a_moved_run_gives_the_same_draws_in_another_process(study, tmp_path):
 def test_lost_units_are_done_again_with_the_same_result(folder, study, tmp_path):
     copy = shutil.copytree(study.directory, tmp_path / "copy", symlinks=True)
     lost = [next(copy.glob(f"units/{kind}-*")) for kind in ("vmp", "chain")]
-    for path in lost:
-        path.unlink()
-    kept = stamps(copy / "units")
+    lost[0].unlink()
+    content = bytearray(lost[1].read_bytes())
+    content[len(content) // 2] ^= 1
+    lost[1].write_bytes(content)
+    kept = {path: stamp for path, stamp in stamps(copy / "units").items() if path not in lost}
     vmp_ray.run(folder / "survey.yaml", out=copy, overrides=["resources.workers=1"])
     assert stamps(copy / "units").items() > kept.items()
     for path in lost:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import jax
 import pandas as pd
 
 from vmp_ray.config.inputs import Inputs, checked_problem, read_inputs, select_data
@@ -75,6 +76,8 @@ def run_sweep(
 ) -> RunDirectory:
     from vmp_ray.service.study import run_study  # `fit` and `load` need none of its imports
 
+    # The driver leaves accelerators to the workers. This does nothing once JAX has started.
+    jax.config.update("jax_platforms", "cpu")
     inputs, plan = read_plan(sweep, overrides)
     directory = RunDirectory(Path("runs", inputs.name) if out is None else out)
     run_study(inputs, plan, directory, address)
@@ -94,7 +97,7 @@ def run(
     """
     directory = run_sweep(sweep, out, overrides, address)
     if failures := directory.outcome().results["failures"]:
-        raise FitError(f"{len(failures)} units of work in {directory.path} failed. {failures[0]}")
+        raise FitError(f"some work in {directory.path} failed. {failures[0]}")
     return Study(directory)
 
 

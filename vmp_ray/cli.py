@@ -4,12 +4,15 @@ import argparse
 import os
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from vmp_ray import __version__
-from vmp_ray.errors import FitError, InputError, TrustWarning
+from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
+
+_LEAVING_SECONDS = 26  # after an interrupt, whatever has stalled
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -27,20 +30,31 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     run = command("run", "run a sweep, or resume it")
     check = command("check", "validate a sweep, its data and its model, and print the plan")
-    for reader in (run, check):
+    submit = command("submit", "send a sweep to a cluster through Ray Jobs, and follow it")
+    for reader in (run, check, submit):
         reader.add_argument(
-            "sweep", metavar="SWEEP", help="a sweep file, or a bundled sweep's name"
+            "sweep",
+            nargs="?" if reader is submit else None,
+            metavar="SWEEP",
+            help="a sweep file, or a bundled sweep's name",
         )
         reader.add_argument(
             "overrides", nargs="*", default=[], metavar="key=value", help="such as train.steps=2000"
         )
     run.add_argument("--out", metavar="DIR", help="the run directory (default: runs/NAME)")
     run.add_argument("--address", metavar="ADDR", help="join this Ray cluster; do not start one")
+    submit.add_argument("--address", required=True, metavar="URL", help="the Ray dashboard's")
+    submit.add_argument("--out", metavar="DIR", help="on the head node (default: ~/runs/NAME)")
+    submit.add_argument("--detach", action="store_true", help="do not follow the log")
+    submit.add_argument("--follow", metavar="JOB", help="follow a job that was sent earlier")
+    submit.add_argument("--stop", metavar="JOB", help="stop a job; sending it again resumes it")
 
     sample = command("sample", "draw from a finished run at any hyperparameter values")
     select = command("select", "choose the hyperparameters of a finished run")
     report = command("report", "rebuild DIR/report.html")
-    for reader in (sample, select, report):
+    status = command("status", "show a run's progress and failures")
+    dashboard = command("dashboard", "create the run's workspace in W&B")
+    for reader in (sample, select, report, status, dashboard):
         reader.add_argument("directory", metavar="DIR", help="a run directory")
     sample.add_argument(
         "values", nargs="*", default=[], metavar="name=value", help="such as eta=0.5"
@@ -102,23 +116,57 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
     print(f"{prefix}: {message}.", file=sys.stderr)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    name, options = _parse(sys.argv[1:] if arguments is None else arguments)
-    os.environ.setdefault("JAX_PLATFORMS", "cpu")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        from vmp_ray import commands
+def _later(seconds: float, action: Callable[[], object]) -> None:
+    timer = threading.Timer(seconds, action)
+    timer.daemon = True
+    timer.start()
 
+
+def _interrupt(*_: Any) -> None:
+    _later(_LEAVING_SECONDS, lambda: os._exit(130))
+    raise KeyboardInterrupt
+
+
+def _raise_again(swallowed: Any) -> None:
+    """Python drops an interrupt that lands in a finaliser, such as JAX's hook on the collector."""
+    if issubclass(swallowed.exc_type, KeyboardInterrupt):
+        _later(0.05, lambda: os.kill(os.getpid(), signal.SIGTERM))
+    else:
+        sys.__unraisablehook__(swallowed)
+
+
+def guarded(name: str, command: Callable[[], int]) -> int:
+    """Run a command, and turn its errors and signals into one message and an exit status."""
+    if name in ("sample", "select"):
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    else:  # the driver takes no accelerator
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    sys.unraisablehook = _raise_again
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    resume = " The same command resumes it." if name == "run" else ""
+    try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return int(getattr(commands, name)(**options))
+            return command()
     except BrokenPipeError:  # as in `vmp-ray sample ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (InputError, FitError, OSError) as error:
-        print(f"vmp-ray: {error}", file=sys.stderr)
+        remedy = f". What was stored is intact.{resume}" if isinstance(error, OSError) else ""
+        print(f"vmp-ray: {without_secrets(str(error))}{remedy * bool(resume)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        resume = " The same command resumes it." if name == "run" else ""
         print(f"vmp-ray: interrupted.{resume}", file=sys.stderr)
         return 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, options = _parse(sys.argv[1:] if arguments is None else arguments)
+
+    def command() -> int:
+        from vmp_ray import commands
+
+        return int(getattr(commands, name)(**options))
+
+    return guarded(name, command)

@@ -1,6 +1,7 @@
 """What each command does. Results go to standard output, and each gives an exit status."""
 
 import json
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,12 +11,15 @@ from typing import Any
 from vmp_ray import api
 from vmp_ray.config.inputs import RESERVED_NAMES
 from vmp_ray.config.model_source import find_function
-from vmp_ray.errors import InputError
+from vmp_ray.errors import FitError, InputError
 from vmp_ray.inference.reports import Report
 from vmp_ray.reporting.html import write_report
 from vmp_ray.reporting.progress import Progress
+from vmp_ray.reporting.status import status_text
 from vmp_ray.reporting.summary import selection_lines, summary_text
+from vmp_ray.reporting.tracker import create_dashboard
 from vmp_ray.service.functions import loaded
+from vmp_ray.service.jobs import Jobs
 from vmp_ray.service.preview import preview
 from vmp_ray.service.units import FitUnit, Unit
 from vmp_ray.store.export import check_destination, draws_table, write_draws
@@ -24,11 +28,59 @@ from vmp_ray.store.run_directory import RunDirectory
 
 
 def run(sweep: str, overrides: list[str], out: str | None, address: str | None) -> int:
-    directory = api.run_sweep(sweep, out, overrides, address)
+    return conclusion(api.run_sweep(sweep, out, overrides, address))
+
+
+def conclusion(directory: RunDirectory) -> int:
     outcome = directory.outcome()
     print(summary_text(outcome))
     print(f"Report: {directory.report_path}")
     return 1 if outcome.results["failures"] else 0
+
+
+def submit(
+    sweep: str | None,
+    overrides: list[str],
+    address: str,
+    out: str | None,
+    detach: bool,
+    follow: str | None,
+    stop: str | None,
+) -> int:
+    if [sweep, follow, stop].count(None) != 2:
+        raise InputError("submit takes one of a sweep, --follow JOB and --stop JOB")
+    inputs = api.read_plan(sweep, overrides)[0] if sweep else None
+    jobs = Jobs(address)
+    if stop:
+        print(f"Job {stop} {'is stopped' if jobs.stop(stop) else 'had already ended'}.")
+        return 0
+    job = jobs.submit(inputs, out or f"~/runs/{inputs.name}") if inputs else str(follow)
+    where = f"Results: {jobs.out_of(job)} on the cluster's head node"
+    print(f"Job: {job}\n{where}", flush=True)
+    again = f"vmp-ray submit --address {shlex.quote(address)}"
+    hints = f"Follow it: {again} --follow {job}\nStop it:   {again} --stop {job}"
+    if inputs:
+        print(
+            "If that node's disk may vanish, give --out a path on shared storage.", file=sys.stderr
+        )
+    if detach:
+        print(hints, file=sys.stderr)
+        return 0
+    try:
+        return jobs.follow(job, lambda text: print(text, end="", flush=True))
+    except (KeyboardInterrupt, FitError):
+        print(f"The job is left as it is.\n{hints}", file=sys.stderr)
+        raise
+
+
+def status(directory: str) -> int:
+    print(status_text(RunDirectory(directory)))
+    return 0
+
+
+def dashboard(directory: str) -> int:
+    print(create_dashboard(RunDirectory(directory)))
+    return 0
 
 
 def check(sweep: str, overrides: list[str]) -> int:

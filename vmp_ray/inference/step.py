@@ -1,5 +1,6 @@
 """Training as a pure function: a chunk of optimiser steps, from state to state."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from vmp_ray.inference.family import Approximation, Family, Weights
 from vmp_ray.inference.objective import LogWeights, surrogate_loss
 from vmp_ray.inference.settings import TrainSettings
+from vmp_ray.inference.sharding import sharded
 from vmp_ray.inference.start import Start
 
 _STAGES = (("shared", "imputed"), ("local",))
@@ -62,19 +64,28 @@ def clip_by_stage(gradient: Weights, limit: Array) -> Weights:
 def train_chunk(
     family: Family,
     optimizer: optax.GradientTransformation,
+    devices: Sequence[Any],
     state: TrainState,
     start: Start,
     batches: Batches,
     clip: Array,
 ) -> tuple[TrainState, LogWeights]:
-    def loss(weights: Weights, psi: Array, noise: Array) -> tuple[Array, LogWeights]:
-        losses, log_weights = family.effort.map(
-            lambda *row: surrogate_loss(family, Approximation(weights, start), *row)
-        )(psi, noise)
-        return jnp.mean(losses), log_weights
+    def gradient_of(
+        fit: Approximation, psi: Array, noise: Array, shares: Array | None
+    ) -> tuple[Weights, LogWeights]:
+        def loss(weights: Weights) -> tuple[Array, LogWeights]:
+            losses, log_weights = family.effort.map(
+                lambda *row: surrogate_loss(family, Approximation(weights, fit.start), *row)
+            )(psi, noise)
+            return jnp.mean(losses) if shares is None else losses @ shares, log_weights
+
+        return jax.grad(loss, has_aux=True)(fit.weights)
+
+    whole = sharded(gradient_of, devices) if len(devices) > 1 else gradient_of
 
     def step(state: TrainState, batch: Any) -> tuple[TrainState, LogWeights]:
-        gradient, log_weights = jax.grad(loss, has_aux=True)(state.weights, batch.psi, batch.noise)
+        fit = Approximation(state.weights, start)
+        gradient, log_weights = whole(fit, batch.psi, batch.noise, None)
         direction, optimizer_state = optimizer.update(
             clip_by_stage(gradient, clip), state.optimizer_state
         )

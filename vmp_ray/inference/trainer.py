@@ -1,8 +1,10 @@
 """Trains a VMP, or a VP at one psi. A trainer compiles once for each shape of flow and batch."""
 
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +19,7 @@ from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.reports import Recipe, Report, Watch
 from vmp_ray.inference.scalars import as_matrix
 from vmp_ray.inference.settings import FlowSettings
+from vmp_ray.inference.sharding import replicated
 from vmp_ray.inference.sketch import sketch
 from vmp_ray.inference.start import Start, start_at, start_by_fold, start_over
 from vmp_ray.inference.step import OPTIMIZERS, Batches, TrainState, learning_rates, train_chunk
@@ -27,16 +30,32 @@ _VALIDATION_ROWS = 96
 _SKETCH_DRAWS = 1024
 
 
+class Snapshot(NamedTuple):
+    """All that a fit needs to go on exactly as it would have."""
+
+    approximation: Approximation
+    optimizer_state: list[np.ndarray]
+    step: int
+    reports: int  # that have been made
+    losses: np.ndarray  # of each chunk since the last report
+    untrained: np.ndarray
+
+
 class Trainer:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, devices: Sequence[Any] = ()) -> None:
+        """With several devices, each step's batch is split across them."""
+        self.problem, self._devices = problem, devices
         self.fitter = cache(self._fitter)
         self.evaluator = cache(partial(Evaluator, problem))
         self.chunk_program = cache(self._chunk_program)
         self.start = lru_cache(maxsize=4)(self._start)
 
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
-        return fast_jit(partial(train_chunk, self.evaluator(flow).family, OPTIMIZERS[optimizer]))
+        family, devices = self.evaluator(flow).family, self._devices
+        program = fast_jit(partial(train_chunk, family, OPTIMIZERS[optimizer], devices))
+        if len(devices) < 2:
+            return program
+        return lambda *arguments: program(*jax.device_put(arguments, replicated(devices)))
 
     def _fitter(self, grid: Grid | None) -> GaussianFitter:
         with precision(self.problem.x64):
@@ -66,6 +85,11 @@ class Trainer:
             start = start.uncorrelated()
         return Training(self, recipe, watch, Approximation(weights, start))
 
+    def resume(self, recipe: Recipe, watch: Watch, snapshot: Snapshot) -> "Training":
+        training = Training(self, recipe, watch, snapshot.approximation)
+        training.restore(snapshot)
+        return training
+
 
 class Training:
     """One fit in progress. Each call of `advance` trains up to the next report."""
@@ -82,7 +106,9 @@ class Training:
         self._state = TrainState(weights, zeros)
         self._rates = learning_rates(recipe.train)
         chunks = np.arange(-(-recipe.train.steps // _CHUNK))
-        self._remaining = [chunks[:0], *np.array_split(chunks, min(REPORTS, len(chunks)))]
+        parts = np.array_split(chunks, min(REPORTS, len(chunks)))
+        self._reports_after = [0, *(int(part[-1]) + 1 for part in parts)]  # so many chunks
+        self._chunks, self._reports, self._losses = 0, 0, list[tuple[float, float]]()
         self._validation = self._validation_inputs()
         self._untrained: np.ndarray | None = None
 
@@ -90,10 +116,39 @@ class Training:
     def approximation(self) -> Approximation:
         return Approximation(jax.device_get(self._state.weights), self._start)
 
+    @property
+    def _step(self) -> int:
+        return min(self._chunks * _CHUNK, len(self._rates))
+
+    def snapshot(self) -> Snapshot:
+        """At any time after the first report."""
+        assert self._untrained is not None
+        optimizer_state = jax.tree.leaves(jax.device_get(self._state.optimizer_state))
+        losses = np.reshape(self._losses, (-1, 2))
+        return Snapshot(
+            self.approximation, optimizer_state, self._step, self._reports, losses, self._untrained
+        )
+
+    def restore(self, snapshot: Snapshot) -> None:
+        layout = jax.tree.structure(self._state.optimizer_state)
+        optimizer_state = jax.tree.unflatten(layout, snapshot.optimizer_state)
+        self._state = TrainState(snapshot.approximation.weights, optimizer_state)
+        self._chunks, self._reports = -(-snapshot.step // _CHUNK), snapshot.reports
+        self._losses, self._untrained = list(map(tuple, snapshot.losses)), snapshot.untrained
+
+    def train(self, until: float = math.inf) -> bool:
+        """Train up to the next report, or to this monotonic time. Says whether a report is due."""
+        while self._chunks < self._reports_after[self._reports]:
+            self._losses.append(self._train(self._chunks))
+            self._chunks += 1
+            if time.monotonic() >= until:
+                break
+        return self._chunks == self._reports_after[self._reports]
+
     def advance(self) -> Report:
-        chunks = self._remaining.pop(0)
-        training_losses = [self._train(int(chunk)) for chunk in chunks]
-        step = min(int(chunks[-1] + 1) * _CHUNK, len(self._rates)) if len(chunks) else 0
+        self.train()
+        step, training_losses, self._losses = self._step, self._losses, []
+        self._reports += 1
         approximation = self.approximation
         losses = self._evaluator.losses(approximation, *self._validation)
         objective, diverged = self._judge(losses)
@@ -114,7 +169,8 @@ class Training:
         sketches = self._sketches(approximation)
         if diverged:
             return Report(step, "diverged", metrics, sketches)
-        return Report(step, "running" if self._remaining else "finished", metrics, sketches)
+        is_last = self._reports == len(self._reports_after)
+        return Report(step, "finished" if is_last else "running", metrics, sketches)
 
     def _train(self, chunk: int) -> tuple[float, float]:
         # Each chunk has its own stream, so its draws do not depend on what ran before it.

@@ -12,7 +12,7 @@ import rich.progress
 _LINE_SECONDS = 15  # between plain lines about one running fit
 
 
-def _plural(kind: str) -> str:
+def plural(kind: str) -> str:
     return "diagnoses" if kind == "diagnosis" else f"{kind}s"
 
 
@@ -50,16 +50,16 @@ class Progress:
 
     def expect(self, totals: Mapping[str, int]) -> None:
         self._totals = totals
-        work = ", ".join(f"{n} {kind if n == 1 else _plural(kind)}" for kind, n in totals.items())
+        work = ", ".join(f"{n} {kind if n == 1 else plural(kind)}" for kind, n in totals.items())
         self.note(f"To do: {work}. Each worker compiles before its first step.")
         if self._live:
             for kind, count in totals.items():
-                self._tasks[kind] = self._bars.add_task(_plural(kind), total=count, detail="")
+                self._tasks[kind] = self._bars.add_task(plural(kind), total=count, detail="")
             self._bars.start()
 
     def begin(self, label: str) -> None:
         """For work that was not announced by `expect`."""
-        self._line(f"{label}: started")
+        self.line(f"{label}: started")
         if self._live:
             self._bars.start()
 
@@ -71,7 +71,7 @@ class Progress:
             self._bars.update(self._tasks[label], completed=step, detail=detail)
         elif step and now - self._last_line.setdefault(label, now) > _LINE_SECONDS:
             self._last_line[label] = now
-            self._line(f"{label}: step {step} of {steps}, {detail}")
+            self.line(f"{label}: step {step} of {steps}, {detail}")
 
     def ended(self, label: str, kind: str, status: str, detail: str) -> None:
         self._done[kind] += 1
@@ -81,8 +81,9 @@ class Progress:
             self._bars.advance(self._tasks[kind])
         if not self._live or status in ("failed", "diverged"):
             count = f"{kind} {self._done[kind]}/{self._totals.get(kind, self._done[kind])}"
-            self._line(f"{label}: {status}{', ' + detail if detail else ''} ({count})")
+            detail = "`vmp-ray status` says why" if status == "failed" else detail
+            self.line(f"{label}: {status}{', ' + detail if detail else ''} ({count})")
 
-    def _line(self, text: str) -> None:
+    def line(self, text: str) -> None:
         minutes, seconds = divmod(int(time.monotonic() - self._began), 60)
         self.note(f"[{minutes:2d}:{seconds:02d}] {text}")

@@ -48,7 +48,7 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
     """A row of text for each psi. Empty if nothing was compared."""
     tables = outcome.tables
     rows: dict[str, dict[str, str]] = {point: {"psi": point} for point in outcome.results["points"]}
-    for gap in _records(tables.get("gaps")):
+    for gap in records(tables.get("gaps")):
         rows[gap["point"]][f"gap, stage {gap['stage']}"] = _with_error(gap["gap"], gap["se"])
     if "distances" in tables:
         distances = tables["distances"].query("method in ('vmp', 'vp')")
@@ -62,7 +62,7 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
                 values = (*own["distance"], own["floor"].iloc[0])
                 text = " / ".join(f"{value:.{digits}f}" for value in values)
                 rows[str(point)][f"{heading}: {methods}/floor"] = text
-    for reference in _records(tables.get("references")):
+    for reference in records(tables.get("references")):
         rows[reference["point"]]["NUTS"] = (
             "converged" if reference["converged"] else "NOT CONVERGED"
         )
@@ -70,13 +70,13 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
     return table if len(table.columns) > 1 else pd.DataFrame()
 
 
-def _records(table: pd.DataFrame | None) -> list[dict[Any, Any]]:
+def records(table: pd.DataFrame | None) -> list[dict[Any, Any]]:
     return [] if table is None else table.to_dict("records")
 
 
 def cost_sentences(outcome: Outcome) -> list[str]:
     sentences = []
-    for cost in _records(outcome.tables.get("costs")):
+    for cost in records(outcome.tables.get("costs")):
         each, name = cost["seconds_per_psi"], method_name(cost["method"])
         if cost["method"] == "vmp":
             searched = cost["search_seconds"]
@@ -102,7 +102,7 @@ def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
     if "posteriors" not in outcome.tables:
         return pd.DataFrame()
     rows: dict[str, dict[str, str]] = {}
-    for row in _records(outcome.tables["posteriors"].query("method == 'vmp'")):
+    for row in records(outcome.tables["posteriors"].query("method == 'vmp'")):
         digits = _decimals(row["sd"])
         cells = rows.setdefault(row["scalar"], {"mean (sd)": row["scalar"]})
         cells[row["point"]] = f"{row['mean']:.{digits}f} ({row['sd']:.{digits}f})"
@@ -129,7 +129,7 @@ def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
     table = outcome.tables["influence"]
     sites = table.groupby("site", sort=False)["movement"].max().nlargest(limit).index
     return [
-        f"{site}: " + ", ".join(map(_movement_text, _records(rows)))
+        f"{site}: " + ", ".join(map(_movement_text, records(rows)))
         for site, rows in table[table["site"].isin(sites)].groupby("site", sort=False)
     ]
 
@@ -156,7 +156,7 @@ def map_distance_table(outcome: Outcome) -> pd.DataFrame:
             "joint WD": _with_error(row["joint"], row["joint_se"]),
             "joint WD: floor": f"{row['joint_floor']:.3f}",
         }
-        for row in _records(outcome.tables.get("map_distances"))
+        for row in records(outcome.tables.get("map_distances"))
     ]
     return pd.DataFrame(rows)
 
@@ -165,8 +165,8 @@ def accuracy_sentences(outcome: Outcome) -> list[str]:
     if "accuracy" not in outcome.tables:
         return []
     table, about = outcome.tables["accuracy"], outcome.results["map"]
-    (row,) = _records(table[table["point"] == about["point"]])
-    rivals = (f"{r['baseline']}, {r['rmse']:.1f} km" for r in _records(outcome.tables["baselines"]))
+    (row,) = records(table[table["point"] == about["point"]])
+    rivals = (f"{r['baseline']}, {r['rmse']:.1f} km" for r in records(outcome.tables["baselines"]))
     where = "the selected psi" if about["selection"] else about["point"]
     sentences = [
         f"At {where}, the {row['profiles']} profiles of known place are located with an RMSE of "
@@ -176,29 +176,6 @@ def accuracy_sentences(outcome: Outcome) -> list[str]:
     if (about["selection"] or "").startswith("PMSE"):
         sentences.append("Psi was selected on these same profiles, so the figures flatter it.")
     return sentences
-
-
-def headline_metrics(outcome: Outcome) -> dict[str, float]:
-    metrics = {}
-    if (trust := outcome.tables.get("trust")) is not None:
-        metrics["doubtful_share"] = float((trust["verdict"] == "doubtful").mean())
-    for name, result in outcome.results["selections"].items():
-        for key, value in {"value": result["value"], "se": result["se"]}.items():
-            metrics[f"selection/{name}/{key}"] = value
-        metrics |= {f"selection/{name}/psi/{key}": value for key, value in result["psi"].items()}
-    if (gaps := outcome.tables.get("gaps")) is not None:
-        for stage, largest in gaps.groupby("stage")["gap"].max().items():
-            metrics[f"largest_gap/stage_{stage}"] = float(largest)
-    if (distances := outcome.tables.get("distances")) is not None:
-        for method, largest in (
-            worst_marginals(distances).groupby("method")["distance"].max().items()
-        ):
-            metrics[f"largest_distance/{method}"] = float(largest)
-        metrics["references_converged"] = float(distances["reference_converged"].all())
-    for cost in _records(outcome.tables.get("costs")):
-        if math.isfinite(cost["break_even"]):
-            metrics[f"break_even/{cost['method']}"] = cost["break_even"]
-    return metrics
 
 
 def summary_text(outcome: Outcome) -> str:

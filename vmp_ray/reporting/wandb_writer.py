@@ -1,14 +1,19 @@
-"""The process that talks to W&B. It reads JSON lines, and prints what the user should know."""
+"""The process that talks to W&B. It acts on each JSON line that it reads, and then answers it."""
 
 import json
 import os
 import sys
+import threading
+import time
 import traceback
 from typing import Any
 
 import wandb
 
-_TIMEOUT_SECONDS = 30
+from vmp_ray.errors import located, without_secrets
+from vmp_ray.reporting.writer_process import kill_with_children
+
+_ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
 
 
 class Writer:
@@ -19,23 +24,7 @@ class Writer:
         self._folder, self._shared = folder, shared
 
     def begin(self, key: str, name: str, job_type: str, config: dict[str, Any]) -> None:
-        try:
-            run = self._start(name, job_type, config)
-        except wandb.Error as error:
-            if os.environ["WANDB_MODE"] == "offline":
-                raise
-            print(f"W&B refused or did not answer ({type(error).__name__}); logging offline.")
-            os.environ["WANDB_MODE"] = "offline"
-            run = self._start(name, job_type, config)
-        # Distances can arrive after later losses, so the step is a metric and not W&B's own.
-        run.define_metric("*", step_metric="step")
-        self._runs[key] = run
-
-    def _start(self, name: str, job_type: str, config: dict[str, Any]) -> Any:
         settings = wandb.Settings(
-            mode=os.environ["WANDB_MODE"],  # type: ignore[arg-type]
-            init_timeout=_TIMEOUT_SECONDS,
-            finish_timeout=_TIMEOUT_SECONDS,
             console="off",
             disable_git=True,
             save_code=False,
@@ -44,7 +33,7 @@ class Writer:
             x_disable_machine_info=True,
             x_save_requirements=False,
         )
-        return wandb.init(
+        self._runs[key] = run = wandb.init(
             dir=self._folder,
             name=name,
             job_type=job_type,
@@ -53,23 +42,24 @@ class Writer:
             settings=settings,
             **self._shared,
         )
+        # Distances can arrive after later losses, so the step is a metric and not W&B's own.
+        run.define_metric("*", step_metric="step")
 
     def log(self, key: str, row: dict[str, Any]) -> None:
         self._runs[key].log(row)
 
     def finish(self, key: str, status: str) -> None:
+        """Online, this returns only once the server has the run."""
         run = self._runs.pop(key)
         run.summary["status"] = status
         run.finish(exit_code=0 if status in ("finished", "cut") else 1)
 
-    def summarise(self) -> None:
+    def summarise(self, key: str) -> str | None:
         from vmp_ray.reporting.figures import figures
-        from vmp_ray.reporting.summary import headline_metrics
+        from vmp_ray.reporting.metrics import headline_metrics, metrics_by_psi
         from vmp_ray.store.run_directory import RunDirectory
 
-        outcome = RunDirectory(self._folder).outcome()
-        self.begin("summary", "summary", "summary", outcome.sweep)
-        run = self._runs["summary"]
+        outcome, run = RunDirectory(self._folder).outcome(), self._runs[key]
         tables = {
             f"tables/{name}": wandb.Table(dataframe=table)
             for name, table in outcome.tables.items()
@@ -77,29 +67,46 @@ class Writer:
         }
         plots = {f"figures/{name}": wandb.Plotly(plot) for name, plot in figures(outcome).items()}
         run.log(tables | plots | headline_metrics(outcome))
+        for row in metrics_by_psi(outcome):
+            run.log(row)
         run.summary.update({name: outcome.results[name] for name in ("warnings", "failures")})
-        if not run.offline:
-            print(f"W&B: {run.url}")
-        self.finish("summary", "failed" if outcome.results["failures"] else "finished")
+        return None if run.offline else f"W&B: {run.url}"
+
+    def dashboard(self, outline: dict[str, Any]) -> str:
+        from vmp_ray.reporting.dashboard import workspace
+
+        entity = outline["sweep"]["wandb"]["entity"] or os.environ.get("WANDB_ENTITY")
+        return str(workspace(outline, entity or wandb.Api().default_entity or "").save().url)
 
     def close(self) -> None:
         for key in list(self._runs):
             self.finish(key, "interrupted")
 
 
-def main() -> int:
-    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    writer, failed = Writer(), False
-    for line in sys.stdin:
-        try:
-            action, arguments = json.loads(line)
-            getattr(writer, action)(**arguments)
-        except Exception:  # one lost row must not lose the rest
-            traceback.print_exc()
-            failed = True
-    writer.close()
-    return int(failed)
+def _outlive_briefly(driver: int) -> None:
+    while os.getppid() == driver:
+        time.sleep(0.5)
+    time.sleep(_ORPHAN_SECONDS)
+    kill_with_children(os.getpid())
+
+
+def main(driver: int) -> None:
+    threading.Thread(target=_outlive_briefly, args=[driver], daemon=True).start()
+    replies = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what W&B prints goes to the log
+    writer = Writer()
+    try:
+        for line in sys.stdin:
+            try:
+                action, arguments = json.loads(line)
+                reply = {"result": getattr(writer, action)(**arguments)}
+            except Exception as error:  # one lost row must not lose the rest
+                print(without_secrets(traceback.format_exc()), file=sys.stderr)
+                reply = {"error": without_secrets(located(error, ())[1])}
+            os.write(replies, json.dumps(reply).encode() + b"\n")
+    finally:
+        writer.close()
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main(int(sys.argv[1]))

@@ -67,8 +67,8 @@ def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[
     doubts += map_doubts(tables["trust"], state.plan) if "trust" in tables else []
     for search in state.plan.searches.values():
         for point, chains in zip(search.watch.psi, search.chains, strict=False):
-            records = [chain_of(state.directory.get(chain.key)) for chain in chains]
-            if problems := assess(records, state.plan.sites).problems:
+            records = [chain_of(state.directory.get(key)) for key in state.stored(chains)]
+            if records and (problems := assess(records, state.plan.sites).problems):
                 doubts.append(
                     f"the {search.method.upper()} search scored trials against NUTS at "
                     f"{state.plan.describe(point)}, which has not converged: {'; '.join(problems)}"

@@ -1,4 +1,4 @@
-"""Passes each unit's progress to the terminal and to W&B."""
+"""Passes each unit's progress to the terminal, to the status and to W&B."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -11,6 +11,7 @@ from vmp_ray.inference.sketch import sketch_distance
 from vmp_ray.reporting.progress import Progress
 from vmp_ray.reporting.tracker import Tracker
 from vmp_ray.service.state import StudyState
+from vmp_ray.service.status import Status
 from vmp_ray.service.units import Point
 
 
@@ -35,9 +36,26 @@ class _Run:
 
 
 class Monitor:
-    def __init__(self, state: StudyState, progress: Progress, tracker: Tracker) -> None:
+    def __init__(
+        self, state: StudyState, progress: Progress, status: Status, tracker: Tracker
+    ) -> None:
         self._state, self._progress, self._tracker = state, progress, tracker
+        self._status, self.note = status, progress.line
         self._runs: dict[str, _Run] = {}
+
+    def started(self, label: str) -> None:
+        self._status.running(label)
+
+    def resumed(self, label: str, step: int, damaged: int) -> None:
+        if step or damaged:
+            cause = "its last checkpoint is damaged, so it " if damaged else ""
+            self.note(f"{label}: {cause}resumes from step {step}")
+
+    def lost(self, key: str, label: str, reason: str) -> None:
+        self.note(f"{label}: {reason}; it will be tried again")
+        self._status.lost(label, reason)
+        if self._runs.pop(key, None):
+            self._tracker.finish(key, "lost")
 
     def report(
         self, key: str, label: str, kind: str, recipe: Recipe, watch: Watch, report: Report
@@ -48,10 +66,12 @@ class Monitor:
         self._runs[key].waiting.append(report)
         self._tracker.log(key, {"step": report.step, **report.metrics})
         self._progress.update(label, report.step, recipe.train.steps, report.metrics["objective"])
+        self._status.running(label, f"step {report.step} of {recipe.train.steps}")
         self._flush()
 
     def ended(self, key: str, label: str, kind: str, status: str, detail: str = "") -> None:
         self._progress.ended(label, kind, status, detail)
+        self._status.ended(label, kind, failed=status == "failed")
         if key in self._runs:
             self._runs[key].status = status
         self._flush()
@@ -67,7 +87,8 @@ class Monitor:
         return {"method": method, "flow": asdict(recipe.flow), "train": asdict(recipe.train), **psi}
 
     def _has_ended(self, point: Point) -> bool:
-        return self._state.settled(chain.key for chain in self._state.plan.references[point])
+        chains = self._state.plan.references.get(point, ())
+        return self._state.settled(chain.key for chain in chains)
 
     def _flush(self) -> None:
         for key, run in list(self._runs.items()):

@@ -1,132 +1,188 @@
-"""Hands the searches and units of a study to workers, and stores what comes back."""
+"""Hands the trials and units of a study to workers, stores what comes back, and retries losses."""
 
 import time
+from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import ray
 
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError
 from vmp_ray.inference.reports import Report
+from vmp_ray.service.failures import Failure, failure_of
 from vmp_ray.service.monitor import Monitor
-from vmp_ray.service.plan import SearchPlan
-from vmp_ray.service.search import SearchRun, TrialEvent
+from vmp_ray.service.placement import Demand
+from vmp_ray.service.pool import Pool, Seat
+from vmp_ray.service.search import SearchRun
 from vmp_ray.service.state import StudyState
-from vmp_ray.service.units import FitUnit, Unit
-from vmp_ray.service.workers import Seat, describe_failure, start_workers
+from vmp_ray.service.units import ChainUnit, Checkpoint, FitUnit, Unit
 from vmp_ray.store.files import Record
 
 _POLL_SECONDS = 0.1
+_REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
+
+
+@dataclass(frozen=True)
+class Trial:
+    kind: ClassVar[str] = "trial"
+    key: str
+    label: str
+    number: int
+
+
+Job = Unit | Trial
 
 
 class Scheduler:
     def __init__(self, inputs: Inputs, state: StudyState, monitor: Monitor, scratch: Path) -> None:
         self._state, self._monitor, self._scratch = state, monitor, scratch
-        counts = state.plan.counts()
-        self._seats = start_workers(inputs, counts["trial"] + counts["fit"] + counts["chain"])
-        self._idle = list(self._seats)
-        self._running: dict[Any, tuple[Seat, Unit]] = {}  # by the stream of each unit's results
+        self._settings, remaining = inputs.sweep.resources, state.remaining()
+        # The other units are too short to be worth a worker that must compile afresh.
+        self._most = sum(state.plan.counts()[kind] for kind in ("trial", "fit", "chain"))
+        self._left = remaining.total()
+        roles = ["trainers", *["chains"] * (remaining["chain"] > 0)]
+        self._pool = Pool(inputs, roles, monitor.note)
+        self._running: dict[str, tuple[Seat, Job]] = {}  # by key
+        self._waiting: list[Job] = []
+        self._streams: dict[Any, Unit] = {}
         self._search: SearchRun | None = None
-        self._lent: list[Seat] = []  # to the search
+        self._losses: Counter[str] = Counter()  # by key, since the unit's last checkpoint
 
     def run(self) -> None:
         try:
             self._assign()
-            while self._running or self._search:
-                ended = [self._poll_units(), self._poll_search()]
-                if any(ended):
+            while self._running or self._waiting:
+                changes = [self._poll_units(), self._poll_search(), self._pool.poll()]
+                if any(changes) or time.monotonic() > self._next_review:
                     self._assign()
+                self._pool.check_progress(set(map(self._demand, self._waiting[:100])))
         finally:
             if self._search:
                 self._search.stop()
-            for seat in self._seats:
-                ray.kill(seat.actor)
+            self._pool.close()
+
+    def _demand(self, job: Job) -> Demand:
+        return self._pool.demands["chains" if job.kind == ChainUnit.kind else "trainers"]
 
     def _assign(self) -> None:
-        state = self._state
-        search = None if self._search else state.next_search()
-        running = {unit.key for _, unit in self._running.values()}
-        ready = [u for u in state.units() if u.key not in running and not state.settled([u.key])]
-        if search and self._idle:
-            # The search takes half of the workers, or more if the other units need fewer.
-            spare = max(len(self._seats) // 2, len(self._idle) - len(ready), 1)
-            self._start_search(search, min(spare, len(self._idle), search.search.trials))
-        while self._idle and ready:
-            seat = self._idle.pop()
-            # Staying with a kind of unit that the worker has compiled saves compiling another.
-            unit = next((u for u in ready if u.kind in seat.compiled), ready[0])
-            ready.remove(unit)
-            seat.compiled.add(unit.kind)
-            needed = {key: state.directory.get(key) for key in unit.needs}
-            self._running[seat.actor.run.remote(unit, needed)] = seat, unit
+        jobs: list[Job] = [*self._trials(), *self._state.units()]
+        jobs = [job for job in jobs if not self._state.settled([job.key])]
+        self._waiting = [job for job in jobs if job.key not in self._running]
+        wanted = Counter(map(self._demand, jobs))
+        if self._pool.is_shared:  # workers start early for the later stages
+            wanted[self._pool.demands["trainers"]] = min(max(len(jobs), self._left), self._most)
+        self._pool.staff(wanted)
+        for seat in sorted(self._pool.idle(), key=lambda seat: FitUnit.kind not in seat.compiled):
+            if job := self._choose(seat):
+                self._waiting.remove(job)
+                self._start(seat, job)
+        self._next_review = time.monotonic() + _REVIEW_SECONDS
 
-    def _start_search(self, search: SearchPlan, seats: int) -> None:
-        self._idle.sort(key=lambda seat: FitUnit.kind in seat.compiled)
-        self._lent = [self._idle.pop() for _ in range(seats)]
-        for seat in self._lent:
-            seat.compiled.add(FitUnit.kind)
-        actors = [seat.actor for seat in self._lent]
-        stored, reference = self._state.trials(search), self._state.search_reference(search)
-        self._search = SearchRun(search, stored, actors, reference, self._scratch)
+    def _trials(self) -> list[Trial]:
+        """Of the search that is under way, or else of the next one, which this starts."""
+        state = self._state
+        if self._search and state.settled(self._search.plan.trial_keys):
+            self._search.stop()
+            self._search = None
+        if not self._search and (plan := state.next_search()):
+            reference = state.search_reference(plan)
+            self._search = SearchRun(plan, state.trials(plan), reference, self._scratch)
+        if not self._search:
+            return []
+        plan = self._search.plan
+        return [Trial(key, plan.label(n), n) for n, key in enumerate(plan.trial_keys)]
+
+    def _choose(self, seat: Seat) -> Job | None:
+        suited = [job for job in self._waiting if self._demand(job) == seat.demand]
+        trials = [job for job in suited if isinstance(job, Trial)]
+        units = [job for job in suited if not isinstance(job, Trial)]
+        # The search takes half of the workers, or more if the other units need fewer.
+        share = max(sum(other.demand == seat.demand for other in self._pool.seats) // 2, 1)
+        searching = sum(isinstance(job, Trial) for _, job in self._running.values())
+        if trials and (searching < share or not units):
+            return trials[0]
+        # Staying with a kind of unit that the worker has compiled saves compiling another.
+        return next((unit for unit in units if unit.kind in seat.compiled), next(iter(units), None))
+
+    def _start(self, seat: Seat, job: Job) -> None:
+        seat.is_busy, self._running[job.key] = True, (seat, job)
+        seat.compiled.add(FitUnit.kind if isinstance(job, Trial) else job.kind)
+        self._monitor.started(job.label)
+        if isinstance(job, Trial):
+            assert self._search
+            self._search.offer(job.number, seat.name)
+            return
+        directory = self._state.directory
+        if isinstance(job, FitUnit):
+            checkpoint, damaged = directory.checkpoints.latest(job.key)
+            job = job.checkpointed(self._settings.checkpoint_seconds, checkpoint)
+            self._monitor.resumed(job.label, checkpoint.meta["step"] if checkpoint else 0, damaged)
+        needed = {key: directory.get(key) for key in job.needs}
+        self._streams[seat.actor.run.remote(job, needed)] = job
 
     def _poll_units(self) -> bool:
         """Handle the next message from a worker. Says whether a unit ended."""
-        if not self._running:
+        if not self._streams:
             time.sleep(_POLL_SECONDS)
             return False
-        ready, _ = ray.wait(list(self._running), timeout=_POLL_SECONDS)
+        ready, _ = ray.wait(list(self._streams), timeout=_POLL_SECONDS)
         if not ready:
             return False
         stream: Any = ready[0]
-        seat, unit = self._running[stream]
-        message: Any
+        unit = self._streams.pop(stream)
         try:
             message = ray.get(next(stream))
         except ray.exceptions.RayError as error:
-            if isinstance(error, ray.exceptions.RayActorError):
-                seat.hire()
-            message = describe_failure(error)
-        if isinstance(message, Report):
-            assert isinstance(unit, FitUnit)
+            message = failure_of(error)
+        if isinstance(message, Record | Failure):
+            self._settle(unit.key, message)
+            return True
+        self._streams[stream] = unit  # at the back, so that no worker is always heard first
+        assert isinstance(unit, FitUnit)
+        if isinstance(message, Checkpoint):
+            self._state.directory.checkpoints.put(unit.key, message.record)
+            self._losses.pop(unit.key, None)
+        else:
             self._monitor.report(
                 unit.key, unit.label, unit.method, unit.recipe, unit.watch, message
             )
-            return False
-        del self._running[stream]
-        self._idle.append(seat)
-        self._settle(unit.key, unit.label, unit.kind, message)
-        return True
+        return False
 
     def _poll_search(self) -> bool:
-        """Handle the search's queued events. Says whether the search ended."""
-        search = self._search
-        if not search:
-            return False
-        ended = search.ended  # read first, so that no event can arrive unseen
-        while not search.events.empty():
-            self._on_trial(search.plan, search.events.get())
-        if ended:
-            if not self._state.settled(search.plan.trial_keys):
-                reason = describe_failure(search.error or FitError("Tune ended early"))
-                raise FitError(f"the search stopped: {reason}")
-            self._idle += self._lent
-            self._search = None
-        return ended
+        """Handle the search's queued events. Says whether a trial ended."""
+        search, any_ended = self._search, False
+        if search and search.ended:
+            reason = failure_of(search.error or FitError("Tune ended early")).reason
+            raise FitError(f"the search stopped: {reason}")
+        while search and not search.events.empty():
+            event, plan = search.events.get(), search.plan
+            key, label = plan.trial_keys[event.number], plan.label(event.number)
+            if isinstance(event.outcome, Report):
+                self._monitor.report(key, label, "trial", event.recipe, plan.watch, event.outcome)
+            else:
+                self._settle(key, event.outcome)
+                any_ended = True
+        return any_ended
 
-    def _on_trial(self, search: SearchPlan, event: TrialEvent) -> None:
-        key, label = search.trial_keys[event.number], search.label(event.number)
-        if isinstance(event.outcome, Report):
-            self._monitor.report(key, label, "trial", event.recipe, search.watch, event.outcome)
-        else:
-            self._settle(key, label, "trial", event.outcome)
-
-    def _settle(self, key: str, label: str, kind: str, outcome: Record | str) -> None:
-        if isinstance(outcome, str):
-            self._state.failures[key] = f"{label}: {outcome}"
-            self._monitor.ended(key, label, kind, "failed", outcome)
+    def _settle(self, key: str, outcome: Record | Failure) -> None:
+        seat, job = self._running.pop(key)
+        seat.is_busy = False
+        if isinstance(outcome, Failure) and outcome.is_loss:
+            self._pool.lose(seat)
+            self._losses[key] += 1
+            if self._losses[key] <= self._settings.retries:
+                self._monitor.lost(key, job.label, outcome.reason)
+                return
+            outcome = Failure(f"{outcome.reason}, and resources.retries is used up")
+        self._left -= 1
+        if isinstance(outcome, Failure):
+            self._state.failures[key] = job.label, outcome.reason
+            self._monitor.ended(key, job.label, job.kind, "failed")
             return
         self._state.directory.put(key, outcome)
+        self._state.directory.checkpoints.discard(key)
         meta = outcome.meta
         detail = f"{meta['seconds'] + meta['compile_seconds']:.0f} s" if "seconds" in meta else ""
-        self._monitor.ended(key, label, kind, meta.get("status", "finished"), detail)
+        self._monitor.ended(key, job.label, job.kind, meta.get("status", "finished"), detail)

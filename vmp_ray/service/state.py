@@ -1,6 +1,7 @@
 """What a study has done, and so what it can do next. It is read from the run directory."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,7 +24,7 @@ from vmp_ray.store.run_directory import RunDirectory
 class StudyState:
     def __init__(self, plan: Plan, directory: RunDirectory) -> None:
         self.plan, self.directory = plan, directory
-        self.failures: dict[str, str] = {}  # by key: the unit's label and the reason
+        self.failures: dict[str, tuple[str, str]] = {}  # by key: the unit's label and the reason
         self.winners: dict[str, Settings] = {}
         self._stored: set[str] = set()
         self._sketches: dict[tuple[str, ...], np.ndarray] = {}
@@ -41,6 +42,22 @@ class StudyState:
     def stored(self, units: Iterable[Unit]) -> list[str]:
         return [unit.key for unit in units if self.has(unit.key)]
 
+    def remaining(self) -> Counter[str]:
+        """How many units of each kind are not stored."""
+        self.next_search()
+        done = Counter(unit.kind for unit in self.units() if self.has(unit.key))
+        trial_keys = (key for search in self.plan.searches.values() for key in search.trial_keys)
+        done["trial"] = sum(map(self.has, trial_keys))
+        return Counter(self.plan.counts()) - done
+
+    def failure_lines(self, keys: Iterable[str] | None = None) -> list[str]:
+        """Each reason once, after the units that failed for it."""
+        labels: dict[str, list[str]] = {}
+        for key in self.failures if keys is None else filter(self.failures.__contains__, keys):
+            label, reason = self.failures[key]
+            labels.setdefault(reason, []).append(label)
+        return [f"{'; '.join(own)}: {reason}" for reason, own in labels.items()]
+
     def trials(self, search: SearchPlan) -> dict[int, Record]:
         keys = enumerate(search.trial_keys)
         return {number: self.directory.get(key) for number, key in keys if self.has(key)}
@@ -51,7 +68,7 @@ class StudyState:
         finished = [number for number in trials if trials[number].meta["status"] == "finished"]
         if finished:
             return min(finished, key=lambda number: trials[number].meta["scores"][-1][1])
-        failure = next((self.failures[k] for k in search.trial_keys if k in self.failures), None)
+        failure = next(iter(self.failure_lines(search.trial_keys)), None)
         raise FitError(
             f"no trial of the {search.method.upper()} search finished: "
             + (failure or "they diverged. Search lower values of train.peak_rate")
@@ -149,7 +166,7 @@ class StudyState:
         """Every unit that is known so far, apart from trials, the most urgent first."""
         plan, vmps = self.plan, self.fits(None) or []
         if vmps and all(unit.key in self.failures for unit in vmps):
-            raise FitError(self.failures[vmps[0].key])
+            raise FitError(self.failure_lines(unit.key for unit in vmps)[0])
         scoring = [chains for search in plan.searches.values() for chains in search.chains]
         units: list[Unit] = [chain for chains in scoring for chain in chains]
         units += vmps
@@ -171,7 +188,9 @@ class StudyState:
         return self._sketches.get(keys)
 
     def search_reference(self, search: SearchPlan) -> np.ndarray | None:
-        sketches = [self.sketch(chains) for chains in search.chains]
+        """From the chains that did not fail."""
+        kept = [tuple(chain for chain in own if self.has(chain.key)) for own in search.chains]
+        sketches = [self.sketch(chains) for chains in kept]
         if any(entry is None for entry in sketches):
-            raise FitError("the search has no reference: " + next(iter(self.failures.values())))
+            raise FitError("the search has no reference: " + self.failure_lines()[0])
         return np.array(sketches) if sketches else None

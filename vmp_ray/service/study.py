@@ -1,46 +1,40 @@
 """Runs a study from its inputs to its report, skipping whatever is already stored."""
 
-from collections import Counter
-
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.reporting.html import write_report
 from vmp_ray.reporting.progress import Progress
 from vmp_ray.reporting.tracker import Tracker
-from vmp_ray.service.cluster import ray_session
+from vmp_ray.service.cluster import check_address, ray_session
 from vmp_ray.service.doubts import study_doubts
 from vmp_ray.service.monitor import Monitor
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.state import StudyState
+from vmp_ray.service.status import Status
 from vmp_ray.service.tables import build_tables, selections
 from vmp_ray.store.run_directory import RunDirectory
 
 
 def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, address: str | None) -> None:
+    check_address(address)
     with directory.writing(inputs), Progress() as progress:
-        state, results = StudyState(plan, directory), directory.results()
-        remaining = _remaining(state)
-        if results and results["plan"] == plan.key and not remaining and directory.has_tables():
+        state = StudyState(plan, directory)
+        remaining = state.remaining()
+        if not remaining and directory.is_concluded(plan.key):
             progress.note(f"{directory.path} is finished; there is nothing to do.")
             if not directory.report_path.exists():
                 write_report(directory)
             return
         if inputs.data_note:
             progress.note(f"Data: {inputs.data_note}.")
-        with Tracker(inputs.sweep.wandb, directory, progress.note) as tracker:
+        with (
+            Status(state) as status,
+            Tracker(inputs.sweep.wandb, directory, progress.note) as tracker,
+        ):
             if remaining:
                 progress.expect(remaining)
-                _work(inputs, state, Monitor(state, progress, tracker), address)
+                _work(inputs, state, Monitor(state, progress, status, tracker), address)
             _conclude(inputs, state)
-            tracker.summarise()
-
-
-def _remaining(state: StudyState) -> Counter[str]:
-    """How many units of each kind are not stored."""
-    state.next_search()
-    done = Counter(unit.kind for unit in state.units() if state.has(unit.key))
-    trial_keys = (key for search in state.plan.searches.values() for key in search.trial_keys)
-    done["trial"] = sum(map(state.has, trial_keys))
-    return Counter(state.plan.counts()) - done
+            tracker.summarise("failed" if state.failures else "finished")
 
 
 def _work(inputs: Inputs, state: StudyState, monitor: Monitor, address: str | None) -> None:
@@ -66,7 +60,7 @@ def _conclude(inputs: Inputs, state: StudyState) -> None:
         "mode_doubts": state.diagnosed()["mode_doubts"],
         "map": _map_results(state),
         "warnings": study_doubts(state, tables),
-        "failures": list(state.failures.values()),
+        "failures": state.failure_lines(),
     }
     state.directory.write_results(inputs, results, tables)
     write_report(state.directory)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.inference.comparison import break_even
-from vmp_ray.inference.reports import Watch
 from vmp_ray.service.monitor import distance_metrics
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.state import StudyState
 from vmp_ray.service.units import FitUnit, Point, Unit
 from vmp_ray.store.files import Record
+from vmp_ray.store.records import watch_of
 
 
 def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
@@ -77,8 +77,7 @@ def _trainings(state: StudyState) -> Iterator[tuple[str, str, str, Record]]:
 
 def _history(state: StudyState) -> Iterator[dict[str, Any]]:
     for label, kind, method, record in _trainings(state):
-        stored = record.meta["watch"]
-        watch = Watch(tuple(map(tuple, stored["psi"])), tuple(stored["sites"]))
+        watch = watch_of(record)
         for row, sketches in zip(record.meta["history"], record.arrays["sketches"], strict=True):
             which = {"unit": label, "kind": kind, "method": method, "step": row["step"]}
             for metric, value in (row | distance_metrics(state, watch, sketches)).items():

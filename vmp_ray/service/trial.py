@@ -8,29 +8,34 @@ import ray
 from ray import tune
 
 from vmp_ray.inference.sketch import sketch_distance
+from vmp_ray.service.failures import failure_of
 
 PENALTY = 1e30  # the score of a diverged trial: ASHA would spare a NaN, and Optuna reject it
 
 
 class TrialProxy(tune.Trainable):
-    def setup(  # type: ignore[override]
-        self, config: dict[str, Any], actors: list[Any], reference: np.ndarray | None
-    ) -> None:
-        self._actors, self._reference = actors, reference
+    def setup(self, config: dict[str, Any], reference: np.ndarray | None) -> None:  # type: ignore[override]
+        self._reference = reference
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
-        self._actor = self._actors[new_config["seat"]]
+        self._worker_name = new_config["worker"]
         self._work = ray.cloudpickle.loads(new_config["work"])
-        self._begun = False
+        self._worker: Any = None
         return True
 
     def step(self) -> dict[str, Any]:
+        try:
+            return self._advance()
+        except ray.exceptions.RayError as error:
+            return {"percent": 100, "score": PENALTY, "done": True, "failure": failure_of(error)}
+
+    def _advance(self) -> dict[str, Any]:
         recipe, watch = self._work
-        if not self._begun:
-            ray.get(self._actor.begin_trial.remote(recipe, watch))
-            self._begun = True
-        report, clock = ray.get(self._actor.advance_trial.remote())
+        if not self._worker:
+            self._worker = ray.get_actor(self._worker_name)
+            ray.get(self._worker.begin_trial.remote(recipe, watch))
+        report, clock = ray.get(self._worker.advance_trial.remote())
         score = report.metrics["objective"]
         if self._reference is not None:
             score = sketch_distance(report.sketches, self._reference)

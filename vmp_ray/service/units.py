@@ -1,7 +1,9 @@
 """Units of work. Each has a key made of what determines it, and runs anywhere, Ray or not."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from typing import Any, ClassVar, Protocol
 
@@ -16,13 +18,21 @@ from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.reports import Recipe, Report, Watch
 from vmp_ray.inference.selection import Scorer
 from vmp_ray.inference.settings import MAX_DEPTH, FlowSettings, NutsSettings
-from vmp_ray.inference.trainer import Trainer
+from vmp_ray.inference.trainer import Trainer, Training
 from vmp_ray.service.stopwatch import Stopwatch
+from vmp_ray.store import records
 from vmp_ray.store.files import Record
-from vmp_ray.store.records import approximation_arrays, approximation_of, chain_record, recipe_of
 from vmp_ray.store.run_directory import digest
 
 Point = tuple[float, ...]  # a value of psi
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    record: Record
+
+
+Message = Report | Checkpoint | Record
 
 
 def seed_of(*identity: Any) -> int:
@@ -33,23 +43,25 @@ def seed_of(*identity: Any) -> int:
 class Engine:
     """One process's compiled programs for one problem."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._trainers: dict[Folds | None, Trainer] = {None: Trainer(problem)}
+    def __init__(self, problem: Problem, devices: Sequence[Any] = ()) -> None:
+        self.problem, self._devices = problem, devices
+        self._trainers: dict[Folds | None, Trainer] = {None: Trainer(problem, devices)}
         self.scorers: dict[Any, Scorer] = {}
         self.sampler = cache(self._sampler)
 
     def trainer(self, folds: Folds | None = None) -> Trainer:
         if folds and folds not in self._trainers:
-            self._trainers[folds] = Trainer(self.problem.holding_out(folds))
+            self._trainers[folds] = Trainer(self.problem.holding_out(folds), self._devices)
         return self._trainers[folds]
 
     def _sampler(self, grid: Grid | None) -> Sampler:
         return Sampler(self.problem, self.trainer().fitter(grid), grid)
 
     def fitted(self, record: Record) -> Fitted:
-        recipe = recipe_of(record)
-        return Fitted(self.trainer(recipe.folds).evaluator(recipe.flow), approximation_of(record))
+        recipe = records.recipe_of(record)
+        return Fitted(
+            self.trainer(recipe.folds).evaluator(recipe.flow), records.approximation_of(record)
+        )
 
 
 class Unit(Protocol):
@@ -65,17 +77,8 @@ class Unit(Protocol):
     def needs(self) -> tuple[str, ...]:
         """The keys of the units whose records it reads."""
 
-    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Report | Record]:
-        """Any reports of progress, then the result."""
-
-
-def history_record(reports: list[Report], recipe: Recipe, watch: Watch) -> Record:
-    meta = {
-        "recipe": asdict(recipe),
-        "watch": asdict(watch),
-        "history": [{"step": report.step, **report.metrics} for report in reports],
-    }
-    return Record(meta, {"sketches": np.stack([report.sketches for report in reports])})
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Message]:
+        """Any reports of progress and checkpoints, then the result."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class FitUnit:
     label: str
     recipe: Recipe
     watch: Watch
+    checkpoint_seconds: float = math.inf
+    checkpoint: Record | None = field(default=None, compare=False)  # to go on from
 
     @property
     def method(self) -> str:
@@ -99,26 +104,49 @@ class FitUnit:
     def key(self) -> str:
         return f"{self.method}-{digest(self.recipe.identity)}"
 
-    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Report | Record]:
-        clock = Stopwatch()
+    def checkpointed(self, seconds: float, latest: Record | None) -> "FitUnit":
+        """A fit that goes on keeps its first watch, so that its history is all of one shape."""
+        watch = records.watch_of(latest) if latest else self.watch
+        return replace(self, watch=watch, checkpoint_seconds=seconds, checkpoint=latest)
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Message]:
+        stored = self.checkpoint
+        clock = Stopwatch(**stored.meta["clock"]) if stored else Stopwatch()
         with clock.running():
-            parent = approximation_of(needed[self.recipe.parent]) if self.recipe.parent else None
-            training = engine.trainer(self.recipe.folds).begin(self.recipe, self.watch, parent)
-        reports: list[Report] = []
-        while not reports or reports[-1].status == "running":
+            training = self._training(engine, needed)
+        reports = records.reports_of(stored) if stored else []
+        yield from reports  # again, so that each attempt's log is whole
+        due = time.monotonic() + self.checkpoint_seconds
+        while True:
             with clock.running():
-                report = training.advance()
-            reports.append(replace(report, metrics=report.metrics | {"seconds": clock.seconds}))
-            yield reports[-1]
-        if report.status == "diverged":
+                report = training.advance() if training.train(until=due) else None
+            if report:
+                reports.append(replace(report, metrics=report.metrics | {"seconds": clock.seconds}))
+                yield reports[-1]
+                if report.status != "running":
+                    break
+            if time.monotonic() >= due and (snapshot := training.snapshot()).step:
+                history = records.history_record(reports, self.recipe, self.watch)
+                own = records.snapshot_record(snapshot)
+                meta = history.meta | own.meta | {"clock": asdict(clock)}
+                yield Checkpoint(Record(meta, history.arrays | own.arrays))
+                due = time.monotonic() + self.checkpoint_seconds
+        if reports[-1].status == "diverged":
             raise FitError(
-                f"training diverged by step {report.step}. Lower train.peak_rate from "
+                f"training diverged by step {reports[-1].step}. Lower train.peak_rate from "
                 f"{self.recipe.train.peak_rate:g}, and check that the model's density is finite "
                 "at every value of its latents"
             )
-        history = history_record(reports, self.recipe, self.watch)
-        arrays = history.arrays | approximation_arrays(training.approximation)
+        history = records.history_record(reports, self.recipe, self.watch)
+        arrays = history.arrays | records.approximation_arrays(training.approximation)
         yield Record(history.meta | asdict(clock), arrays)
+
+    def _training(self, engine: Engine, needed: Mapping[str, Record]) -> Training:
+        recipe, trainer = self.recipe, engine.trainer(self.recipe.folds)
+        if self.checkpoint:
+            return trainer.resume(recipe, self.watch, records.snapshot_of(self.checkpoint))
+        parent = records.approximation_of(needed[recipe.parent]) if recipe.parent else None
+        return trainer.begin(recipe, self.watch, parent)
 
 
 @dataclass(frozen=True)
@@ -144,7 +172,7 @@ class ChainUnit:
         with clock.running():
             sampler = engine.sampler(engine.problem.grid(self.flow))
             chain = sampler.chain(np.array(self.psi, dtype=float), self.settings, self.seed)
-        record = chain_record(chain)
+        record = records.chain_record(chain)
         yield Record(record.meta | asdict(clock), record.arrays)
 
 

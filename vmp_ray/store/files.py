@@ -1,11 +1,12 @@
 """Files that are written whole or not at all, in open formats."""
 
+import io
 import json
 import os
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TextIO
@@ -15,6 +16,10 @@ import pandas as pd
 
 _META = "meta.json"
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+
+
+class WriteError(OSError):
+    """A file could not be written, and whatever it held before is intact."""
 
 
 @dataclass(frozen=True)
@@ -28,14 +33,25 @@ class Record:
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary path that replaces `path` once it has been written in full."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         with partial.open("rb") as file:
             os.fsync(file.fileno())
         partial.replace(path)
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Those that a killed process left."""
+    for partial in [*folder.glob(".*.partial"), *folder.glob("*/.*.partial")]:
         partial.unlink(missing_ok=True)
 
 
@@ -59,6 +75,15 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], meta: Any = None) -> Non
                 np.save(member, array, allow_pickle=False)
 
 
+def is_whole(path: Path) -> bool:
+    """Whether an archive exists, and all its checksums hold."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
+        return False
+
+
 def read_record(path: Path) -> Record:
     with np.load(path, allow_pickle=False) as archive:
         arrays = {name: archive[name] for name in archive.files if name != _META}
@@ -79,6 +104,11 @@ def write_csv(file: TextIO, table: pd.DataFrame) -> None:
     words = table.select_dtypes(exclude=["number", "bool"]).columns
     safe = table.assign(**{name: table[name].map(_as_text) for name in words})
     safe.rename(columns=_as_text).to_csv(file, index=False, lineterminator="\n")
+
+
+def table_text(table: pd.DataFrame) -> str:
+    write_csv(text := io.StringIO(), table)
+    return text.getvalue()
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:

@@ -1,5 +1,6 @@
 """Fits and chains as records: named arrays and JSON, with no pickles."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from vmp_ray.inference.family import Approximation
 from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.nuts import Chain
 from vmp_ray.inference.polynomial import Polynomial
-from vmp_ray.inference.reports import Recipe
+from vmp_ray.inference.reports import Recipe, Report, Watch
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.inference.start import Start
+from vmp_ray.inference.trainer import Snapshot
 from vmp_ray.store.files import Record
 
 
@@ -46,6 +48,46 @@ def recipe_of(record: Record) -> Recipe:
     )
     box: Any = stored["box"] and tuple(map(tuple, stored["box"]))
     return Recipe(flow, train, stored["seed"], at, stored["parent"], folds, box)
+
+
+def history_record(reports: list[Report], recipe: Recipe, watch: Watch) -> Record:
+    meta = {
+        "recipe": asdict(recipe),
+        "watch": asdict(watch),
+        "history": [{"step": report.step, **report.metrics} for report in reports],
+    }
+    return Record(meta, {"sketches": np.stack([report.sketches for report in reports])})
+
+
+def reports_of(record: Record) -> list[Report]:
+    return [
+        Report(row["step"], "running", {k: v for k, v in row.items() if k != "step"}, sketches)
+        for row, sketches in zip(record.meta["history"], record.arrays["sketches"], strict=True)
+    ]
+
+
+def watch_of(record: Record) -> Watch:
+    stored = record.meta["watch"]
+    return Watch(tuple(map(tuple, stored["psi"])), tuple(stored["sites"]))
+
+
+def snapshot_record(snapshot: Snapshot) -> Record:
+    arrays = {f"optimizer/{n}": leaf for n, leaf in enumerate(snapshot.optimizer_state)}
+    arrays |= {"losses": snapshot.losses, "untrained": snapshot.untrained}
+    meta = {"step": snapshot.step, "reports": snapshot.reports}
+    return Record(meta, arrays | approximation_arrays(snapshot.approximation))
+
+
+def snapshot_of(record: Record) -> Snapshot:
+    leaves, meta, arrays = _under("optimizer/", record), record.meta, record.arrays
+    return Snapshot(
+        approximation_of(record),
+        [leaves[str(n)] for n in range(len(leaves))],
+        meta["step"],
+        meta["reports"],
+        arrays["losses"],
+        arrays["untrained"],
+    )
 
 
 def chain_record(chain: Chain) -> Record:

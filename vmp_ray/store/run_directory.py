@@ -6,8 +6,9 @@ import os
 import platform
 import secrets
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
@@ -24,6 +25,7 @@ from vmp_ray.config.schema import parse_sweep
 from vmp_ray.errors import InputError
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.store import files
+from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
 
 FORMAT = 2  # it only adds to format 1, which is read as it is
@@ -41,7 +43,7 @@ _TEXT_COLUMNS = (
     "levels",
     "method",
 )
-_DAMAGE = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
+_DAMAGE = (OSError, TypeError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
 
 
 def digest(content: Any) -> str:
@@ -82,6 +84,9 @@ class RunDirectory:
         self.report_path = self.path / "report.html"
         self.tables_path = self.path / "tables"
         self.wandb_path = self.path / "wandb"
+        self.checkpoints = Checkpoints(self.path / "checkpoints")
+        self._lock_path = self.path / ".lock.held"
+        self._status_path = self.path / "status.json"
         self._manifest_path = self.path / "run.json"
         self._results_path = self.path / "results.json"
 
@@ -95,14 +100,22 @@ class RunDirectory:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             (self.path / ".lock").touch()
-            lock = filelock.FileLock(self.path / ".lock.held").acquire(timeout=0)
+            lock = filelock.FileLock(self._lock_path).acquire(timeout=1)  # `status` may hold it
         except filelock.Timeout:
             raise InputError(f"another run is writing to {self.path}") from None
         except OSError as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
         with lock:
             self._write_inputs(inputs)
+            files.remove_partial_files(self.path)
             yield
+
+    def is_being_written(self) -> bool:
+        try:
+            with filelock.FileLock(self._lock_path, timeout=0):
+                return False
+        except OSError:  # held, or not ours to try
+            return True
 
     def _write_inputs(self, inputs: Inputs) -> None:
         fingerprint, source = _fingerprint(inputs), inputs.source
@@ -113,7 +126,10 @@ class RunDirectory:
                     f"{self.path} holds a run with different {' and '.join(changed)}, and results "
                     "are never mixed. Choose another directory with --out, or delete this one"
                 )
-            files.write_json(self._manifest_path, self._manifest() | {"format": FORMAT})
+            if self._manifest()["format"] != FORMAT:
+                files.write_json(self._manifest_path, self._manifest() | {"format": FORMAT})
+            if not self._results_path.exists():
+                self._write_sweep(inputs)
             return
         for name, text in source.files.items():
             files.write_text(self.path / "model" / name, text)
@@ -185,8 +201,18 @@ class RunDirectory:
         for name in results["tables"]:
             with self._reading(self.tables_path / f"{name}.csv") as path:
                 tables[name] = files.read_table(path, _TEXT_COLUMNS)
+        return Outcome(manifest, self._sweep(), results, tables, site_map)
+
+    def outline(self) -> dict[str, Any]:
+        """What is known of a study from its start: its group, its sweep and its main axis."""
+        manifest, sweep = self._manifest(), self._sweep()
+        axes = sorted(manifest["ranges"], key=lambda name: name not in sweep["temper"])
+        axis = (self.results() or {}).get("main_axis", next(iter(axes), None))
+        return {"group": manifest["group"], "sweep": sweep, "axis": axis}
+
+    def _sweep(self) -> dict[str, Any]:
         with self._reading(self.path / "sweep.yaml") as path:
-            return Outcome(manifest, yaml.safe_load(path.read_bytes()), results, tables, site_map)
+            return dict(yaml.safe_load(path.read_bytes()))
 
     def _site_map(self) -> dict[str, Any]:
         with self._reading(self.path / "map.json") as path:
@@ -199,8 +225,7 @@ class RunDirectory:
             texts = {name: (folder / name).read_text(encoding="utf-8") for name in model["files"]}
         with self._reading(self.path / "data.npz") as path:
             arrays = files.read_record(path).arrays
-        with self._reading(self.path / "sweep.yaml") as path:
-            sweep = parse_sweep(yaml.safe_load(path.read_bytes()))
+        sweep = parse_sweep(self._sweep())
         with self._reading(self.path / "functions.json") as path:
             functions = {k: ModelSource(**v) for k, v in json.loads(path.read_bytes()).items()}
         return Inputs(
@@ -218,8 +243,8 @@ class RunDirectory:
         return self.path / "units" / f"{key}.npz"
 
     def has(self, key: str) -> bool:
-        """A truncated unit counts as absent, so it is done again."""
-        return zipfile.is_zipfile(self._unit_path(key))
+        """A damaged unit counts as absent, so it is done again."""
+        return files.is_whole(self._unit_path(key))
 
     def get(self, key: str) -> Record:
         with self._reading(self._unit_path(key)) as path:
@@ -238,14 +263,50 @@ class RunDirectory:
     def write_results(
         self, inputs: Inputs, results: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
     ) -> None:
+        """Old results go only once the new ones are on disk, and the two are never mixed."""
         outdated = set((self.results() or {}).get("tables", ())) - set(tables)
-        for name, table in tables.items():
-            files.write_table(self.tables_path / f"{name}.csv", table)
-        self._write_sweep(inputs)
-        files.write_json(self._results_path, {**results, "tables": list(tables)})
-        for name in outdated:
-            (self.tables_path / f"{name}.csv").unlink(missing_ok=True)
+        with files.atomic(self._results_path) as last, ExitStack() as staged:
+            last.write_text(json.dumps({**results, "tables": list(tables)}, indent=1) + "\n")
+            for name, table in tables.items():
+                partial = staged.enter_context(files.atomic(self.tables_path / f"{name}.csv"))
+                partial.write_text(files.table_text(table), encoding="utf-8", newline="")
+            self._results_path.unlink(missing_ok=True)
+            self.report_path.unlink(missing_ok=True)
+            self._write_sweep(inputs)
+            for name in outdated:
+                (self.tables_path / f"{name}.csv").unlink(missing_ok=True)
 
-    def has_tables(self) -> bool:
-        names = (self.results() or {}).get("tables", ())
-        return all((self.tables_path / f"{name}.csv").is_file() for name in names)
+    def is_concluded(self, plan_key: str) -> bool:
+        """Whether this plan's results are all here, and its last run had no failure."""
+        results = self.results()
+        return bool(
+            results
+            and results["plan"] == plan_key
+            and not results["failures"]
+            and self.status()["phase"] == "finished"
+            and all((self.tables_path / f"{name}.csv").is_file() for name in results["tables"])
+        )
+
+    def write_status(self, status: Mapping[str, Any]) -> None:
+        files.write_json(self._status_path, status)
+
+    def status(self) -> dict[str, Any]:
+        """The driver's own account. If that is absent or damaged, what the other files show."""
+        self._manifest()
+        with suppress(*_DAMAGE):
+            return dict(json.loads(self._status_path.read_bytes()))
+        results = self.results()
+        kinds = Counter(path.name.split("-")[0] for path in self.path.glob("units/*.npz"))
+        kinds["fit"] = sum(kinds.pop(name, 0) for name in ("vmp", "vp", "folds", "refinement"))
+        return {
+            "phase": "finished" if results else "running",
+            "error": "",
+            "time": (self._results_path if results else self._manifest_path).stat().st_mtime,
+            "stages": {
+                kind: {"done": count, "failed": 0, "total": count if results else "?"}
+                for kind, count in sorted(kinds.items())
+            },
+            "running": {},
+            "retried": [],
+            "failures": results["failures"] if results else [],
+        }

@@ -1,0 +1,26 @@
+"""What a submitted job runs on the cluster: `python -m vmp_ray.job INPUTS OUT`."""
+
+import os
+import sys
+from pathlib import Path
+
+from vmp_ray.cli import guarded
+
+
+def _run(bundle: str, out: str) -> int:
+    from vmp_ray.commands import conclusion
+    from vmp_ray.service.plan import Plan
+    from vmp_ray.service.study import run_study
+    from vmp_ray.store.run_directory import RunDirectory
+
+    inputs = RunDirectory(bundle).inputs()
+    # The job's own folder is temporary, so a relative path starts from the home folder.
+    directory = RunDirectory(Path.home() / Path(out).expanduser())
+    print(f"Run directory: {directory.path}")
+    plan = Plan(inputs.sweep, inputs.problem(), inputs.functions, inputs.site_map)
+    run_study(inputs, plan, directory, os.environ.get("RAY_ADDRESS", "auto"))
+    return conclusion(directory)
+
+
+if __name__ == "__main__":
+    sys.exit(guarded("run", lambda: _run(*sys.argv[1:])))

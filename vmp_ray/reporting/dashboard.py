@@ -1,0 +1,81 @@
+"""The layout of a study's workspace in W&B."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import wandb_workspaces.reports.v2 as panels
+import wandb_workspaces.workspaces as views
+
+
+def workspace(outline: Mapping[str, Any], entity: str) -> Any:
+    """It needs no results, so it can be made while the study runs."""
+    sweep = outline["sweep"]
+    sections = {
+        "Losses": _losses(sweep),
+        "Search": _search(sweep) if sweep["search"] else [],
+        "Gap and distances": _comparison(sweep, outline["axis"]) if sweep["compare"] else [],
+        "Cost": _cost(sweep),
+    }
+    return views.Workspace(
+        entity=entity,
+        project=sweep["wandb"]["project"],
+        name=outline["group"].encode("ascii", "replace").decode(),
+        sections=[
+            views.Section(name=name, panels=own, is_open=True)
+            for name, own in sections.items()
+            if own
+        ],
+        runset_settings=views.RunsetSettings(filters=f"Metric('Group') == {outline['group']!r}"),
+    )
+
+
+def _lines(title: str, x: str, *metrics: str) -> Any:
+    return panels.LinePlot(title=title, x=x, y=list(metrics))
+
+
+def _losses(sweep: Mapping[str, Any]) -> list[Any]:
+    stages = ("stage_one", "stage_two")[: 1 + bool(sweep["local"])]
+    return [
+        *(
+            _lines(
+                f"Loss, {stage.replace('_', ' ')}", "step", f"validation/{stage}", f"train/{stage}"
+            )
+            for stage in stages
+        ),
+        _lines("Learning rate", "step", "learning_rate"),
+    ]
+
+
+def _search(sweep: Mapping[str, Any]) -> list[Any]:
+    score = panels.SummaryMetric("search/score")
+    return [
+        _lines("Score of each trial", "step", "search/score"),
+        *(
+            panels.ScatterPlot(title=f"Score against {key}", x=panels.Config(key), y=score)
+            for key in sweep["search"]["space"]
+        ),
+    ]
+
+
+def _comparison(sweep: Mapping[str, Any], axis: str | None) -> list[Any]:
+    methods, x, own = sweep["compare"]["methods"], f"psi/{axis}" if axis else "Step", []
+    if "vp" in methods:
+        gaps = ("gap/stage_1", "gap/stage_2")[: 1 + bool(sweep["local"])]
+        own.append(_lines("Amortisation gap (nats)", x, *gaps))
+    if "nuts" in methods:
+        distances = [f"distance/{name}" for name in ("vmp", *["vp"] * ("vp" in methods), "floor")]
+        own.append(_lines("Worst marginal W1 to NUTS (sds)", x, *distances))
+        own.append(_lines("Mean marginal W1 to NUTS", "step", "wasserstein/mean"))
+    return own
+
+
+def _cost(sweep: Mapping[str, Any]) -> list[Any]:
+    rivals = sweep["compare"]["methods"] if sweep["compare"] else []
+    bars = {
+        "Seconds for each psi": [f"seconds_per_psi/{name}" for name in ("vmp", *rivals)],
+        "Values of psi from which amortising pays": [f"break_even/{name}" for name in rivals],
+    }
+    return [
+        _lines("Seconds of training", "step", "seconds"),
+        *(panels.BarPlot(title=title, metrics=[*names]) for title, names in bars.items() if names),
+    ]
