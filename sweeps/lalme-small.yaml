@@ -29,7 +29,7 @@ search:
 compare:
   at: {eta: 1}
   sites: [mu, zeta, location]
-  nuts: {draws: 8000, warmup: 250, thin: 1, max_depth: 7, target_accept: 0.8}
+  nuts: {draws: 16000, warmup: 250, thin: 1, max_depth: 7, target_accept: 0.8}
   variants:
     additive: {flow.conditioner: additive}
     mean field: {flow.family: mean_field}
