@@ -87,7 +87,7 @@ def test_each_worker_gets_its_own_devices_and_settings(pair):
     ("settings", "status", "message"),
     [
         ("{}", 1, "given a GPU, but JAX finds only a CPU.*resources.trainers.gpus=0"),
-        ("{trainers: {cpus: 2}}", 2, "resources.trainers needs 2 CPU on one node"),
+        pytest.param("{trainers: {gpus: 4}}", 2, r"needs 1 CPU \+ 4 GPU", marks=pytest.mark.slow),
         pytest.param("{trainers: {tpus: 4}}", 1, "given a TPU, but", marks=pytest.mark.slow),
         pytest.param(
             "{trainers: {gpus: 4}, autoscale: true, wait_seconds: 3}",
@@ -106,6 +106,7 @@ def test_what_the_cluster_cannot_give_is_named(pair, tmp_path, settings, status,
     assert re.search(message, result.stderr.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_submit_ships_ignored_data_and_can_detach_stop_and_resume(pair, tmp_path):
     sweep = fault_case.write(tmp_path / "project", chunk="time.sleep(helper.PAUSE)")
     (sweep.parent / "helper.py").write_text("PAUSE = 0.3")
@@ -131,6 +132,13 @@ def test_submit_ships_ignored_data_and_can_detach_stop_and_resume(pair, tmp_path
     token = pair.environment["RAY_AUTH_TOKEN"]
     assert token not in followed.stdout + followed.stderr
     assert not files_holding(pair.home, token)
+
+
+def test_a_submitted_job_ends_with_its_own_message_and_status(pair, tmp_path):
+    result = submit(pair, survey_case.write(tmp_path), *QUIET, "resources.trainers.cpus=2")
+    assert result.returncode == 2
+    assert f"Run directory: {pair.home}/runs/survey" in result.stdout
+    assert "needs 2 CPU on one node" in result.stdout
 
 
 @pytest.mark.slow

@@ -72,6 +72,7 @@ def test_a_search_in_which_every_trial_diverges_fails(tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_an_interrupted_wasserstein_search_resumes_on_one_worker(tmp_path):
     """The reference is too short to converge, and the site's name must stay text."""
     sweep = survey_case.write(tmp_path, source=survey_case.SOURCE.replace('"phi"', '"<img src=x>"'))

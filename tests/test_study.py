@@ -101,12 +101,10 @@ def test_gaps_are_per_stage_and_distances_have_floors(study):
 
 
 def test_a_variant_is_scored_beside_the_vmp(study):
-    variants, gaps = study.tables["variants"], study.tables["gaps"]
+    variants, gaps = (study.tables[name].query("stage == 1") for name in ("variants", "gaps"))
     assert set(variants["method"]) == {"hasty"}
-    np.testing.assert_allclose(
-        variants["elbo"] - variants["above_vmp"], gaps["vmp_elbo"], atol=1e-6
-    )
-    assert np.all(variants.query("stage == 1")["above_vmp"] < 0)
+    np.testing.assert_allclose(variants["elbo"] - variants["above_vmp"], gaps["vmp_elbo"])
+    assert np.all(variants["above_vmp"] < 0)
 
 
 def test_diverged_trials_end_at_once_and_the_best_trial_trains_the_fits(study):

@@ -1,5 +1,6 @@
 """The errors and warnings that users see. They carry a whole message and need no traceback."""
 
+import linecache
 import os
 import re
 import traceback
@@ -30,7 +31,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(by_lower.values())}." if by_lower else "There are none."
 
 
-def located(error: BaseException, paths: Collection[str]) -> tuple[str, str]:
+def located(
+    error: BaseException, paths: Collection[str], *, quote: bool = False
+) -> tuple[str, str]:
     """Where in these files an error arose, if it did, and the error in one line."""
     lines = str(error).strip().splitlines() or [""]
     what = f"{type(error).__name__}: {lines[0]}"
@@ -39,8 +42,11 @@ def located(error: BaseException, paths: Collection[str]) -> tuple[str, str]:
     # An error in a callback of compiled code comes with its traceback as text.
     if in_text := re.findall(r'File "(.+)", line (\d+)', str(error)):
         places, what = places + in_text, lines[-1]
-    own = [f"{path}, line {number}" for path, number in places if path in paths]
-    return own[-1] if own else "", what
+    for path, number in reversed(places):
+        if path in paths:
+            code = f" ({linecache.getline(path, int(number or 0)).strip()})" if quote else ""
+            return f"{path}, line {number}{code}", what
+    return "", what
 
 
 def without_secrets(text: str) -> str:

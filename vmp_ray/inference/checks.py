@@ -55,7 +55,8 @@ def check_defined(problem: Problem, psi: np.ndarray) -> None:
 def function_failure(label: str, function: Callable[..., Any], error: Exception) -> str:
     """An error raised while a user's function ran, with its own file and line."""
     code = getattr(inspect.unwrap(function), "__code__", None)
-    where, what = located(error, getattr(function, "source_paths", [code and code.co_filename]))
+    paths: Any = getattr(function, "source_paths", [code and code.co_filename])
+    where, what = located(error, paths, quote=True)
     return f"{label} failed{where and ' at '}{where}: {what}"
 
 
