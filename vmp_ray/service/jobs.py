@@ -50,7 +50,7 @@ class Jobs:
         except AuthenticationError:
             raise InputError(
                 f"{self.address} wants its cluster's token, and was given none or another. "
-                "Put it in RAY_AUTH_TOKEN, and set RAY_AUTH_MODE=token"
+                "Put it in RAY_AUTH_TOKEN. If the cluster has none, set RAY_AUTH_MODE=disabled"
             ) from None
         except (OSError, RuntimeError, KeyError, ValueError) as error:
             reason = without_secrets(str(error).strip().partition("\n")[0][:300])
