@@ -127,6 +127,7 @@ def test_submit_ships_ignored_data_and_can_detach_stop_and_resume(pair, tmp_path
     followed = submit(pair, *arguments, cwd=sweep.parent)
     assert followed.returncode == 0, followed.stdout + followed.stderr
     assert "resumes from step" in followed.stdout
+    assert "may be incomplete" not in followed.stdout, (out / "wandb/writer.log").read_text()
     assert f"Report: {out}/report.html" in followed.stdout
     fault_case.assert_same_as_unbroken(out, steps=3000)
     token = pair.environment["RAY_AUTH_TOKEN"]

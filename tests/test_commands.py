@@ -26,6 +26,28 @@ def test_help_imports_no_jax():
     assert not re.search(r"\| +(jax|ray|numpy)$", result.stderr, re.MULTILINE)
 
 
+@pytest.mark.parametrize(
+    "landing",
+    [
+        "import slow",  # which, like a compiled module, cannot survive an exception
+        "type('Finalised', (), {'__del__': lambda _: signal.raise_signal(signal.SIGTERM)})()",
+    ],
+)
+def test_an_interrupt_is_clean_wherever_it_lands(tmp_path, landing):
+    (tmp_path / "slow.py").write_text(
+        "import os, signal\n"
+        "try: signal.raise_signal(signal.SIGINT)\n"
+        "except KeyboardInterrupt: os._exit(3)"
+    )
+    script = (
+        "import signal, sys, time; from vmp_ray.cli import guarded\n"
+        f"def work():\n {landing}\n time.sleep(20)\n"
+        "sys.exit(guarded('check', work))"
+    )
+    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert (result.returncode, result.stderr) == (130, b"vmp-ray: interrupted.\n")
+
+
 def test_imports_run_one_way():
     order = ["inference", "models", "config", "store", "reporting", "service"]
     for rank, package in enumerate(order):

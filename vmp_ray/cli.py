@@ -2,17 +2,14 @@
 
 import argparse
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from vmp_ray import __version__
 from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
-
-_LEAVING_SECONDS = 26  # after an interrupt, whatever has stalled
+from vmp_ray.interrupts import raise_on_signals
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -116,34 +113,13 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
     print(f"{prefix}: {message}.", file=sys.stderr)
 
 
-def _later(seconds: float, action: Callable[[], object]) -> None:
-    timer = threading.Timer(seconds, action)
-    timer.daemon = True
-    timer.start()
-
-
-def _interrupt(*_: Any) -> None:
-    _later(_LEAVING_SECONDS, lambda: os._exit(130))
-    raise KeyboardInterrupt
-
-
-def _raise_again(swallowed: Any) -> None:
-    """Python drops an interrupt that lands in a finaliser, such as JAX's hook on the collector."""
-    if issubclass(swallowed.exc_type, KeyboardInterrupt):
-        _later(0.05, lambda: os.kill(os.getpid(), signal.SIGTERM))
-    else:
-        sys.__unraisablehook__(swallowed)
-
-
 def guarded(name: str, command: Callable[[], int]) -> int:
     """Run a command, and turn its errors and signals into one message and an exit status."""
     if name in ("sample", "select"):
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
     else:  # the driver takes no accelerator
         os.environ["JAX_PLATFORMS"] = "cpu"
-    sys.unraisablehook = _raise_again
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
+    raise_on_signals()
     resume = " The same command resumes it." if name == "run" else ""
     try:
         with warnings.catch_warnings():

@@ -46,6 +46,7 @@ class WriterProcess:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
+                cwd=folder,  # a job's own may be removed under it
                 env=inherited | environment,
                 text=True,
                 start_new_session=True,  # Ctrl-C reaches the driver, which closes the runs
