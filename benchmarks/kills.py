@@ -57,7 +57,8 @@ def strike(driver: Driver, kind: str, tally: Counter[str]) -> None:
         tally["wrong exit statuses"] += status not in (0, 130, -getattr(signal, kind))
     kept = max(checkpoint_steps(driver.out), default=0)
     at = f", last report at step {reported[1]}, checkpoint at {kept}" if reported else ""
-    gone = "" if kind == "worker" else f"; all gone in {time.monotonic() - began:.1f} s"
+    seconds = time.monotonic() - began
+    gone = "" if kind == "worker" else f"; status {status}, all gone in {seconds:.1f} s"
     print(f"{kind:8} {stage}{at}{gone}", flush=True)
 
 

@@ -58,6 +58,16 @@ def test_a_fit_outlives_its_worker_its_driver_and_a_bad_checkpoint(tmp_path):
     assert all(run.steps == attempts[-1].steps[: len(run.steps)] for run in attempts)
 
 
+def test_sigterm_while_ray_starts_is_an_interrupt_like_any_other(tmp_path):
+    def has_begun_ray():
+        return any(process.name() == "gcs_server" for process in driver.family())
+
+    with Driver(survey_case.write(tmp_path), tmp_path / "out", *QUIET) as driver:
+        driver.until(lambda: attempt(has_begun_ray))
+        driver.process.terminate()
+        assert driver.wait(30) == 130
+
+
 FAILING_CHUNK = """
 at, recipe = self._recipe.at, self._recipe
 is_trial = recipe.train.steps == 450

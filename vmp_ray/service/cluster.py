@@ -7,12 +7,10 @@ import importlib.metadata
 import logging
 import os
 import secrets
-import signal
 import site
 import socket
 import sys
 import tempfile
-import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -89,17 +87,6 @@ def ray_session(address: str | None) -> Iterator[Path]:
         yield scratch
 
 
-@contextmanager
-def _own_sigterm() -> Iterator[None]:
-    """Put back the caller's SIGTERM handler, which starting Ray replaces."""
-    handler = signal.getsignal(signal.SIGTERM)
-    try:
-        yield
-    finally:
-        if threading.current_thread() is threading.main_thread() and handler is not None:
-            signal.signal(signal.SIGTERM, handler)
-
-
 def _ignore(*_: object, **__: object) -> None:
     pass
 
@@ -122,7 +109,11 @@ def _connect(address: str | None, scratch: Path, stack: ExitStack) -> None:
     # Ray would print a paragraph among the results for each lost worker, which we report ourselves.
     stack.enter_context(patch.object(ray._private.worker, "print_to_stdstream", _ignore))
     stack.callback(ray.shutdown)
-    with warnings.catch_warnings(), _own_sigterm():
+    # Ray would also replace the caller's handler of SIGTERM.
+    with (
+        warnings.catch_warnings(),
+        patch.object(ray._private.utils, "set_sigterm_handler", _ignore),
+    ):
         # Ray forks only to exec, which is safe although JAX has threads.
         warnings.filterwarnings("ignore", message=r"os\.fork\(\) was called")
         warnings.filterwarnings("ignore", category=FutureWarning, module="ray")
