@@ -69,6 +69,8 @@ def test_sigterm_while_ray_starts_is_an_interrupt_like_any_other(tmp_path):
 
 
 FAILING_CHUNK = """
+while not os.path.exists(__file__ + ".go"):
+    time.sleep(0.1)
 at, recipe = self._recipe.at, self._recipe
 is_trial = recipe.train.steps == 450
 if is_trial and chunk == 0:
@@ -86,6 +88,7 @@ def test_a_failed_trial_refit_or_chain_loses_nothing_else(tmp_path):
     with Driver(sweep, out, *arguments) as driver:
         driver.until(driver.running)
         assert re.search("(?s)is running.*Running: ", command("status", out).stdout)
+        sweep.with_name("survey.py.go").touch()
         assert driver.wait() == 1
     line = 1 + [*map(str.strip, sweep.with_suffix(".py").read_text().split("\n"))].index(
         FAILING_CHUNK.split("\n")[-2].strip()

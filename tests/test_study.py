@@ -104,7 +104,10 @@ def test_a_variant_is_scored_beside_the_vmp(study):
     variants, gaps = (study.tables[name].query("stage == 1") for name in ("variants", "gaps"))
     assert set(variants["method"]) == {"hasty"}
     np.testing.assert_allclose(variants["elbo"] - variants["above_vmp"], gaps["vmp_elbo"])
-    assert np.all(variants["above_vmp"] < 0)
+    assert np.all(variants["above_vmp"] != 0)
+    # This posterior is Gaussian, so even the untrained start nearly reaches the evidence.
+    truth = [survey_case.log_evidence(eta, 0.3) for eta in (0, 0.5)]
+    np.testing.assert_allclose(variants["elbo"], truth, atol=0.03)
 
 
 def test_diverged_trials_end_at_once_and_the_best_trial_trains_the_fits(study):
