@@ -129,8 +129,9 @@ def guarded(name: str, command: Callable[[], int]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (InputError, FitError, OSError) as error:
-        remedy = f". What was stored is intact.{resume}" if isinstance(error, OSError) else ""
-        print(f"vmp-ray: {without_secrets(str(error))}{remedy * bool(resume)}", file=sys.stderr)
+        can_resume = resume and isinstance(error, OSError)
+        remedy = f". What was stored is intact.{resume}" if can_resume else ""
+        print(f"vmp-ray: {without_secrets(str(error))}{remedy}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print(f"vmp-ray: interrupted.{resume}", file=sys.stderr)

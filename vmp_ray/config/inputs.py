@@ -18,7 +18,7 @@ from vmp_ray.config.schema import Select, Sweep
 from vmp_ray.config.survey_files import read_survey
 from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.checks import build_problem
+from vmp_ray.inference.checks import arguments_of, build_problem
 from vmp_ray.inference.domain import Axis, Domain
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem, precision
@@ -113,7 +113,7 @@ def _read_data(file: SweepFile, model: Callable[..., Any]) -> tuple[dict[str, An
             return dict(built_in.from_table(entries)), ""
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
-    names, takes_any = _arguments(model)
+    names, takes_any = arguments_of(model)
     wanted = [name for name in names if name not in file.sweep.hyperparameters]
     data, unread = read_data(paths, wanted, and_others=takes_any)
     for name in set(unread) & set(names) & set(file.sweep.hyperparameters):
@@ -140,7 +140,7 @@ def select_data(
     model: Callable[..., Any], given: Mapping[str, Any], hyperparameters: Iterable[str]
 ) -> dict[str, Any]:
     """The entries of in-memory data that the model names. Lists and columns become arrays."""
-    names, takes_any = _arguments(model)
+    names, takes_any = arguments_of(model)
     # Arrays are copied: the caller may change theirs, and JAX remembers one's first precision.
     data = {name: copy.copy(value) for name, value in given.items() if takes_any or name in names}
     for name, value in data.items():
@@ -163,13 +163,6 @@ def _refuse_unread(
                 f"the model needs '{name}', which is neither under hyperparameters nor in {where}"
                 + (f". {suggest(name, unread)}" if unread else "")
             )
-
-
-def _arguments(model: Callable[..., Any]) -> tuple[list[str], bool]:
-    """The names of the model's arguments, and whether it accepts any others."""
-    parameters = inspect.signature(model).parameters.values()
-    names = [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    return names, any(p.kind is p.VAR_KEYWORD for p in parameters)
 
 
 def checked_problem(sweep: Sweep, model: Callable[..., Any], data: Mapping[str, Any]) -> Problem:

@@ -86,15 +86,20 @@ def _check_rates(
                 )
 
 
+def arguments_of(model: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:
+    """The model's arguments by name, and whether it accepts any others."""
+    parameters = inspect.signature(model).parameters.values()
+    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    return named, any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+
 def _check_arguments(
     model: Callable[..., Any],
     data: Mapping[str, Any],
     hyperparameters: Mapping[str, Any],
     temper: Mapping[str, Any],
 ) -> None:
-    parameters = inspect.signature(model).parameters.values()
-    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    named, takes_any = arguments_of(model)
     for name in hyperparameters:
         if name in data:
             raise InputError(f"'{name}' is both data and a hyperparameter. Remove one of them")

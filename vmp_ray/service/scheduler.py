@@ -39,8 +39,9 @@ class Scheduler:
     def __init__(self, inputs: Inputs, state: StudyState, monitor: Monitor, scratch: Path) -> None:
         self._state, self._monitor, self._scratch = state, monitor, scratch
         self._settings, remaining = inputs.sweep.resources, state.remaining()
+        counts = state.plan.counts()
         # The other units are too short to be worth a worker that must compile afresh.
-        self._most = sum(state.plan.counts()[kind] for kind in ("trial", "fit", "chain"))
+        self._most = sum(counts[kind] for kind in ("trial", "fit", "chain"))
         self._left = remaining.total()
         roles = ["trainers", *["chains"] * (remaining["chain"] > 0)]
         self._pool = Pool(inputs, roles, monitor.note)
