@@ -8,36 +8,30 @@ KL is the exact log evidence minus stage one's ELBO. The exit status is 1 if a t
 
 import argparse
 import json
-import os
 import sys
 from pathlib import Path
 from typing import Any
 
-if hasattr(os, "sched_setaffinity"):  # one core, before any thread pool is sized
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+from speed_tools import use_one_core
+
+use_one_core()
 
 import numpy as np
 import pandas as pd
 
-import hpv_exact
+from hpv_exact import PUBLISHED, exact, worst_error
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.inference.convergence import assess
 from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.scalars import Draws, concatenate
+from vmp_ray.inference.scalars import concatenate
 from vmp_ray.inference.trust import check, resample
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.units import Engine, run_here
-from vmp_ray.store.export import draws_table
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.run_directory import RunDirectory
 
 TARGETS = {"vmp_error": 0.10, "kl": 0.15, "nuts_error": 0.06}
 DRAWS = 320 * 64
-PUBLISHED = [
-    *[(0.87, 13.04, 15), (0.02, 0.97, 14), (1, 1, 1), (0, 1, 1)],
-    *[(0.1, 1, 1), (0.5, 5, 5), (0.3, 0.5, 10), (0.7, 10, 2)],
-]
-CACHE = Path(__file__).parents[1] / "runs" / "hpv-exact"
 
 
 def elsewhere() -> list[tuple[float, ...]]:
@@ -47,22 +41,6 @@ def elsewhere() -> list[tuple[float, ...]]:
     small += [(0.01, 0.5, 15), (0.03, 0.5, 0.5), (0.1, 0.5, 15)]
     random = np.random.default_rng(0).uniform([0, 0.5, 0.5], [1, 15, 15], (8, 3)).round(2)
     return [*corners, *small, *map(tuple, random.tolist())]
-
-
-def exact(psi: tuple[float, ...]) -> dict[str, Any]:
-    path = CACHE / f"{'_'.join(map(str, psi))}.json"
-    if not path.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(hpv_exact.summary(*psi)))
-    return json.loads(path.read_text())
-
-
-def worst_error(draws: Draws, truth: dict[str, Any]) -> float:
-    quantiles = draws_table(draws).quantile(hpv_exact.LEVELS)
-    return max(
-        float(np.mean(np.abs(quantiles[name] - truth["quantiles"][name]))) / sd
-        for name, sd in truth["sd"].items()
-    )
 
 
 def score_vmp(fit: Fitted, psi: np.ndarray, truth: dict[str, Any]) -> dict[str, float]:

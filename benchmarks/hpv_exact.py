@@ -12,6 +12,11 @@ import numpy as np
 from scipy import ndimage, special, stats
 
 LEVELS = (np.arange(200) + 0.5) / 200
+PUBLISHED = [
+    *[(0.87, 13.04, 15), (0.02, 0.97, 14), (1, 1, 1), (0, 1, 1)],
+    *[(0.1, 1, 1), (0.5, 5, 5), (0.3, 0.5, 10), (0.7, 10, 2)],
+]
+_CACHE = Path(__file__).parents[1] / "runs" / "hpv-exact"
 _COUNTS = json.loads((Path(__file__).parents[1] / "vmp_ray/models/hpv_counts.json").read_text())
 Z, N, Y, _YEARS = (np.array(_COUNTS[name]) for name in "ZNYT")
 EXPOSURE = _YEARS / 1000
@@ -134,3 +139,23 @@ def summary(eta: float, c1: float, c2: float, count: int = 50_000) -> dict[str, 
         "sd": {name: float(values.std()) for name, values in scalars.items()},
         "quantiles": {name: np.quantile(v, LEVELS).tolist() for name, v in scalars.items()},
     }
+
+
+def exact(psi: tuple[float, ...]) -> dict[str, Any]:
+    """The summary, which is kept on disk."""
+    path = _CACHE / f"{'_'.join(map(str, psi))}.json"
+    if not path.exists():
+        _CACHE.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(summary(*psi)))
+    return json.loads(path.read_text())
+
+
+def worst_error(draws: dict[str, np.ndarray], truth: dict[str, Any]) -> float:
+    """The largest W1 distance of a marginal of the given sites, in exact sds."""
+    scalars = {f"delta[{i}]": column for i, column in enumerate(draws["delta"].T)}
+    scalars |= {site: values for site, values in draws.items() if site != "delta"}
+    return max(
+        float(np.mean(np.abs(np.quantile(values, LEVELS) - truth["quantiles"][name])))
+        / truth["sd"][name]
+        for name, values in scalars.items()
+    )

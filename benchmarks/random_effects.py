@@ -8,24 +8,10 @@ The exit status is 1 if a choice is more than 0.1 below the maximum.
 import sys
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize
 
 import vmp_ray
-
-_LOG_SIGMA = np.linspace(-7, 7, 2801)
-
-
-def log_evidence(groups: list[np.ndarray], m: float, s: float, g1: float, g2: float) -> float:
-    """Each group's mean integrates out in closed form, and its sd on a grid."""
-    sigma, step = np.exp(_LOG_SIGMA), _LOG_SIGMA[1] - _LOG_SIGMA[0]
-    prior = stats.invgamma(g1, scale=g2).logpdf(sigma) + _LOG_SIGMA + np.log(step)
-    total = 0.0
-    for y in groups:
-        n = len(y)
-        spread = -(n - 1) * np.log(2 * np.pi * sigma**2) - np.log(n) - n * y.var() / sigma**2
-        centre = stats.norm.logpdf(y.mean(), m, np.sqrt(s**2 + sigma**2 / n))
-        total += special.logsumexp(prior + spread / 2 + centre)
-    return float(total)
+from random_effects_exact import log_evidence
 
 
 def main() -> int:

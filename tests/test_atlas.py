@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import browser
 import vmp_ray
 from survey_case import command
 from vmp_ray.inference.distances import row_distances
@@ -80,6 +81,25 @@ def test_the_places_are_near_those_of_nuts_and_are_mapped(finished):
     page = (study.directory / "report.html").read_text()
     for figure in ("accuracy", "profile", "overview", "against_nuts"):
         assert f'id="{figure}"' in page
+
+
+@pytest.mark.ray
+def test_in_chromium_the_profile_and_eta_move_the_map(finished):
+    study = finished[1]
+    regions = study.tables["regions"].set_index(["eta", "profile"])["levels"]
+    profiles, seen = study.tables["places"]["profile"], set()
+    with browser.opened(study.directory / "report.html") as page:
+        for row, key, eta in ((3, "Home", 0), (3, "End", 1), (7, "Home", 0)):
+            page.select_option("#profile-choice", index=row)
+            with browser.redrawn(page, "profile"):
+                page.locator("#map-sliders input").press(key)
+            assert browser.values(page, "map-sliders") == [eta]
+            (drawn,) = browser.traces(page, "profile", "regions")
+            levels = "".join(f"{n:02}" for n in np.transpose(drawn["z"])[1:-1, 1:-1].flat)
+            assert levels == regions[eta, profiles[row]]
+            assert len(browser.traces(page, "profile", "NUTS")) == eta
+            seen.add(levels)
+    assert len(seen) == 3
 
 
 def test_regions_match_a_normals_ellipse():

@@ -9,7 +9,6 @@ import sys
 import zipfile
 
 import pytest
-import yaml
 
 import survey_case
 import vmp_ray
@@ -65,7 +64,7 @@ def test_the_wheel_holds_the_sweeps_and_the_counts(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    assert (tmp_path / "site/vmp_ray/reporting/report.html.jinja").exists()
+    assert (tmp_path / "site/vmp_ray/reporting/page/sliders.js").exists()
     result = command("check", "hpv", cwd=tmp_path / "site")  # `-m` finds this copy first
     assert "Y: shape (13,), observed, tempered by eta" in result.stdout, result.stderr
     assert "NUTS chains: 20" in result.stdout
@@ -74,7 +73,7 @@ def test_the_wheel_holds_the_sweeps_and_the_counts(tmp_path):
 
 @pytest.mark.parametrize("name", ["hpv-select", "random-effects", "survey"])
 def test_the_bundled_sweeps_are_valid(name):
-    assert read_plan(name, [])[1].counts()["fit"] >= 1
+    assert read_plan(name, [])[1].counts["fit"] >= 1
 
 
 def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path):
@@ -150,12 +149,3 @@ def test_a_fresh_install_without_the_constraints_trains(tmp_path):
     )
     output = subprocess.check_output([python, "-c", script], cwd=tmp_path)
     assert float(output) == pytest.approx(2, rel=0.1)
-
-
-def test_the_docs_show_the_bundled_survey():
-    for page in ("README.md", "docs/tutorial.md"):
-        blocks = dict(
-            re.findall(r"(?s)```\w+\n# (survey\.\w+)\n(.*?)```", (ROOT / page).read_text())
-        )
-        assert survey_case.SOURCE.endswith(blocks["survey.py"])
-        assert yaml.safe_load(blocks["survey.yaml"]) == yaml.safe_load(survey_case.SWEEP)

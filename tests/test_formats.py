@@ -6,9 +6,11 @@ import shutil
 import numpy as np
 import pytest
 
+import browser
 import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
 from vmp_ray.reporting.html import write_report
+from vmp_ray.store.run_directory import RunDirectory
 
 
 @pytest.fixture
@@ -26,10 +28,11 @@ def test_format_1_opens_whole_and_gives_the_right_draws(directory):
     assert sorted((directory / "units").iterdir()) == units  # each was found under its old key
 
 
-def test_format_1_resumes_with_no_work_and_gets_a_report(directory):
+@pytest.mark.ray
+def test_format_1_resumes_with_no_work_but_the_sliders(directory):
     result = command("run", directory / "sweep.yaml", "--out", directory)
     assert result.returncode == 0, result.stderr
-    assert "To do" not in result.stderr
+    assert "To do: 1 explorer." in result.stderr
     assert "Amortisation gap" in (directory / "report.html").read_text()
 
 
@@ -48,4 +51,11 @@ def test_format_2_opens_whole_and_gives_the_posterior_that_it_stored(tmp_path):
     np.testing.assert_allclose(draws["mu"].std(axis=0), stored["sd"], rtol=0.15)
     places = study.tables["places"].query("eta == 1")[["easting", "northing"]]
     np.testing.assert_allclose(200 * draws["location"].mean(axis=0), places, atol=8)
-    assert 'id="overview"' in write_report(study._directory).read_text()
+
+
+@pytest.mark.parametrize(("name", "plot"), [("format-1", "marginals"), ("format-2", "profile")])
+def test_old_runs_get_a_report_that_works_in_chromium(name, plot, tmp_path):
+    directory = RunDirectory(shutil.copytree(ROOT / "tests/fixtures" / name, tmp_path / "run"))
+    with browser.opened(write_report(directory)) as page:
+        assert "Run its sweep again" in page.inner_text("body")
+        assert browser.traces(page, plot, "VMP" if plot == "marginals" else "regions")

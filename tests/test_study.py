@@ -4,16 +4,22 @@ import json
 import re
 import shutil
 from collections import Counter
+from dataclasses import astuple, replace
 
 import arviz
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+import browser
 import survey_case
 import vmp_ray
 from survey_case import command, exact, worst_error
 from vmp_ray.reporting.dashboard import workspace
+from vmp_ray.reporting.html import write_report
+from vmp_ray.reporting.verdict import verdict
+from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.store.files import read_record
 from vmp_ray.store.run_directory import RunDirectory
 from wandb_case import offline_runs
@@ -199,7 +205,7 @@ def test_the_report_is_self_contained_and_can_be_rebuilt(study):
     path = study.directory / "report.html"
     page = path.read_text()
     for figure in (
-        "posteriors",
+        "marginals",
         "gaps",
         "distances",
         "search",
@@ -214,6 +220,91 @@ def test_the_report_is_self_contained_and_can_be_rebuilt(study):
     path.unlink()
     assert command("report", study.directory).returncode == 0
     assert path.read_text() == page
+
+
+def test_a_new_psi_compiles_nothing(study):
+    study.sample(10, eta=0.5, bias_scale=1)
+    clock = Stopwatch()
+    with clock.running():
+        for count, eta, scale in ((1, 0, 0.1), (4000, 1, 10), (777, np.float32(0.3), 2)):
+            study.sample(count, eta=eta, bias_scale=scale)
+    assert clock.compiled == []
+
+
+def test_the_verdict_gives_the_tables_figures(study):
+    tables, (matters, selected, gap) = study.tables, verdict(study._outcome).values()
+    most = tables["influence"].loc[tables["influence"]["movement"].idxmax()]
+    assert matters[0].startswith(f"{most['hyperparameter']} matters: it moves {most['scalar']}")
+    assert f"{most['movement']:.1f} posterior sds" in matters[0]
+    assert f"eta = {tables['selections']['selected'][0]:.3g} (as good from" in selected[0]
+    assert re.match("Negligible|None found", gap[0])
+    large = replace(
+        study._outcome, tables=tables | {"gaps": tables["gaps"].assign(gap=[0, 0, 25, 0.5])}
+    )
+    assert re.match(
+        "Large.* 25 nats in stage 1 and 0.5 nats in stage 2", verdict(large)["Amortisation gap"][0]
+    )
+
+
+def test_the_sliders_quantiles_are_those_of_fresh_draws_at_every_stop(study):
+    meta, arrays = astuple(study._outcome.explorer)
+    assert meta["scalars"] == ["phi", "bias"]
+    assert len(arrays["psi"]) > 200
+    levels, rng = arrays["levels"], np.random.default_rng(0)
+    se = np.sqrt(2 * levels * (1 - levels) / meta["draws"]) / stats.norm.pdf(stats.norm.ppf(levels))
+    for psi, quantiles in zip(arrays["psi"], arrays["quantiles"], strict=True):
+        draws = study._vmp.draws(psi, meta["draws"], rng)
+        for site, own in zip(meta["scalars"], quantiles, strict=True):
+            assert np.all(abs(own - np.quantile(draws[site], levels)) < 5 * se * draws[site].std())
+
+
+def assert_curves_are_exact(page, name):
+    mean, covariance = exact(*browser.values(page, "marginal-sliders"))
+    curves = browser.traces(page, "marginals", name)
+    for curve, *moments in zip(curves, mean, np.sqrt(np.diag(covariance)), strict=True):
+        difference = np.abs(curve["y"] - stats.norm.pdf(curve["x"], *moments))
+        assert np.trapezoid(difference, curve["x"]) < 0.2
+
+
+def test_in_chromium_the_sliders_move_the_marginals_and_find_the_overlays(study):
+    with browser.opened(study.directory / "report.html") as page:
+        assert page.locator("#verdict dt").count() == 4
+        eta, scale = page.locator("#marginal-sliders input[type=range]").all()
+        seen = {tuple(browser.values(page, "marginal-sliders"))}
+        for slider, key in ((eta, "End"), (scale, "End"), (eta, "ArrowLeft"), (scale, "Home")):
+            with browser.redrawn(page, "marginals"):
+                slider.press(key)
+            seen.add(tuple(browser.values(page, "marginal-sliders")))
+            assert_curves_are_exact(page, "VMP")
+            assert not browser.traces(page, "marginals", "NUTS")
+        assert len(seen) == 5
+        assert (1, 10) in seen
+        with browser.redrawn(page, "marginals"):
+            page.select_option(".places", label="compared: eta=0.5, bias_scale=0.3")
+        with browser.redrawn(page, "marginals"):
+            eta.press("Home")
+        assert browser.values(page, "marginal-sliders") == [0, 0.3]
+        for name in ("VMP", "VP (a refit)", "NUTS"):
+            assert_curves_are_exact(page, name)
+
+
+def test_in_chromium_doubt_is_marked_and_names_stay_text(study, tmp_path):
+    directory = RunDirectory(shutil.copytree(study.directory, tmp_path / "run", symlinks=True))
+    key, name = directory.results()["explorer"], "</script><img src=x><b>"
+    record = directory.get(key)
+    record.meta["scalars"][0] = name
+    record.meta["verdicts"] = [
+        "doubtful" if eta > 0.9 else "good" for eta, _ in record.arrays["psi"]
+    ]
+    directory.put(key, record)
+    with browser.opened(write_report(directory), width=400) as page:
+        assert "in red: where eta is at least" in page.inner_text("#verdict")
+        assert name in page.text_content("#marginals")
+        assert page.locator(".marks .doubtful").count() >= 1
+        assert page.locator(".note.good").count() == 1
+        with browser.redrawn(page, "marginals"):
+            page.locator("input[aria-label=eta]").press("End")
+        assert page.inner_text(".note.doubtful").startswith("Doubtful")
 
 
 def test_a_finished_run_does_no_work(folder, finished):

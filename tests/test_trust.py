@@ -8,7 +8,7 @@ import pytest
 import vmp_ray
 from vmp_ray.inference.psis import smooth
 from vmp_ray.inference.trust import _judge
-from vmp_ray.service.doubts import _places
+from vmp_ray.reporting.whereabouts import whereabouts
 
 
 def verdict(size, sd=1.0, shift=0.0):
@@ -46,7 +46,7 @@ def test_verdicts(case, expected):
 def test_doubtful_places_are_put_in_words():
     psi = pd.DataFrame([(a, b) for a in (0, 1, 2, 3) for b in (5, 6, 7, 8)], columns=["a", "b"])
     doubtful = (psi["a"] == 0) | ((psi["a"] == 2) & (psi["b"] == 6))
-    assert _places(psi, doubtful) == "where a is at most 0; at a=2, b=6"
+    assert whereabouts(psi, doubtful) == "where a is at most 0; at a=2, b=6"
 
 
 def test_a_missed_mode_is_reported_although_the_weights_look_perfect():

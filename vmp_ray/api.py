@@ -49,11 +49,11 @@ class Study(MetaPosterior):
         return list(self._outcome.results["warnings"])
 
     def _record(self, unit: Unit, *, keep: bool = True) -> Record:
-        is_stored = self._directory.has(unit.key)
-        if is_stored and unit.key not in self._records:
+        if unit.key not in self._records and self._directory.has(unit.key):
             self._records[unit.key] = self._directory.get(unit.key)
+        is_new = unit.key not in self._records
         record = super()._record(unit)
-        if keep and not is_stored:
+        if keep and is_new:
             with suppress(OSError):  # a read-only run can still be used
                 self._directory.put(unit.key, record)
         return record
@@ -64,7 +64,7 @@ def read_plan(sweep: SweepSource, overrides: Sequence[str]) -> tuple[Inputs, Pla
     inputs, problem = read_inputs(sweep, overrides)
     plan = Plan(inputs.sweep, problem, inputs.functions, inputs.site_map)
     try_functions(problem, plan.sensitivity)
-    plan.counts()  # makes every automatic choice, which may refuse a setting
+    plan.counts  # noqa: B018 (makes every automatic choice, which may refuse a setting)
     return inputs, plan
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from vmp_ray import __version__
+from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
 from vmp_ray.interrupts import raise_on_signals
 
@@ -120,6 +121,8 @@ def guarded(name: str, command: Callable[[], int]) -> int:
     else:  # the driver takes no accelerator
         os.environ["JAX_PLATFORMS"] = "cpu"
     raise_on_signals()
+    if name in ("run", "sample", "select"):
+        use_compile_cache()
     resume = " The same command resumes it." if name == "run" else ""
     try:
         with warnings.catch_warnings():

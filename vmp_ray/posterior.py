@@ -19,6 +19,7 @@ from vmp_ray.errors import InputError, TrustWarning, suggest
 from vmp_ray.inference import trust
 from vmp_ray.inference.checks import check_defined
 from vmp_ray.inference.convergence import assess, assessed_sites
+from vmp_ray.inference.domain import Point
 from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.reports import Report
 from vmp_ray.inference.scalars import Draws, concatenate
@@ -26,7 +27,7 @@ from vmp_ray.service import diagnosis
 from vmp_ray.service.functions import UserFunction
 from vmp_ray.service.plan import Plan, Settings
 from vmp_ray.service.selection_plan import SelectionPlan
-from vmp_ray.service.units import Engine, Point, Unit, run_here
+from vmp_ray.service.units import Engine, Unit, run_here
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
 

@@ -187,13 +187,14 @@ class Sweep:
         named = [select.function for select in self.select if select.function]
         return list(dict.fromkeys([*named, *self.sensitivity.functions]))
 
-    def with_settings(self, settings: Mapping[str, Any]) -> "Sweep":
-        """A copy with dotted `train` and `flow` keys changed."""
-        plain = self.as_plain()
+    def with_settings(self, settings: Mapping[str, Any]) -> tuple[FlowSettings, TrainSettings]:
+        """Its `flow` and `train`, with dotted keys changed."""
+        plain = {"flow": dataclasses.asdict(self.flow), "train": dataclasses.asdict(self.train)}
         for key, value in settings.items():
             section, name = key.split(".")
             plain[section][name] = value
-        return _validate(plain)
+        changed = _validate({"model": self.model, **plain})
+        return changed.flow, changed.train
 
 
 @cache

@@ -17,6 +17,8 @@ SHARE_AT_END = 0.12  # of training values, on each end of a range
 SHARE_AT_SINGULAR_END = 0.05  # if the model is undefined just beyond it, and so is hard to fit
 SHARE_SPREAD = 0.45  # of training values, spread evenly along the warped axis
 
+Point = tuple[float, ...]  # a value of psi
+
 
 def describe(values: Mapping[str, float], digits: int = 8) -> str:
     pairs = (f"{name}={value:.{digits}g}" for name, value in values.items())

@@ -9,6 +9,7 @@ import numpy as np
 from vmp_ray.inference.work import SECOND
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
+FLOW_WORK = 500  # for each value that passes through a flow
 _COSTLY = SECOND / 6000
 
 

@@ -34,6 +34,11 @@ class Losses(NamedTuple):
     impossible: np.ndarray  # share of draws whose density is 0 or undefined
 
 
+class _Scorer(NamedTuple):
+    by_row: Callable[..., Any]  # each row of draws has its own psi
+    at_one_psi: Callable[..., Any]
+
+
 class Evaluator:
     def __init__(self, problem: Problem, settings: FlowSettings) -> None:
         self.family = family = Family(problem.target, settings, problem.grid(settings))
@@ -44,15 +49,28 @@ class Evaluator:
         self._rows = int(np.clip(fitting // effort.row, 1, 16))
         self._tile = self._rows * effort.row
 
-        def by_psi(function: Callable[..., Any]) -> Callable[..., Any]:
-            return fast_jit(lambda fit, *rows: effort.map(partial(function, family, fit))(*rows))
+        # Many draws at one psi make large products, which XLA's own choices suit better.
+        self.is_light = not (effort.is_costly or family.grid)
+        at_one_psi: Callable[..., Any] = jax.jit if self.is_light else fast_jit
+
+        def scorer(function: Callable[..., Any]) -> _Scorer:
+            by_row = fast_jit(lambda fit, *rows: effort.map(partial(function, family, fit))(*rows))
+            return _Scorer(by_row, at_one_psi(partial(function, family)))
 
         self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
-        self._sample = fast_jit(family.sample, static_argnames="sites")
+        self._sample = at_one_psi(family.sample, static_argnames="sites")
         self._atoms = fast_jit(family.atoms, static_argnums=0)
-        self._stage_one = by_psi(stage_one_log_weights)
-        self._stage_two = by_psi(stage_two_log_weights)
+        self._stage_one = scorer(stage_one_log_weights)
+        self._stage_two = scorer(stage_two_log_weights)
         self._grid_weights = fast_jit(partial(grid_log_weights, family))
+        self._last: tuple[Approximation | None, Any] = None, None
+
+    def _on_device(self, approximation: Approximation) -> Approximation:
+        """Copying a small fit's many arrays takes as long as drawing from it, so keep the last."""
+        known, placed = self._last
+        if known is not approximation:
+            self._last = _, placed = approximation, jax.device_put(approximation)
+        return placed
 
     def sample(
         self,
@@ -66,7 +84,7 @@ class Evaluator:
         # For a cheap model, compiling for these sites alone would cost more than it saves.
         compiled = partial(self._sample, sites=names) if self.effort.is_costly else self._sample
         with precision(self.x64):
-            fit = jax.device_put(approximation)
+            fit = self._on_device(approximation)
 
             def picked(rows: np.ndarray) -> Draws:
                 draws = compiled(fit, psi, rows)
@@ -127,18 +145,21 @@ class Evaluator:
 
     def _tiled(
         self,
-        compiled: Callable[..., Any],
+        scorer: _Scorer,
         approximation: Approximation,
         psi: np.ndarray,
         *arrays: np.ndarray,
     ) -> Any:
         count, draws = arrays[0].shape[:2]
-        rows = [array.reshape(-1, self.effort.row, array.shape[-1]) for array in arrays]
         with precision(self.x64):
+            fit = self._on_device(approximation)
+            if count == 1 and self.is_light:
+                at_psi = partial(scorer.at_one_psi, fit, psi[0])
+                results = in_chunks(at_psi, self._tile, *(array[0] for array in arrays))
+                return jax.tree.map(lambda x: x[None], results)
+            rows = [array.reshape(-1, self.effort.row, array.shape[-1]) for array in arrays]
             row_psi = np.repeat(psi, draws // self.effort.row, axis=0)
-            results = in_chunks(
-                partial(compiled, jax.device_put(approximation)), self._rows, row_psi, *rows
-            )
+            results = in_chunks(partial(scorer.by_row, fit), self._rows, row_psi, *rows)
         return jax.tree.map(lambda x: x.reshape(count, draws, *x.shape[2:]), results)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from scipy import special, stats
 
-from vmp_ray.inference.effort import Effort
+from vmp_ray.inference.effort import FLOW_WORK, Effort
 from vmp_ray.inference.flows import Flow
 from vmp_ray.inference.grid import Grid
 from vmp_ray.inference.polynomial import Affine, basis
@@ -26,8 +26,6 @@ from vmp_ray.inference.start import Start
 from vmp_ray.inference.structured import StructuredFlow
 from vmp_ray.inference.target import Target
 from vmp_ray.inference.work import work_of
-
-_FLOW_WORK = 500  # for each value of a structured flow
 
 Weights = dict[str, Any]  # Flax parameters by block
 
@@ -96,7 +94,7 @@ class Family:
     def effort(self) -> Effort:
         target, grid = self.target, self.grid
         shared, local, psi = target.shared.size, target.local.size, target.psi_size
-        flow = _FLOW_WORK * self.size * (self.settings.family == "structured")
+        flow = FLOW_WORK * self.size * (self.settings.family == "structured")
         if grid:
             density = work_of(grid.stage_one, shared, psi, local)
             return Effort(flow + density, flow + work_of(grid.draw, shared, psi, local))

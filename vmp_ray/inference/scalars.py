@@ -1,19 +1,22 @@
 """Draws by site, as named columns: `bias`, `delta[0]`, `weights[1,2]`."""
 
+import math
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 Draws = dict[str, np.ndarray]  # by site, with draws along the first axis
 JOINT = "(joint)"  # stands for all the scalars together, where a scalar's name would be
+_PLOTTED = 30
 
 
 def scalar_names(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    return [
-        f"{site}[{','.join(map(str, index))}]" if shape else site
-        for site, shape in shapes.items()
-        for index in np.ndindex(shape)
-    ]
+    return [_name(site, index) for site, shape in shapes.items() for index in np.ndindex(shape)]
+
+
+def _name(site: str, index: tuple[Any, ...]) -> str:
+    return f"{site}[{','.join(map(str, index))}]" if index else site
 
 
 def names_of(draws: Draws, sites: Iterable[str]) -> list[str]:
@@ -33,3 +36,20 @@ def concatenate(parts: Iterable[Draws]) -> Draws:
 def evenly_spaced(count: int, most: int) -> np.ndarray:
     """The indices of up to `most` of `count` things, from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def plotted_elements(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+    """By site, the flat indices that a report plots. Large sites do not crowd out small ones."""
+    sizes = {site: math.prod(shape) for site, shape in list(shapes.items())[:_PLOTTED]}
+    each = max(n for n in range(_PLOTTED + 1) if sum(min(n, s) for s in sizes.values()) <= _PLOTTED)
+    return {site: tuple(evenly_spaced(size, each).tolist()) for site, size in sizes.items()}
+
+
+def picked(draws: Draws, elements: Mapping[str, Iterable[int]]) -> dict[str, np.ndarray]:
+    """The draws of those elements, by their scalars' names."""
+    columns = {}
+    for site, own in elements.items():
+        for element in own:
+            index = np.unravel_index(element, draws[site].shape[1:])
+            columns[_name(site, index)] = draws[site].reshape(len(draws[site]), -1)[:, element]
+    return columns

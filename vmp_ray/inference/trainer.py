@@ -172,8 +172,8 @@ class Training:
         is_last = self._reports == len(self._reports_after)
         return Report(step, "finished" if is_last else "running", metrics, sketches)
 
-    def _train(self, chunk: int) -> tuple[float, float]:
-        # Each chunk has its own stream, so its draws do not depend on what ran before it.
+    def batches(self, chunk: int) -> Batches:
+        """Each chunk has its own stream, so its draws do not depend on what ran before it."""
         rng = np.random.default_rng([self._recipe.seed, chunk])
         assert self._recipe.train.batch
         shape = _CHUNK, self._recipe.train.batch // 2
@@ -183,11 +183,11 @@ class Training:
             lambda _: self._problem.domain.training_values(rng, shape, self._start.warp),
         )
         noise = self._evaluator.family.noise(rng, *shape)
-        batches = Batches(
-            np.pad(rates, (0, _CHUNK - len(rates))), psi, np.stack([noise, -noise], 2)
-        )
+        return Batches(np.pad(rates, (0, _CHUNK - len(rates))), psi, np.stack([noise, -noise], 2))
+
+    def _train(self, chunk: int) -> tuple[float, float]:
+        batches, clip = self.batches(chunk), float(self._recipe.train.clip)
         with precision(self._problem.x64):
-            clip = float(self._recipe.train.clip)
             self._state, log_weights = self._program(self._state, self._start, batches, clip)
         first, second = (-float(floored(np.ravel(stage)).mean()) for stage in log_weights)
         return first, second

@@ -24,6 +24,7 @@ MAX_K = 0.7
 MIN_EFFICIENCY = 0.5  # k ignores scale: above this, even a heavy tail holds little weight
 MAX_SHIFT = 0.2  # sds
 MAX_IMPOSSIBLE = 0.002
+_CLEAR = 0.9  # an efficiency that more draws hardly ever bring down to doubt
 _MANY_LATENTS = 50
 _SMALL_VARIANCE = 0.05  # of the log weights, for each latent
 _GROUPS = 16  # shared draws at which stage two is checked
@@ -44,12 +45,12 @@ class Check(NamedTuple):
     verdict: Verdict
 
 
-def check(fit: Fitted, psi: np.ndarray) -> list[Check]:
+def check(fit: Fitted, psi: np.ndarray, most_rows: int = 4) -> list[Check]:
     """A check of each stage at one psi. The noise is fixed, so the verdict is repeatable."""
     evaluator, approximation = fit
     family = evaluator.family
     effort = evaluator.effort
-    rows = int(np.clip(2**21 // (_GROUPS * ROW * family.size), 1, 4))
+    rows = int(np.clip(2**21 // (_GROUPS * ROW * family.size), 1, most_rows))
     count = effort.scored(_GROUPS * rows * ROW, seconds=0.1) // ROW * ROW
     noise = family.noise(np.random.default_rng(0), 1, count)
     shared, log_weights = evaluator.stage_one(approximation, psi[None], noise)
@@ -66,6 +67,22 @@ def check(fit: Fitted, psi: np.ndarray) -> list[Check]:
         parts = local.reshape(groups, count // groups, -1), log_weights.reshape(groups, -1)
         checks.append(_judge(2, *parts, family.target.local.size))
     return checks
+
+
+def quick_check(fit: Fitted, psi: np.ndarray) -> list[Check]:
+    """As `check`, but a quarter of the draws settle it if their weights are nearly equal."""
+    if fit.evaluator.is_light:
+        checks = check(fit, psi, most_rows=1)
+        if all(
+            one.verdict == "good" and one.efficiency > _CLEAR and not one.impossible
+            for one in checks
+        ):
+            return checks
+    return check(fit, psi)
+
+
+def worst(verdicts: Iterable[Verdict]) -> Verdict:
+    return max(verdicts, key=("good", "uninformative", "doubtful").index)
 
 
 def _check_grid(

@@ -1,259 +1,34 @@
-"""The figures of a study, drawn from its tables."""
+"""The fixed figures of a study, which the report and W&B share."""
 
-from typing import Any
+from collections.abc import Container
 
-import numpy as np
-import pandas as pd
 import plotly.graph_objects as go
 
-from vmp_ray.inference.domain import describe
-from vmp_ray.inference.scalars import JOINT
-from vmp_ray.reporting import maps
-from vmp_ray.reporting.psi_figures import (
-    influence_bars,
-    selection_profiles,
-    sensitivity_curves,
-    trust_map,
-)
-from vmp_ray.reporting.style import COLOURS, PALETTE, Panels, colour_of, text
-from vmp_ray.reporting.summary import method_name, worst_marginals
-from vmp_ray.store.run_directory import Outcome
+from vmp_ray.reporting import comparison_figures, maps, psi_figures, training_figures
+from vmp_ray.store.outcome import Outcome
 
-_LOSS_TITLES = {
-    "validation/stage_one": "Negative ELBO above the fit's best",
-    "validation/stage_two_kl": "Stage two's KL divergence",
-    "wasserstein/mean": "Mean marginal W1 to NUTS (sd)",
-    "learning_rate": "Learning rate",
+_MAKERS = {  # each with the table that it needs
+    "trust": ("trust", psi_figures.trust_map),
+    "sensitivity": ("sensitivity", psi_figures.sensitivity_curves),
+    "influence": ("influence", psi_figures.influence_bars),
+    "profiles": ("profiles", psi_figures.selection_profiles),
+    "accuracy": ("accuracy", maps.accuracy),
+    "overview": ("regions", maps.overview),
+    "against_nuts": ("map_draws", maps.against_nuts),
+    "posteriors": ("densities", comparison_figures.posteriors),
+    "pairs": ("draws", comparison_figures.pairs),
+    "gaps": ("gaps", comparison_figures.gaps),
+    "distances": ("distances", comparison_figures.distances),
+    "search": ("trials", training_figures.search),
+    "losses": ("history", training_figures.losses),
 }
-_STATUS_SYMBOLS = {"finished": "circle", "cut": "circle-open", "diverged": "x"}
-_UNCONVERGED = "NUTS not converged"
 
 
-def figures(outcome: Outcome) -> dict[str, go.Figure]:
-    """By name, in the report's order. A figure whose table is absent is left out."""
-    makers = {
-        "trust": ("trust", trust_map),
-        "sensitivity": ("sensitivity", sensitivity_curves),
-        "influence": ("influence", influence_bars),
-        "profiles": ("profiles", selection_profiles),
-        "accuracy": ("accuracy", maps.accuracy),
-        "profile": ("regions", maps.one_profile),
-        "overview": ("regions", maps.overview),
-        "against_nuts": ("map_draws", maps.against_nuts),
-        "posteriors": ("densities", _posteriors),
-        "pairs": ("draws", _pairs),
-        "gaps": ("gaps", _gaps),
-        "distances": ("distances", _distances),
-        "search": ("trials", _search),
-        "losses": ("history", _losses),
-    }
+def figures(outcome: Outcome, without: Container[str] = ()) -> dict[str, go.Figure]:
+    """By name. A figure that has nothing to show is left out."""
     made = {
-        name: make(outcome) for name, (table, make) in makers.items() if table in outcome.tables
+        name: make(outcome)
+        for name, (table, make) in _MAKERS.items()
+        if table in outcome.tables and name not in without
     }
     return {name: figure for name, figure in made.items() if figure is not None}
-
-
-def _point_title(outcome: Outcome, point: str) -> str:
-    """It leaves out the values that all points share."""
-    references, points = outcome.tables.get("references"), outcome.results["points"]
-    varied = {k: v for k, v in points[point].items() if any(p[k] != v for p in points.values())}
-    title = describe(varied) if varied else point
-    doubtful = references is not None and point in set(
-        references["point"][~references["converged"]]
-    )
-    return f"{title} ({_UNCONVERGED})" if doubtful else title
-
-
-def _posteriors(outcome: Outcome) -> go.Figure:
-    table = outcome.tables["densities"]
-    scalars, points = list(table["scalar"].unique()), list(table["point"].unique())
-    panels = Panels(scalars, columns=5, height=170 if len(scalars) > 3 else 260)
-    owners = []
-    for point in points:
-        groups = table[table["point"] == point].groupby(["method", "scalar"], sort=False)
-        listed = set()
-        for (method, scalar), own in sorted(groups, key=lambda group: group[0][0] != "nuts"):
-            line = {
-                "color": colour_of(method, table["method"].unique()),
-                "width": 1.6,
-                "dash": "dot" if method == "vp" else None,
-            }
-            filled = {
-                "fill": "tozeroy",
-                "fillcolor": "#dddddd",
-                "line": {"color": "#bbbbbb", "width": 1},
-            }
-            panels.add(
-                scalars.index(scalar),
-                method_name(method),
-                own["value"],
-                own["density"].round(8),
-                mode="lines",
-                visible=point == points[0],
-                showlegend=method not in listed,
-                **(filled if method == "nuts" else {"line": line}),
-            )
-            listed.add(method)
-            owners.append(point)
-    buttons = [
-        {
-            "label": text(_point_title(outcome, point)),
-            "method": "restyle",
-            "args": ["visible", [owner == point for owner in owners]],
-        }
-        for point in points
-    ]
-    figure, height = panels.figure, panels.figure.layout.height
-    menu = {
-        "buttons": buttons,
-        "x": 0,
-        "xanchor": "left",
-        "y": 1 + 35 / height,
-        "yanchor": "bottom",
-    }
-    figure.update_yaxes(visible=False, rangemode="tozero")
-    return figure.update_layout(updatemenus=[menu], margin={"t": 80, "l": 20})
-
-
-def _pairs(outcome: Outcome) -> go.Figure | None:
-    table = outcome.tables["draws"]
-    scalars, points = list(table["scalar"].unique()), list(table["point"].unique())[:12]
-    if len(scalars) < 2:
-        return None
-    panels = Panels([_point_title(outcome, point) for point in points], columns=3, height=290)
-    for (point, method), own in table.groupby(["point", "method"], sort=False):
-        if point in points:
-            x, y = (own["value"][own["scalar"] == scalar] for scalar in scalars)
-            marker = {
-                "color": colour_of(method, table["method"].unique()),
-                "size": 3.5,
-                "opacity": 0.5,
-            }
-            panels.add(
-                points.index(point), method_name(method), x, y, mode="markers", marker=marker
-            )
-    for panel in range(len(points)):
-        panels.axes(panel, *({"title": {"text": text(name), "standoff": 2}} for name in scalars))
-    return panels.figure.update_layout(legend_itemsizing="constant")
-
-
-def _against_axis(outcome: Outcome, rows: pd.DataFrame) -> tuple[list[float], dict[str, Any]]:
-    """Each row's value of the main hyperparameter, and the points as hover text."""
-    axis, points = outcome.results["main_axis"], outcome.results["points"]
-    x = [points[point].get(axis, 0.0) for point in rows["point"]]
-    return x, {"mode": "markers", "hovertext": [text(point) for point in rows["point"]]}
-
-
-def _error_bars(rows: pd.DataFrame) -> dict[str, Any]:
-    return {"array": list(rows["se"].fillna(0)), "thickness": 1.2, "width": 3}
-
-
-def _axis_title(outcome: Outcome) -> dict[str, Any]:
-    return {"title": text(outcome.results["main_axis"] or "")}
-
-
-def _gaps(outcome: Outcome) -> go.Figure:
-    stages = outcome.tables["gaps"].groupby("stage")
-    panels = Panels([f"Stage {stage}" for stage, _ in stages], columns=2)
-    for panel, (_, rows) in enumerate(stages):
-        x, style = _against_axis(outcome, rows)
-        style |= {"marker": {"color": COLOURS["vmp"], "size": 8}, "showlegend": False}
-        panels.add(panel, "gap", x, rows["gap"], error_y=_error_bars(rows), **style)
-        y_axis = {"title": "VP's ELBO minus VMP's (nats)", "rangemode": "tozero", "zeroline": True}
-        panels.axes(panel, _axis_title(outcome), y_axis)
-    return panels.figure
-
-
-def _distances(outcome: Outcome) -> go.Figure:
-    table = outcome.tables["distances"]
-    panels = Panels(["Worst marginal W1", "Joint W2"], columns=2)
-    for panel, part in enumerate((worst_marginals(table), table[table["scalar"] == JOINT])):
-        floors = part.drop_duplicates("point")
-        x, style = _against_axis(outcome, floors)
-        dash = {"symbol": "line-ew", "size": 18, "line": {"color": COLOURS["nuts"], "width": 2}}
-        panels.add(panel, "noise floor", x, floors["floor"], marker=dash, **style)
-        for (method, converged), rows in part.groupby(["method", "reference_converged"]):
-            x, style = _against_axis(outcome, rows)
-            name = method_name(method) + ("" if converged else f" ({_UNCONVERGED})")
-            symbol = "x" if not converged else "circle" if method == "vmp" else "diamond"
-            style["marker"] = {
-                "color": colour_of(method, table["method"].unique()),
-                "size": 8,
-                "symbol": symbol,
-            }
-            panels.add(panel, name, x, rows["distance"], error_y=_error_bars(rows), **style)
-        y_axis = {"title": "distance to NUTS (sd)", "rangemode": "tozero"}
-        panels.axes(panel, _axis_title(outcome), y_axis)
-    return panels.figure
-
-
-def _search(outcome: Outcome) -> go.Figure:
-    table = outcome.tables["trials"]
-    keys = [name for name in table if name.startswith(("train.", "flow."))]
-    methods = list(table["method"].unique())
-    titles = [f"{method_name(method)}: {key}" for method in methods for key in keys]
-    panels = Panels(titles, columns=min(len(keys), 4), height=290)
-    for offset, method in enumerate(methods):
-        own = table[table["method"] == method]
-        # Diverged trials have no score, and are drawn above all the others.
-        top = own["objective"].max() + 0.15 * (np.ptp(own["objective"].dropna()) or 1)
-        own = own.fillna({"objective": top})
-        for panel, key in enumerate(keys, offset * len(keys)):
-            for (status, best), rows in own.groupby(["status", "best"]):
-                marker = {
-                    "symbol": "star" if best else _STATUS_SYMBOLS[status],
-                    "size": 14 if best else 8,
-                }
-                panels.add(
-                    panel,
-                    "best" if best else status,
-                    rows[key],
-                    rows["objective"],
-                    mode="markers",
-                    marker=marker | {"color": PALETTE[1 if best else 0]},
-                    hovertext=[f"trial {number}" for number in rows["trial"]],
-                )
-            logged = str(outcome.sweep["search"]["space"][key]).startswith("LogUniform")
-            x_axis = {"type": "log", "dtick": "D2", "tickformat": "~g"} if logged else {}
-            panels.axes(panel, x_axis, {"title": "last objective" if key == keys[0] else None})
-    return panels.figure
-
-
-def _losses(outcome: Outcome) -> go.Figure:
-    table = outcome.tables["history"]
-    metrics = [name for name in _LOSS_TITLES if name in set(table["metric"])]
-    panels = Panels([_LOSS_TITLES[name] for name in metrics], columns=2, height=300)
-    for panel, metric in enumerate(metrics):
-        rows = table[table["metric"] == metric]
-        if metric == "validation/stage_one":
-            # Each psi has its own evidence. The VMP's trials and fits share their values of psi.
-            owner = rows["unit"].where(rows["method"] != "vmp", "VMP")
-            rows = rows.assign(value=rows["value"] - rows.groupby(owner)["value"].transform("min"))
-            rows = rows[rows["value"] > 0]
-        for (kind, method, unit), own in rows.groupby(["kind", "method", "unit"], sort=False):
-            is_trial = kind == "trial"
-            panels.add(
-                panel,
-                f"{method_name(method)} {kind}s",
-                own["step"],
-                own["value"],
-                mode="lines",
-                line={
-                    "color": colour_of(method, table["method"].unique()),
-                    "width": 1 if is_trial else 1.5,
-                    "dash": "dot" if is_trial else None,
-                },
-                opacity=0.6 if is_trial or method == "vp" else 1,
-                hovertext=text(unit),
-            )
-        y_axis = (
-            {}
-            if metric == "learning_rate"
-            else {
-                "type": "log",
-                "tickformat": "~g",
-                "dtick": 1 if np.ptp(np.log10(rows["value"].clip(1e-9))) > 2 else "D2",
-            }
-        )
-        panels.axes(panel, {"title": {"text": "step", "standoff": 2}}, y_axis)
-    return panels.figure

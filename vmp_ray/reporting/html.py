@@ -9,17 +9,8 @@ import plotly.offline
 import yaml
 from markupsafe import Markup
 
+from vmp_ray.reporting import maps, marginals, summary, verdict
 from vmp_ray.reporting.figures import figures
-from vmp_ray.reporting.maps import places_table, profile_choices
-from vmp_ray.reporting.summary import (
-    accuracy_sentences,
-    comparison_table,
-    cost_sentences,
-    estimate_text,
-    map_distance_table,
-    posterior_table,
-    trust_sentence,
-)
 from vmp_ray.store.files import write_text
 from vmp_ray.store.run_directory import RunDirectory
 
@@ -38,29 +29,32 @@ def _table(table: pd.DataFrame, without: Any = ()) -> Markup:
 
 def write_report(directory: RunDirectory) -> Path:
     outcome = directory.outcome()
-    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    loader = jinja2.PackageLoader(__package__, "page")
+    templates = jinja2.Environment(loader=loader, autoescape=True)
     templates.filters["table"] = _table
-    plots = {
-        name: Markup(
-            figure.to_html(
-                full_html=False, include_plotlyjs=False, div_id=name, config=_PLOT_OPTIONS
-            )
+    drawn, contents = figures(outcome, without=["posteriors"]), {}
+    if scalars := marginals.scalars_of(outcome):
+        drawn["marginals"], contents["marginals"] = (
+            marginals.frame(scalars),
+            marginals.content(outcome),
         )
-        for name, figure in figures(outcome).items()
-    }
+    if "regions" in outcome.tables:
+        drawn["profile"], contents["map"] = maps.frame(outcome), maps.content(outcome)
+    options = {"full_html": False, "include_plotlyjs": False, "config": _PLOT_OPTIONS}
     page = templates.get_template("report.html.jinja").render(
         **vars(outcome),
-        plots=plots,
-        estimate_text=estimate_text,
-        trust=trust_sentence(outcome),
-        comparison=comparison_table(outcome),
-        moments=posterior_table(outcome, limit=200),
-        accuracy=accuracy_sentences(outcome),
-        map_distances=map_distance_table(outcome),
-        places=places_table(outcome) if "places" in outcome.tables else None,
-        profile_choices=profile_choices(outcome) if "regions" in outcome.tables else [],
-        costs=cost_sentences(outcome),
+        plots={name: Markup(plot.to_html(div_id=name, **options)) for name, plot in drawn.items()},
+        contents=contents,
+        verdict=verdict.verdict(outcome),
+        doubts=verdict.doubts(outcome),
+        reassurances=verdict.reassurances(outcome),
+        comparison=summary.comparison_table(outcome),
+        moments=summary.posterior_table(outcome, limit=200),
+        map_distances=summary.map_distance_table(outcome),
+        places=maps.places_table(outcome) if "places" in outcome.tables else None,
+        costs=summary.cost_sentences(outcome),
         sweep_text=yaml.safe_dump(outcome.sweep, sort_keys=False, default_flow_style=None),
+        source=lambda name: Markup(loader.get_source(templates, name)[0]),
         plotly=Markup(plotly.offline.get_plotlyjs()),
     )
     write_text(directory.report_path, page)

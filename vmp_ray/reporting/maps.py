@@ -1,5 +1,6 @@
 """Maps of a site of places, in km, and the accuracy of those places."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from vmp_ray.inference.places import SiteMap
-from vmp_ray.reporting.style import COLOURS, PALETTE, Panels, text
-from vmp_ray.reporting.summary import method_name
-from vmp_ray.store.run_directory import Outcome
+from vmp_ray.reporting.sliders import Stop, checked_points, packed, slider_panel
+from vmp_ray.reporting.style import COLOURS, DOUBT, PALETTE, Panels, text
+from vmp_ray.reporting.summary import method_name, records
+from vmp_ray.store.outcome import Outcome
 
 _MAX_PANELS = 40
 _RATE_COLOURS = ("#999999", PALETTE[0], PALETTE[1])
@@ -19,7 +21,8 @@ _SHADING = {
     "showlegend": False,
     "hoverinfo": "skip",
 }
-_KNOWN = {"symbol": "x", "color": "#C00000", "size": 9}
+_DRAWS = {"color": COLOURS["nuts"], "size": 3, "opacity": 0.4}
+_KNOWN = {"symbol": "x", "color": DOUBT, "size": 9}
 _SOURCES = {"held out": "true place", "simulated": "true place", "estimate": "Atlas's estimate"}
 
 
@@ -60,8 +63,8 @@ def _mark_known(panels: Panels, panel: int, site_map: SiteMap, row: int) -> None
 
 
 def _rate_names(outcome: Outcome) -> dict[str, str]:
-    """For each mapped point, the learning rate there."""
-    shown, about = outcome.tables["regions"].drop_duplicates("point"), outcome.results["map"]
+    """The learning rate at the centre of the maps, and at each end."""
+    shown, about = outcome.tables["places"].drop_duplicates("point"), outcome.results["map"]
     names = {}
     for row in shown.to_dict("records"):
         name = f"{about['rate']} = {row[about['rate']]:.3g}" if about["rate"] else "posterior"
@@ -90,41 +93,62 @@ def overview(outcome: Outcome) -> go.Figure:
     return panels.figure
 
 
-def one_profile(outcome: Outcome) -> go.Figure:
-    """The first profile at each learning rate. The page's script swaps in any other."""
-    site_map, names = SiteMap(**outcome.site_map), _rate_names(outcome)
-    panels = _maps(site_map, list(names.values()), columns=3, height=340)
-    first = outcome.tables["regions"].drop_duplicates("point")
+def frame(outcome: Outcome) -> go.Figure:
+    """One profile's map, which page/map.js fills. It relies on the order of the traces."""
+    site_map = SiteMap(**outcome.site_map)
+    panels = _maps(site_map, [""], columns=1, height=520)
+    raster = _raster(site_map, outcome.tables["regions"]["levels"].iloc[0])
     shading = {
         "contours": {"start": 50, "end": 90, "size": 40},
         "colorscale": [[0, "#4A9CCB"], [0.5, "#C4DEEE"], [1, "#FFFFFF"]],
         "line": {"color": PALETTE[0]},
     }
-    for panel, levels in enumerate(first["levels"]):
-        panels.add(panel, "regions", **_raster(site_map, levels), **_SHADING, **shading)
-        dots = {"color": "#777777", "size": 3}
-        panels.add(
-            panel, "anchors", *site_map.in_km(site_map.anchors).T, mode="markers", marker=dots
-        )
-        panels.add(panel, "known place", [None], [None], mode="markers", marker=_KNOWN)
-    return panels.figure
+    panels.add(0, "regions", **raster, **_SHADING, **shading)
+    panels.add(0, "90%, where you began", **raster, **_contour("#555555", (90, 90), dash="dash"))
+    panels.add(0, "VP (a refit)", **raster, **_contour(COLOURS["vp"], (50, 90)))
+    panels.add(0, "NUTS", [], [], mode="markers", marker=_DRAWS)
+    anchors = site_map.in_km(site_map.anchors).T
+    rings = {"color": "#777777", "size": 5, "symbol": "circle-open"}
+    panels.add(0, "anchors", *anchors, mode="markers", marker=rings)
+    panels.add(0, "known place", [], [], mode="markers", marker=_KNOWN | {"size": 13})
+    legend = {"x": 0.5, "xanchor": "center", "y": 1.01}
+    return panels.figure.update_layout(legend=legend, showlegend=True, margin_t=40)
 
 
-def profile_choices(outcome: Outcome) -> list[dict[str, Any]]:
-    """For the page's script: each profile's label, known place and levels."""
-    site_map = SiteMap(**outcome.site_map)
-    levels = outcome.tables["regions"].groupby("profile")["levels"].agg(list)
-    return [
-        {
-            "label": label + (f" ({source})" if source == "held out" else ""),
-            "name": _SOURCES.get(source, "no known place"),
-            "place": site_map.in_km(known).round(1).tolist() if source else [None, None],
-            "levels": levels[label],
-        }
-        for label, source, known in zip(
-            site_map.labels, site_map.sources, site_map.known, strict=True
-        )
-    ]
+def content(outcome: Outcome) -> dict[str, Any]:
+    """For page/map.js: the slider's stops, and each profile's regions at each."""
+    site_map, about, tables = SiteMap(**outcome.site_map), outcome.results["map"], outcome.tables
+    names = list(outcome.manifest["ranges"])
+    checked = {stop.label: stop for stop in checked_points(outcome)}
+    mapped = tables["regions"].drop_duplicates("point").iloc[:, : 1 + len(names)]
+    stops = [checked.get(label) or Stop(label, psi) for label, *psi in mapped.to_numpy().tolist()]
+    index = {stop.label: n for n, stop in enumerate(stops)}
+    profiles: dict[str, dict[str, Any]] = {}
+    for label, source, known in zip(site_map.labels, site_map.sources, site_map.known, strict=True):
+        x, y = site_map.in_km([known]).T.tolist() if source else ([], [])
+        place = {"x": x, "y": y, "name": _SOURCES.get(source, "")}
+        profiles[label] = {"vmp": {}, "vp": {}, "nuts": {}, "known": place}
+    for row in [*records(tables.get("compared_regions")), *records(tables["regions"])]:
+        if row["point"] in index:
+            profiles[row["profile"]][row["method"]][index[row["point"]]] = row["levels"]
+    for row in records(tables.get("map_draws")):
+        if row["point"] in index:
+            x, y = profiles[row["profile"]]["nuts"].setdefault(index[row["point"]], ([], []))
+            x.append(row["easting"])
+            y.append(row["northing"])
+    accuracy = {
+        row["point"]: f"Over the {row['profiles']} profiles of known place, the RMSE here is "
+        f"{row['rmse']:.1f} km, and {row['coverage_90']:.0%} lie in their 90% regions."
+        for row in records(tables.get("accuracy"))
+    }
+    drawn = set(tables["map_draws"]["point"]) if "map_draws" in tables else set()
+    stops = [replace(stop, is_compared=stop.label in drawn) for stop in stops]
+    axes = [names.index(about["rate"])] if about["rate"] else []
+    return {
+        "panel": slider_panel(names, axes, stops, index[about["point"]]),
+        "accuracy": [accuracy.get(stop.label, "") for stop in stops],
+        "regions": packed(list(profiles.values())),
+    }
 
 
 def against_nuts(outcome: Outcome) -> go.Figure:
@@ -138,8 +162,7 @@ def against_nuts(outcome: Outcome) -> go.Figure:
     panels = _maps(site_map, labels, columns=4, height=260)
     for row, label in enumerate(labels):
         own = draws[draws["profile"] == label]
-        dots = {"color": COLOURS["nuts"], "size": 3, "opacity": 0.4}
-        panels.add(row, "NUTS", own["easting"], own["northing"], mode="markers", marker=dots)
+        panels.add(row, "NUTS", own["easting"], own["northing"], mode="markers", marker=_DRAWS)
         for fit in regions[regions["profile"] == label].to_dict("records"):
             style = _contour(COLOURS[fit["method"]], (50, 90))
             panels.add(row, method_name(fit["method"]), **_raster(site_map, fit["levels"]), **style)

@@ -3,7 +3,7 @@
 import math
 
 from vmp_ray.reporting.summary import records, worst_marginals
-from vmp_ray.store.run_directory import Outcome
+from vmp_ray.store.outcome import Outcome
 
 
 def headline_metrics(outcome: Outcome) -> dict[str, float]:

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from vmp_ray.reporting.style import PALETTE, Panels, text
-from vmp_ray.store.run_directory import Outcome
+from vmp_ray.reporting.style import DOUBT, PALETTE, Panels, text
+from vmp_ray.store.outcome import Outcome
 
 _SHOWN_SCALARS = 6
 _SHOWN_SITES = 15
-_DOUBT = "#C00000"
 _VERDICT_SYMBOLS = {"good": "circle", "doubtful": "x", "uninformative": "square"}
 
 
@@ -87,7 +86,7 @@ def sensitivity_curves(outcome: Outcome) -> go.Figure | None:
                 panel, "mean", x, rows["mean"], **line, **_hover(rows["value"], rows["mean"])
             )
             if (doubtful := rows[rows["doubtful"]]).size:
-                cross = {"mode": "markers", "marker": {"symbol": "x", "color": _DOUBT}}
+                cross = {"mode": "markers", "marker": {"symbol": "x", "color": DOUBT}}
                 panels.add(panel, "doubtful", scale(doubtful["value"]), doubtful["mean"], **cross)
             # One scale for a row, so that hyperparameters can be compared by eye.
             first = row * len(scales)
@@ -167,7 +166,7 @@ def trust_map(outcome: Outcome) -> go.Figure | None:
             if not rows.any():
                 continue
             outline = {
-                "color": _DOUBT if verdict == "doubtful" else "#666666",
+                "color": DOUBT if verdict == "doubtful" else "#666666",
                 "width": 1.5 if verdict == "doubtful" else 0.5,
             }
             marker: dict[str, Any] = {

@@ -15,6 +15,7 @@ COLOURS = {
     "folds": "#009E73",
     "refinement": "#CC79A7",
 }  # safe for colour-blind readers
+DOUBT = "#C00000"
 _SPARE = ("#E69F00", "#56B4E9", "#882255", "#999933")
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 
@@ -43,11 +44,7 @@ class Panels:
             self._columns,
             subplot_titles=[text(title) for title in titles],
             vertical_spacing=min(gap / (rows * height), 0.3),
-            horizontal_spacing=0.08
-            if self._columns < 4
-            else 0.06
-            if self._columns == 4
-            else 0.2 / self._columns,
+            horizontal_spacing=min(0.08, 0.23 / self._columns),
         )
         self.figure.update_annotations(font_size=13)
         self.figure.update_layout(

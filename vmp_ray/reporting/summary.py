@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 from vmp_ray.inference.scalars import JOINT
-from vmp_ray.store.run_directory import Outcome
+from vmp_ray.store.outcome import Outcome
 
+_FAR = 0.2  # sds beyond the noise floor
 _METHOD_NAMES = {
     "vmp": "VMP",
     "vp": "VP",
@@ -29,6 +30,13 @@ def worst_marginals(distances: pd.DataFrame) -> pd.DataFrame:
     floor = marginals.groupby(["point", "method"])["floor"].transform("max")
     ranked = marginals.assign(floor=floor).sort_values("distance")
     return ranked.groupby(["point", "method"]).tail(1).sort_index()
+
+
+def far_marginals(distances: pd.DataFrame) -> pd.DataFrame:
+    """The VMP's worst marginal, at each point where it is far from a converged reference."""
+    marginals = distances[(distances["method"] == "vmp") & (distances["scalar"] != JOINT)]
+    is_far = marginals["reference_converged"] & (marginals["distance"] > marginals["floor"] + _FAR)
+    return marginals[is_far].sort_values("distance").groupby("point").tail(1)
 
 
 def _decimals(spread: float) -> int:
@@ -139,7 +147,13 @@ def trust_sentence(outcome: Outcome) -> str:
     trust = outcome.tables.get("trust")
     if trust is None or (trust["verdict"] != "good").any() or outcome.results["mode_doubts"]:
         return ""
+    explored = outcome.explorer.meta["verdicts"] if outcome.explorer else []
     count = trust["point"].nunique()
+    if others := sum(verdict != "good" for verdict in explored):
+        return (
+            f"The VMP passes the importance check at the trust map's {count} values of psi, but "
+            f"not at {others} of the {len(explored)} on the report's sliders."
+        )
     where = f" at all {count} values of psi tried" if count > 1 else ""
     return f"The VMP passes the importance check{where}. It could still miss a mode."
 

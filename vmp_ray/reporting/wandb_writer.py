@@ -13,6 +13,7 @@ import wandb
 from vmp_ray.errors import located, without_secrets
 from vmp_ray.reporting.writer_process import kill_with_children
 
+_PLOTTED = ("history", "densities", "draws", "regions")  # the runs and figures show these tables
 _ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
 
 
@@ -63,7 +64,7 @@ class Writer:
         tables = {
             f"tables/{name}": wandb.Table(dataframe=table)
             for name, table in outcome.tables.items()
-            if name not in ("history", "densities", "draws")  # the runs and figures show these
+            if name not in _PLOTTED
         }
         plots = {f"figures/{name}": wandb.Plotly(plot) for name, plot in figures(outcome).items()}
         run.log(tables | plots | headline_metrics(outcome))

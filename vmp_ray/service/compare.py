@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -10,17 +11,24 @@ import numpy as np
 from vmp_ray.inference.comparison import mean_and_se, paired_elbos
 from vmp_ray.inference.convergence import assess, assessed_sites
 from vmp_ray.inference.distances import Yardstick
+from vmp_ray.inference.domain import Point
 from vmp_ray.inference.effort import ROW
 from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.scalars import JOINT, as_matrix, evenly_spaced, names_of
+from vmp_ray.inference.scalars import (
+    JOINT,
+    as_matrix,
+    evenly_spaced,
+    names_of,
+    picked,
+    plotted_elements,
+)
 from vmp_ray.service.rows import Rows
 from vmp_ray.service.stopwatch import Stopwatch
-from vmp_ray.service.units import Engine, Point, seed_of
+from vmp_ray.service.units import Engine, seed_of
 from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
-from vmp_ray.store.run_directory import digest
 
-_PLOTTED_SCALARS = 30
 _PLOTTED_DRAWS = 400
 _BINS = 32
 
@@ -37,7 +45,7 @@ class CompareUnit:
     chains: tuple[str, ...]
     variants: Mapping[str, tuple[str, ...]]
 
-    @property
+    @cached_property
     def key(self) -> str:
         return (
             f"comparison-{digest([self.psi, self.sites, self.draws, self.needs, *self.variants])}"
@@ -87,7 +95,8 @@ class CompareUnit:
             distances = _distances(Yardstick(reference), samples, scalars)
             tables["distances"] = [row | {"reference_converged": converged} for row in distances]
             shown["nuts"] = reference.reshape(-1, len(scalars))
-        tables |= _summaries(shown, scalars)
+        elements = plotted_elements({site: draws[site].shape[1:] for site in self.sites})
+        tables |= _summaries(shown, scalars, [*map(scalars.index, picked(draws, elements))])
         yield Record({"tables": tables, "sampling_seconds": min(sampling_seconds)})
 
 
@@ -127,10 +136,11 @@ def _distances(
     return rows
 
 
-def _summaries(samples: Mapping[str, np.ndarray], scalars: list[str]) -> dict[str, Rows]:
+def _summaries(
+    samples: Mapping[str, np.ndarray], scalars: list[str], plotted: list[int]
+) -> dict[str, Rows]:
     """Every scalar's moments and quantiles; and for some, what the report needs to draw them."""
     posteriors, densities, draws = [], [], []
-    plotted = evenly_spaced(len(scalars), _PLOTTED_SCALARS)
     ends = np.nanquantile(
         np.concatenate([matrix[:, plotted] for matrix in samples.values()]), [0.002, 0.998], axis=0
     )

@@ -10,7 +10,7 @@ import numpy as np
 from vmp_ray.config.schema import Sensitivity
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference import sensitivity, trust
-from vmp_ray.inference.domain import Domain, describe
+from vmp_ray.inference.domain import Domain, Point, describe
 from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.scalars import scalar_names
@@ -18,9 +18,9 @@ from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.service.functions import UserFunction, identity_of, loaded, name_of, trial_draws
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.stopwatch import Stopwatch
-from vmp_ray.service.units import Engine, Point
+from vmp_ray.service.units import Engine
 from vmp_ray.store.files import Record
-from vmp_ray.store.run_directory import digest
+from vmp_ray.store.keys import digest
 
 UNINFORMATIVE = (
     "the importance check is uninformative, because there are too many latents: it neither "
@@ -45,7 +45,7 @@ def doubts_at(fit: Fitted, domain: Domain, psi: np.ndarray) -> list[str]:
     """What the importance check has against a fit at one psi."""
     doubts, where = [], describe(domain.values(psi[: len(domain.axes)]), 4)
     family = fit.evaluator.family
-    for check in trust.check(fit, psi):
+    for check in trust.quick_check(fit, psi):
         part = f"stage {check.stage} of " if family.target.has_two_stages else ""
         if check.impossible > trust.MAX_IMPOSSIBLE:
             doubts.append(

@@ -1,44 +1,16 @@
 """The reasons to doubt a study's results, in words."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import pandas as pd
 
 from vmp_ray.inference.convergence import assess
-from vmp_ray.inference.domain import describe
-from vmp_ray.inference.scalars import JOINT
+from vmp_ray.reporting.summary import far_marginals
+from vmp_ray.reporting.whereabouts import MOST, whereabouts
 from vmp_ray.service.diagnosis import UNINFORMATIVE, remedy
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.state import StudyState
 from vmp_ray.store.records import chain_of
-
-_LISTED = 3  # doubtful values of psi that are named one by one
-_MOST = 0.85  # share of a region that must be doubtful for it to be named as a whole
-FAR = 0.2  # sds beyond the noise floor at which a marginal counts as far from NUTS
-
-
-def _extremes(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> Iterator[tuple[str, Any]]:
-    """For each hyperparameter and side, the longest run from that end that is mostly doubtful."""
-    for name in psi:
-        for sign, word in ((1, "at most"), (-1, "at least")):
-            for limit in sorted(set(sign * psi[name][doubtful]), reverse=True):
-                inside = sign * psi[name] <= limit
-                if inside.sum() > 2 and doubtful[inside].mean() >= _MOST:
-                    yield f"where {name} is {word} {sign * limit:.3g}", inside
-                    break
-
-
-def _places(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> str:
-    """Where the doubtful points are: by thresholds where they fit, and one by one otherwise."""
-    places, left = [], doubtful
-    for words, inside in sorted(_extremes(psi, doubtful), key=lambda pair: -pair[1].sum()):
-        if (inside & left).sum() > 1:
-            places.append(f"mostly {words}" if (inside & ~doubtful).any() else words)
-            left = left & ~inside
-    places += [f"at {describe(dict(psi.loc[i]), 3)}" for i in psi.index[left][:_LISTED]]
-    more = left.sum() - _LISTED
-    return "; ".join(places) + (f"; and at {more} more (see the trust table)" if more > 0 else "")
 
 
 def map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
@@ -47,7 +19,7 @@ def map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
         part = f"stage {stage} of the VMP" if plan.problem.target.has_two_stages else "the VMP"
         doubtful = rows["verdict"] == "doubtful"
         psi = rows.iloc[:, 1 : 1 + len(names)].set_axis(names, axis=1)
-        if doubtful.mean() >= _MOST:
+        if doubtful.mean() >= MOST:
             doubts.append(
                 f"{part} is doubtful at {doubtful.sum()} of {len(rows)} values of psi checked. "
                 + remedy(plan.flow, stage)
@@ -55,7 +27,7 @@ def map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
         elif doubtful.any():
             doubts.append(
                 f"{part} is doubtful at {doubtful.sum()} of {len(rows)} values of psi checked: "
-                + _places(psi, doubtful)
+                + whereabouts(psi, doubtful)
             )
         if blind := (rows["verdict"] == "uninformative").sum():
             doubts.append(f"for {part}, at {blind} of {len(rows)} values of psi, {UNINFORMATIVE}")
@@ -81,12 +53,8 @@ def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[
         f"{row['problems']}"
         for row in references[~references["converged"]].to_dict("records")
     ]
-    marginals = distances[(distances["method"] == "vmp") & (distances["scalar"] != JOINT)]
-    far = marginals[
-        marginals["reference_converged"] & (marginals["distance"] > marginals["floor"] + FAR)
-    ]
     doubts += [
         f"at {row['point']}, the VMP's {row['scalar']} is {row['distance']:.2f} sd from NUTS"
-        for row in far.sort_values("distance").groupby("point").tail(1).to_dict("records")
+        for row in far_marginals(distances).to_dict("records")
     ]
     return doubts

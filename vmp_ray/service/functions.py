@@ -12,7 +12,7 @@ from vmp_ray.config.model_source import ModelSource
 from vmp_ray.errors import InputError
 from vmp_ray.inference.checks import function_failure
 from vmp_ray.inference.problem import Problem, precision
-from vmp_ray.store.run_directory import digest
+from vmp_ray.store.keys import digest
 
 UserFunction = ModelSource | Callable[..., Any]
 TRIAL_DRAWS = 7  # a count that no other axis is likely to have

@@ -6,19 +6,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from vmp_ray.inference import sensitivity
 from vmp_ray.inference.comparison import mean_and_se
 from vmp_ray.inference.distances import JOINT_DRAWS, halves, row_distances
+from vmp_ray.inference.domain import Point
 from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.lattice import slider_line
 from vmp_ray.inference.places import Marginals, SiteMap, marginals
 from vmp_ray.inference.scalars import evenly_spaced
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.stopwatch import Stopwatch
-from vmp_ray.service.units import Engine, Point, seed_of
+from vmp_ray.service.units import Engine, seed_of
 from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
-from vmp_ray.store.run_directory import digest
 
 _CELLS = 24  # along each side of a map, if the fit has no grid of its own
 _PLOTTED_DRAWS = 400
@@ -82,7 +83,7 @@ class MapUnit:
 
     @property
     def key(self) -> str:
-        return f"map-{digest(asdict(self))}"
+        return f"map-{digest([asdict(self), 'every stop'])}"
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -92,18 +93,16 @@ class MapUnit:
         fit, site_map, clock = engine.fitted(needed[self.vmp]), self.site_map, Stopwatch()
         stops = [self.centre]
         if self.axis is not None:
-            line = sensitivity.line(fit.approximation.start.warp, np.array(self.centre), self.axis)
-            line = np.vstack([line, (line[-4:-1] + line[-3:]) / 2])  # it is sparse at the top
-            stops = sorted({self.centre, *map(tuple, line.tolist())})
+            stops = slider_line(fit.approximation.start.warp, self.centre, self.axis)
         shown = {stops[0], self.centre, stops[-1]}
         tables: dict[str, Rows] = {"places": [], "regions": [], "accuracy": [], "baselines": []}
         with clock.running():
-            for psi in stops if any(site_map.scored) else sorted(shown):
+            for psi in stops:
                 found = _marginals(fit, site_map, np.array(psi), 6 if psi in shown else 2)
                 rows = {"accuracy": [_accuracy(site_map, found)]} if any(site_map.scored) else {}
+                rows["regions"] = _region_rows("vmp", site_map, found)
                 if psi in shown:
                     rows["places"] = _place_rows(site_map, found)
-                    rows["regions"] = _region_rows("vmp", site_map, found)
                 for name, own in rows.items():
                     tables[name] += [at_psi(engine.problem.domain.values(psi), row) for row in own]
         if any(site_map.scored):

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from vmp_ray.inference.domain import Point
 from vmp_ray.inference.reports import Recipe, Report, Watch
 from vmp_ray.inference.sketch import sketch_distance
 from vmp_ray.reporting.progress import Progress
 from vmp_ray.reporting.tracker import Tracker
 from vmp_ray.service.state import StudyState
 from vmp_ray.service.status import Status
-from vmp_ray.service.units import Point
 
 
 def distance_metrics(state: StudyState, watch: Watch, sketches: np.ndarray) -> dict[str, float]:

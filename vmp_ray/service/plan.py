@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Compare, Search, Sweep
 from vmp_ray.errors import InputError
 from vmp_ray.inference.automatic import chosen, chosen_flow
-from vmp_ray.inference.domain import describe
+from vmp_ray.inference.domain import Point, describe
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.reports import Recipe, Watch
+from vmp_ray.inference.scalars import plotted_elements
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.diagnosis import known_sites, sensitivity_request
 from vmp_ray.service.selection_plan import SelectionPlan
-from vmp_ray.service.units import ChainUnit, FitUnit, Point, seed_of
-from vmp_ray.store.run_directory import digest
+from vmp_ray.service.units import ChainUnit, FitUnit, seed_of
+from vmp_ray.store.keys import digest
 
 Settings = Mapping[str, Any]  # dotted `train` and `flow` keys, as a search chooses them
 
@@ -45,8 +46,8 @@ class SearchPlan:
 
     def recipe(self, settings: Settings) -> Recipe:
         shortened = {"train.steps": self.search.steps} if self.search.steps else {}
-        sweep = self.sweep.with_settings({**shortened, **settings})
-        return Recipe(*chosen(self.problem, sweep.flow, sweep.train), self.seed, self.at)
+        changed = self.sweep.with_settings({**shortened, **settings})
+        return Recipe(*chosen(self.problem, *changed), self.seed, self.at)
 
     @cached_property
     def key(self) -> str:
@@ -57,7 +58,7 @@ class SearchPlan:
         sites = self.watch.sites if self.chains else None
         return digest([search, self.recipe({}).identity, reference, sites])
 
-    @property
+    @cached_property
     def trial_keys(self) -> list[str]:
         return [f"trial-{self.key}-{number}" for number in range(self.search.trials)]
 
@@ -76,6 +77,7 @@ class Plan:
         self.sweep, self.problem, self.site_map = sweep, problem, site_map
         self.compare = sweep.compare or Compare(methods=(), seeds=1)
         self.points = self._points()
+        self._chosen = cache(lambda changes: chosen(problem, *sweep.with_settings(dict(changes))))
         target, functions = problem.target, functions or {}
         self.sites = known_sites(problem, "compare.sites", self.compare.sites) or tuple(
             target.latents
@@ -90,6 +92,15 @@ class Plan:
     def flow(self) -> FlowSettings:
         """The sweep's own, with every automatic choice made."""
         return chosen_flow(self.problem, self.sweep.flow)
+
+    @cached_property
+    def explored(self) -> dict[str, tuple[int, ...]]:
+        """By site, the elements that the report's sliders move. Places have a map instead."""
+        outline, explored = self.problem.target.outline, dict[str, tuple[int, ...]]()
+        for sites in [self.sensitivity.sites, *[self.sites] * bool(self.compare.methods)]:
+            explored |= plotted_elements({site: outline[site].shape for site in sites})
+        mapped = self.site_map and self.site_map.site
+        return {site: elements for site, elements in explored.items() if site != mapped}
 
     def _points(self) -> list[Point]:
         """The listed values of psi. By default, the ends and middle of one hyperparameter."""
@@ -110,7 +121,7 @@ class Plan:
             raise InputError(f"compare: {error}") from None
         return list(dict.fromkeys(tuple(vector.tolist()) for vector in vectors))
 
-    @property
+    @cached_property
     def main_axis(self) -> str | None:
         """The hyperparameter that results are drawn against: a learning rate, if one varies."""
         names = self.problem.domain.names
@@ -180,12 +191,8 @@ class Plan:
         return {}
 
     def fit(self, at: Point | None, index: int, settings: Settings) -> FitUnit:
-        sweep = self.sweep.with_settings(settings)
-        recipe = Recipe(
-            *chosen(self.problem, sweep.flow, sweep.train),
-            seed_of("fit", at, index, sweep.train.seed),
-            at,
-        )
+        seed = seed_of("fit", at, index, self.sweep.train.seed)
+        recipe = Recipe(*self._chosen(tuple(settings.items())), seed, at)
         label = f"VMP seed {index}" if at is None else f"VP seed {index} at {self.describe(at)}"
         return FitUnit(label, recipe, self._watch(at))
 
@@ -237,6 +244,7 @@ class Plan:
         """The first learning rate that varies."""
         return next((name for name in self.problem.domain.names if name in self.sweep.temper), None)
 
+    @cached_property
     def counts(self) -> dict[str, int]:
         """How many units of each kind the study has."""
         searches = self.searches.values()
@@ -253,6 +261,7 @@ class Plan:
             "chain": len({chain.key for group in chains for chain in group}),
             "comparison": len(self.points),
             "diagnosis": 1,
+            "explorer": int(bool(self.problem.domain.axes)),
             "map": 1 + len(self.references) if self.site_map else 0,
             "selection": len({(plan.key, n) for plan in selections for n in range(plan.rounds)}),
         }

@@ -56,7 +56,7 @@ def _sites(plan: Plan) -> list[str]:
 
 
 def _work(plan: Plan) -> list[str]:
-    compare, counts = plan.compare, plan.counts()
+    compare, counts = plan.compare, plan.counts
     lines = [
         f"  {search.search.trials} {method.upper()} trials over {', '.join(search.search.space)}"
         for method, search in plan.searches.items()
@@ -73,7 +73,7 @@ def _work(plan: Plan) -> list[str]:
         lines.append(f"  VP fits: {compare.seeds * len(plan.points)}")
     if counts["chain"]:
         lines.append(f"  NUTS chains: {counts['chain']}, of {compare.nuts.draws_per_chain} draws")
-    lines.append("  the trust map, and sensitivity to each hyperparameter")
+    lines.append("  the trust map, sensitivity to each hyperparameter, and the report's sliders")
     lines += [
         f"  selection by {selection.name}{selection.extra_work}" for selection in plan.selections
     ]

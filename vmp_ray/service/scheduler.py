@@ -1,7 +1,7 @@
 """Hands the trials and units of a study to workers, stores what comes back, and retries losses."""
 
 import time
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -20,8 +20,9 @@ from vmp_ray.service.state import StudyState
 from vmp_ray.service.units import ChainUnit, Checkpoint, FitUnit, Unit
 from vmp_ray.store.files import Record
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS, _SEARCH_POLL_SECONDS = 0.1, 0.02
 _REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
+_PLANNING_SHARE = 0.02  # of the driver's time, while every worker has work
 
 
 @dataclass(frozen=True)
@@ -36,20 +37,27 @@ Job = Unit | Trial
 
 
 class Scheduler:
-    def __init__(self, inputs: Inputs, state: StudyState, monitor: Monitor, scratch: Path) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        state: StudyState,
+        remaining: Counter[str],
+        monitor: Monitor,
+        scratch: Path,
+    ) -> None:
         self._state, self._monitor, self._scratch = state, monitor, scratch
-        self._settings, remaining = inputs.sweep.resources, state.remaining()
-        counts = state.plan.counts()
+        self._settings = inputs.sweep.resources
         # The other units are too short to be worth a worker that must compile afresh.
-        self._most = sum(counts[kind] for kind in ("trial", "fit", "chain"))
+        self._most = sum(state.plan.counts[kind] for kind in ("trial", "fit", "chain"))
         self._left = remaining.total()
         roles = ["trainers", *["chains"] * (remaining["chain"] > 0)]
         self._pool = Pool(inputs, roles, monitor.note)
         self._running: dict[str, tuple[Seat, Job]] = {}  # by key
-        self._waiting: list[Job] = []
+        self._waiting: dict[str, deque[tuple[int, Job]]] = {}  # by kind, each with its rank
         self._streams: dict[Any, Unit] = {}
         self._search: SearchRun | None = None
         self._losses: Counter[str] = Counter()  # by key, since the unit's last checkpoint
+        self._planned_until = 0.0
 
     def run(self) -> None:
         try:
@@ -58,28 +66,44 @@ class Scheduler:
                 changes = [self._poll_units(), self._poll_search(), self._pool.poll()]
                 if any(changes) or time.monotonic() > self._next_review:
                     self._assign()
-                self._pool.check_progress(set(map(self._demand, self._waiting[:100])))
+                self._pool.check_progress(set(map(self._demand, self._waiting)))
         finally:
             if self._search:
                 self._search.stop()
             self._pool.close()
 
-    def _demand(self, job: Job) -> Demand:
-        return self._pool.demands["chains" if job.kind == ChainUnit.kind else "trainers"]
+    def _demand(self, kind: str) -> Demand:
+        return self._pool.demands["chains" if kind == ChainUnit.kind else "trainers"]
 
     def _assign(self) -> None:
-        jobs: list[Job] = [*self._trials(), *self._state.units()]
-        jobs = [job for job in jobs if not self._state.settled([job.key])]
-        self._waiting = [job for job in jobs if job.key not in self._running]
-        wanted = Counter(map(self._demand, jobs))
+        """Listing the work takes longer as a study grows, so a long list is used for a while."""
+        if time.monotonic() < self._planned_until:
+            self._fill_seats()
+        if self._pool.idle() or not self._waiting or time.monotonic() >= self._planned_until:
+            self._plan()
+            self._fill_seats()
+        self._next_review = time.monotonic() + _REVIEW_SECONDS
+
+    def _plan(self) -> None:
+        began, state = time.monotonic(), self._state
+        jobs: list[Job] = [*self._trials(), *state.units()]
+        jobs = [job for job in jobs if not state.settled([job.key])]
+        self._waiting = {}
+        for rank, job in enumerate(jobs):
+            if job.key not in self._running:
+                self._waiting.setdefault(job.kind, deque()).append((rank, job))
+        wanted = Counter(self._demand(job.kind) for job in jobs)
         if self._pool.is_shared:  # workers start early for the later stages
             wanted[self._pool.demands["trainers"]] = min(max(len(jobs), self._left), self._most)
+        self._planned_until = began + (time.monotonic() - began) / _PLANNING_SHARE
         self._pool.staff(wanted)
+
+    def _fill_seats(self) -> None:
         for seat in sorted(self._pool.idle(), key=lambda seat: FitUnit.kind not in seat.compiled):
-            if job := self._choose(seat):
-                self._waiting.remove(job)
-                self._start(seat, job)
-        self._next_review = time.monotonic() + _REVIEW_SECONDS
+            if kind := self._choose(seat):
+                self._start(seat, self._waiting[kind].popleft()[1])
+                if not self._waiting[kind]:
+                    del self._waiting[kind]
 
     def _trials(self) -> list[Trial]:
         """Of the search that is under way, or else of the next one, which this starts."""
@@ -95,17 +119,19 @@ class Scheduler:
         plan = self._search.plan
         return [Trial(key, plan.label(n), n) for n, key in enumerate(plan.trial_keys)]
 
-    def _choose(self, seat: Seat) -> Job | None:
-        suited = [job for job in self._waiting if self._demand(job) == seat.demand]
-        trials = [job for job in suited if isinstance(job, Trial)]
-        units = [job for job in suited if not isinstance(job, Trial)]
-        # The search takes half of the workers, or more if the other units need fewer.
-        share = max(sum(other.demand == seat.demand for other in self._pool.seats) // 2, 1)
-        searching = sum(isinstance(job, Trial) for _, job in self._running.values())
-        if trials and (searching < share or not units):
-            return trials[0]
+    def _choose(self, seat: Seat) -> str | None:
+        """The kind of work that the worker should take next."""
+        suited = [kind for kind in self._waiting if self._demand(kind) == seat.demand]
+        units = [kind for kind in suited if kind != Trial.kind]
+        if Trial.kind in suited:
+            # The search takes half of the workers, or more if the other units need fewer.
+            share = max(sum(other.demand == seat.demand for other in self._pool.seats) // 2, 1)
+            searching = sum(isinstance(job, Trial) for _, job in self._running.values())
+            if searching < share or not units:
+                return Trial.kind
         # Staying with a kind of unit that the worker has compiled saves compiling another.
-        return next((unit for unit in units if unit.kind in seat.compiled), next(iter(units), None))
+        known = [kind for kind in units if kind in seat.compiled]
+        return min(known or units, key=lambda kind: self._waiting[kind][0][0], default=None)
 
     def _start(self, seat: Seat, job: Job) -> None:
         seat.is_busy, self._running[job.key] = True, (seat, job)
@@ -125,10 +151,12 @@ class Scheduler:
 
     def _poll_units(self) -> bool:
         """Handle the next message from a worker. Says whether a unit ended."""
+        # A trial's end arrives on a queue that Ray cannot wait on, and leaves its worker idle.
+        pause = _SEARCH_POLL_SECONDS if self._search else _POLL_SECONDS
         if not self._streams:
-            time.sleep(_POLL_SECONDS)
+            time.sleep(pause)
             return False
-        ready, _ = ray.wait(list(self._streams), timeout=_POLL_SECONDS)
+        ready, _ = ray.wait(list(self._streams), timeout=pause)
         if not ready:
             return False
         stream: Any = ready[0]
@@ -172,6 +200,7 @@ class Scheduler:
         seat.is_busy = False
         if isinstance(outcome, Failure) and outcome.is_loss:
             self._pool.lose(seat)
+            self._planned_until = 0.0  # so that the worker is replaced at once
             self._losses[key] += 1
             if self._losses[key] <= self._settings.retries:
                 self._monitor.lost(key, job.label, outcome.reason)
@@ -182,8 +211,7 @@ class Scheduler:
             self._state.failures[key] = job.label, outcome.reason
             self._monitor.ended(key, job.label, job.kind, "failed")
             return
-        self._state.directory.put(key, outcome)
-        self._state.directory.checkpoints.discard(key)
+        self._state.put(key, outcome)
         meta = outcome.meta
         detail = f"{meta['seconds'] + meta['compile_seconds']:.0f} s" if "seconds" in meta else ""
         self._monitor.ended(key, job.label, job.kind, meta.get("status", "finished"), detail)

@@ -18,7 +18,7 @@ from vmp_ray.service.rows import Rows
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.service.units import Engine
 from vmp_ray.store.files import Record
-from vmp_ray.store.run_directory import digest
+from vmp_ray.store.keys import digest
 
 _EDGE = 0.01  # share of an axis
 _MAX_WAIC_VARIANCE = 0.4  # of a point's log density (Vehtari, Gelman and Gabry 2017)

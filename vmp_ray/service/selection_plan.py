@@ -17,8 +17,8 @@ from vmp_ray.service.functions import UserFunction, check_criterion, identity_of
 from vmp_ray.service.selection import SelectUnit
 from vmp_ray.service.units import FitUnit, Unit, seed_of
 from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
 from vmp_ray.store.records import approximation_of, recipe_of
-from vmp_ray.store.run_directory import digest
 
 _OPTIONS = {  # the keys that only some criteria take
     "site": ("elpd", "waic", "pmse"),

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import FitError
+from vmp_ray.inference.domain import Point
 from vmp_ray.inference.scalars import as_matrix, concatenate
 from vmp_ray.inference.sketch import sketch
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.diagnosis import DiagnosisUnit
+from vmp_ray.service.explorer import MAX_ANCHORS, ExplorerUnit
 from vmp_ray.service.maps import MapCompareUnit, MapUnit
 from vmp_ray.service.plan import Plan, SearchPlan, Settings
 from vmp_ray.service.selection_plan import SelectionPlan
-from vmp_ray.service.units import ChainUnit, FitUnit, Point, Unit
+from vmp_ray.service.units import ChainUnit, FitUnit, Unit
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.run_directory import RunDirectory
@@ -26,15 +28,23 @@ class StudyState:
         self.plan, self.directory = plan, directory
         self.failures: dict[str, tuple[str, str]] = {}  # by key: the unit's label and the reason
         self.winners: dict[str, Settings] = {}
-        self._stored: set[str] = set()
+        self._is_stored: dict[str, bool] = {}
         self._sketches: dict[tuple[str, ...], np.ndarray] = {}
         self._fits: dict[Point | None, list[FitUnit]] = {}
         self._variants: dict[str, list[FitUnit]] = {}
+        self._comparisons: dict[Point, CompareUnit] = {}
+        self._selections: dict[str, list[Unit]] = {}  # of those that have run to their end
 
     def has(self, key: str) -> bool:
-        if key not in self._stored and self.directory.has(key):
-            self._stored.add(key)
-        return key in self._stored
+        """The disk is asked once, since whatever the study stores later passes through `put`."""
+        if key not in self._is_stored:
+            self._is_stored[key] = self.directory.has(key)
+        return self._is_stored[key]
+
+    def put(self, key: str, record: Record) -> None:
+        self.directory.put(key, record)
+        self.directory.checkpoints.discard(key)
+        self._is_stored[key] = True
 
     def settled(self, keys: Iterable[str]) -> bool:
         return all(key in self.failures or self.has(key) for key in keys)
@@ -48,7 +58,7 @@ class StudyState:
         done = Counter(unit.kind for unit in self.units() if self.has(unit.key))
         trial_keys = (key for search in self.plan.searches.values() for key in search.trial_keys)
         done["trial"] = sum(map(self.has, trial_keys))
-        return Counter(self.plan.counts()) - done
+        return Counter(self.plan.counts) - done
 
     def failure_lines(self, keys: Iterable[str] | None = None) -> list[str]:
         """Each reason once, after the units that failed for it."""
@@ -97,6 +107,8 @@ class StudyState:
 
     def comparison(self, point: Point) -> CompareUnit | None:
         """The comparison at a point, once every unit that it reads has ended."""
+        if point in self._comparisons:
+            return self._comparisons[point]
         vmps, vps = self.fits(None), self.fits(point)
         chains = self.plan.references.get(point, ())
         if vmps is None or vps is None:
@@ -107,7 +119,8 @@ class StudyState:
         # Leaving out a failed chain could hide a mode, so such a reference is not used.
         whole = self.stored(chains) if len(self.stored(chains)) == len(chains) else []
         variants = {name: self.stored(fits) for name, fits in self.variants().items()}
-        return self.plan.comparison(point, self.stored(vmps), self.stored(vps), whole, variants)
+        unit = self.plan.comparison(point, self.stored(vmps), self.stored(vps), whole, variants)
+        return self._comparisons.setdefault(point, unit)
 
     @property
     def vmp(self) -> FitUnit | None:
@@ -130,24 +143,44 @@ class StudyState:
 
     def selection(self, selection: SelectionPlan) -> list[Unit]:
         """A selection's units, up to the first that is not stored."""
+        if selection.key in self._selections:
+            return self._selections[selection.key]
+        if not self.vmp:
+            return []
         units = []
-        for unit in selection.units(self.vmp.key, self.directory.get) if self.vmp else ():
+        for unit in selection.units(self.vmp.key, self.directory.get):
             units.append(unit)
             if not self.has(unit.key):
-                break
-        return units
+                return units
+        return self._selections.setdefault(selection.key, units)
 
-    def map_centre(self) -> tuple[Point, str | None] | None:
-        """The psi of the maps, and the selection that chose it. None while that is running."""
-        plan = self.plan
-        for selection in plan.selections[:1]:
+    def selected(self, selections: Iterable[SelectionPlan]) -> dict[Point, str] | None:
+        """The psi that each chose, unless it failed, with its name. None while any is running."""
+        points: dict[Point, str] = {}
+        for selection in selections:
             units = self.selection(selection)
             if not units or not self.settled([units[-1].key]):
                 return None
             if self.has(units[-1].key):
                 psi = self.directory.get(units[-1].key).meta["result"]["psi"]
-                return tuple(plan.problem.domain.vector(psi).tolist()), selection.name
-        return plan.sensitivity.centre, None
+                vector = self.plan.problem.domain.vector(psi)
+                points.setdefault(tuple(vector.tolist()), selection.name)
+        return points
+
+    def explorer(self) -> ExplorerUnit | None:
+        plan, selected = self.plan, self.selected(self.plan.selections)
+        if not (plan.problem.domain.axes and self.vmp) or selected is None:
+            return None
+        compared = plan.points if plan.compare.methods else []
+        anchors = dict.fromkeys([*selected, *compared[:1], plan.sensitivity.centre, *compared])
+        return ExplorerUnit(self.vmp.key, tuple(anchors)[:MAX_ANCHORS], plan.explored)
+
+    def map_centre(self) -> tuple[Point, str | None] | None:
+        """The psi of the maps, and the selection that chose it. None while that is running."""
+        selected = self.selected(self.plan.selections[:1])
+        if selected is None:
+            return None
+        return next(iter(selected.items()), (self.plan.sensitivity.centre, None))
 
     def map(self) -> MapUnit | None:
         plan = self.plan
@@ -176,7 +209,7 @@ class StudyState:
         units += itertools.chain(*self.variants().values())
         units += [unit for point in plan.points if (unit := self.comparison(point))]
         units += filter(None, map(self.map_comparison, plan.references))
-        units += filter(None, [self.diagnosis(), self.map()])
+        units += filter(None, [self.diagnosis(), self.explorer(), self.map()])
         return list({unit.key: unit for unit in units}.values())
 
     def sketch(self, chains: tuple[ChainUnit, ...]) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Keeps the run directory's account of how far a study has come, for `vmp-ray status`."""
 
 import time
+from collections import Counter
 from contextlib import suppress
 from typing import Self
 
@@ -12,11 +13,11 @@ _KEPT_LOSSES = 100
 
 
 class Status:
-    def __init__(self, state: StudyState) -> None:
-        self._state, remaining = state, state.remaining()
+    def __init__(self, state: StudyState, remaining: Counter[str]) -> None:
+        self._state = state
         self._stages = {
             kind: {"done": total - remaining[kind], "failed": 0, "total": total}
-            for kind, total in state.plan.counts().items()
+            for kind, total in state.plan.counts.items()
             if total
         }
         self._running: dict[str, str] = {}  # by label: how far it is

@@ -1,5 +1,7 @@
 """Runs a study from its inputs to its report, skipping whatever is already stored."""
 
+from collections import Counter
+
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.reporting.html import write_report
 from vmp_ray.reporting.progress import Progress
@@ -27,22 +29,28 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, address: str 
         if inputs.data_note:
             progress.note(f"Data: {inputs.data_note}.")
         with (
-            Status(state) as status,
+            Status(state, remaining) as status,
             Tracker(inputs.sweep.wandb, directory, progress.note) as tracker,
         ):
             if remaining:
                 progress.expect(remaining)
-                _work(inputs, state, Monitor(state, progress, status, tracker), address)
+                _work(inputs, state, remaining, Monitor(state, progress, status, tracker), address)
             _conclude(inputs, state)
             tracker.summarise("failed" if state.failures else "finished")
 
 
-def _work(inputs: Inputs, state: StudyState, monitor: Monitor, address: str | None) -> None:
+def _work(
+    inputs: Inputs,
+    state: StudyState,
+    remaining: Counter[str],
+    monitor: Monitor,
+    address: str | None,
+) -> None:
     with ray_session(address) as scratch:
         from vmp_ray.service.scheduler import Scheduler  # imports Ray, so only now
 
         try:
-            Scheduler(inputs, state, monitor, scratch).run()
+            Scheduler(inputs, state, remaining, monitor, scratch).run()
         finally:
             monitor.close()
 
@@ -59,6 +67,7 @@ def _conclude(inputs: Inputs, state: StudyState) -> None:
         "points": {plan.describe(point): plan.values(point) for point in plan.points},
         "mode_doubts": state.diagnosed()["mode_doubts"],
         "map": _map_results(state),
+        "explorer": next(iter(state.stored(filter(None, [state.explorer()]))), None),
         "warnings": study_doubts(state, tables),
         "failures": state.failure_lines(),
     }

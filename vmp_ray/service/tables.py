@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.inference.comparison import break_even
+from vmp_ray.inference.domain import Point
 from vmp_ray.service.monitor import distance_metrics
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.state import StudyState
-from vmp_ray.service.units import FitUnit, Point, Unit
+from vmp_ray.service.units import FitUnit, Unit
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import watch_of
 

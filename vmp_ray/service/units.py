@@ -4,12 +4,13 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from vmp_ray.errors import FitError
+from vmp_ray.inference.domain import Point
 from vmp_ray.inference.evaluator import Fitted
 from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.grid import Grid
@@ -22,9 +23,7 @@ from vmp_ray.inference.trainer import Trainer, Training
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.store import records
 from vmp_ray.store.files import Record
-from vmp_ray.store.run_directory import digest
-
-Point = tuple[float, ...]  # a value of psi
+from vmp_ray.store.keys import digest
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ class FitUnit:
     def needs(self) -> tuple[str, ...]:
         return (self.recipe.parent,) if self.recipe.parent else ()
 
-    @property
+    @cached_property
     def key(self) -> str:
         return f"{self.method}-{digest(self.recipe.identity)}"
 
@@ -159,7 +158,7 @@ class ChainUnit:
     seed: int
     flow: FlowSettings  # for its grid, if it has one
 
-    @property
+    @cached_property
     def key(self) -> str:
         settings = asdict(self.settings)
         if settings["max_depth"] == MAX_DEPTH:  # so that the keys of format 1 hold

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import ray
 
 from vmp_ray import __version__
+from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, located, without_secrets
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Worker:
         with self._explaining():
             if version != __version__:
                 raise FitError(f"{socket.gethostname()} has vmp-ray {__version__}, not {version}")
+            use_compile_cache()
             devices = _devices(role, backend)
             from vmp_ray.service.units import Engine
 

@@ -1,6 +1,5 @@
 """A run directory: its inputs, its units of work and its results. See docs/run-directory.md."""
 
-import hashlib
 import json
 import os
 import platform
@@ -9,13 +8,12 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
 import pandas as pd
 import yaml
 
@@ -27,6 +25,8 @@ from vmp_ray.inference.places import SiteMap
 from vmp_ray.store import files
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
+from vmp_ray.store.keys import fingerprint_of
+from vmp_ray.store.outcome import Outcome
 
 FORMAT = 2  # it only adds to format 1, which is read as it is
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
@@ -44,38 +44,6 @@ _TEXT_COLUMNS = (
     "method",
 )
 _DAMAGE = (OSError, TypeError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
-
-
-def digest(content: Any) -> str:
-    """A short hash of JSON values."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _fingerprint(inputs: Inputs) -> dict[str, str]:
-    """Hashes of all that defines the posterior. One directory holds one posterior."""
-    plain = inputs.sweep.as_plain()
-    arrays = {name: np.asarray(value) for name, value in inputs.data.items()}
-    parts = {
-        "model": [dict(inputs.source.files), inputs.source.entry, inputs.source.function],
-        "data": {
-            name: [array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
-            for name, array in arrays.items()
-        },
-        "hyperparameters": list(plain["hyperparameters"].items()),
-        "temper": plain["temper"],
-        "local": plain["local"],
-        "train.x64": plain["train"]["x64"],
-    }
-    return {name: digest(part) for name, part in parts.items()}
-
-
-@dataclass(frozen=True)
-class Outcome:
-    manifest: dict[str, Any]
-    sweep: dict[str, Any]
-    results: dict[str, Any]
-    tables: dict[str, pd.DataFrame]
-    site_map: dict[str, Any]  # empty unless the model has a site of places
 
 
 class RunDirectory:
@@ -118,7 +86,7 @@ class RunDirectory:
             return True
 
     def _write_inputs(self, inputs: Inputs) -> None:
-        fingerprint, source = _fingerprint(inputs), inputs.source
+        fingerprint, source = fingerprint_of(inputs), inputs.source
         if self._manifest_path.exists():
             stored = self._manifest()["fingerprint"]
             if changed := [name for name in fingerprint if stored[name] != fingerprint[name]]:
@@ -201,7 +169,9 @@ class RunDirectory:
         for name in results["tables"]:
             with self._reading(self.tables_path / f"{name}.csv") as path:
                 tables[name] = files.read_table(path, _TEXT_COLUMNS)
-        return Outcome(manifest, self._sweep(), results, tables, site_map)
+        key = results.get("explorer")
+        explorer = self.get(key) if key and self.has(key) else None
+        return Outcome(manifest, self._sweep(), results, tables, site_map, explorer)
 
     def outline(self) -> dict[str, Any]:
         """What is known of a study from its start: its group, its sweep and its main axis."""

@@ -1,0 +1,102 @@
+"""What Ray and W&B cost, and what a second worker and the compilation cache gain."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import vmp_ray
+from hpv_exact import PUBLISHED, exact, worst_error
+from speed_tools import Ratio, print_table, run_sweep, timed
+from vmp_ray.api import read_plan
+from vmp_ray.inference.problem import precision
+from vmp_ray.inference.trainer import Trainer
+from vmp_ray.store.files import read_record
+
+_PLAIN = ("search=null", "compare=null", "train=null")
+_TRIALS = 7
+_REFITS = 15
+
+
+def _metas(run: Path, pattern: str = "*") -> list[dict[str, Any]]:
+    """In the order in which they were stored, each with the time."""
+    paths = sorted(run.glob(f"units/{pattern}.npz"), key=lambda path: path.stat().st_mtime)
+    return [read_record(path).meta | {"stored": path.stat().st_mtime} for path in paths]
+
+
+def warm_trial() -> list[Ratio]:
+    # The trials are all alike and none is cut, so each does what the bare loop does.
+    search = f"{{trials: {_TRIALS}, steps: 3000, grace: 1, space: {{train.clip: [10]}}}}"
+    overrides = ["compare=null", "search=null", f"search={search}", "train.steps=50"]
+    plan = read_plan("hpv", overrides)[1]
+    recipe, watch = plan.searches["vmp"].recipe({}), plan.searches["vmp"].watch
+    trainer = Trainer(plan.problem)
+    training = trainer.begin(recipe, watch)
+    with precision(plan.problem.x64):
+        chunks = jax.device_put([training.batches(n) for n in range(recipe.train.steps // 50)])
+        initial, start = jax.device_put((training._state, training.approximation.start))
+    program = trainer.chunk_program(recipe.flow, recipe.train.optimizer)
+
+    def bare() -> Any:
+        state = initial
+        with precision(plan.problem.x64):
+            for batches in chunks:
+                state, _ = program(state, start, batches, recipe.train.clip)
+        return state
+
+    loops = [timed(bare) for _ in range(3)]
+    with tempfile.TemporaryDirectory() as folder:
+        run_sweep("hpv", Path(folder, "run"), *overrides, "resources.workers=1")
+        trials = _metas(Path(folder, "run"), "trial-*")
+    loops += [timed(bare) for _ in range(3)]
+    training._state = loops[-1].result
+    seconds = float(np.median([loop.seconds for loop in loops]))
+    between = np.diff([trial["stored"] for trial in trials])
+    inside = float(np.median([trial["seconds"] for trial in trials[1:]]))
+    print_table(
+        [
+            {"3,000 steps": "Bare loop", "Compile (s)": loops[0].compile_seconds}
+            | {"Median (s)": seconds, "Spread (s)": float(np.ptp([x.seconds for x in loops]))}
+            | {"Loss": training.advance().metrics["validation/stage_one"]},
+            {"3,000 steps": "Trial, end to end", "Compile (s)": trials[0]["compile_seconds"]}
+            | {"Median (s)": float(np.median(between)), "Spread (s)": float(np.ptp(between))}
+            | {"Loss": trials[-1]["history"][-1]["validation/stage_one"]},
+        ]
+    )
+    print(f"Of a trial's time, {inside:.2f} s is in its worker.\n")
+    return [Ratio("A warm trial over the bare loop", float(np.median(between)) / seconds, most=1.2)]
+
+
+def cache_and_workers() -> list[Ratio]:
+    etas = np.linspace(0, 1, _REFITS).round(3).tolist()
+    refits = f"compare={{methods: [vp], seeds: 1, grid: {{eta: {etas}, c1: 1, c2: 1}}}}"
+    runs = {
+        "VMP alone, empty cache": (),
+        "VMP alone, second run": (),
+        f"With {_REFITS} refits, one worker": (refits, "resources.workers=1"),
+        f"With {_REFITS} refits, two workers": (refits, "resources.workers=2"),
+    }
+    rows, truths = [], [exact(psi) for psi in PUBLISHED]
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"XDG_CACHE_HOME": folder, "JAX_ENABLE_COMPILATION_CACHE": "true"}
+        for number, (name, overrides) in enumerate(runs.items()):
+            run = Path(folder, f"run{number}")
+            usage = run_sweep("hpv", run, *_PLAIN, *overrides, **cache)
+            metas, vmp = _metas(run), vmp_ray.load(run)._vmp
+            rng = np.random.default_rng(1)
+            draws = [vmp.draws(np.array(psi, dtype=float), 20_480, rng) for psi in PUBLISHED]
+            rows.append(
+                {"Sweep": name, "Whole command (s)": usage.seconds}
+                | {"Compile (s)": sum(meta.get("compile_seconds", 0.0) for meta in metas)}
+                | {"Work (s)": sum(meta.get("seconds", 0.0) for meta in metas)}
+                | {"Worst error": max(map(worst_error, draws, truths))}
+            )
+    print_table(rows)
+    cold, warm, one, two = (row["Whole command (s)"] for row in rows)
+    return [
+        Ratio("A first run over a second, with the cache", cold / warm, least=1),
+        Ratio("Their compilation alone", rows[0]["Compile (s)"] / rows[1]["Compile (s)"]),
+        Ratio("One worker over two", one / two, least=1.6),
+    ]

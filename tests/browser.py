@@ -1,0 +1,54 @@
+"""Opens a report in real Chromium, which can reach no host."""
+
+import os
+import shutil
+from contextlib import contextmanager
+
+from playwright.sync_api import sync_playwright
+
+_NAMES = ("chromium", "chromium-browser", "google-chrome")
+CHROMIUM = os.environ.get("CHROMIUM") or next(filter(None, map(shutil.which, _NAMES)), None)
+
+
+@contextmanager
+def opened(path, width=1200):
+    """The page. Leaving it fails if it logged anything or asked for anything."""
+    if not CHROMIUM:
+        import pytest
+
+        pytest.skip("Chromium is not installed; set CHROMIUM to its path")
+    with sync_playwright() as playwright:
+        no_hosts = "--host-resolver-rules=MAP * ^NOTFOUND"
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=[no_hosts])
+        page = browser.new_page(viewport={"width": width, "height": 900})
+        page.set_default_timeout(120_000)
+        events, address = [], path.absolute().as_uri()
+        page.on("console", lambda message: events.append(message.text))
+        page.on("pageerror", lambda error: events.append(str(error)))
+        page.on("request", lambda request: events.append(request.url))
+        page.goto(address)
+        page.wait_for_function(
+            "!document.querySelector('section .js-plotly-plot:not([data-stop])')"
+        )
+        yield page
+        browser.close()
+    assert events == [address]
+
+
+@contextmanager
+def redrawn(page, plot):
+    page.evaluate("id => delete document.getElementById(id).dataset.stop", plot)
+    yield
+    page.wait_for_selector(f"#{plot}[data-stop]")
+
+
+def traces(page, plot, name):
+    """What Plotly has drawn under that name, panel by panel."""
+    drawn = (
+        "id => document.getElementById(id)._fullData.map(({name, x, y, z}) => ({name, x, y, z}))"
+    )
+    return [trace for trace in page.evaluate(drawn, plot) if trace["name"] == name and trace["x"]]
+
+
+def values(page, box):
+    return [float(text) for text in page.locator(f"#{box} output").all_text_contents()]
