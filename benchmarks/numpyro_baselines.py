@@ -58,6 +58,9 @@ def hpv_stage_one(key: Array, psi: Array) -> Array:
     return jax.nn.sigmoid(values["delta"])
 
 
+hpv_stage_one_at_each = jax.jit(jax.vmap(hpv_stage_one))
+
+
 @jax.jit
 def hpv_stage_two(key: Array, delta: Array) -> dict[str, Array]:
     """A short chain for each delta. They share one warm-up, and run side by side."""

@@ -27,6 +27,7 @@ from vmp_ray.service.units import Engine
 
 PLAIN = ("search=null", "compare=null", "train=null")  # the sweep's problem, with every default
 _VALUES, _SCORED_DRAWS = 1000, 20_480
+_ROUNDS = 4
 _TIMED = [*PUBLISHED, (0.25, 8, 8), (0.6, 2, 12)]
 _PAPER = {
     **{"flow.family": "spline", "flow.layers": 4, "flow.knots": 10, "flow.width": 5},
@@ -56,20 +57,22 @@ def against_nuts() -> list[Ratio]:
         for psi in rows:
             fit.result.sample(plain.DRAWS, **dict(zip(rho, psi, strict=True)))
 
-    # The two sides take turns, so that a change in the machine's speed reaches both.
-    sampling, ones, twos = [], [], []
-    for number, (psi, rows) in enumerate(zip(_TIMED, np.split(values, len(_TIMED)), strict=True)):
-        sampling.append(timed(sample_all, rows))
+    def nested(number: int) -> Any:
         with jax.enable_x64():
-            keys = jax.random.split(jax.random.key(number))
-            ones.append(timed(plain.hpv_stage_one, keys[0], np.array(psi, dtype=float)))
-            twos.append(timed(plain.hpv_stage_two, keys[1], ones[-1].result))
+            keys = jax.random.split(jax.random.key(number), (2, len(_TIMED)))
+            deltas = plain.hpv_stage_one_at_each(keys[0], np.array(_TIMED, dtype=float))
+            return jax.device_get([*map(plain.hpv_stage_two, keys[1], deltas)])
+
+    # The two sides take turns, so that a change in the machine's speed reaches both.
+    sampling, chains = [], []
+    for number, rows in enumerate(np.split(values, _ROUNDS)):
+        sampling.append(timed(sample_all, rows))
+        chains.append(timed(nested, number))
     once, each = fit.seconds + first.seconds, sum(part.seconds for part in sampling) / _VALUES
-    nuts_each = sum(part.seconds for part in ones + twos) / len(_TIMED)
+    nuts_each = sum(part.seconds for part in chains) / (_ROUNDS * len(_TIMED))
     compiling = fit.compile_seconds + first.compile_seconds
-    nuts_compiling = sum(part.compile_seconds for part in ones + twos)
+    nuts_compiling, theirs = chains[0].compile_seconds, chains[0].result
     ours = [fit.result.sample(plain.DRAWS, **truth["psi"]) for truth in truths]
-    theirs = [jax.device_get(two.result) for two in twos]
     print(f"NUTS is timed at {len(_TIMED)} values. Its time for {_VALUES} is extrapolated.\n")
     print_table(
         [
@@ -106,6 +109,8 @@ def _from_a_loaded_run(truths: list[Any]) -> list[Ratio]:
         run_sweep("hpv", Path(folder, "run"), *PLAIN)
         study = vmp_ray.load(Path(folder, "run"))
     first = timed(study.sample, plain.DRAWS, eta=0.5, c1=7, c2=7)
+    with jax.enable_x64():
+        warming = timed(plain.hpv_stage_one, jax.random.key(0), np.ones(3))
     ours, theirs = [], []
     for number, truth in enumerate(truths):
         ours.append(timed(study.sample, plain.DRAWS, **truth["psi"]))
@@ -118,7 +123,7 @@ def _from_a_loaded_run(truths: list[Any]) -> list[Ratio]:
         [
             {"Method": "A loaded run, with its check", "Compile (s)": first.compile_seconds}
             | {"Each value (s)": seconds[0], **_errors([part.result for part in ours], truths)},
-            {"Method": "Warm NUTS, stage one", "Compile (s)": 0.0}
+            {"Method": "Warm NUTS, stage one", "Compile (s)": warming.compile_seconds}
             | {"Each value (s)": seconds[1], **_errors(shared, truths)},
         ]
     )

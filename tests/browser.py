@@ -21,7 +21,7 @@ def opened(path, width=1200):
         no_hosts = "--host-resolver-rules=MAP * ^NOTFOUND"
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=[no_hosts])
         page = browser.new_page(viewport={"width": width, "height": 900})
-        page.set_default_timeout(120_000)
+        page.set_default_timeout(60_000)
         events, address = [], path.absolute().as_uri()
         page.on("console", lambda message: events.append(message.text))
         page.on("pageerror", lambda error: events.append(str(error)))

@@ -90,6 +90,7 @@ def test_in_chromium_the_profile_and_eta_move_the_map(finished):
     profiles, seen = study.tables["places"]["profile"], set()
     with browser.opened(study.directory / "report.html") as page:
         for row, key, eta in ((3, "Home", 0), (3, "End", 1), (7, "Home", 0)):
+            page.locator("#map-sliders input").press("Home" if eta else "End")
             page.select_option("#profile-choice", index=row)
             with browser.redrawn(page, "profile"):
                 page.locator("#map-sliders input").press(key)

@@ -11,8 +11,8 @@ from vmp_ray import InputError
 from vmp_ray.config.distributions import parse_hyperparameter
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.config.model_source import find_model
-from vmp_ray.config.schema import parse_sweep
 from vmp_ray.config.sweep_file import read_sweep
+from vmp_ray.config.validation import parse_sweep
 from vmp_ray.inference.rho import FAMILIES, Rho
 
 
@@ -171,3 +171,8 @@ def test_random_effects_reads_wide_and_long_tables_alike(tmp_path):
     (tmp_path / "gap.csv").write_text("a,b\n1,\n2,3\n")
     with pytest.raises(InputError, match=r"gap.csv: value 1 of column 'b' is missing"):
         read_inputs("random-effects", [f"data={tmp_path}/gap.csv"])
+
+
+def test_a_site_that_is_listed_twice_counts_once_in_workers_too():
+    inputs, _ = read_inputs("survey", ["temper.eta=[Y, Y]", "local=[bias, bias]"])
+    assert inputs.problem().target.suspect_sites == ("bias", "Y")

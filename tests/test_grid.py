@@ -10,9 +10,9 @@ from scipy import special, stats
 
 import vmp_ray
 from vmp_ray.inference.automatic import chosen_flow
-from vmp_ray.inference.checks import build_problem
 from vmp_ray.inference.convergence import assess
 from vmp_ray.inference.gaussian import GaussianFitter
+from vmp_ray.inference.model_checks import build_problem
 from vmp_ray.inference.nuts import Sampler
 from vmp_ray.inference.problem import precision
 from vmp_ray.inference.settings import FlowSettings, NutsSettings

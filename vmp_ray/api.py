@@ -11,12 +11,12 @@ import pandas as pd
 
 from vmp_ray.config.inputs import Inputs, checked_problem, read_inputs, select_data
 from vmp_ray.config.isolation import isolated
-from vmp_ray.config.schema import parse_sweep
 from vmp_ray.config.sweep_file import SweepSource
+from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.posterior import MetaPosterior
-from vmp_ray.service.diagnosis import try_functions
 from vmp_ray.service.plan import Plan
+from vmp_ray.service.sensitivity import try_functions
 from vmp_ray.service.units import Engine, Unit, run_here
 from vmp_ray.store.files import Record
 from vmp_ray.store.run_directory import RunDirectory

@@ -14,19 +14,21 @@ import pandas as pd
 
 from vmp_ray.config import limits
 from vmp_ray.config.inputs import with_truth
-from vmp_ray.config.schema import Select, Sensitivity, parse_select
+from vmp_ray.config.schema import Select, Sensitivity
+from vmp_ray.config.validation import parse_select
 from vmp_ray.errors import InputError, TrustWarning, suggest
 from vmp_ray.inference import trust
-from vmp_ray.inference.checks import check_defined
 from vmp_ray.inference.convergence import assess, assessed_sites
 from vmp_ray.inference.domain import Point
 from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.reports import Report
+from vmp_ray.inference.model_checks import check_defined
+from vmp_ray.inference.recipes import Report
 from vmp_ray.inference.scalars import Draws, concatenate
 from vmp_ray.service import diagnosis
 from vmp_ray.service.functions import UserFunction
 from vmp_ray.service.plan import Plan, Settings
 from vmp_ray.service.selection_plan import SelectionPlan
+from vmp_ray.service.sensitivity import known_sites, sensitivity_request, sensitivity_tables
 from vmp_ray.service.units import Engine, Unit, run_here
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
@@ -86,7 +88,7 @@ class MetaPosterior:
             raise InputError("resample corrects a flow's draws, so it does not go with nuts")
         problem, doubts = self._plan.problem, []
         listed = [sites] if isinstance(sites, str) else () if sites is None else sites
-        picked = diagnosis.known_sites(problem, "sites", listed) or tuple(problem.target.reported)
+        picked = known_sites(problem, "sites", listed) or tuple(problem.target.reported)
         values = int(n) * sum(math.prod(problem.target.outline[site].shape) for site in picked)
         if values > limits.DRAWN_VALUES:
             raise InputError(
@@ -171,9 +173,9 @@ class MetaPosterior:
         by_number = {str(number): function for number, function in enumerate(functions)}
         listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
         section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
-        request = diagnosis.sensitivity_request(problem, section, by_number)
-        unit = diagnosis.DiagnosisUnit(self._vmp_key, (), request)
-        tables = run_here(unit, self._engine, self._records).meta["tables"]
+        request = sensitivity_request(problem, section, by_number)
+        checks = diagnosis.trust_rows(self._vmp, problem.domain, request.centre, ())
+        tables = {"trust": checks} | sensitivity_tables(self._vmp, problem, request, checks)
         return {name: pd.DataFrame(rows) for name, rows in tables.items()}
 
     @cached_property

@@ -18,8 +18,8 @@ from vmp_ray.config.schema import Select, Sweep
 from vmp_ray.config.survey_files import read_survey
 from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.checks import arguments_of, build_problem
 from vmp_ray.inference.domain import Axis, Domain
+from vmp_ray.inference.model_checks import arguments_of, build_problem
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.rho import Rho
@@ -46,12 +46,10 @@ class Inputs:
     def problem(self) -> Problem:
         """Execute the model's source. The inputs were checked when they were first read."""
         sweep = self.sweep
-        values = sweep.hyperparameters
-        rhos = {name: value for name, value in values.items() if isinstance(value, Rho)}
-        fixed = {name: value for name, value in values.items() if not isinstance(value, Rho)}
         with precision(sweep.train.x64):
             model = self.source.load()
-        target = Target(model, self.data, tuple(rhos), fixed, sweep.temper, sweep.local)
+        target = Target.of(model, self.data, sweep.hyperparameters, sweep.temper, sweep.local)
+        rhos = {name: x for name, x in sweep.hyperparameters.items() if isinstance(x, Rho)}
         axes = (Axis(name, rho, *self.ranges[name]) for name, rho in rhos.items())
         return Problem(target, Domain(tuple(axes)), sweep.train.x64)
 

@@ -13,8 +13,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from vmp_ray.config import limits
-from vmp_ray.config.schema import Sweep, parse_sweep
+from vmp_ray.config.schema import Sweep
 from vmp_ray.config.text import read_text
+from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).parents[1]

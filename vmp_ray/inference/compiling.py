@@ -1,5 +1,6 @@
 """Compiles functions, and calls them on any number of rows without recompiling."""
 
+import itertools
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 # Our programs are many small operations, which run slower on CPU when handed to YNNPACK.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_IN_FLIGHT = 4
 
 
 @cache
@@ -28,5 +30,8 @@ def in_chunks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> A
     """Apply a row-wise function to exactly `size` rows at a time, and join its NumPy results."""
     count = len(arrays[0])
     chunks = np.resize(np.arange(count), (-(-count // size), size))
-    results = [jax.device_get(function(*(array[rows] for array in arrays))) for rows in chunks]
+    calls = (function(*(array.take(rows, axis=0) for array in arrays)) for rows in chunks)
+    results = []
+    while group := list(itertools.islice(calls, _IN_FLIGHT)):  # one wait for several calls
+        results += jax.device_get(group)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -8,7 +8,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import special, stats
 
 from vmp_ray.inference.nuts import Chain
-from vmp_ray.inference.scalars import as_matrix
+from vmp_ray.inference.scalars import as_matrix, varies
 from vmp_ray.inference.target import Target
 
 MAX_R_HAT = 1.01
@@ -41,7 +41,7 @@ def _normal_scores(chains: np.ndarray) -> np.ndarray:
 def assess(chains: Sequence[Chain], sites: Sequence[str]) -> Convergence:
     """Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021), and the other checks."""
     values = np.stack([as_matrix(chain.draws, sites) for chain in chains])
-    values = values[..., np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1))]
+    values = values[..., varies(np.ptp(values, axis=(0, 1)), values, (0, 1))]
     bulk = _normal_scores(values)
     folded = _normal_scores(np.abs(values - np.median(values, axis=(0, 1))))
     r_hat = float(np.max([split_gelman_rubin(bulk), split_gelman_rubin(folded)]))

@@ -6,7 +6,7 @@ import numpy as np
 import ot
 
 from vmp_ray.errors import FitError
-from vmp_ray.inference.scalars import evenly_spaced
+from vmp_ray.inference.scalars import evenly_spaced, varies
 
 JOINT_DRAWS = 1000  # a side; exact transport costs about the cube of this
 _COLUMNS = 256  # scalars that are sorted at one time
@@ -37,14 +37,14 @@ def _transport(first: np.ndarray, second: np.ndarray, metric: str) -> float:
 
 
 def _distances(first: np.ndarray, second: np.ndarray, sd: np.ndarray) -> Distances:
-    varies = np.flatnonzero(sd > 0)
+    moving = np.flatnonzero(sd > 0)
     marginal = np.full(len(sd), np.nan)
-    for columns in np.array_split(varies, len(varies) // _COLUMNS + 1):
+    for columns in np.array_split(moving, len(moving) // _COLUMNS + 1):
         marginal[columns] = ot.wasserstein_1d(
             *(x[:, columns] / sd[columns] for x in (first, second))
         )
     kept = evenly_spaced(len(first), JOINT_DRAWS)
-    scaled = [x[kept][:, varies] / sd[varies] for x in (first, second)]
+    scaled = [x[kept][:, moving] / sd[moving] for x in (first, second)]
     return Distances(marginal, float(np.sqrt(_transport(scaled[0], scaled[1], "sqeuclidean"))))
 
 
@@ -70,7 +70,7 @@ class Yardstick:
         """`chains` is (chains, draws, scalars), with at least two chains."""
         self._halves = halves(chains)
         sd = chains.std(axis=(0, 1), dtype=float)
-        self._sd = np.where(sd > 1e-12 * np.abs(chains).max(axis=(0, 1)), sd, 0.0)
+        self._sd = np.where(varies(sd, chains, (0, 1)), sd, 0.0)
         self.draws = len(self._halves[0])
 
     def floor(self) -> Distances:

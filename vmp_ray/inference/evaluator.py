@@ -65,7 +65,7 @@ class Evaluator:
         self._grid_weights = fast_jit(partial(grid_log_weights, family))
         self._last: tuple[Approximation | None, Any] = None, None
 
-    def _on_device(self, approximation: Approximation) -> Approximation:
+    def on_device(self, approximation: Approximation) -> Approximation:
         """Copying a small fit's many arrays takes as long as drawing from it, so keep the last."""
         known, placed = self._last
         if known is not approximation:
@@ -84,7 +84,7 @@ class Evaluator:
         # For a cheap model, compiling for these sites alone would cost more than it saves.
         compiled = partial(self._sample, sites=names) if self.effort.is_costly else self._sample
         with precision(self.x64):
-            fit = self._on_device(approximation)
+            fit = self.on_device(approximation)
 
             def picked(rows: np.ndarray) -> Draws:
                 draws = compiled(fit, psi, rows)
@@ -152,7 +152,7 @@ class Evaluator:
     ) -> Any:
         count, draws = arrays[0].shape[:2]
         with precision(self.x64):
-            fit = self._on_device(approximation)
+            fit = self.on_device(approximation)
             if count == 1 and self.is_light:
                 at_psi = partial(scorer.at_one_psi, fit, psi[0])
                 results = in_chunks(at_psi, self._tile, *(array[0] for array in arrays))

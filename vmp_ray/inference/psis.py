@@ -4,7 +4,7 @@ ArviZ has these too, and the tests compare with it. It is too heavy to import in
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 _NO_TAIL = 1e-4  # a spread of the largest weights that rounding alone can give
 
@@ -26,8 +26,8 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
         return weights / weights.sum(), np.inf
     shape, scale = _fit_pareto(excess)
     levels = (np.arange(size) + 0.5) / size
-    with np.errstate(over="ignore"):
-        weights[tail] = np.minimum(cutoff + stats.genpareto.ppf(levels, shape, scale=scale), 1)
+    with np.errstate(over="ignore"):  # the generalised Pareto's quantiles
+        weights[tail] = np.minimum(cutoff - scale * special.boxcox1p(-levels, -shape), 1)
     return weights / weights.sum(), shape
 
 

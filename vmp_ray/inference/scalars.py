@@ -28,6 +28,11 @@ def as_matrix(draws: Draws, sites: Iterable[str]) -> np.ndarray:
     return np.concatenate([draws[site].reshape(len(draws[site]), -1) for site in sites], axis=1)
 
 
+def varies(spread: np.ndarray, values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Whether each scalar's spread is more than the rounding of its values."""
+    return spread > 1e-12 * np.abs(values).max(axis=axis)
+
+
 def concatenate(parts: Iterable[Draws]) -> Draws:
     listed = list(parts)
     return {site: np.concatenate([part[site] for part in listed]) for site in listed[0]}

@@ -92,7 +92,7 @@ class Scorer:
 
     def _call(self, compiled: Callable[..., Any], fit: Approximation, *rows: np.ndarray) -> Any:
         with precision(self._evaluator.x64):
-            return in_chunks(partial(compiled, jax.device_put(fit)), STARTS, *rows)
+            return in_chunks(partial(compiled, self._evaluator.on_device(fit)), STARTS, *rows)
 
 
 def _repeated(rows: np.ndarray) -> np.ndarray:

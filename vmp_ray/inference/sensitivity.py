@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmp_ray.errors import InputError
-from vmp_ray.inference.checks import function_failure
 from vmp_ray.inference.domain import Warp
 from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.model_checks import function_failure
 from vmp_ray.inference.problem import precision
-from vmp_ray.inference.scalars import Draws, as_matrix
+from vmp_ray.inference.scalars import Draws, as_matrix, varies
 from vmp_ray.inference.sketch import LEVELS
 
 STOPS = 13  # values along each hyperparameter
@@ -74,9 +74,8 @@ def curves(
     (_, centre_sd, *_), stops = summaries[0], np.array(summaries[1:])
     quantiles = stops[:, 2:]
     furthest = np.max([np.abs(quantiles - one).mean(axis=1).max(axis=0) for one in quantiles], 0)
-    varies = centre_sd > 1e-12 * np.abs(stops[:, 0]).max(axis=0)
     return Curves(
         {name: array.shape[1:] for name, array in values.items()},
         *(stops[:, 0], stops[:, 1], quantiles[:, _Q5], quantiles[:, _Q95]),
-        np.where(varies, furthest / centre_sd, np.nan),
+        np.where(varies(centre_sd, stops[:, 0], 0), furthest / centre_sd, np.nan),
     )

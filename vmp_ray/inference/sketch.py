@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vmp_ray.inference.scalars import evenly_spaced
+from vmp_ray.inference.scalars import evenly_spaced, varies
 
 LEVELS = (np.arange(50) + 0.5) / 50
 _MAX_SCALARS = 60
@@ -17,5 +17,5 @@ def sketch(matrix: np.ndarray) -> np.ndarray:
 def sketch_distance(candidate: np.ndarray, reference: np.ndarray) -> float:
     """The mean marginal W1 distance, in the reference's standard deviations."""
     sd = reference.std(axis=-1)
-    varies = sd > 1e-12 * np.abs(reference).max(axis=-1)
-    return float(np.mean(np.abs(candidate - reference).mean(axis=-1)[varies] / sd[varies]))
+    kept = varies(sd, reference, -1)
+    return float(np.mean(np.abs(candidate - reference).mean(axis=-1)[kept] / sd[kept]))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmp_ray.inference.folds import Folds
+from vmp_ray.inference.rho import Rho
 from vmp_ray.inference.sites import Layout, Site, SiteOutline, log_density, outline_of, run_model
 
 
@@ -28,6 +29,21 @@ class Target:
     temper: Mapping[str, tuple[str, ...]]
     local_sites: tuple[str, ...]
     folds: Folds | None = None  # if set, psi ends with the fold to leave out
+
+    @classmethod
+    def of(
+        cls,
+        model: Callable[..., Any],
+        data: Mapping[str, Any],
+        hyperparameters: Mapping[str, Rho | float],
+        temper: Mapping[str, Iterable[str]],
+        local: Iterable[str],
+    ) -> "Target":
+        """From a sweep's sections. A site that is listed twice counts once."""
+        fixed = {name: x for name, x in hyperparameters.items() if not isinstance(x, Rho)}
+        amortised = tuple(name for name in hyperparameters if name not in fixed)
+        rates = {rate: tuple(dict.fromkeys(sites)) for rate, sites in temper.items()}
+        return cls(model, data, amortised, fixed, rates, tuple(dict.fromkeys(local)))
 
     @property
     def psi_size(self) -> int:

@@ -16,7 +16,7 @@ from vmp_ray.inference.family import Approximation
 from vmp_ray.inference.gaussian import GaussianFitter
 from vmp_ray.inference.grid import Grid
 from vmp_ray.inference.problem import Problem, precision
-from vmp_ray.inference.reports import Recipe, Report, Watch
+from vmp_ray.inference.recipes import Recipe, Report, Watch
 from vmp_ray.inference.scalars import as_matrix
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.sharding import replicated

@@ -6,6 +6,7 @@ therefore weighted jointly, and stage two at fixed draws of the shared sites.
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -45,6 +46,11 @@ class Check(NamedTuple):
     verdict: Verdict
 
 
+@lru_cache(maxsize=2)
+def _fixed_noise(count: int, size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((1, count, size), dtype=np.float32)
+
+
 def check(fit: Fitted, psi: np.ndarray, most_rows: int = 4) -> list[Check]:
     """A check of each stage at one psi. The noise is fixed, so the verdict is repeatable."""
     evaluator, approximation = fit
@@ -52,7 +58,7 @@ def check(fit: Fitted, psi: np.ndarray, most_rows: int = 4) -> list[Check]:
     effort = evaluator.effort
     rows = int(np.clip(2**21 // (_GROUPS * ROW * family.size), 1, most_rows))
     count = effort.scored(_GROUPS * rows * ROW, seconds=0.1) // ROW * ROW
-    noise = family.noise(np.random.default_rng(0), 1, count)
+    noise = _fixed_noise(count, family.size)
     shared, log_weights = evaluator.stage_one(approximation, psi[None], noise)
     fitted = family.target.shared.size if family.grid else family.size
     checks = [_judge(1, shared, log_weights, fitted)]
@@ -110,7 +116,7 @@ def _judge(stage: int, draws: np.ndarray, log_weights: np.ndarray, size: int) ->
     """From (groups, n, d) draws. Each group has its own unknown normaliser."""
     finite = np.isfinite(log_weights)
     logs = np.where(finite, log_weights, -np.inf).astype(float)
-    logs = (logs - special.logsumexp(logs, axis=1, keepdims=True)).ravel()
+    logs = special.log_softmax(logs, axis=1).ravel()
     weights, k = smooth(logs)
     effective = 1 / np.sum(weights**2)
     centred = draws - draws.mean(axis=1, keepdims=True)

@@ -7,17 +7,18 @@ from typing import Any
 
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Compare, Search, Sweep
+from vmp_ray.config.validation import with_settings
 from vmp_ray.errors import InputError
 from vmp_ray.inference.automatic import chosen, chosen_flow
 from vmp_ray.inference.domain import Point, describe
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.reports import Recipe, Watch
+from vmp_ray.inference.recipes import Recipe, Watch
 from vmp_ray.inference.scalars import plotted_elements
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.service.compare import CompareUnit
-from vmp_ray.service.diagnosis import known_sites, sensitivity_request
 from vmp_ray.service.selection_plan import SelectionPlan
+from vmp_ray.service.sensitivity import known_sites, sensitivity_request
 from vmp_ray.service.units import ChainUnit, FitUnit, seed_of
 from vmp_ray.store.keys import digest
 
@@ -46,7 +47,7 @@ class SearchPlan:
 
     def recipe(self, settings: Settings) -> Recipe:
         shortened = {"train.steps": self.search.steps} if self.search.steps else {}
-        changed = self.sweep.with_settings({**shortened, **settings})
+        changed = with_settings(self.sweep, {**shortened, **settings})
         return Recipe(*chosen(self.problem, *changed), self.seed, self.at)
 
     @cached_property
@@ -77,7 +78,7 @@ class Plan:
         self.sweep, self.problem, self.site_map = sweep, problem, site_map
         self.compare = sweep.compare or Compare(methods=(), seeds=1)
         self.points = self._points()
-        self._chosen = cache(lambda changes: chosen(problem, *sweep.with_settings(dict(changes))))
+        self._chosen = cache(lambda changes: chosen(problem, *with_settings(sweep, dict(changes))))
         target, functions = problem.target, functions or {}
         self.sites = known_sites(problem, "compare.sites", self.compare.sites) or tuple(
             target.latents

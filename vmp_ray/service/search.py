@@ -21,8 +21,8 @@ from ray import tune
 from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.optuna import OptunaSearch
 
-from vmp_ray.config.schema import is_whole
-from vmp_ray.inference.reports import Recipe, Report
+from vmp_ray.config.validation import is_whole
+from vmp_ray.inference.recipes import Recipe, Report
 from vmp_ray.inference.rho import Rho
 from vmp_ray.service.failures import Failure
 from vmp_ray.service.plan import SearchPlan

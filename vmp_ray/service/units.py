@@ -16,7 +16,7 @@ from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.grid import Grid
 from vmp_ray.inference.nuts import Sampler
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.reports import Recipe, Report, Watch
+from vmp_ray.inference.recipes import Recipe, Report, Watch
 from vmp_ray.inference.selection import Scorer
 from vmp_ray.inference.settings import MAX_DEPTH, FlowSettings, NutsSettings
 from vmp_ray.inference.trainer import Trainer, Training

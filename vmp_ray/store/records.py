@@ -11,7 +11,7 @@ from vmp_ray.inference.family import Approximation
 from vmp_ray.inference.folds import Folds
 from vmp_ray.inference.nuts import Chain
 from vmp_ray.inference.polynomial import Polynomial
-from vmp_ray.inference.reports import Recipe, Report, Watch
+from vmp_ray.inference.recipes import Recipe, Report, Watch
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.inference.start import Start
 from vmp_ray.inference.trainer import Snapshot

@@ -19,7 +19,7 @@ import yaml
 
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.model_source import ModelSource
-from vmp_ray.config.schema import parse_sweep
+from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.store import files

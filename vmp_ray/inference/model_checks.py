@@ -30,11 +30,9 @@ def build_problem(
     x64: bool,
 ) -> Problem:
     rhos = {name: value for name, value in hyperparameters.items() if isinstance(value, Rho)}
-    fixed = {name: value for name, value in hyperparameters.items() if not isinstance(value, Rho)}
     _check_rates(hyperparameters, temper, local)
     _check_arguments(model, data, hyperparameters, temper)
-    rates = {rate: tuple(dict.fromkeys(sites)) for rate, sites in temper.items()}
-    target = Target(model, data, tuple(rhos), fixed, rates, tuple(dict.fromkeys(local)))
+    target = Target.of(model, data, hyperparameters, temper, local)
     median = np.array([rho.quantile(0.5) for rho in rhos.values()], dtype=float)
     with precision(x64), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support values")
