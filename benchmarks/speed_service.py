@@ -59,10 +59,10 @@ def warm_trial() -> list[Ratio]:
         [
             {"3,000 steps": "Bare loop", "Compile (s)": loops[0].compile_seconds}
             | {"Median (s)": seconds, "Spread (s)": float(np.ptp([x.seconds for x in loops]))}
-            | {"Loss": training.advance().metrics["validation/stage_one"]},
+            | {"Loss": f"{training.advance().metrics['validation/stage_one']:.3f}"},
             {"3,000 steps": "Trial, end to end", "Compile (s)": trials[0]["compile_seconds"]}
             | {"Median (s)": float(np.median(between)), "Spread (s)": float(np.ptp(between))}
-            | {"Loss": trials[-1]["history"][-1]["validation/stage_one"]},
+            | {"Loss": f"{trials[-1]['history'][-1]['validation/stage_one']:.3f}"},
         ]
     )
     print(f"Of a trial's time, {inside:.2f} s is in its worker.\n")

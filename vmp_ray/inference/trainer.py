@@ -24,7 +24,8 @@ from vmp_ray.inference.sketch import sketch
 from vmp_ray.inference.start import Start, start_at, start_by_fold, start_over
 from vmp_ray.inference.step import OPTIMIZERS, Batches, TrainState, learning_rates, train_chunk
 
-REPORTS = 16  # in one fit, after the one at step 0
+# After the one at step 0. Each costs as much as 25 steps, and trials are short.
+FIT_REPORTS, TRIAL_REPORTS = 16, 8
 _CHUNK = 50  # steps in one compiled call
 _VALIDATION_ROWS = 96
 _SKETCH_DRAWS = 1024
@@ -69,7 +70,11 @@ class Trainer:
             return start_at(fitter, domain, np.array(at or (), dtype=float), seed)
 
     def begin(
-        self, recipe: Recipe, watch: Watch, parent: Approximation | None = None
+        self,
+        recipe: Recipe,
+        watch: Watch,
+        parent: Approximation | None = None,
+        reports: int = FIT_REPORTS,
     ) -> "Training":
         family = self.evaluator(recipe.flow).family
         if parent is None:
@@ -83,10 +88,10 @@ class Trainer:
                 start = start_by_fold(self.fitter(family.grid), *arguments)
         if recipe.flow.family == "mean_field":
             start = start.uncorrelated()
-        return Training(self, recipe, watch, Approximation(weights, start))
+        return Training(self, recipe, watch, Approximation(weights, start), reports)
 
     def resume(self, recipe: Recipe, watch: Watch, snapshot: Snapshot) -> "Training":
-        training = Training(self, recipe, watch, snapshot.approximation)
+        training = Training(self, recipe, watch, snapshot.approximation, FIT_REPORTS)
         training.restore(snapshot)
         return training
 
@@ -95,7 +100,7 @@ class Training:
     """One fit in progress. Each call of `advance` trains up to the next report."""
 
     def __init__(
-        self, trainer: Trainer, recipe: Recipe, watch: Watch, initial: Approximation
+        self, trainer: Trainer, recipe: Recipe, watch: Watch, initial: Approximation, reports: int
     ) -> None:
         self._problem, self._recipe, self._watch = trainer.problem, recipe, watch
         self._evaluator = trainer.evaluator(recipe.flow)
@@ -106,11 +111,12 @@ class Training:
         self._state = TrainState(weights, zeros)
         self._rates = learning_rates(recipe.train)
         chunks = np.arange(-(-recipe.train.steps // _CHUNK))
-        parts = np.array_split(chunks, min(REPORTS, len(chunks)))
+        parts = np.array_split(chunks, min(reports, len(chunks)))
         self._reports_after = [0, *(int(part[-1]) + 1 for part in parts)]  # so many chunks
         self._chunks, self._reports, self._losses = 0, 0, list[tuple[float, float]]()
         self._validation = self._validation_inputs()
         self._untrained: np.ndarray | None = None
+        self._ahead: dict[int, Batches] = {}
 
     @property
     def approximation(self) -> Approximation:
@@ -186,9 +192,12 @@ class Training:
         return Batches(np.pad(rates, (0, _CHUNK - len(rates))), psi, np.stack([noise, -noise], 2))
 
     def _train(self, chunk: int) -> tuple[float, float]:
-        batches, clip = self.batches(chunk), float(self._recipe.train.clip)
+        batches = self._ahead.pop(chunk, None) or self.batches(chunk)
         with precision(self._problem.x64):
+            clip = float(self._recipe.train.clip)
             self._state, log_weights = self._program(self._state, self._start, batches, clip)
+        if chunk + 1 < self._reports_after[-1]:  # drawn while the device is busy
+            self._ahead = {chunk + 1: self.batches(chunk + 1)}
         first, second = (-float(floored(np.ravel(stage)).mean()) for stage in log_weights)
         return first, second
 

@@ -58,11 +58,12 @@ class Worker:
                 yield message
 
     def begin_trial(self, recipe: "Recipe", watch: "Watch") -> None:
+        from vmp_ray.inference.trainer import TRIAL_REPORTS
         from vmp_ray.service.stopwatch import Stopwatch
 
         self._clock = Stopwatch()
         with self._explaining(), self._clock.running():
-            self._trial = self._engine.trainer().begin(recipe, watch)
+            self._trial = self._engine.trainer().begin(recipe, watch, reports=TRIAL_REPORTS)
 
     def advance_trial(self) -> tuple["Report", dict[str, Any]]:
         with self._explaining(), self._clock.running():
