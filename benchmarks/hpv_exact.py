@@ -2,9 +2,12 @@
 
 Given theta the 13 prevalences are independent, so stage one is a grid over theta of products of
 one-dimensional sums. In stage two, theta1 integrates out in closed form.
+
+    python benchmarks/hpv_exact.py ETA C1 C2    # prints stage one's log evidence
 """
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -159,3 +162,7 @@ def worst_error(draws: dict[str, np.ndarray], truth: dict[str, Any]) -> float:
         / truth["sd"][name]
         for name, values in scalars.items()
     )
+
+
+if __name__ == "__main__":
+    print(f"{_StageOne(*map(float, sys.argv[1:])).log_evidence:.3f}")

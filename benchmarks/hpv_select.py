@@ -41,12 +41,12 @@ def psis_elpd(study: vmp_ray.Study, site: str, psi: dict[str, float]) -> tuple[f
 
 
 def cost_in_fits(study: vmp_ray.Study) -> list[float]:
-    """All the units' seconds over the VMP's: with compilation, and without."""
+    """All the units' seconds but the sliders' over the VMP's: with compilation, and without."""
     metas = {p.name: read_record(p).meta for p in sorted(study.directory.glob("units/*.npz"))}
     seconds = {
         k: np.array([m["seconds"] + m["compile_seconds"], m["seconds"]])
         for k, m in metas.items()
-        if "seconds" in m
+        if "seconds" in m and not k.startswith("explorer")
     }
     vmp = next(value for name, value in seconds.items() if name.startswith("vmp"))
     return (sum(seconds.values()) / vmp).round(1).tolist()

@@ -50,7 +50,7 @@ def measure(part: str, whole: bool) -> list[Ratio]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
-    parser.add_argument("--whole", action="store_true", help="run all the paper's 50,000 steps")
+    parser.add_argument("--whole", action="store_true", help="all the paper's steps: hours")
     parser.add_argument("--into", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     for part in set(options.parts) - set(PARTS):

@@ -39,7 +39,7 @@ _PAPER = {
         "train.clip": 1,
     },
 }
-_PATIENCE = 25  # times the default's seconds, after which the paper's settings are stopped
+_PATIENCE = 21  # times the default's seconds, after which the paper's settings are stopped
 _SHORTER = (250, 500, 1000, 2000, 4000)
 
 

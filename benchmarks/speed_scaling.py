@@ -16,7 +16,7 @@ from vmp_ray.service.units import Engine, run_here
 from vmp_ray.store.run_directory import RunDirectory
 
 _MOST = 12
-_UNITS = 30, 300
+_UNITS = 20, 200
 _SHORT = "train.steps=200", "resources.workers=1"  # so that the driver's share is plain to see
 
 

@@ -1,5 +1,7 @@
 """What Ray and W&B cost, and what a second worker and the compilation cache gain."""
 
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,14 @@ from vmp_ray.store.files import read_record
 
 _PLAIN = ("search=null", "compare=null", "train=null")
 _TRIALS = 7
-_REFITS = 15
+_REFITS = 23
+_SPIN = """
+import time, numpy as np
+x, count, end = np.ones((64, 48), "f"), 0, time.monotonic() + 3
+while time.monotonic() < end:
+    x, count = np.tanh(x @ x[:48]), count + 1
+print(count)
+"""
 
 
 def _metas(run: Path, pattern: str = "*") -> list[dict[str, Any]]:
@@ -52,21 +61,36 @@ def warm_trial() -> list[Ratio]:
         trials = _metas(Path(folder, "run"), "trial-*")
     loops += [timed(bare) for _ in range(3)]
     training._state = loops[-1].result
-    seconds = float(np.median([loop.seconds for loop in loops]))
-    between = np.diff([trial["stored"] for trial in trials])
-    inside = float(np.median([trial["seconds"] for trial in trials[1:]]))
+    # A shared machine only ever adds time, so the ratio is of each side's fastest.
+    sides = {
+        "Bare loop": [loop.seconds for loop in loops],
+        "Trial, end to end": np.diff([trial["stored"] for trial in trials]).tolist(),
+    }
+    compiling = loops[0].compile_seconds, trials[0]["compile_seconds"]
+    ends = training.advance().metrics, trials[-1]["history"][-1]
     print_table(
         [
-            {"3,000 steps": "Bare loop", "Compile (s)": loops[0].compile_seconds}
-            | {"Median (s)": seconds, "Spread (s)": float(np.ptp([x.seconds for x in loops]))}
-            | {"Loss": f"{training.advance().metrics['validation/stage_one']:.3f}"},
-            {"3,000 steps": "Trial, end to end", "Compile (s)": trials[0]["compile_seconds"]}
-            | {"Median (s)": float(np.median(between)), "Spread (s)": float(np.ptp(between))}
-            | {"Loss": f"{trials[-1]['history'][-1]['validation/stage_one']:.3f}"},
+            {"3,000 steps": name, "Compile (s)": compiled, "Fastest (s)": min(seconds)}
+            | {
+                "Median (s)": float(np.median(seconds)),
+                "Loss": f"{end['validation/stage_one']:.3f}",
+            }
+            for (name, seconds), compiled, end in zip(sides.items(), compiling, ends, strict=True)
         ]
     )
-    print(f"Of a trial's time, {inside:.2f} s is in its worker.\n")
-    return [Ratio("A warm trial over the bare loop", float(np.median(between)) / seconds, most=1.2)]
+    bare_seconds, trial_seconds = map(min, sides.values())
+    return [Ratio("A warm trial over the bare loop", trial_seconds / bare_seconds, most=1.2)]
+
+
+def _own_gain() -> float:
+    """The arithmetic that two plain processes do, over one's. Virtual cores may share a real one."""
+
+    def done(count: int) -> int:
+        line = [sys.executable, "-c", _SPIN]
+        processes = [subprocess.Popen(line, stdout=subprocess.PIPE) for _ in range(count)]
+        return sum(int(process.communicate()[0]) for process in processes)
+
+    return done(2) / done(1)
 
 
 def cache_and_workers() -> list[Ratio]:
@@ -78,12 +102,13 @@ def cache_and_workers() -> list[Ratio]:
         f"With {_REFITS} refits, one worker": (refits, "resources.workers=1"),
         f"With {_REFITS} refits, two workers": (refits, "resources.workers=2"),
     }
-    rows, truths = [], [exact(psi) for psi in PUBLISHED]
+    rows, gains, truths = [], [], [exact(psi) for psi in PUBLISHED]
     with tempfile.TemporaryDirectory() as folder:
         cache = {"XDG_CACHE_HOME": folder, "JAX_ENABLE_COMPILATION_CACHE": "true"}
         for number, (name, overrides) in enumerate(runs.items()):
             run = Path(folder, f"run{number}")
             usage = run_sweep("hpv", run, *_PLAIN, *overrides, **cache)
+            gains.append(_own_gain())
             metas, vmp = _metas(run), vmp_ray.load(run)._vmp
             rng = np.random.default_rng(1)
             draws = [vmp.draws(np.array(psi, dtype=float), 20_480, rng) for psi in PUBLISHED]
@@ -99,4 +124,5 @@ def cache_and_workers() -> list[Ratio]:
         Ratio("A first run over a second, with the cache", cold / warm, least=1),
         Ratio("Their compilation alone", rows[0]["Compile (s)"] / rows[1]["Compile (s)"]),
         Ratio("One worker over two", one / two, least=1.6),
+        Ratio("What this machine gives two plain processes", float(np.mean(gains))),
     ]

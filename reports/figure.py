@@ -1,0 +1,39 @@
+"""Saves one figure of a run's report as a small PNG. It needs Chromium.
+
+    python reports/figure.py DIR FIGURE OUT.png
+
+FIGURE is an id in report.html, or `top` for the verdict and the sliders.
+"""
+
+import io
+import sys
+from pathlib import Path
+
+from PIL import Image
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+import browser
+
+# The survey's own places are not ours to publish.
+_WITHOUT_PLACES = """id => {
+  const plot = document.getElementById(id), known = /place|estimate|anchors$/;
+  return Plotly.react(plot, plot.data.filter(t => !(t.mode === "markers" && known.test(t.name))), plot.layout).then(() => null);
+}"""
+
+
+def main(directory: str, figure: str, out: str) -> None:
+    with browser.opened(Path(directory, "report.html")) as page:
+        if figure == "top":
+            first, last = (page.locator(name).bounding_box() for name in ("h1", "#marginals"))
+            area = first | {"height": last["y"] + last["height"] - first["y"]}
+            image = page.screenshot(full_page=True, clip=area)
+        else:
+            page.add_style_tag(content=".controls { position: static }")
+            page.evaluate(_WITHOUT_PLACES, figure)
+            image = page.locator(f"#{figure}").screenshot()
+    Image.open(io.BytesIO(image)).quantize(128, Image.Quantize.FASTOCTREE).save(out, optimize=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
