@@ -83,7 +83,7 @@ def warm_trial() -> list[Ratio]:
 
 
 def _own_gain() -> float:
-    """The arithmetic that two plain processes do, over one's. Virtual cores may share a real one."""
+    """Two plain processes' arithmetic over one's. Virtual cores may share a real one."""
 
     def done(count: int) -> int:
         line = [sys.executable, "-c", _SPIN]

@@ -18,7 +18,8 @@ import browser
 # The survey's own places are not ours to publish.
 _WITHOUT_PLACES = """id => {
   const plot = document.getElementById(id), known = /place|estimate|anchors$/;
-  return Plotly.react(plot, plot.data.filter(t => !(t.mode === "markers" && known.test(t.name))), plot.layout).then(() => null);
+  const kept = plot.data.filter(trace => !(trace.mode === "markers" && known.test(trace.name)));
+  return Plotly.react(plot, kept, plot.layout).then(() => null);
 }"""
 
 
