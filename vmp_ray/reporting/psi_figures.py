@@ -184,7 +184,7 @@ def trust_map(outcome: Outcome) -> go.Figure | None:
             ]
             style = {"mode": "markers", "marker": marker, "hovertext": hover, "hoverinfo": "text"}
             panels.add(panel, verdict, position[main.name][rows], y[rows], **style)
-        panels.axes(panel, main.axis, other.axis if other else {"title": "Pareto k"})
+        panels.axes(panel, main.axis, other.axis if other else {"title": "Pareto k, capped at 2"})
     bar = {"title": "Pareto k", "thickness": 12, "len": 0.6, "y": 0, "yanchor": "bottom"}
     colours = {"colorscale": "YlGnBu", "cmin": 0, "cmax": 1.4, "colorbar": bar}
     return panels.figure.update_layout(coloraxis=colours, showlegend=True)

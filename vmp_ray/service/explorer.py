@@ -1,5 +1,6 @@
 """The unit that draws and checks the VMP wherever the report's sliders can go."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import ClassVar
@@ -23,16 +24,18 @@ from vmp_ray.store.keys import digest
 MAX_ANCHORS = 12
 _SECONDS = 16  # for all the points
 _MOST_POINTS = 800
+_COPY_WORK = 5  # for each value that is drawn
 _DRAWS, _LEAST_DRAWS = 4096, 512
 
 
 def _affordable_points(fit: Fitted) -> int:
-    """At each, one pass draws and two check."""
+    """At each, one pass draws and two check. A deterministic site may be larger than the flow."""
     family, effort = fit.evaluator.family, fit.evaluator.effort
     target = family.target
     with precision(fit.evaluator.x64):
         sizes = target.shared.size, target.local.size, target.psi_size
         work = effort.density or FLOW_WORK * family.size + work_of(target.stage_one, *sizes)
+    work += _COPY_WORK * sum(math.prod(target.outline[site].shape) for site in target.reported)
     count = effort.scored(_DRAWS, seconds=0.1, least=_LEAST_DRAWS)
     return int(min(_SECONDS * SECOND / (3 * count * work), _MOST_POINTS))
 
