@@ -15,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import browser
 
+_FIRST_ROW = 232  # pixels of the marginals
 # The survey's own places are not ours to publish.
 _WITHOUT_PLACES = """id => {
   const plot = document.getElementById(id), known = /place|estimate|anchors$/;
@@ -27,13 +28,13 @@ def main(directory: str, figure: str, out: str) -> None:
     with browser.opened(Path(directory, "report.html")) as page:
         if figure == "top":
             first, last = (page.locator(name).bounding_box() for name in ("h1", "#marginals"))
-            area = first | {"height": last["y"] + last["height"] - first["y"]}
+            area = first | {"height": last["y"] + _FIRST_ROW - first["y"]}
             image = page.screenshot(full_page=True, clip=area)
         else:
             page.add_style_tag(content=".controls { position: static }")
             page.evaluate(_WITHOUT_PLACES, figure)
             image = page.locator(f"#{figure}").screenshot()
-    Image.open(io.BytesIO(image)).quantize(128, Image.Quantize.FASTOCTREE).save(out, optimize=True)
+    Image.open(io.BytesIO(image)).convert("RGB").quantize().save(out, optimize=True)
 
 
 if __name__ == "__main__":

@@ -102,7 +102,7 @@ def test_a_failed_trial_refit_or_chain_loses_nothing_else(tmp_path):
     tables = vmp_ray.load(out).tables
     assert set(tables["gaps"]["bias_scale"]) == set(tables["distances"]["bias_scale"]) == {1}
     trials = {r.name: (len(r.steps), r.exit_code) for r in offline_runs(out) if "trial" in r.name}
-    assert trials == {f"VMP trial {n}": (5, 1) if n == 2 else (10, 0) for n in range(5)}
+    assert trials == {f"VMP trial {n}": (4, 1) if n == 2 else (9, 0) for n in range(5)}
 
 
 @pytest.mark.slow

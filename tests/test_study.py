@@ -293,6 +293,8 @@ def test_in_chromium_doubt_is_marked_and_names_stay_text(study, tmp_path):
     key, name = directory.results()["explorer"], "</script><img src=x><b>"
     record = directory.get(key)
     record.meta["scalars"][0] = name
+    scores = stats.norm.ppf(record.arrays["levels"])
+    record.arrays["quantiles"][:] = [np.exp(6 * scores), 1e6 + scores / 1000]
     record.meta["verdicts"] = [
         "doubtful" if eta > 0.9 else "good" for eta, _ in record.arrays["psi"]
     ]
@@ -305,6 +307,9 @@ def test_in_chromium_doubt_is_marked_and_names_stay_text(study, tmp_path):
         with browser.redrawn(page, "marginals"):
             page.locator("input[aria-label=eta]").press("End")
         assert page.inner_text(".note.doubtful").startswith("Doubtful")
+        # Neither a long tail nor a far, narrow posterior loses its digits in the page.
+        assert f"{name}1 (0.00006 to " in page.text_content("#marginals")
+        assert "1000000 (999999.9984 to 1000000.0016)" in page.text_content("#marginals")
 
 
 def test_a_finished_run_does_no_work(folder, finished):

@@ -12,7 +12,6 @@ from vmp_ray.reporting.style import COLOURS, DOUBT, Panels, text
 from vmp_ray.reporting.summary import records
 from vmp_ray.store.outcome import Outcome
 
-_STEPS = 9999  # into which a curve's range is divided, to store its quantiles
 _TRACES: dict[str, dict[str, Any]] = {  # of each panel, in the script's order
     "NUTS": {"fill": "tozeroy", "fillcolor": "#dddddd", "line": {"color": "#bbbbbb", "width": 1}},
     "VMP, where you began": {"line": {"color": "#8DBBD6", "width": 1.2, "dash": "dash"}},
@@ -80,21 +79,20 @@ def _places(outcome: Outcome, stops: list[Stop]) -> list[dict[str, Any]]:
 
 
 def _quantiles(outcome: Outcome, stops: list[Stop]) -> list[list[list[float] | None]]:
-    """By stop and scalar: the lowest and highest quantile, then each in steps between them."""
+    """By stop and scalar: an origin, then the quantiles' offsets from it, to four digits."""
     if not (explorer := outcome.explorer):
         return []
     by_psi = dict(
         zip(map(tuple, explorer.arrays["psi"].tolist()), explorer.arrays["quantiles"], strict=True)
     )
 
-    def in_steps(quantiles: np.ndarray) -> list[float] | None:
-        low, high = quantiles[[0, -1]].tolist()
+    def shortened(quantiles: np.ndarray) -> list[float] | None:
         if not np.isfinite(quantiles).all():
             return None
-        steps = np.rint(_STEPS * (quantiles - low) / (high - low or 1)).astype(int)
-        return [low, high, *steps.tolist()]
+        origin = float(quantiles[0]) if np.abs(quantiles).min() > np.ptp(quantiles) else 0.0
+        return [origin, *(float(f"{offset:.4g}") for offset in quantiles - origin)]
 
-    return [list(map(in_steps, by_psi.get(tuple(stop.psi), ()))) for stop in stops]
+    return [list(map(shortened, by_psi.get(tuple(stop.psi), ()))) for stop in stops]
 
 
 def _histograms(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[int, Any]:

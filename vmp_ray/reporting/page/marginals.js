@@ -6,9 +6,9 @@ function connectMarginals(content) {
   const smoothed = y => y.map((here, n) => ((y[n - 1] ?? here) + 2 * here + (y[n + 1] ?? here)) / 4);
 
   // The quantiles are evenly spaced in normal scores, so their spacing gives the density.
-  function fromQuantiles([low, high, ...steps], scores) {
-    if (low === high) return {...NOTHING, summary: [low, low, low]};
-    const x = steps.map(step => low + (high - low) * step / steps.at(-1)), unit = scores[1] - scores[0];
+  function fromQuantiles([origin, ...offsets], scores) {
+    const x = offsets.map(offset => origin + offset), unit = scores[1] - scores[0];
+    if (x[0] === x.at(-1)) return {...NOTHING, summary: [x[0], x[0], x[0]]};
     const slopes = x.map((_, n) => {
       const before = Math.max(n - 1, 0), after = Math.min(n + 1, x.length - 1);
       return (x[after] - x[before]) / (unit * (after - before));
