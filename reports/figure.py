@@ -1,21 +1,18 @@
-"""Saves one figure of a run's report as a small PNG. It needs Chromium.
+"""Saves one figure of a run's report as a PNG. It needs Chromium.
 
     python reports/figure.py DIR FIGURE OUT.png
 
 FIGURE is an id in report.html, or `top` for the verdict and the sliders.
 """
 
-import io
 import sys
 from pathlib import Path
-
-from PIL import Image
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import browser
 
-_FIRST_ROW = 232  # pixels of the marginals
+_FIRST_ROW = 222  # pixels of the marginals
 # The survey's own places are not ours to publish.
 _WITHOUT_PLACES = """id => {
   const plot = document.getElementById(id), known = /place|estimate|anchors$/;
@@ -34,7 +31,7 @@ def main(directory: str, figure: str, out: str) -> None:
             page.add_style_tag(content=".controls { position: static }")
             page.evaluate(_WITHOUT_PLACES, figure)
             image = page.locator(f"#{figure}").screenshot()
-    Image.open(io.BytesIO(image)).convert("RGB").quantize().save(out, optimize=True)
+    Path(out).write_bytes(image)
 
 
 if __name__ == "__main__":
