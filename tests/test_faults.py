@@ -107,10 +107,11 @@ def test_a_failed_trial_refit_or_chain_loses_nothing_else(tmp_path):
 
 @pytest.mark.slow
 def test_an_interrupted_search_closes_its_runs_and_resumes(tmp_path):
-    sweep, out = fault_case.write(tmp_path, chunk="time.sleep(0.2)"), tmp_path / "out"
+    sweep, out = fault_case.write(tmp_path, chunk="time.sleep(0.5)"), tmp_path / "out"
     arguments = *TINY, "resources.workers=2", "search={trials: 12, steps: 800, grace: 0.5}"
 
     def is_midway():
+        # The status shows steps only in a lull of two seconds, which the sleep provides.
         started = [label for label, detail in driver.running().items() if "step" in detail]
         return len(started) == 2 and len(list(out.glob("units/trial-*"))) >= 5
 
@@ -146,7 +147,7 @@ def test_processes_and_memory_level_off_over_fifty_trials_with_retries(tmp_path)
 
     def measure():
         count, family = len(list(out.glob("units/trial-*"))), driver.family()
-        if count not in usage and "step" in "".join(driver.running().values()):
+        if count not in usage and driver.running():
             memory = sum(process.memory_full_info().pss for process in family)
             usage[count] = len(family), memory
         return count == 50
