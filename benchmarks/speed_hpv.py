@@ -16,7 +16,7 @@ import numpy as np
 import numpyro_baselines as plain
 import vmp_ray
 from hpv_exact import PUBLISHED, exact, worst_error
-from speed_tools import run_sweep
+from speed_tools import PLAIN, run_sweep
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.inference.comparison import break_even
 from vmp_ray.inference.evaluator import Fitted
@@ -25,7 +25,6 @@ from vmp_ray.models.hpv import model
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.units import Engine
 
-PLAIN = ("search=null", "compare=null", "train=null")  # the sweep's problem, with every default
 _VALUES, _SCORED_DRAWS = 1000, 20_480
 _ROUNDS = 4
 _TIMED = [*PUBLISHED, (0.25, 8, 8), (0.6, 2, 12)]

@@ -11,13 +11,12 @@ import numpy as np
 
 import vmp_ray
 from hpv_exact import PUBLISHED, exact, worst_error
-from speed_tools import Ratio, print_table, run_sweep, timed
+from speed_tools import PLAIN, Ratio, print_table, run_sweep, timed
 from vmp_ray.api import read_plan
 from vmp_ray.inference.problem import precision
 from vmp_ray.inference.trainer import Trainer
 from vmp_ray.store.files import read_record
 
-_PLAIN = ("search=null", "compare=null", "train=null")
 _TRIALS = 7
 _REFITS = 23
 _SPIN = """
@@ -107,7 +106,7 @@ def cache_and_workers() -> list[Ratio]:
         cache = {"XDG_CACHE_HOME": folder, "JAX_ENABLE_COMPILATION_CACHE": "true"}
         for number, (name, overrides) in enumerate(runs.items()):
             run = Path(folder, f"run{number}")
-            usage = run_sweep("hpv", run, *_PLAIN, *overrides, **cache)
+            usage = run_sweep("hpv", run, *PLAIN, *overrides, **cache)
             gains.append(_own_gain())
             metas, vmp = _metas(run), vmp_ray.load(run)._vmp
             rng = np.random.default_rng(1)

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import psutil
 
+PLAIN = ("search=null", "compare=null", "train=null")  # a sweep's problem, with every default
+
 
 class Ratio(NamedTuple):
     name: str

@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 
 from vmp_ray.inference.domain import describe
 from vmp_ray.inference.scalars import JOINT
-from vmp_ray.reporting.style import COLOURS, Panels, colour_of, text
+from vmp_ray.reporting.style import COLOURS, NUTS_DENSITY, Panels, colour_of, text
 from vmp_ray.reporting.summary import method_name, worst_marginals
 from vmp_ray.store.outcome import Outcome
 
@@ -41,11 +41,6 @@ def posteriors(outcome: Outcome) -> go.Figure:
                 "width": 1.6,
                 "dash": "dot" if method == "vp" else None,
             }
-            filled = {
-                "fill": "tozeroy",
-                "fillcolor": "#dddddd",
-                "line": {"color": "#bbbbbb", "width": 1},
-            }
             panels.add(
                 scalars.index(scalar),
                 method_name(method),
@@ -54,7 +49,7 @@ def posteriors(outcome: Outcome) -> go.Figure:
                 mode="lines",
                 visible=point == points[0],
                 showlegend=method not in listed,
-                **(filled if method == "nuts" else {"line": line}),
+                **(NUTS_DENSITY if method == "nuts" else {"line": line}),
             )
             listed.add(method)
             owners.append(point)

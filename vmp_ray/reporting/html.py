@@ -11,6 +11,7 @@ from markupsafe import Markup
 
 from vmp_ray.reporting import maps, marginals, summary, verdict
 from vmp_ray.reporting.figures import figures
+from vmp_ray.reporting.sliders import checked_points
 from vmp_ray.store.files import write_text
 from vmp_ray.store.run_directory import RunDirectory
 
@@ -32,21 +33,20 @@ def write_report(directory: RunDirectory) -> Path:
     loader = jinja2.PackageLoader(__package__, "page")
     templates = jinja2.Environment(loader=loader, autoescape=True)
     templates.filters["table"] = _table
+    stops = checked_points(outcome)
     drawn, contents = figures(outcome, without=["posteriors"]), {}
     if scalars := marginals.scalars_of(outcome):
-        drawn["marginals"], contents["marginals"] = (
-            marginals.frame(scalars),
-            marginals.content(outcome),
-        )
+        drawn["marginals"] = marginals.frame(scalars)
+        contents["marginals"] = marginals.content(outcome, stops, scalars)
     if "regions" in outcome.tables:
-        drawn["profile"], contents["map"] = maps.frame(outcome), maps.content(outcome)
+        drawn["profile"], contents["map"] = maps.frame(outcome), maps.content(outcome, stops)
     options = {"full_html": False, "include_plotlyjs": False, "config": _PLOT_OPTIONS}
     page = templates.get_template("report.html.jinja").render(
         **vars(outcome),
         plots={name: Markup(plot.to_html(div_id=name, **options)) for name, plot in drawn.items()},
         contents=contents,
         verdict=verdict.verdict(outcome),
-        doubts=verdict.doubts(outcome),
+        doubts=verdict.doubts(outcome, stops),
         reassurances=verdict.reassurances(outcome),
         comparison=summary.comparison_table(outcome),
         moments=summary.posterior_table(outcome, limit=200),

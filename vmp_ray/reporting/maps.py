@@ -8,7 +8,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from vmp_ray.inference.places import SiteMap
-from vmp_ray.reporting.sliders import Stop, checked_points, packed, slider_panel
+from vmp_ray.reporting.sliders import Stop, packed, slider_panel
 from vmp_ray.reporting.style import COLOURS, DOUBT, PALETTE, Panels, text
 from vmp_ray.reporting.summary import method_name, records
 from vmp_ray.store.outcome import Outcome
@@ -115,11 +115,11 @@ def frame(outcome: Outcome) -> go.Figure:
     return panels.figure.update_layout(legend=legend, showlegend=True, margin_t=40)
 
 
-def content(outcome: Outcome) -> dict[str, Any]:
+def content(outcome: Outcome, checked_stops: list[Stop]) -> dict[str, Any]:
     """For page/map.js: the slider's stops, and each profile's regions at each."""
     site_map, about, tables = SiteMap(**outcome.site_map), outcome.results["map"], outcome.tables
     names = list(outcome.manifest["ranges"])
-    checked = {stop.label: stop for stop in checked_points(outcome)}
+    checked = {stop.label: stop for stop in checked_stops}
     mapped = tables["regions"].drop_duplicates("point").iloc[:, : 1 + len(names)]
     stops = [checked.get(label) or Stop(label, psi) for label, *psi in mapped.to_numpy().tolist()]
     index = {stop.label: n for n, stop in enumerate(stops)}

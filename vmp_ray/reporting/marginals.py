@@ -7,13 +7,13 @@ import plotly.graph_objects as go
 from scipy import special
 
 from vmp_ray.inference.domain import describe
-from vmp_ray.reporting.sliders import Stop, checked_points, packed, slider_panel
-from vmp_ray.reporting.style import COLOURS, DOUBT, Panels, text
+from vmp_ray.reporting.sliders import Stop, packed, slider_panel
+from vmp_ray.reporting.style import COLOURS, DOUBT, NUTS_DENSITY, Panels, text
 from vmp_ray.reporting.summary import records
 from vmp_ray.store.outcome import Outcome
 
 _TRACES: dict[str, dict[str, Any]] = {  # of each panel, in the script's order
-    "NUTS": {"fill": "tozeroy", "fillcolor": "#dddddd", "line": {"color": "#bbbbbb", "width": 1}},
+    "NUTS": NUTS_DENSITY,
     "VMP, where you began": {"line": {"color": "#8DBBD6", "width": 1.2, "dash": "dash"}},
     "VMP": {"line": {"color": COLOURS["vmp"], "width": 2}},
     "VP (a refit)": {"line": {"color": COLOURS["vp"], "width": 1.6, "dash": "dot"}},
@@ -45,8 +45,7 @@ def frame(scalars: list[str]) -> go.Figure:
     return figure.update_layout(legend=legend, margin=margin, showlegend=True)
 
 
-def content(outcome: Outcome) -> dict[str, Any]:
-    scalars, stops = scalars_of(outcome), checked_points(outcome)
+def content(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[str, Any]:
     names, explorer = list(outcome.manifest["ranges"]), outcome.explorer
     places = _places(outcome, stops)
     curves = {
@@ -113,9 +112,8 @@ def _histograms(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict
     for (point, scalar, method), rows in table.groupby(keys, sort=False).indices.items():  # type: ignore[misc]
         if point in index and scalar in scalars and method in ("vmp", "vp", "nuts"):
             summary = summaries[point, scalar, method]
-            histograms.setdefault(index[point], {}).setdefault(scalars.index(scalar), {})[
-                method
-            ] = {
+            methods = histograms.setdefault(index[point], {}).setdefault(scalars.index(scalar), {})
+            methods[method] = {
                 "ends": x[rows[[0, -1]]].tolist(),
                 "y": [float(f"{height:.3g}") for height in y[rows]],
                 "summary": summary if np.isfinite(summary).all() else None,

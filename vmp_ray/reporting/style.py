@@ -16,6 +16,7 @@ COLOURS = {
     "refinement": "#CC79A7",
 }  # safe for colour-blind readers
 DOUBT = "#C00000"
+NUTS_DENSITY = {"fill": "tozeroy", "fillcolor": "#dddddd", "line": {"color": "#bbbbbb", "width": 1}}
 _SPARE = ("#E69F00", "#56B4E9", "#882255", "#999933")
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 

@@ -117,12 +117,19 @@ def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values())[:limit])
 
 
+def selected_values(result: Mapping[str, Any], digits: int) -> list[str]:
+    """Each hyperparameter's value, with the range that is as good."""
+    texts = []
+    for name, value in result["psi"].items():
+        ends = [f"{end:.{digits}g}" for end in result["region"].get(name, ())]
+        remark = f"as good from {' to '.join(ends)}" if ends else "held"
+        texts.append(f"{name} = {value:.{digits}g} ({remark})")
+    return texts
+
+
 def selection_lines(name: str, result: Mapping[str, Any]) -> list[str]:
     lines = [f"Selected by {name}, which is {estimate_text(result['value'], result['se'])} there:"]
-    for hyperparameter, value in result["psi"].items():
-        region = result["region"].get(hyperparameter)
-        remark = f"as good from {region[0]:.4g} to {region[1]:.4g}" if region else "held"
-        lines.append(f"  {hyperparameter} = {value:.4g} ({remark})")
+    lines += [f"  {text}" for text in selected_values(result, digits=4)]
     return lines + [f"  Warning: {warning}." for warning in result["warnings"]]
 
 

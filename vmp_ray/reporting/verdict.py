@@ -2,12 +2,13 @@
 
 import pandas as pd
 
-from vmp_ray.reporting.sliders import checked_points
+from vmp_ray.reporting.sliders import Stop
 from vmp_ray.reporting.summary import (
     accuracy_sentences,
     estimate_text,
     method_name,
     records,
+    selected_values,
     trust_sentence,
     worst_marginals,
 )
@@ -48,15 +49,7 @@ def _influence(outcome: Outcome) -> list[str]:
 def _selections(outcome: Outcome) -> list[str]:
     sentences = []
     for name, result in outcome.results["selections"].items():
-        values = (
-            f"{key} = {value:.3g} "
-            + (
-                "(as good from {:.3g} to {:.3g})".format(*result["region"][key])
-                if key in result["region"]
-                else "(held)"
-            )
-            for key, value in result["psi"].items()
-        )
+        values = selected_values(result, digits=3)
         estimate = estimate_text(result["value"], result["se"])
         sentences.append(f"By {name}, which is {estimate} there: {', '.join(values)}.")
     if outcome.sweep["select"]:
@@ -102,7 +95,7 @@ def _distance(outcome: Outcome) -> list[str]:
     ]
 
 
-def doubts(outcome: Outcome) -> list[str]:
+def doubts(outcome: Outcome, stops: list[Stop]) -> list[str]:
     """Every reason not to trust the fit or a selection."""
     results = outcome.results
     reasons = [*results["warnings"]]
@@ -111,7 +104,6 @@ def doubts(outcome: Outcome) -> list[str]:
         for name, result in results["selections"].items()
         for warning in result["warnings"]
     ]
-    stops = checked_points(outcome)
     marked = pd.Series([stop.verdict == "doubtful" for stop in stops])
     if outcome.explorer and marked.any():
         psi = pd.DataFrame([stop.psi for stop in stops], columns=list(outcome.manifest["ranges"]))
