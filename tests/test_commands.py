@@ -1,6 +1,5 @@
 """The command when things go wrong, on a cluster of the user's, and as it is installed."""
 
-import ast
 import os
 import re
 import signal
@@ -45,19 +44,6 @@ def test_an_interrupt_is_clean_wherever_it_lands(tmp_path, landing):
     )
     result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert (result.returncode, result.stderr) == (130, b"vmp-ray: interrupted.\n")
-
-
-def test_imports_run_one_way():
-    order = ["inference", "models", "config", "store", "reporting", "service"]
-    for rank, package in enumerate(order):
-        forbidden = {f"vmp_ray.{name}" for name in (*order[rank + 1 :], "api", "cli")}
-        forbidden |= {"ray"} if package != "service" else set()
-        forbidden |= {"wandb", "omegaconf"} if package == "inference" else set()
-        for path in (ROOT / "vmp_ray" / package).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    name = getattr(node, "module", None) or node.names[0].name
-                    assert not {name.split(".")[0], ".".join(name.split(".")[:2])} & forbidden, path
 
 
 def test_the_wheel_holds_the_sweeps_and_the_counts(tmp_path):

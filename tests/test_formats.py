@@ -59,3 +59,34 @@ def test_old_runs_get_a_report_that_works_in_chromium(name, plot, tmp_path):
     with browser.opened(write_report(directory)) as page:
         assert "Run its sweep again" in page.inner_text("body")
         assert browser.traces(page, plot, "VMP" if plot == "marginals" else "regions")
+
+
+@pytest.fixture(scope="module")
+def smi_run(tmp_path_factory):
+    """A small Poisson model in two stages, with every kind of unit that general models have."""
+    folder = tmp_path_factory.mktemp("smi") / "run"
+    return vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-2-smi", folder))
+
+
+@pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")
+@pytest.mark.parametrize(
+    ("name", "seed", "options"),
+    [
+        ("vmp", 7, {"method": "vmp"}),
+        ("resample", 7, {"method": "vmp", "resample": True}),
+        ("vp", 7, {"method": "vp"}),
+        ("nuts", 0, {"method": "nuts"}),
+    ],
+)
+def test_format_2_gives_the_draws_that_its_release_gave(smi_run, name, seed, options):
+    stored = np.load(ROOT / "tests/fixtures/format-2-smi-draws.npz")
+    draws = smi_run.sample(50, seed, eta=0.3, **options)
+    assert list(draws) == ["rate", "trend", "bias", "mean"]
+    for site, values in draws.items():  # the networks are float32, which processors round apart
+        np.testing.assert_allclose(values, stored[f"{name}/{site}"], rtol=1e-4, atol=1e-5)
+
+
+def test_format_2_has_every_unit_under_its_old_key(smi_run):
+    result = command("run", smi_run.directory / "sweep.yaml", "--out", smi_run.directory)
+    assert "is finished; there is nothing to do" in result.stderr
+    assert set(smi_run.tables) == {path.stem for path in smi_run.directory.glob("tables/*")}

@@ -1,0 +1,186 @@
+"""A user's program, which uses every released command, flag, function and sweep key.
+
+It imports nothing private. A release may add to it, but a line that is here must keep passing.
+"""
+
+import io
+import json
+import re
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import xarray
+import yaml
+
+import survey_case
+import vmp_ray
+from loopback_cluster import cluster
+from survey_case import command, exact, worst_error
+from wandb_case import mock_server
+
+pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")]
+
+HERE = Path(__file__).parent
+COLUMNS = {
+    "posteriors": "point eta method scalar mean sd q5 q50 q95",
+    "gaps": "point eta stage vmp_elbo vp_elbo gap se seeds",
+    "distances": "point eta method scalar distance se floor reference_converged",
+    "variants": "point eta method stage elbo above_vmp se",
+    "references": "point eta r_hat ess divergences doubling_shift problems converged",
+    "costs": "method seconds_once seconds_per_psi search_seconds compile_seconds break_even "
+    "break_even_with_search",
+    "trust": "point eta stage pareto_k efficiency shift impossible verdict",
+    "sensitivity": "hyperparameter value site scalar mean sd q5 q95 doubtful",
+    "influence": "site hyperparameter movement scalar doubtful rank",
+    "selections": "selection hyperparameter selected low high held value se",
+    "profiles": "selection hyperparameter at value margin as_good",
+    "trials": "method trial status steps objective best train.peak_rate train.decay",
+    "history": "unit kind method step metric value",
+}
+
+
+def output(*arguments, **options):
+    result = command(*arguments, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = survey_case.write(tmp_path_factory.mktemp("released")).parent
+    shutil.copy(HERE / "every_key.yaml", folder)
+    (folder / "truth.csv").write_text("phi\n0.9\n")
+    (folder / "extra.py").write_text(
+        "def miss(draws): return (draws['phi'].mean() - 0.9) ** 2\n"
+        "def total(draws): return draws['phi'] + draws['bias']\n"
+    )
+    return folder
+
+
+@pytest.fixture(scope="module")
+def directory(folder):
+    """The sweep, sent to a cluster and followed to its end."""
+    sweep, out = folder / "every_key.yaml", folder / "out"
+    with cluster({"CPU": 1}, dashboard=True) as head:
+        on = {"env": head.environment}
+        sent = output(
+            "submit", sweep, "train.seed=1", "--address", head.url, "--out", out, "--detach", **on
+        )
+        job = re.match(r"Job: (\S+)", sent)[1]
+        assert "Report:" in output("submit", "--follow", job, "--address", head.url, **on)
+        assert "already ended" in output("submit", "--stop", job, "--address", head.url, **on)
+        again = output("run", sweep, "train.seed=1", "--out", out, "--address", head.address, **on)
+        assert f"Report: {out}/report.html" in again
+    return out
+
+
+@pytest.fixture(scope="module")
+def study(directory):
+    return vmp_ray.load(directory=directory)
+
+
+def test_version_and_check():
+    assert output("--version") == f"vmp-ray {vmp_ray.__version__}\n"
+    checked = output("check", HERE / "atlas_keys.yaml", "train.steps=10")
+    assert "location: shape (5, 2), latent, local" in checked
+
+
+def test_status_report_and_dashboard(directory, monkeypatch):
+    assert "is finished" in output("status", directory)
+    assert output("report", directory) == f"{directory}/report.html\n"
+    with mock_server() as server:
+        for name, value in server.environment.items():
+            monkeypatch.setenv(name, value)
+        assert "/team/released" in output("dashboard", directory)
+
+
+def test_sample_command(directory, tmp_path):
+    options = "--draws", 4000, "--seed", 3, "--sites", "phi,bias", "--resample", "--extrapolate"
+    printed = output("sample", directory, "eta=1.05", "--method", "vmp", *options)
+    assert worst_error(pd.read_csv(io.StringIO(printed)), *exact(1.05, 0.5)) < 0.15
+    output("sample", directory, "eta=0.5", "--method", "vp", "--out", tmp_path / "draws.nc")
+    posterior = xarray.load_dataset(tmp_path / "draws.nc", group="posterior", engine="h5netcdf")
+    assert dict(posterior["phi"].sizes) == {"chain": 1, "draw": 4000}
+
+
+def test_select_command(folder, directory):
+    def chosen(*arguments):
+        return json.loads(output("select", directory, *arguments, "--json", cwd=folder))
+
+    by_truth = chosen("--criterion", "pmse", "--site", "phi", "--truth", "truth.csv")
+    assert {"psi", "value", "se", "monte_carlo_se", "warnings", "region"} <= set(by_truth)
+    by_function = chosen("--criterion", "function", "--function", "extra.py:miss", "--minimize")
+    assert exact(by_function["psi"]["eta"], 0.5)[0][0] == pytest.approx(0.9, abs=0.1)
+    options = "--criterion", "elpd", "--site", "Z", "--folds", 2, "--refine"
+    assert "eta = 0.5 (held)" in output("select", directory, "eta=0.5", *options)
+
+
+def test_run_and_study(folder, directory, study, monkeypatch):
+    monkeypatch.chdir(folder)
+    sweep = yaml.safe_load((folder / "every_key.yaml").read_text())
+    again = vmp_ray.run(sweep=sweep, out=directory, overrides=["train.seed=1"], address=None)
+    assert isinstance(again, vmp_ray.Study)
+    assert (study.directory, study.ranges) == (directory, {"eta": (0, 1)})
+    assert again.warnings == study.warnings
+    for name, columns in COLUMNS.items():
+        assert set(columns.split()) <= set(study.tables[name].columns), name
+
+
+@pytest.mark.parametrize("method", ["vmp", "vp", "nuts"])
+def test_sample(study, method):
+    options = {"resample": False, "extrapolate": False, "sites": ["phi", "bias"]}
+    draws = study.sample(n=1000, seed=0, method=method, eta=0.5, **options)
+    assert worst_error(draws, *exact(0.5, 0.5)) < 0.2
+
+
+def test_select_and_sensitivity(study):
+    options = {"hold": {}, "truth": 0.9, "folds": None, "refine": False, "minimize": None}
+    chosen = study.select(criterion="pmse", site="phi", **options)
+    assert isinstance(chosen, vmp_ray.Selection)
+    assert chosen.region["eta"][0] <= chosen.psi["eta"] <= chosen.region["eta"][1]
+    assert 0 < chosen.monte_carlo_se <= chosen.se < chosen.value
+    assert isinstance(chosen.warnings, list)
+    assert {"hyperparameter", "at", "value", "margin", "as_good"} <= set(chosen.profiles.columns)
+    assert study.select("waic", "Z", hold={"eta": 1}).value < 0
+
+    def doubled(draws):
+        return 2 * draws["phi"]
+
+    tables = study.sensitivity(doubled, at={"eta": 0.2}, sites=["phi"])
+    assert {"sensitivity", "influence", "trust"} <= set(tables)
+    movement = tables["influence"].set_index("site")["movement"]
+    assert movement["doubled"] == pytest.approx(movement["phi"])
+
+
+def test_fit():
+    def model(y, centre):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(centre))), obs=y)
+
+    fitted = vmp_ray.fit(
+        model=model,
+        data=pd.DataFrame({"y": [1.0, 2.0, 3.0]}),
+        hyperparameters={"centre": dist.Uniform(-1, 5), "eta": 1},
+        temper={"eta": ["y"]},
+        local=None,
+        train={"steps": 200},
+        flow={"family": "mean_field", "width": 4},
+    )
+    assert isinstance(fitted, vmp_ray.MetaPosterior)
+    assert np.mean(fitted.sample(4000, centre=0)["mu"]) == pytest.approx(1.5, abs=0.05)
+    assert fitted.select("elbo").psi["centre"] == pytest.approx(2, abs=0.1)
+
+
+def test_errors(study):
+    with pytest.raises(vmp_ray.InputError, match="outside the trained range"):
+        study.sample(10, eta=2)
+    with warnings.catch_warnings(action="error"), pytest.raises(vmp_ray.TrustWarning):
+        study.sample(10, eta=1.01, extrapolate=True)
+    assert issubclass(vmp_ray.InputError, ValueError)
+    assert issubclass(vmp_ray.FitError, RuntimeError)
+    assert command("check", "no-such-sweep").returncode == 2
