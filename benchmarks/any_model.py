@@ -16,7 +16,7 @@ import numpy as np
 import vmp_ray
 from hard_models import CASES, Case
 from vmp_ray.config.distributions import parse_hyperparameter
-from vmp_ray.inference.scalars import as_matrix, names_of
+from vmp_ray.inference.draws.scalars import as_matrix, names_of
 
 TARGET = 0.10
 LEVELS = (np.arange(200) + 0.5) / 200

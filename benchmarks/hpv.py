@@ -21,10 +21,10 @@ import pandas as pd
 
 from hpv_exact import PUBLISHED, exact, worst_error
 from vmp_ray.config.inputs import read_inputs
-from vmp_ray.inference.convergence import assess
-from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.scalars import concatenate
-from vmp_ray.inference.trust import check, resample
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks.importance import check, resample
+from vmp_ray.inference.draws.scalars import concatenate
+from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.service.plan import Plan
 from vmp_ray.service.units import Engine, run_here
 from vmp_ray.store.records import chain_of

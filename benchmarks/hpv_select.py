@@ -17,9 +17,9 @@ from scipy import special
 
 import hpv_exact
 import vmp_ray
-from vmp_ray.inference.criteria import pointwise_draws
+from vmp_ray.inference.analysis.estimators import pointwise_draws
+from vmp_ray.inference.checks.pareto import smooth
 from vmp_ray.inference.problem import precision
-from vmp_ray.inference.psis import smooth
 from vmp_ray.store.files import read_record
 
 PAPER = {

@@ -18,8 +18,8 @@ import vmp_ray
 from hpv_exact import PUBLISHED, exact, worst_error
 from speed_tools import PLAIN, run_sweep
 from vmp_ray.config.inputs import read_inputs
-from vmp_ray.inference.comparison import break_even
-from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks.gap import break_even
 from vmp_ray.models import BUILT_IN
 from vmp_ray.models.hpv import model
 from vmp_ray.service.plan import Plan

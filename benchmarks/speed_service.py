@@ -14,7 +14,7 @@ from hpv_exact import PUBLISHED, exact, worst_error
 from speed_tools import PLAIN, Ratio, print_table, run_sweep, timed
 from vmp_ray.api import read_plan
 from vmp_ray.inference.problem import precision
-from vmp_ray.inference.trainer import Trainer
+from vmp_ray.inference.training.trainer import Trainer
 from vmp_ray.store.files import read_record
 
 _TRIALS = 7

@@ -21,8 +21,8 @@ QUIET = [*TINY, "wandb.mode=disabled"]
 _HOOK = """
 import os, sys, time
 if "default_worker" in sys.argv[0]:
-    from vmp_ray.inference.nuts import Sampler
-    from vmp_ray.inference.trainer import Training
+    from vmp_ray.inference.mcmc.nuts import Sampler
+    from vmp_ray.inference.training.trainer import Training
 
     def _hook(kind, name, before):
         plain = getattr(kind, name)

@@ -10,7 +10,7 @@ from scipy import stats
 import browser
 import vmp_ray
 from survey_case import command
-from vmp_ray.inference.distances import row_distances
+from vmp_ray.inference.checks.distances import row_distances
 from vmp_ray.inference.places import marginals
 
 SWEEP = """

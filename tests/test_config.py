@@ -13,7 +13,7 @@ from vmp_ray.config.inputs import read_inputs
 from vmp_ray.config.model_source import find_model
 from vmp_ray.config.sweep_file import read_sweep
 from vmp_ray.config.validation import parse_sweep
-from vmp_ray.inference.rho import FAMILIES, Rho
+from vmp_ray.inference.psi.rho import FAMILIES, Rho
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -14,8 +14,8 @@ import pytest
 import survey_case
 import vmp_ray
 from survey_case import DATA, RHO, SECTIONS, exact, model, worst_error
-from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.family import Approximation
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.approximation.family import Approximation
 
 SMALL = {"train": {"steps": 4000}, "flow": {"width": 24, "layers": 2}}
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vmp_ray.inference.bijectors import PowerTails
-from vmp_ray.inference.flows import Conditioner, Flow, coupling_masks
+from vmp_ray.inference.flows.bijectors import PowerTails
+from vmp_ray.inference.flows.coupling import Conditioner, Flow, coupling_masks
 from vmp_ray.inference.settings import FlowSettings
 
 

@@ -9,13 +9,13 @@ import pytest
 from scipy import special, stats
 
 import vmp_ray
-from vmp_ray.inference.automatic import chosen_flow
-from vmp_ray.inference.convergence import assess
-from vmp_ray.inference.gaussian import GaussianFitter
-from vmp_ray.inference.model_checks import build_problem
-from vmp_ray.inference.nuts import Sampler
+from vmp_ray.inference.approximation.auto_settings import chosen_flow
+from vmp_ray.inference.mcmc.convergence import assess
+from vmp_ray.inference.mcmc.nuts import Sampler
+from vmp_ray.inference.model.refusals import build_problem
 from vmp_ray.inference.problem import precision
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
+from vmp_ray.inference.start.gaussian import GaussianFitter
 
 Z, Y = np.array([0.3, 1.9, 1.2, 0.4]), np.array([2.5, 5.0, 1.2])
 PHI, THETA = np.linspace(-2.5, 4, 400), np.linspace(-6, 7, 2600)

@@ -31,7 +31,7 @@ def imported(source, package):
     ],
 )
 def test_every_form_of_import_is_seen(source):
-    assert "vmp_ray.service" in imported(source, "vmp_ray.inference.flows")
+    assert "vmp_ray.service" in imported(source, "vmp_ray.inference.flows.coupling")
 
 
 def test_imports_run_one_way():

@@ -5,9 +5,9 @@ import pytest
 
 import large_cases
 import vmp_ray
+from vmp_ray.inference.flows.structured import StructuredFlow
+from vmp_ray.inference.numerics.operations import work_of
 from vmp_ray.inference.settings import FlowSettings
-from vmp_ray.inference.structured import StructuredFlow
-from vmp_ray.inference.work import work_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*uninformative:vmp_ray.TrustWarning")
 

@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vmp_ray.inference.domain import Warp
-from vmp_ray.inference.lattice import reachable, slider_line
-from vmp_ray.inference.scalars import picked, plotted_elements
+from vmp_ray.inference.analysis.slider_stops import reachable, slider_line
+from vmp_ray.inference.draws.scalars import picked, plotted_elements
+from vmp_ray.inference.psi.domain import Warp
 
 RANGES = [(0, 1), (0.1, 10), (-9.3, 9.3), (1e-6, 11), (1e6, 1e6 + 0.5), (0, 1e-9), (-3, -1)]
 

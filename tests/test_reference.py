@@ -11,13 +11,13 @@ from scipy import optimize, spatial, stats
 import hpv_exact
 from survey_case import ROOT
 from vmp_ray.config.inputs import read_inputs
-from vmp_ray.inference.comparison import break_even
-from vmp_ray.inference.convergence import assess
-from vmp_ray.inference.distances import Yardstick
-from vmp_ray.inference.nuts import Chain
-from vmp_ray.inference.scalars import concatenate
+from vmp_ray.inference.checks.distances import Yardstick
+from vmp_ray.inference.checks.gap import break_even
+from vmp_ray.inference.draws.scalars import concatenate
+from vmp_ray.inference.draws.sketch import sketch, sketch_distance
+from vmp_ray.inference.mcmc.convergence import assess
+from vmp_ray.inference.mcmc.nuts import Chain
 from vmp_ray.inference.settings import NutsSettings
-from vmp_ray.inference.sketch import sketch, sketch_distance
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.service.units import Engine
 from vmp_ray.store.export import draws_table

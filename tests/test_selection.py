@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import survey_case
 import vmp_ray
-from vmp_ray.inference.folds import Folds
+from vmp_ray.inference.model.folds import Folds
 
 SMALL = {"train": {"steps": 1500}, "flow": {"width": 16, "layers": 1}}
 Y = np.array([0.3, 1.9, 1.1, 0.6, 1.4, 2.2, 0.9, 5.5])  # the last is an outlier

@@ -12,8 +12,8 @@ from scipy import stats
 
 import survey_case
 from vmp_ray.config.inputs import read_inputs
-from vmp_ray.inference.sites import run_model
-from vmp_ray.inference.target import Target
+from vmp_ray.inference.model.sites import run_model
+from vmp_ray.inference.model.target import Target
 
 
 @pytest.fixture(autouse=True)

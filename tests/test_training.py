@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vmp_ray.inference.domain import Axis, Domain
-from vmp_ray.inference.rho import Rho
+from vmp_ray.inference.psi.domain import Axis, Domain
+from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import TrainSettings
-from vmp_ray.inference.step import clip_by_stage, learning_rates
+from vmp_ray.inference.training.step import clip_by_stage, learning_rates
 
 DOMAIN = Domain(
     (

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import vmp_ray
-from vmp_ray.inference.psis import smooth
-from vmp_ray.inference.trust import _judge
+from vmp_ray.inference.checks.importance import _judge
+from vmp_ray.inference.checks.pareto import smooth
 from vmp_ray.reporting.whereabouts import whereabouts
 
 

@@ -12,7 +12,7 @@ from vmp_ray import api
 from vmp_ray.config.inputs import RESERVED_NAMES
 from vmp_ray.config.model_source import find_function
 from vmp_ray.errors import FitError, InputError
-from vmp_ray.inference.recipes import Report
+from vmp_ray.inference.training.recipes import Report
 from vmp_ray.reporting.html import write_report
 from vmp_ray.reporting.progress import Progress
 from vmp_ray.reporting.status import status_text

@@ -17,13 +17,13 @@ from vmp_ray.config.inputs import with_truth
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
 from vmp_ray.errors import InputError, TrustWarning, suggest
-from vmp_ray.inference import trust
-from vmp_ray.inference.convergence import assess, assessed_sites
-from vmp_ray.inference.domain import Point
-from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.model_checks import check_defined
-from vmp_ray.inference.recipes import Report
-from vmp_ray.inference.scalars import Draws, concatenate
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks import importance as trust
+from vmp_ray.inference.draws.scalars import Draws, concatenate
+from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
+from vmp_ray.inference.model.refusals import check_defined
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.training.recipes import Report
 from vmp_ray.service import diagnosis
 from vmp_ray.service.functions import UserFunction
 from vmp_ray.service.plan import Plan, Settings

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import InputError
-from vmp_ray.inference.rho import FAMILIES, Rho
+from vmp_ray.inference.psi.rho import FAMILIES, Rho
 
 
 def parse_hyperparameter(value: Any) -> Rho | float:

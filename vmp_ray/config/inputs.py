@@ -18,12 +18,12 @@ from vmp_ray.config.schema import Select, Sweep
 from vmp_ray.config.survey_files import read_survey
 from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.domain import Axis, Domain
-from vmp_ray.inference.model_checks import arguments_of, build_problem
+from vmp_ray.inference.model.refusals import arguments_of, build_problem
+from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem, precision
-from vmp_ray.inference.rho import Rho
-from vmp_ray.inference.target import Target
+from vmp_ray.inference.psi.domain import Axis, Domain
+from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.models import dialect_data
 
 # Arguments of `.sample`, which takes the amortised hyperparameters as keywords too.

@@ -19,7 +19,7 @@ from pydantic import (
 
 from vmp_ray.config.distributions import parse_hyperparameter
 from vmp_ray.errors import InputError
-from vmp_ray.inference.rho import Rho
+from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
 from vmp_ray.models.dialect_data import DialectOptions
 

@@ -14,7 +14,7 @@ from pydantic import (
 from vmp_ray.config import limits
 from vmp_ray.config.schema import Compare, Search, Select, Sweep, adapter
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.rho import Rho
+from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 
 

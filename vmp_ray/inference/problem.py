@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.domain import Domain
-from vmp_ray.inference.folds import NO_FOLD, Folds
-from vmp_ray.inference.grid import Grid
-from vmp_ray.inference.local_modes import has_several_modes
-from vmp_ray.inference.plate import Plate, find_plate
+from vmp_ray.inference.model.folds import NO_FOLD, Folds
+from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.psi.domain import Domain
+from vmp_ray.inference.quadrature.grid import Grid
+from vmp_ray.inference.quadrature.modes import has_several_modes
+from vmp_ray.inference.quadrature.plate import Plate, find_plate
 from vmp_ray.inference.settings import FlowSettings
-from vmp_ray.inference.target import Target
 
 
 @contextmanager

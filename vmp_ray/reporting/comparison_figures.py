@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 import plotly.graph_objects as go
 
-from vmp_ray.inference.domain import describe
-from vmp_ray.inference.scalars import JOINT
+from vmp_ray.inference.draws.scalars import JOINT
+from vmp_ray.inference.psi.domain import describe
 from vmp_ray.reporting.style import COLOURS, NUTS_DENSITY, Panels, colour_of, text
 from vmp_ray.reporting.summary import method_name, worst_marginals
 from vmp_ray.store.outcome import Outcome

@@ -6,7 +6,7 @@ import numpy as np
 import plotly.graph_objects as go
 from scipy import special
 
-from vmp_ray.inference.domain import describe
+from vmp_ray.inference.psi.domain import describe
 from vmp_ray.reporting.sliders import Stop, packed, slider_panel
 from vmp_ray.reporting.style import COLOURS, DOUBT, NUTS_DENSITY, Panels, text
 from vmp_ray.reporting.summary import records

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from vmp_ray.inference.domain import describe
-from vmp_ray.inference.trust import worst
+from vmp_ray.inference.checks.importance import worst
+from vmp_ray.inference.psi.domain import describe
 from vmp_ray.reporting.summary import far_marginals, records
 from vmp_ray.store.outcome import Outcome
 

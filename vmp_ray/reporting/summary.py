@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from vmp_ray.inference.scalars import JOINT
+from vmp_ray.inference.draws.scalars import JOINT
 from vmp_ray.store.outcome import Outcome
 
 _FAR = 0.2  # sds beyond the noise floor

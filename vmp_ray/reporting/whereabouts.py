@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from vmp_ray.inference.domain import describe
+from vmp_ray.inference.psi.domain import describe
 
 _LISTED = 3  # doubtful values of psi that are named one by one
 MOST = 0.85  # share of a region that must be doubtful for it to be named as a whole

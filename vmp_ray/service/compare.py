@@ -8,13 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from vmp_ray.inference.comparison import mean_and_se, paired_elbos
-from vmp_ray.inference.convergence import assess, assessed_sites
-from vmp_ray.inference.distances import Yardstick
-from vmp_ray.inference.domain import Point
-from vmp_ray.inference.effort import ROW
-from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.scalars import (
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks.distances import Yardstick
+from vmp_ray.inference.checks.gap import mean_and_se, paired_elbos
+from vmp_ray.inference.draws.scalars import (
     JOINT,
     as_matrix,
     evenly_spaced,
@@ -22,6 +19,9 @@ from vmp_ray.inference.scalars import (
     picked,
     plotted_elements,
 )
+from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
+from vmp_ray.inference.numerics.budget import ROW
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.service.rows import Rows
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.service.units import Engine, seed_of

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from vmp_ray.inference import sensitivity, trust
-from vmp_ray.inference.domain import Domain, Point, describe
-from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.analysis import movement as sensitivity
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks import importance as trust
+from vmp_ray.inference.psi.domain import Domain, Point, describe
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.sensitivity import SensitivityRequest, sensitivity_tables

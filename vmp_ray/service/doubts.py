@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from vmp_ray.inference.convergence import assess
+from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.reporting.summary import far_marginals
 from vmp_ray.reporting.whereabouts import MOST, whereabouts
 from vmp_ray.service.diagnosis import UNINFORMATIVE, remedy

@@ -8,14 +8,14 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from vmp_ray.inference import trust
-from vmp_ray.inference.domain import Point
-from vmp_ray.inference.effort import FLOW_WORK
-from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.lattice import reachable
+from vmp_ray.inference.analysis.slider_stops import reachable
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks import importance as trust
+from vmp_ray.inference.draws.scalars import picked
+from vmp_ray.inference.numerics.budget import FLOW_WORK
+from vmp_ray.inference.numerics.operations import SECOND, work_of
 from vmp_ray.inference.problem import precision
-from vmp_ray.inference.scalars import picked
-from vmp_ray.inference.work import SECOND, work_of
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.service.units import Engine
 from vmp_ray.store.files import Record

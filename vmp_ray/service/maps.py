@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from vmp_ray.inference.comparison import mean_and_se
-from vmp_ray.inference.distances import JOINT_DRAWS, halves, row_distances
-from vmp_ray.inference.domain import Point
-from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.lattice import slider_line
+from vmp_ray.inference.analysis.slider_stops import slider_line
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks.distances import JOINT_DRAWS, halves, row_distances
+from vmp_ray.inference.checks.gap import mean_and_se
+from vmp_ray.inference.draws.scalars import evenly_spaced
 from vmp_ray.inference.places import Marginals, SiteMap, marginals
-from vmp_ray.inference.scalars import evenly_spaced
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.stopwatch import Stopwatch

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from vmp_ray.inference.domain import Point
-from vmp_ray.inference.recipes import Recipe, Report, Watch
-from vmp_ray.inference.sketch import sketch_distance
+from vmp_ray.inference.draws.sketch import sketch_distance
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.training.recipes import Recipe, Report, Watch
 from vmp_ray.reporting.progress import Progress
 from vmp_ray.reporting.tracker import Tracker
 from vmp_ray.service.state import StudyState

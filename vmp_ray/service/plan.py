@@ -9,13 +9,13 @@ from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Compare, Search, Sweep
 from vmp_ray.config.validation import with_settings
 from vmp_ray.errors import InputError
-from vmp_ray.inference.automatic import chosen, chosen_flow
-from vmp_ray.inference.domain import Point, describe
+from vmp_ray.inference.approximation.auto_settings import chosen, chosen_flow
+from vmp_ray.inference.draws.scalars import plotted_elements
 from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.recipes import Recipe, Watch
-from vmp_ray.inference.scalars import plotted_elements
+from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
+from vmp_ray.inference.training.recipes import Recipe, Watch
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.selection_plan import SelectionPlan
 from vmp_ray.service.sensitivity import known_sites, sensitivity_request

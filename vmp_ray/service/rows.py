@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from vmp_ray.inference.domain import describe
+from vmp_ray.inference.psi.domain import describe
 
 Rows = list[dict[str, Any]]
 

@@ -10,7 +10,7 @@ import ray
 
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError
-from vmp_ray.inference.recipes import Report
+from vmp_ray.inference.training.recipes import Report
 from vmp_ray.service.failures import Failure, failure_of
 from vmp_ray.service.monitor import Monitor
 from vmp_ray.service.placement import Demand

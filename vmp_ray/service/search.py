@@ -22,8 +22,8 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.optuna import OptunaSearch
 
 from vmp_ray.config.validation import is_whole
-from vmp_ray.inference.recipes import Recipe, Report
-from vmp_ray.inference.rho import Rho
+from vmp_ray.inference.psi.rho import Rho
+from vmp_ray.inference.training.recipes import Recipe, Report
 from vmp_ray.service.failures import Failure
 from vmp_ray.service.plan import SearchPlan
 from vmp_ray.service.trial import PENALTY, TrialProxy

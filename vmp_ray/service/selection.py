@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from vmp_ray.config.schema import Select
-from vmp_ray.inference import criteria, trust
-from vmp_ray.inference.domain import Box, Domain
-from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.analysis import estimators as criteria
+from vmp_ray.inference.analysis.optimum import Optimum, Scorer, Selector
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks import importance as trust
 from vmp_ray.inference.problem import precision
-from vmp_ray.inference.selection import Optimum, Scorer, Selector
+from vmp_ray.inference.psi.domain import Box, Domain
 from vmp_ray.service.diagnosis import doubts_at
 from vmp_ray.service.functions import UserFunction, identity_of, loaded
 from vmp_ray.service.rows import Rows

@@ -9,10 +9,10 @@ import numpy as np
 
 from vmp_ray.config.schema import Select
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.domain import Box
-from vmp_ray.inference.folds import Folds, fold_count
+from vmp_ray.inference.model.folds import Folds, fold_count
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.recipes import Watch
+from vmp_ray.inference.psi.domain import Box
+from vmp_ray.inference.training.recipes import Watch
 from vmp_ray.service.functions import UserFunction, check_criterion, identity_of, name_of
 from vmp_ray.service.selection import SelectUnit
 from vmp_ray.service.units import FitUnit, Unit, seed_of

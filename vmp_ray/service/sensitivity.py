@@ -8,11 +8,11 @@ import numpy as np
 
 from vmp_ray.config.schema import Sensitivity
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference import sensitivity
-from vmp_ray.inference.domain import Point, describe
-from vmp_ray.inference.evaluator import Fitted
+from vmp_ray.inference.analysis import movement as sensitivity
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.draws.scalars import scalar_names
 from vmp_ray.inference.problem import Problem, precision
-from vmp_ray.inference.scalars import scalar_names
+from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.service.functions import UserFunction, identity_of, loaded, name_of, trial_draws
 from vmp_ray.service.rows import Rows
 from vmp_ray.store.keys import digest

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import FitError
-from vmp_ray.inference.domain import Point
-from vmp_ray.inference.scalars import as_matrix, concatenate
-from vmp_ray.inference.sketch import sketch
+from vmp_ray.inference.draws.scalars import as_matrix, concatenate
+from vmp_ray.inference.draws.sketch import sketch
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.service.compare import CompareUnit
 from vmp_ray.service.diagnosis import DiagnosisUnit
 from vmp_ray.service.explorer import MAX_ANCHORS, ExplorerUnit

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vmp_ray.inference.comparison import break_even
-from vmp_ray.inference.domain import Point
+from vmp_ray.inference.checks.gap import break_even
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.service.monitor import distance_metrics
 from vmp_ray.service.rows import Rows, at_psi
 from vmp_ray.service.state import StudyState

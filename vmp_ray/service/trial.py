@@ -7,7 +7,7 @@ import numpy as np
 import ray
 from ray import tune
 
-from vmp_ray.inference.sketch import sketch_distance
+from vmp_ray.inference.draws.sketch import sketch_distance
 from vmp_ray.service.failures import failure_of
 
 PENALTY = 1e30  # the score of a diverged trial: ASHA would spare a NaN, and Optuna reject it

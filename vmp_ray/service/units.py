@@ -10,16 +10,16 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from vmp_ray.errors import FitError
-from vmp_ray.inference.domain import Point
-from vmp_ray.inference.evaluator import Fitted
-from vmp_ray.inference.folds import Folds
-from vmp_ray.inference.grid import Grid
-from vmp_ray.inference.nuts import Sampler
+from vmp_ray.inference.analysis.optimum import Scorer
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.mcmc.nuts import Sampler
+from vmp_ray.inference.model.folds import Folds
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.recipes import Recipe, Report, Watch
-from vmp_ray.inference.selection import Scorer
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.settings import MAX_DEPTH, FlowSettings, NutsSettings
-from vmp_ray.inference.trainer import Trainer, Training
+from vmp_ray.inference.training.recipes import Recipe, Report, Watch
+from vmp_ray.inference.training.trainer import Trainer, Training
 from vmp_ray.service.stopwatch import Stopwatch
 from vmp_ray.store import records
 from vmp_ray.store.files import Record

@@ -17,7 +17,7 @@ from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, located, without_secrets
 
 if TYPE_CHECKING:
-    from vmp_ray.inference.recipes import Recipe, Report, Watch
+    from vmp_ray.inference.training.recipes import Recipe, Report, Watch
     from vmp_ray.service.units import Message, Unit
     from vmp_ray.store.files import Record
 
@@ -58,7 +58,7 @@ class Worker:
                 yield message
 
     def begin_trial(self, recipe: "Recipe", watch: "Watch") -> None:
-        from vmp_ray.inference.trainer import TRIAL_REPORTS
+        from vmp_ray.inference.training.trainer import TRIAL_REPORTS
         from vmp_ray.service.stopwatch import Stopwatch
 
         self._clock = Stopwatch()

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from vmp_ray.errors import InputError
-from vmp_ray.inference.scalars import Draws, as_matrix, names_of
+from vmp_ray.inference.draws.scalars import Draws, as_matrix, names_of
 from vmp_ray.store.files import atomic, write_table
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from vmp_ray.inference.domain import Warp
-from vmp_ray.inference.family import Approximation
-from vmp_ray.inference.folds import Folds
-from vmp_ray.inference.nuts import Chain
-from vmp_ray.inference.polynomial import Polynomial
-from vmp_ray.inference.recipes import Recipe, Report, Watch
+from vmp_ray.inference.approximation.family import Approximation
+from vmp_ray.inference.mcmc.nuts import Chain
+from vmp_ray.inference.model.folds import Folds
+from vmp_ray.inference.psi.domain import Warp
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
-from vmp_ray.inference.start import Start
-from vmp_ray.inference.trainer import Snapshot
+from vmp_ray.inference.start.design import Start
+from vmp_ray.inference.start.polynomial import Polynomial
+from vmp_ray.inference.training.recipes import Recipe, Report, Watch
+from vmp_ray.inference.training.trainer import Snapshot
 from vmp_ray.store.files import Record
 
 

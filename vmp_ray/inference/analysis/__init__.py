@@ -1,0 +1,1 @@
+"""Questions that a fit answers: sensitivity, and the choice of psi."""

@@ -1,0 +1,1 @@
+"""The variational approximation: its factors, its objective and its draws."""

@@ -1,0 +1,65 @@
+"""Fills in the settings that are left to the model: the family, the grid and the batch."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+
+from vmp_ray.errors import InputError
+from vmp_ray.inference.approximation.family import Family
+from vmp_ray.inference.numerics.operations import SECOND, work_of
+from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.quadrature.plate import MAX_WIDTH, Plate
+from vmp_ray.inference.settings import FlowSettings, TrainSettings
+from vmp_ray.inference.start.gaussian import MAX_DENSE_SIZE
+
+_BATCH = 64
+_STEP_WORK = SECOND / 500
+_SPLITS = 6
+_MAX_SPLIT_WORK = 2e4  # of one evaluation of the local sites' terms
+
+
+def chosen_flow(problem: Problem, flow: FlowSettings) -> FlowSettings:
+    target = problem.target
+    if flow.local == "grid" and not problem.plate:
+        raise InputError(
+            "flow.local is grid, which needs local sites that are independent along their first "
+            f"axis given the shared ones, with at most {MAX_WIDTH} values in each element. Use auto"
+        )
+    is_gridded = flow.local == "grid" or (flow.local == "auto" and problem.has_local_modes)
+    if is_gridded and (plate := problem.plate):
+        with precision(problem.x64):
+            splits = _splits(plate) if flow.splits is None else flow.splits
+        size = flow.grid or (64 if plate.width == 1 else 24)
+        flow = replace(flow, local="grid", grid=size, splits=splits)
+    else:
+        flow = replace(flow, local="flow", grid=None, splits=None)
+    if flow.family != "auto":
+        return flow
+    fitted = target.shared.size + (0 if is_gridded else target.local.size)
+    return replace(flow, family="structured" if fitted > MAX_DENSE_SIZE else "affine")
+
+
+def _splits(plate: Plate) -> int:
+    """Splitting gives each element cells of its own, and so forfeits what sharing them saves."""
+    target = plate.target
+    terms = partial(plate.terms, values=jnp.zeros((plate.count, plate.width)))
+    work = work_of(lambda shared, psi: terms(shared, psi=psi), target.shared.size, target.psi_size)
+    return 0 if plate.broadcasts and work > _MAX_SPLIT_WORK else _SPLITS
+
+
+def chosen_train(problem: Problem, flow: FlowSettings, train: TrainSettings) -> TrainSettings:
+    """For a flow that has been chosen."""
+    if train.batch:
+        return train
+    with precision(problem.x64):
+        work = Family(problem.target, flow, problem.grid(flow)).effort.density
+    return replace(train, batch=2 * int(np.clip(_STEP_WORK / max(work, 1), 2, _BATCH) // 2))
+
+
+def chosen(
+    problem: Problem, flow: FlowSettings, train: TrainSettings
+) -> tuple[FlowSettings, TrainSettings]:
+    flow = chosen_flow(problem, flow)
+    return flow, chosen_train(problem, flow, train)

@@ -1,0 +1,193 @@
+"""Compiled draws and ELBOs of any fit in one family."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from vmp_ray.inference.approximation.family import Approximation, Family
+from vmp_ray.inference.approximation.objective import (
+    grid_log_weights,
+    stage_one_log_weights,
+    stage_two_log_weights,
+)
+from vmp_ray.inference.draws.scalars import Draws, concatenate
+from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
+from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.settings import FlowSettings
+
+_TILE_VALUES = 2**17  # latent values in one compiled call
+_TILE_WORK = 2e7
+_NOISE_VALUES = 2**22  # held at one time
+_REPEATS = 8  # local draws for each shared draw, when stage two's normaliser is estimated
+
+
+class Losses(NamedTuple):
+    """At each psi. Stage two's entries are 0 without local sites."""
+
+    stage_one: np.ndarray  # negative ELBO
+    stage_two: np.ndarray  # negative ELBO, which includes -E log p(Y | shared)
+    stage_two_kl: np.ndarray  # the same with that term removed, by importance sampling
+    impossible: np.ndarray  # share of draws whose density is 0 or undefined
+
+
+class _Scorer(NamedTuple):
+    by_row: Callable[..., Any]  # each row of draws has its own psi
+    at_one_psi: Callable[..., Any]
+
+
+class Evaluator:
+    def __init__(self, problem: Problem, settings: FlowSettings) -> None:
+        self.family = family = Family(problem.target, settings, problem.grid(settings))
+        self.x64 = problem.x64
+        with precision(self.x64):
+            self.effort = effort = family.effort
+        fitting = min(_TILE_VALUES / family.size, _TILE_WORK / max(*effort, 1))
+        self._rows = int(np.clip(fitting // effort.row, 1, 16))
+        self._tile = self._rows * effort.row
+
+        # Many draws at one psi make large products, which XLA's own choices suit better.
+        self.is_light = not (effort.is_costly or family.grid)
+        at_one_psi: Callable[..., Any] = jax.jit if self.is_light else fast_jit
+
+        def scorer(function: Callable[..., Any]) -> _Scorer:
+            by_row = fast_jit(lambda fit, *rows: effort.map(partial(function, family, fit))(*rows))
+            return _Scorer(by_row, at_one_psi(partial(function, family)))
+
+        self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
+        self._sample = at_one_psi(family.sample, static_argnames="sites")
+        self._atoms = fast_jit(family.atoms, static_argnums=0)
+        self._stage_one = scorer(stage_one_log_weights)
+        self._stage_two = scorer(stage_two_log_weights)
+        self._grid_weights = fast_jit(partial(grid_log_weights, family))
+        self._last: tuple[Approximation | None, Any] = None, None
+
+    def on_device(self, approximation: Approximation) -> Approximation:
+        """Copying a small fit's many arrays takes as long as drawing from it, so keep the last."""
+        known, placed = self._last
+        if known is not approximation:
+            self._last = _, placed = approximation, jax.device_put(approximation)
+        return placed
+
+    def sample(
+        self,
+        approximation: Approximation,
+        psi: np.ndarray,
+        noise: np.ndarray,
+        sites: Iterable[str] | None = None,
+    ) -> Draws:
+        """One draw of the given sites, or of every site, for each row of noise."""
+        names = tuple(sites or self.family.target.reported)
+        # For a cheap model, compiling for these sites alone would cost more than it saves.
+        compiled = partial(self._sample, sites=names) if self.effort.is_costly else self._sample
+        with precision(self.x64):
+            fit = self.on_device(approximation)
+
+            def picked(rows: np.ndarray) -> Draws:
+                draws = compiled(fit, psi, rows)
+                return {name: draws[name] for name in names}
+
+            return in_chunks(picked, self._tile, noise)
+
+    def atoms(
+        self, site: str, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`Family.atoms`, a few draws at a time."""
+        for rows in np.split(noise, len(noise) // self.effort.row):
+            with precision(self.x64):
+                chunk = jax.device_get(self._atoms(site, approximation, psi, rows))
+            yield chunk
+
+    def noise_chunks(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
+        """The rows of `family.noise(rng, count)`, without ever holding them all."""
+        size = self._tile * max(_NOISE_VALUES // (self._tile * self.family.size), 1)
+        for done in range(0, count, size):
+            yield self.family.noise(rng, min(size, count - done))
+
+    def grid_weights(
+        self, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with precision(self.x64):
+            return jax.device_get(self._grid_weights(psi, shared, noise))
+
+    def constrain(self, psi: np.ndarray, shared: np.ndarray, local: np.ndarray) -> Draws:
+        with precision(self.x64):
+            return in_chunks(lambda *x: self._constrain(*x, psi), self._tile, shared, local)
+
+    def stage_one(
+        self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Unconstrained shared draws and their log weights, from (K, P) psi and (K, n, D) noise."""
+        return self._tiled(self._stage_one, approximation, psi, noise)
+
+    def stage_two(
+        self, approximation: Approximation, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Local draws and their log weights, given (K, n, d) unconstrained shared draws."""
+        return self._tiled(self._stage_two, approximation, psi, shared, noise)
+
+    def losses(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Losses:
+        shared, first = self.stage_one(approximation, psi, noise)
+        second = np.zeros_like(first)
+        if self.family.has_local_flows:
+            repeated = np.repeat(shared[:, ::_REPEATS], _REPEATS, axis=1)
+            _, second = self.stage_two(approximation, psi, repeated, noise)
+        impossible = np.mean(~np.isfinite(first) | ~np.isfinite(second), axis=1)
+        groups = floored(second.reshape(len(psi), -1, _REPEATS))
+        normaliser = special.logsumexp(groups, axis=-1, b=1 / _REPEATS)
+        elbo = groups.mean(axis=(1, 2))
+        return Losses(
+            -floored(first).mean(axis=1), -elbo, normaliser.mean(axis=1) - elbo, impossible
+        )
+
+    def _tiled(
+        self,
+        scorer: _Scorer,
+        approximation: Approximation,
+        psi: np.ndarray,
+        *arrays: np.ndarray,
+    ) -> Any:
+        count, draws = arrays[0].shape[:2]
+        with precision(self.x64):
+            fit = self.on_device(approximation)
+            if count == 1 and self.is_light:
+                at_psi = partial(scorer.at_one_psi, fit, psi[0])
+                results = in_chunks(at_psi, self._tile, *(array[0] for array in arrays))
+                return jax.tree.map(lambda x: x[None], results)
+            rows = [array.reshape(-1, self.effort.row, array.shape[-1]) for array in arrays]
+            row_psi = np.repeat(psi, draws // self.effort.row, axis=0)
+            results = in_chunks(partial(scorer.by_row, fit), self._rows, row_psi, *rows)
+        return jax.tree.map(lambda x: x.reshape(count, draws, *x.shape[2:]), results)
+
+
+class Fitted(NamedTuple):
+    evaluator: Evaluator
+    approximation: Approximation
+
+    def draws(
+        self,
+        psi: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+        sites: Iterable[str] | None = None,
+    ) -> Draws:
+        """Memory grows only with the sites that are asked for."""
+        return concatenate(
+            self.evaluator.sample(self.approximation, psi, noise, sites)
+            for noise in self.evaluator.noise_chunks(rng, count)
+        )
+
+
+@np.errstate(invalid="ignore")
+def floored(log_weights: np.ndarray) -> np.ndarray:
+    """Log weights raised to a floor far below their median along the last axis.
+
+    For curves and for ranking trials only: one overflowing draw would swamp all the others.
+    """
+    values = np.where(np.isfinite(log_weights), log_weights, -np.inf).astype(float)
+    median = np.median(values, axis=-1, keepdims=True)
+    upper = np.max(values, axis=-1, keepdims=True)
+    return np.fmax(values, median - 30 - 5 * (upper - median))

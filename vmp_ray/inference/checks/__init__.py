@@ -1,0 +1,1 @@
+"""Measures of how far a fit is from its target."""

@@ -1,0 +1,1 @@
+"""Draws as named columns and as small summaries. NumPy only."""

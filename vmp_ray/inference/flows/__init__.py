@@ -1,0 +1,1 @@
+"""Conditional normalising flows for one block of latent values."""

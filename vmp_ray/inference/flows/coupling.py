@@ -1,0 +1,185 @@
+"""Conditional flows for one block of latents, on standardised values in float32.
+
+A flow is applied at one psi to a batch of draws. One network of psi gives every layer its
+share of a single output vector, since many small matrix products are slow to compile and run.
+Every family starts as the identity.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import distrax
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vmp_ray.inference.flows.bijectors import PowerTails, Shear, times
+from vmp_ray.inference.settings import FlowSettings
+
+_SPLINE_RANGE = 4.0
+_MAX_SHEAR_SIZE = 40  # above this, a matrix that follows psi costs more than it gains
+# Slow the learning of outputs, relative to hidden units, so that one rate suits them all.
+_VECTOR_PACE, _MATRIX_PACE = 1 / 4, 1 / 8
+
+
+class Transformer(NamedTuple):
+    """An elementwise map, and how many parameters it takes for each coordinate."""
+
+    parameters: int
+    bijector: Callable[[Array], distrax.Bijector]
+
+
+class Layer(NamedTuple):
+    """The shapes of the arrays that a layer takes from psi, and how it is built from them."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    build: Callable[..., distrax.Bijector]
+
+
+def _affine(parameters: Array) -> distrax.Bijector:
+    return distrax.ScalarAffine(parameters[..., 0], log_scale=4 * jnp.tanh(parameters[..., 1] / 4))
+
+
+def _spline(parameters: Array) -> distrax.Bijector:
+    return distrax.RationalQuadraticSpline(
+        parameters, -_SPLINE_RANGE, _SPLINE_RANGE, boundary_slopes="identity", min_bin_size=1e-2
+    )
+
+
+def power_tails(parameters: Array) -> distrax.Bijector:
+    power = jnp.exp(1.5 * jnp.tanh(parameters))
+    return PowerTails(power[..., 0], power[..., 1])
+
+
+_AFFINE, _TAILS = Transformer(2, _affine), Transformer(2, power_tails)
+
+
+def squashed(parents: Array) -> Array:
+    """Heavy tails of the parent block would swamp the networks."""
+    return parents * jax.lax.rsqrt(jnp.sqrt(1 + (parents / 4) ** 2))
+
+
+class Hidden(nn.Module):
+    """Residual hidden layers. A given bias replaces the first layer's own."""
+
+    settings: FlowSettings
+
+    @nn.compact
+    def __call__(self, inputs: Array, bias: Array | None = None) -> Array:
+        hidden = nn.Dense(self.settings.width, use_bias=bias is None)(inputs)
+        hidden = nn.silu(hidden if bias is None else hidden + bias)
+        for _ in range(self.settings.depth - 1):
+            hidden += nn.silu(nn.Dense(self.settings.width)(hidden))
+        return hidden
+
+
+class Conditioner(nn.Module):
+    """A transformer's parameters: c(x, psi) if joint, and c1(x) + c2(psi) if additive."""
+
+    settings: FlowSettings
+
+    @nn.compact
+    def __call__(self, inputs: Array, hidden_bias: Array, output_bias: Array) -> Array:
+        """Psi enters through the two biases. A linear skip leads from x to the output."""
+        joint = self.settings.conditioner == "joint"
+        hidden = Hidden(self.settings)(inputs, hidden_bias if joint else None)
+        outputs = nn.Dense(output_bias.size, use_bias=False)(jnp.concatenate([hidden, inputs], -1))
+        return _VECTOR_PACE * (outputs.reshape(-1, *output_bias.shape) + output_bias)
+
+
+def coupling_masks(site_sizes: tuple[int, ...], layers: int) -> list[np.ndarray]:
+    """For each coupling, the coordinates that it holds fixed and conditions on.
+
+    The first pair splits the small sites from the largest ones, because in a hierarchical model
+    the former set the location and scale of the latter. The next splits the largest sites from one
+    another, such as groups' means from their scales. Later pairs split by bits of the index.
+    """
+    index = np.arange(sum(site_sizes))
+    small = np.repeat(np.array(site_sizes) < max(site_sizes), site_sizes)
+    splits = [small] if small.any() else []
+    if site_sizes.count(max(site_sizes)) > 1 and max(site_sizes) > 1:
+        largest_so_far = np.cumsum(np.array(site_sizes) == max(site_sizes))
+        splits.append(np.repeat(largest_so_far % 2 == 0, site_sizes))
+    splits += [(index >> bit) % 2 == 0 for bit in range(int(index[-1]).bit_length())]
+    masks = [mask for split in splits for mask in (split, ~split)]
+    return [masks[layer % len(masks)] for layer in range(layers)] if masks else []
+
+
+class Flow(nn.Module):
+    settings: FlowSettings
+    site_sizes: tuple[int, ...]
+
+    @nn.compact
+    def __call__(
+        self, value: Array, parents: Array, features: Array, *, inverse: bool = False
+    ) -> tuple[Array, Array]:
+        """Map (draws, d) noise to standardised values, or back. Also gives the log-determinant."""
+        parents = squashed(parents)
+        layers = [*self._shaping(parents), self._placing(parents)]
+        sizes = [math.prod(shape) for layer in layers for shape in layer.shapes]
+        context = Hidden(self.settings)(jnp.append(1.0, 2 * features))
+        shares = iter(jnp.split(nn.Dense(sum(sizes))(context), np.cumsum(sizes)[:-1]))
+        bijectors = [
+            layer.build(*(next(shares).reshape(shape) for shape in layer.shapes))
+            for layer in layers
+        ]
+        chain = distrax.Chain(bijectors[::-1])
+        return chain.inverse_and_log_det(value) if inverse else chain.forward_and_log_det(value)
+
+    @property
+    def size(self) -> int:
+        return sum(self.site_sizes)
+
+    @nn.nowrap
+    def _shaping(self, parents: Array) -> list[Layer]:
+        settings, size = self.settings, self.size
+        masks = coupling_masks(self.site_sizes, settings.layers)
+        if settings.family == "mean_field":
+            return []
+        if settings.family == "spline":
+            spline = Transformer(3 * settings.knots + 1, _spline)
+            return [self._coupling(spline, mask, parents) for mask in masks or [np.array([False])]]
+        tails = self._elementwise(_TAILS)
+        couplings = [self._coupling(_AFFINE, mask, parents) for mask in masks[:size]]
+        shear = Layer(((size, size),), lambda matrix: Shear(_MATRIX_PACE * matrix))
+        mixing = [tails, shear] if 1 < size <= _MAX_SHEAR_SIZE else []
+        return [tails, *couplings, *mixing, tails]
+
+    @nn.nowrap
+    def _placing(self, parents: Array) -> Layer:
+        """A location and scale that follow psi and the parent block."""
+        if not parents.shape[-1]:
+            return self._elementwise(_AFFINE)
+        conditioner, slope = Conditioner(self.settings), (self.size, parents.shape[-1])
+        has_slope = self.settings.conditioner == "joint" and math.prod(slope) <= _MAX_SHEAR_SIZE**2
+
+        def build(hidden_bias: Array, output_bias: Array, *matrix: Array) -> distrax.Bijector:
+            parameters = conditioner(parents, hidden_bias, output_bias)
+            if matrix:
+                shift = _MATRIX_PACE * times(matrix[0], parents)
+                parameters += jnp.stack([shift, jnp.zeros_like(shift)], axis=-1)
+            return distrax.Block(_affine(parameters), 1)
+
+        return Layer(((self.settings.width,), (self.size, 2), *[slope] * has_slope), build)
+
+    @nn.nowrap
+    def _elementwise(self, transformer: Transformer) -> Layer:
+        return Layer(
+            ((self.size, transformer.parameters),),
+            lambda parameters: distrax.Block(transformer.bijector(_VECTOR_PACE * parameters), 1),
+        )
+
+    @nn.nowrap
+    def _coupling(self, transformer: Transformer, mask: np.ndarray, parents: Array) -> Layer:
+        conditioner = Conditioner(self.settings)
+
+        def build(*biases: Array) -> distrax.Bijector:
+            def condition(held: Array) -> Array:
+                return conditioner(jnp.concatenate([held, parents], axis=-1), *biases)
+
+            return distrax.MaskedCoupling(mask, condition, transformer.bijector, event_ndims=1)
+
+        return Layer(((self.settings.width,), (self.size, transformer.parameters)), build)

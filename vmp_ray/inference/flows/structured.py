@@ -1,0 +1,136 @@
+"""A flow for large blocks, whose weights and time grow linearly with the number of values.
+
+The smallest sites, such as a hierarchy's scales, are the head: they get the usual flow, and set a
+location and scale for the rest. That body is mixed by triangular matrices along each axis of each
+site, and stretched along a few directions that cross all sites.
+"""
+
+import math
+from dataclasses import replace
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from vmp_ray.inference.flows.coupling import Flow, Hidden, power_tails, squashed
+from vmp_ray.inference.flows.triangular import Mixing
+from vmp_ray.inference.settings import FlowSettings
+
+_MAX_HEAD = 40  # values
+_CONTEXT = 12  # features of psi, or of the parents, that reach every value
+# How fast each kind of weight learns, so that one rate suits them all.
+_SHIFT_PACE, _SCALE_PACE, _TAIL_PACE, _DIRECTION_PACE = 8.0, 3.0, 0.5, 4.0
+_CONTEXT_PACE, _PARENT_PACE = 0.15, 0.3
+
+
+class StructuredFlow(nn.Module):
+    settings: FlowSettings
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @nn.compact
+    def __call__(
+        self, value: Array, parents: Array, features: Array, *, inverse: bool = False
+    ) -> tuple[Array, Array]:
+        """Map (draws, d) noise to standardised values, or back. Also gives the log-determinant."""
+        sizes = np.array([math.prod(shape) for shape in self.shapes])
+        order = np.argsort(sizes, kind="stable")
+        head = sorted(order[np.cumsum(sizes[order]) <= _MAX_HEAD])
+        body = [site for site in range(len(sizes)) if site not in head]
+        parts = jnp.split(value, np.cumsum(sizes)[:-1], axis=-1)
+        log_det = jnp.zeros(len(value))
+        flows: list[tuple[list[int], nn.Module]] = [
+            (head, Flow(replace(self.settings, family="affine"), tuple(sizes[head].tolist()))),
+            (body, Body(self.settings, tuple(self.shapes[site] for site in body))),
+        ]
+        for sites, flow in flows:
+            if sites:
+                before = jnp.concatenate([parts[site] for site in sites], axis=-1)
+                after, own = flow(before, parents, features, inverse=inverse)
+                pieces = jnp.split(after, np.cumsum(sizes[sites])[:-1], axis=-1)
+                for site, piece in zip(sites, pieces, strict=True):
+                    parts[site] = piece
+                # The head's noise, not its values, for the reason given in `Family.blocks`.
+                parents = jnp.concatenate([parents, after if inverse else before], axis=-1)
+                log_det += own
+        return jnp.concatenate(parts, axis=-1), log_det
+
+
+class Body(nn.Module):
+    """With an additive conditioner, psi sets only the last location and scale."""
+
+    settings: FlowSettings
+    shapes: tuple[tuple[int, ...], ...]
+
+    @nn.compact
+    def __call__(
+        self, value: Array, parents: Array, features: Array, *, inverse: bool
+    ) -> tuple[Array, Array]:
+        size, rank = value.shape[-1], min(self.settings.rank, value.shape[-1] // 2)
+        hidden = Hidden(self.settings)(jnp.append(1.0, 2 * features))
+        context = nn.Dense(_CONTEXT, name="Hidden_context")(hidden)
+        context = _CONTEXT_PACE * jnp.append(jnp.tanh(context), features)
+        inner = context if self.settings.conditioner == "joint" else jnp.zeros_like(context)
+
+        shift, log_scale = (nn.Dense(size)(context) for _ in range(2))
+        if parents.shape[-1]:
+            moves = self._from_parents(parents, inner, size)
+            shift, log_scale = shift + moves[0], log_scale + moves[1]
+        shift, log_scale = _SHIFT_PACE * shift, _bounded(_SCALE_PACE * log_scale)
+        log_noise_scale = _bounded(_SCALE_PACE * nn.Dense(size)(inner))
+        tails = power_tails(_TAIL_PACE * self._weights("tails", size, 2))
+        # Half of the directions start longer and half shorter, or none would have a gradient.
+        log_stretch = 0.1 * (-1.0) ** np.arange(rank, dtype=np.float32)
+        log_stretch += _bounded(_SCALE_PACE * nn.Dense(rank)(inner))
+        directions = _orthonormal(self._weights("directions", size, rank))
+        mixing = Mixing(self.shapes)
+        log_det = log_scale.sum(axis=-1) + log_noise_scale.sum() + log_stretch.sum()
+
+        def stretch(x: Array, sign: int) -> Array:
+            return x + (x @ directions * jnp.expm1(sign * log_stretch)) @ directions.T
+
+        # The stretch comes last, so that errors in the other weights shrink with it.
+        if inverse:
+            value = mixing((stretch(value, -1) - shift) * jnp.exp(-log_scale), inner, inverse=True)
+            value, bent = tails.inverse_and_log_det(value * jnp.exp(-log_noise_scale))
+            return value, bent.sum(axis=-1) - log_det
+        value, bent = tails.forward_and_log_det(value)
+        value = mixing(value * jnp.exp(log_noise_scale), inner, inverse=False)
+        return stretch(shift + jnp.exp(log_scale) * value, 1), bent.sum(axis=-1) + log_det
+
+    @nn.nowrap
+    def _weights(self, name: str, *shape: int) -> Array:
+        return self.param(name, nn.initializers.zeros, shape, jnp.float32)
+
+    @nn.nowrap
+    def _from_parents(self, parents: Array, context: Array, size: int) -> tuple[Array, Array]:
+        """Changes to the shift and log scale, through a bottleneck."""
+        hidden = Hidden(self.settings)(squashed(parents), nn.Dense(self.settings.width)(context))
+        bent = jnp.tanh(nn.Dense(_CONTEXT, name="Hidden_parents")(hidden))
+        if parents.shape[-1] > _MAX_HEAD:
+            parents = nn.Dense(_MAX_HEAD, use_bias=False, name="Hidden_linear")(parents)
+        linear = parents * jnp.exp(_bounded(_SCALE_PACE * nn.Dense(parents.shape[-1])(context)))
+        pace = _PARENT_PACE / math.sqrt(_CONTEXT + parents.shape[-1])
+        shift, log_scale = (
+            pace * nn.Dense(size, use_bias=False)(jnp.concatenate([bent, inputs], axis=-1))
+            for inputs in (linear, squashed(linear))
+        )
+        return shift, log_scale
+
+
+def _bounded(log_scale: Array) -> Array:
+    return 8 * jnp.tanh(log_scale / 8)
+
+
+def _orthonormal(weights: Array) -> Array:
+    """Columns that start as cosines, since the slow waves of a series matter most."""
+    size, rank = weights.shape
+    waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(rank)) / size)
+    columns = jnp.asarray(waves, jnp.float32) + _DIRECTION_PACE * weights
+    root = jnp.linalg.cholesky(columns.T @ columns)
+    return columns @ solve_triangular(root, jnp.eye(rank, dtype=root.dtype), lower=True).T

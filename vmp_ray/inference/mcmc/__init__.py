@@ -1,0 +1,1 @@
+"""The NUTS reference, and its diagnostics."""

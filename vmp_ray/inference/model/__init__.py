@@ -1,0 +1,1 @@
+"""Runs a NumPyro model, gives the stages' densities, and refuses unsound models."""

@@ -1,0 +1,1 @@
+"""Compiling JAX programs, and budgeting draws by their arithmetic."""

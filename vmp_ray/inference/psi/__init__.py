@@ -1,0 +1,1 @@
+"""The hyperparameters: each one's distribution, and the region that a fit covers."""

@@ -1,0 +1,1 @@
+"""Grids for local sites whose elements are independent."""

@@ -1,0 +1,189 @@
+"""Finds out whether the local sites are independent along their first axis, given the shared ones.
+
+The model is not asked: it is run with some elements changed, to see which terms change with them.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import biject_to, constraints
+
+from vmp_ray.inference.model.sites import Site, is_latent
+from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.numerics.compiling import fast_jit
+
+MAX_WIDTH = 2  # values in one element
+_TRIES = 3
+_PRIOR_DRAWS = 24
+_IMPROPER_SCALE = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plate:
+    """The local sites as (elements, width) unconstrained values."""
+
+    target: Target
+    owners: Mapping[str, np.ndarray]  # by site, the element that each of its terms depends on
+    is_bounded: tuple[bool, ...]  # for each of an element's values
+    broadcasts: bool = False  # whether the model takes a batch of values that all elements share
+
+    @cached_property
+    def count(self) -> int:
+        return next(iter(self.target.local.shapes.values()))[0]
+
+    @property
+    def width(self) -> int:
+        return self.target.local.size // self.count
+
+    def by_site(self, values: Array) -> dict[str, Array]:
+        """From (..., elements, width)."""
+        layout = self.target.local
+        parts = jnp.split(values, np.cumsum(layout.sizes)[:-1] // self.count, axis=-1)
+        return {
+            name: part.reshape(*values.shape[:-1], *shape[1:])
+            for (name, shape), part in zip(layout.shapes.items(), parts, strict=True)
+        }
+
+    def as_vector(self, values: Array) -> Array:
+        return jnp.concatenate([part.ravel() for part in self.by_site(values).values()])
+
+    def from_vector(self, local: Array) -> Array:
+        parts = self.target.local.split(local).values()
+        return jnp.hstack([part.reshape(self.count, -1) for part in parts])
+
+    def terms(self, shared: Array, values: Array, psi: Array) -> dict[str, Array]:
+        """The separate log-density terms of the local and the tempered sites."""
+        sites = self.target.run(self.target.shared.split(shared) | self.by_site(values), psi)
+        return {name: _terms(sites[name]) for name in self.target.suspect_sites}
+
+    def log_density(self, shared: Array, values: Array, psi: Array, *, tempered: bool) -> Array:
+        """Of each element, from (batch, elements, width) values, or (batch, 1, width) for all."""
+        if self.broadcasts and values.shape[1] == 1:
+            terms = self.terms(shared, values, psi)
+        else:
+            each = jnp.broadcast_to(values, (len(values), self.count, self.width))
+            terms = jax.vmap(self.terms, (None, 0, None))(shared, each, psi)
+        hyperparameters = self.target.hyperparameters(psi)
+        rates = {site: rate for rate, sites in self.target.temper.items() for site in sites}
+        total = jnp.zeros((len(values), self.count))
+        for name, owner in self.owners.items():
+            own = self._by_element(
+                jnp.broadcast_to(terms[name], (len(values), *owner.shape)), owner
+            )
+            rate = hyperparameters[rates[name]] if tempered and name in rates else 1.0
+            total += rate * jnp.where(rate != 0, own, 0.0)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def _by_element(self, terms: Array, owner: np.ndarray) -> Array:
+        for axis, size in enumerate(owner.shape):  # a sum is much quicker than a scatter
+            if size == self.count and np.all(np.moveaxis(owner, axis, -1) == np.arange(size)):
+                return jnp.moveaxis(terms, axis + 1, 1).reshape(len(terms), size, -1).sum(axis=-1)
+        return jax.ops.segment_sum(terms.reshape(len(terms), -1).T, owner.ravel(), self.count).T
+
+    def prior_spread(self, shared: Array, psi: Array) -> tuple[Array, Array]:
+        """A rough centre and scale of each unconstrained value's prior."""
+        sites = self.target.sites(shared, jnp.zeros(self.target.local.size), psi)
+        parts = []
+        for name, shape in self.target.local.shapes.items():
+            prior = sites[name]["fn"]
+            try:
+                draws = prior.sample(jax.random.key(0), (_PRIOR_DRAWS,))
+                free = biject_to(prior.support).inv(draws).reshape(_PRIOR_DRAWS, *shape)
+            except (NotImplementedError, TypeError):  # it cannot be drawn from
+                free = jnp.full((_PRIOR_DRAWS, *shape), jnp.nan)
+            parts.append(free.reshape(_PRIOR_DRAWS, self.count, -1))
+        draws = jax.lax.stop_gradient(jnp.concatenate(parts, axis=-1))
+        centre, scale = draws.mean(axis=0), draws.std(axis=0)
+        usable = jnp.isfinite(scale) & (scale > 0)
+        return jnp.where(usable, centre, 0.0), jnp.where(usable, scale, _IMPROPER_SCALE)
+
+
+def _terms(site: Site) -> Array:
+    """A site's log density, before `to_event` sums it."""
+    distribution, summed = site["fn"], 0
+    while isinstance(distribution, dist.Independent):
+        summed += distribution.reinterpreted_batch_ndims
+        distribution = distribution.base_dist
+
+    def spread(factor: Any) -> Array:
+        return jnp.reshape(factor, jnp.shape(factor) + (1,) * summed)
+
+    terms = distribution.log_prob(site["value"])
+    terms = terms if site["scale"] is None else spread(site["scale"]) * terms
+    terms = jnp.where(spread(site["kept"]), terms, 0.0) if "kept" in site else terms
+    if is_latent(site):
+        transform = biject_to(distribution.support)
+        terms += transform.log_abs_det_jacobian(site["unconstrained"], site["value"])
+    return jnp.asarray(terms)
+
+
+def find_plate(target: Target, psi: np.ndarray) -> Plate | None:
+    """None unless the local sites have small elements, each of whose terms reads no other."""
+    shapes = list(target.local.shapes.values())
+    if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
+        return None
+    if shapes[0][0] < 2 or target.local.size > MAX_WIDTH * shapes[0][0]:
+        return None
+    plate = Plate(target, {}, _bounded(target))
+    if (owners := _owners(plate, psi)) is None:
+        return None
+    plate = replace(plate, owners=owners)
+    return replace(plate, broadcasts=all(plate.is_bounded) and _broadcasts(plate, psi))
+
+
+def _bounded(target: Target) -> tuple[bool, ...]:
+    flags: list[bool] = []
+
+    def record(psi: Array) -> None:
+        sites = target.run({}, psi)
+        for name, shape in target.local.shapes.items():
+            support = sites[name]["fn"].support
+            while hasattr(support, "base_constraint"):
+                support = support.base_constraint
+            flags.extend([isinstance(support, constraints.interval)] * math.prod(shape[1:]))
+
+    jax.eval_shape(record, jnp.zeros(target.psi_size))
+    return tuple(flags)
+
+
+def _owners(plate: Plate, psi: np.ndarray) -> dict[str, np.ndarray] | None:
+    """Change the elements whose index has a given bit, then the others. No term may feel both."""
+    rng, terms = np.random.default_rng(0), fast_jit(plate.terms)
+    bits = np.arange((plate.count - 1).bit_length())
+    has_bit = (np.arange(plate.count) >> bits[:, None]) % 2 == 1
+    felt: dict[str, Any] = dict.fromkeys(plate.target.suspect_sites, False)
+    for _ in range(_TRIES):
+        shared = rng.normal(0, 0.5, plate.target.shared.size)
+        old, new = rng.normal(0, 1.5, (2, plate.count, plate.width))
+        changes = [np.where(mask[:, None], new, old) for mask in (*has_bit, *~has_bit)]
+        before, *after = (jax.device_get(terms(shared, x, psi)) for x in (old, *changes))
+        for name in felt:
+            moved = np.array([np.nan_to_num(a[name]) != np.nan_to_num(before[name]) for a in after])
+            felt[name] |= moved.reshape(2, len(bits), *moved.shape[1:])
+    if any(np.any(by_bit & by_rest) for by_bit, by_rest in felt.values()):
+        return None
+    # A term that reads no element goes to the first, whose density it only scales.
+    return {name: np.tensordot(2**bits, by_bit, axes=1) for name, (by_bit, _) in felt.items()}
+
+
+def _broadcasts(plate: Plate, psi: np.ndarray) -> bool:
+    rng = np.random.default_rng(1)
+    shared = rng.normal(0, 0.5, plate.target.shared.size)
+    values = rng.normal(size=(3, 1, plate.width))
+
+    def density(candidate: Plate) -> np.ndarray:
+        return fast_jit(lambda *x: candidate.log_density(*x, tempered=False))(shared, values, psi)
+
+    try:
+        together = density(replace(plate, broadcasts=True))
+    except Exception:  # the model was not written for a batch, and need not be
+        return False
+    return bool(np.allclose(together, density(plate), rtol=1e-4, atol=1e-4))

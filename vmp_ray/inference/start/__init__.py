@@ -1,0 +1,1 @@
+"""The Gaussian from which every flow and chain starts."""

@@ -1,0 +1,120 @@
+"""The flow's starting point: a Gaussian whose location, scales and correlations follow psi.
+
+Gaussians are fitted at a design of psi values, and a polynomial in the warped psi is fitted to
+them. This map is the flow's fixed last layer. The trained layers before it then work on values
+of order one, wherever the posterior lies and however narrow or correlated it is.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from vmp_ray.errors import FitError
+from vmp_ray.inference.psi.domain import Domain, Warp
+from vmp_ray.inference.start.gaussian import GaussianFitter
+from vmp_ray.inference.start.polynomial import Polynomial, basis, constant, smooth, term_counts
+
+_LEAST_FITS = 12
+_WARP_FITS = 100  # about what adapting the warp takes
+
+
+class Start(NamedTuple):
+    warp: Warp
+    shared: Polynomial
+    imputed: Polynomial
+    local: Polynomial
+
+    def uncorrelated(self) -> "Start":
+        """The same start with no correlation inside any block."""
+        blocks = (block._replace(factor=np.zeros_like(block.factor)) for block in self[1:])
+        return Start(self.warp, *blocks)
+
+
+def follows_psi(fitter: GaussianFitter) -> bool:
+    """If not, the model affords one fit only, and the flow alone follows psi."""
+    return fitter.affordable_fits >= _LEAST_FITS
+
+
+def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int) -> Start:
+    """The start of a fit at one value."""
+    stages = fitter.fit(psi[None], seed)
+    _require_found(stages.found)
+    # Padded to a polynomial's shape, so that a refit reuses the program that a VMP compiled.
+    terms = term_counts(len(psi))[-1] if follows_psi(fitter) else 1
+    return Start(domain.warp(), *(constant(fit, terms) for fit in stages[:3]))
+
+
+def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
+    """The start of a fit over the whole domain."""
+    if not follows_psi(fitter):
+        return start_at(fitter, domain, domain.median, seed)
+    count = 6000 // fitter.size if fitter.dense else 24 * len(domain.axes)
+    count = min(count, 64 * min(len(domain.axes), 3), fitter.affordable_fits)
+    is_cheap = fitter.affordable_fits >= _WARP_FITS
+    warp = _adapted_warp(fitter, domain, seed) if is_cheap else domain.warp()
+    return _over(fitter, domain, warp, max(count, _LEAST_FITS), seed)
+
+
+def start_by_fold(
+    fitter: GaussianFitter, domain: Domain, whole: Start, folds: int, seed: int
+) -> Start:
+    """A coarser start for each fold, stacked along a new first axis."""
+    warp = whole.warp
+    if fitter.affordable_fits < _LEAST_FITS * folds:
+        return Start(warp, *jax.tree.map(lambda part: np.stack([part] * folds), whole[1:]))
+    count = int(np.clip(12_000 // (folds * fitter.size), 12, 14 * len(domain.axes)))
+    starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
+    terms = max(n for n in term_counts(len(domain.axes)) if n == 1 or n <= count / 1.5)
+    stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s[1:] for s in starts))
+    return Start(warp, *stacked)
+
+
+def _over(
+    fitter: GaussianFitter, domain: Domain, warp: Warp, count: int, seed: int, *fold: int
+) -> Start:
+    # Polynomials need more points near the ends, but the local sites vanish exactly at the cut.
+    shares = 0.5 - 0.497 * np.cos(np.pi * domain.even_shares(count))
+    psi = np.vstack([domain.median, warp.spread(shares)])
+    stages = fitter.fit(np.hstack([psi, np.tile(fold, (len(psi), 1))]), seed)
+    _require_found(stages.found)
+    found = np.flatnonzero(stages.found)
+    design = np.asarray(_design(warp, psi))[found]
+    return Start(warp, *(smooth(fit.take(found), design, len(domain.axes)) for fit in stages[:3]))
+
+
+@jax.jit
+def _design(warp: Warp, psi: np.ndarray) -> Array:
+    return jax.vmap(basis)(warp.features(psi))
+
+
+def _require_found(found: np.ndarray) -> None:
+    if not found[0]:
+        raise FitError(
+            "found no region where the model's log density and its gradient are finite. Look for "
+            "data outside a distribution's support, or a log or square root of a negative value"
+        )
+
+
+def _adapted_warp(fitter: GaussianFitter, domain: Domain, seed: int) -> Warp:
+    """For each logged axis, find how near its lower end the posterior stops moving.
+
+    That depends on the other hyperparameters, so they are tried low, middling and high.
+    """
+    warp = domain.warp()
+    offset = warp.offset.copy()
+    others = np.unique(domain.quantiles(np.full((len(offset), 3), [0.02, 0.5, 0.98]).T), axis=0)
+    for index in np.flatnonzero(domain.low >= 0):
+        low, high = domain.low[index], domain.high[index]
+        ladder = (high - low) * 10.0 ** -np.arange(1, 10)
+        ladder = ladder[: 1 + np.sum(ladder > low)]
+        psi = np.repeat(others[:, None], len(ladder) + 1, axis=1)
+        psi[..., index] = low + np.append(ladder, 1e-3 * ladder[-1])
+        fits = fitter.fit(np.vstack([domain.median, *psi]), seed).shared
+        loc, sd = (part[1:].reshape(*psi.shape[:2], -1) for part in (fits.loc, fits.marginal_sd))
+        with np.errstate(all="ignore"):
+            moved = np.abs(loc - loc[:, -1:]) / sd[:, -1:] + np.abs(np.log(sd / sd[:, -1:]))
+        is_still = moved.max(axis=(0, 2))[:-2] < 0.5
+        offset[index] = ladder[np.argmax(np.append(is_still, True))]
+    return warp._replace(offset=offset)

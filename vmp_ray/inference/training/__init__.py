@@ -1,0 +1,1 @@
+"""Fitting an approximation by stochastic gradients."""
