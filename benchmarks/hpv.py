@@ -25,10 +25,10 @@ from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.importance import check, resample
 from vmp_ray.inference.draws.scalars import concatenate
 from vmp_ray.inference.mcmc.convergence import assess
-from vmp_ray.service.plan import Plan
-from vmp_ray.service.units import Engine, run_here
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.units.base import Engine, run_here
 
 TARGETS = {"vmp_error": 0.10, "kl": 0.15, "nuts_error": 0.06}
 DRAWS = 320 * 64

@@ -21,9 +21,9 @@ from vmp_ray.config.inputs import read_inputs
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.gap import break_even
 from vmp_ray.models import BUILT_IN
-from vmp_ray.models.hpv import model
-from vmp_ray.service.plan import Plan
-from vmp_ray.service.units import Engine
+from vmp_ray.models.hpv.hpv import model
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.units.base import Engine
 
 _VALUES, _SCORED_DRAWS = 1000, 20_480
 _ROUNDS = 4

@@ -60,7 +60,7 @@ class Timed(NamedTuple):
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Timed:
     import jax
 
-    from vmp_ray.service.stopwatch import Stopwatch
+    from vmp_ray.study.units.stopwatch import Stopwatch
 
     clock = Stopwatch()
     with clock.running():

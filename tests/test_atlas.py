@@ -11,7 +11,7 @@ import browser
 import vmp_ray
 from survey_case import command
 from vmp_ray.inference.checks.distances import row_distances
-from vmp_ray.inference.places import marginals
+from vmp_ray.models.atlas.places import marginals
 
 SWEEP = """
 model: dialect

@@ -10,7 +10,7 @@ import survey_case
 import vmp_ray
 from survey_case import DATA, RHO, SECTIONS
 from vmp_ray.config.inputs import read_inputs
-from vmp_ray.service.plan import Plan
+from vmp_ray.study.plan import Plan
 
 
 @pytest.mark.parametrize(

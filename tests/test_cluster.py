@@ -55,10 +55,10 @@ def test_both_nodes_work_in_float64_without_the_drivers_files(pair, tmp_path):
 
 PLACEMENT = """
 import json, os, sys, ray
-from vmp_ray.service.cluster import ray_session
+from vmp_ray.cluster.session import ray_session
 with ray_session(sys.argv[1]):
-    from vmp_ray.service.placement import Demand
-    from vmp_ray.service.pool import Seat
+    from vmp_ray.cluster.placement import Demand
+    from vmp_ray.cluster.pool import Seat
     asked = [Demand(1), Demand(0.2, gpus=0.5), Demand(0.2, gpus=1), Demand(0.2, tpus=2)]
     seats = []
     for demand in asked[1:] + asked[:1]:

@@ -14,7 +14,7 @@ import vmp_ray
 from fault_case import QUIET
 from survey_case import ROOT, command
 from vmp_ray.api import read_plan
-from vmp_ray.service.cluster import ray_session
+from vmp_ray.cluster.session import ray_session
 
 
 def test_help_imports_no_jax():
@@ -50,7 +50,7 @@ def test_the_wheel_holds_the_sweeps_and_the_counts(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    assert (tmp_path / "site/vmp_ray/reporting/page/sliders.js").exists()
+    assert (tmp_path / "site/vmp_ray/reporting/html/sliders.js").exists()
     result = command("check", "hpv", cwd=tmp_path / "site")  # `-m` finds this copy first
     assert "Y: shape (13,), observed, tempered by eta" in result.stdout, result.stderr
     assert "NUTS chains: 20" in result.stdout

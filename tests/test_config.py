@@ -140,7 +140,7 @@ def test_a_model_carries_the_modules_beside_it(tmp_path):
 
 
 def test_a_model_can_come_from_an_installed_module(tmp_path):
-    assert find_model("vmp_ray.models.hpv:model", tmp_path).load().__name__ == "model"
+    assert find_model("vmp_ray.models.hpv.hpv:model", tmp_path).load().__name__ == "model"
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,11 @@ from scipy import linalg, stats
 
 from survey_case import ROOT
 from vmp_ray import InputError
-from vmp_ray.config.survey_files import read_survey
 from vmp_ray.config.sweep_file import read_sweep
 from vmp_ray.inference.problem import precision
-from vmp_ray.models import dialect
-from vmp_ray.models.dialect_data import DialectOptions, Simulated, simulate, split
+from vmp_ray.models.atlas import dialect
+from vmp_ray.models.atlas.survey import DialectOptions, Simulated, simulate, split
+from vmp_ray.models.atlas.survey_files import read_survey
 
 LALME = ROOT.parent / "shared/data/lalme"
 OPTIONS = DialectOptions(held_out=(20, 3), simulated=Simulated(6, 3, items=2, forms=3))

@@ -9,7 +9,7 @@ import pytest
 import browser
 import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
-from vmp_ray.reporting.html import write_report
+from vmp_ray.reporting.html.page import write_report
 from vmp_ray.store.run_directory import RunDirectory
 
 

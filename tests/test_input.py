@@ -11,12 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import survey_case
-from vmp_ray import InputError
+from vmp_ray import InputError, limits
 from vmp_ray.api import read_plan
-from vmp_ray.config import limits
-from vmp_ray.config.data import read_data, read_groups
 from vmp_ray.config.sweep_file import read_sweep
-from vmp_ray.service.preview import preview
+from vmp_ray.readers.data import read_data, read_groups
+from vmp_ray.reporting.terminal.preview import preview
 
 CLEAN = "place,n,dose_rate\nZürich,3,0.5\nGenève,1200,-1.234\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

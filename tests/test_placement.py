@@ -13,10 +13,10 @@ import yaml
 
 from survey_case import ROOT
 from vmp_ray import InputError
+from vmp_ray.cluster.placement import Demand, demands
+from vmp_ray.cluster.session import check_address
+from vmp_ray.cluster.submission import Jobs
 from vmp_ray.config.schema import Resources, Share
-from vmp_ray.service.cluster import check_address
-from vmp_ray.service.jobs import Jobs
-from vmp_ray.service.placement import Demand, demands
 
 
 @pytest.mark.parametrize(

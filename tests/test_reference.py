@@ -18,9 +18,9 @@ from vmp_ray.inference.draws.sketch import sketch, sketch_distance
 from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.inference.mcmc.nuts import Chain
 from vmp_ray.inference.settings import NutsSettings
-from vmp_ray.service.stopwatch import Stopwatch
-from vmp_ray.service.units import Engine
 from vmp_ray.store.export import draws_table
+from vmp_ray.study.units.base import Engine
+from vmp_ray.study.units.stopwatch import Stopwatch
 
 PUBLISHED = ROOT.parent / "shared/reference/hpv_exact.json"
 

@@ -10,10 +10,10 @@ import pytest
 
 import survey_case
 from vmp_ray.api import read_plan
-from vmp_ray.service.search import _scheduler
-from vmp_ray.service.units import Checkpoint, Engine, run_here
+from vmp_ray.cluster.search import _scheduler
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record, read_record
+from vmp_ray.study.units.base import Checkpoint, Engine, run_here
 
 # Five pairs of draws do not divide among three devices.
 SMALL = ["flow={layers: 1, width: 8}", "train={steps: 1650, batch: 10}", "search={}"]
@@ -54,7 +54,7 @@ SHARDED = """
 import sys, jax
 from pathlib import Path
 from vmp_ray.api import read_plan
-from vmp_ray.service.units import Engine, run_here
+from vmp_ray.study.units.base import Engine, run_here
 from vmp_ray.store.files import write_arrays
 plan = read_plan(sys.argv[1], sys.argv[3:])[1]
 engine, unit = Engine(plan.problem, jax.devices()), plan.fit(None, 0, {"train.steps": 100})

@@ -16,12 +16,12 @@ import browser
 import survey_case
 import vmp_ray
 from survey_case import command, exact, worst_error
-from vmp_ray.reporting.dashboard import workspace
-from vmp_ray.reporting.html import write_report
-from vmp_ray.reporting.verdict import verdict
-from vmp_ray.service.stopwatch import Stopwatch
+from vmp_ray.reporting.html.findings import verdict
+from vmp_ray.reporting.html.page import write_report
+from vmp_ray.reporting.wandb.dashboard import workspace
 from vmp_ray.store.files import read_record
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.units.stopwatch import Stopwatch
 from wandb_case import offline_runs
 
 pytestmark = pytest.mark.ray

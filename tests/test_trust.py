@@ -8,7 +8,7 @@ import pytest
 import vmp_ray
 from vmp_ray.inference.checks.importance import _judge
 from vmp_ray.inference.checks.pareto import smooth
-from vmp_ray.reporting.whereabouts import whereabouts
+from vmp_ray.study.doubtful_region import whereabouts
 
 
 def verdict(size, sd=1.0, shift=0.0):

@@ -12,7 +12,7 @@ from fault_case import until
 from survey_case import command
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.config.schema import Wandb
-from vmp_ray.reporting import tracker
+from vmp_ray.reporting.wandb import tracker
 from vmp_ray.store.run_directory import RunDirectory
 from wandb_case import KEY, files_holding, mock_server, offline_runs
 

@@ -15,11 +15,11 @@ from vmp_ray.config.sweep_file import SweepSource
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.posterior import MetaPosterior
-from vmp_ray.service.plan import Plan
-from vmp_ray.service.sensitivity import try_functions
-from vmp_ray.service.units import Engine, Unit, run_here
 from vmp_ray.store.files import Record
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.units.base import Engine, Unit, run_here
+from vmp_ray.study.units.sensitivity import try_functions
 
 
 class Study(MetaPosterior):
@@ -74,7 +74,7 @@ def run_sweep(
     overrides: Sequence[str],
     address: str | None,
 ) -> RunDirectory:
-    from vmp_ray.service.study import run_study  # `fit` and `load` need none of its imports
+    from vmp_ray.runner import run_study  # `fit` and `load` need none of its imports
 
     # The driver leaves accelerators to the workers. This does nothing once JAX has started.
     jax.config.update("jax_platforms", "cpu")

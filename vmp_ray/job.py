@@ -8,10 +8,10 @@ from vmp_ray.cli import guarded
 
 
 def _run(bundle: str, out: str) -> int:
-    from vmp_ray.commands import conclusion
-    from vmp_ray.service.plan import Plan
-    from vmp_ray.service.study import run_study
+    from vmp_ray.cli.commands import conclusion
+    from vmp_ray.runner import run_study
     from vmp_ray.store.run_directory import RunDirectory
+    from vmp_ray.study.plan import Plan
 
     inputs = RunDirectory(bundle).inputs()
     # The job's own folder is temporary, so a relative path starts from the home folder.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vmp_ray.config import limits
+from vmp_ray import limits
 from vmp_ray.config.inputs import with_truth
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
@@ -24,14 +24,14 @@ from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
 from vmp_ray.inference.model.refusals import check_defined
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import Report
-from vmp_ray.service import diagnosis
-from vmp_ray.service.functions import UserFunction
-from vmp_ray.service.plan import Plan, Settings
-from vmp_ray.service.selection_plan import SelectionPlan
-from vmp_ray.service.sensitivity import known_sites, sensitivity_request, sensitivity_tables
-from vmp_ray.service.units import Engine, Unit, run_here
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
+from vmp_ray.study.functions import UserFunction
+from vmp_ray.study.plan import Plan, Settings
+from vmp_ray.study.selection_plan import SelectionPlan
+from vmp_ray.study.units import diagnosis
+from vmp_ray.study.units.base import Engine, Unit, run_here
+from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request, sensitivity_tables
 
 _METHODS = ("vmp", "vp", "nuts")
 

@@ -1,1 +1,1 @@
-"""Sweep files, model files and data files, read into typed and validated values."""
+"""Sweep files and model files, read into typed and validated values."""

@@ -12,19 +12,19 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray import models
-from vmp_ray.config.data import as_numbers, read_data, read_groups, read_with_gaps, with_gaps
 from vmp_ray.config.model_source import ModelSource, find_function, find_model
 from vmp_ray.config.schema import Select, Sweep
-from vmp_ray.config.survey_files import read_survey
 from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.model.refusals import arguments_of, build_problem
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.places import SiteMap
 from vmp_ray.inference.problem import Problem, precision
 from vmp_ray.inference.psi.domain import Axis, Domain
 from vmp_ray.inference.psi.rho import Rho
-from vmp_ray.models import dialect_data
+from vmp_ray.models.atlas import survey as dialect_data
+from vmp_ray.models.atlas.places import SiteMap
+from vmp_ray.models.atlas.survey_files import read_survey
+from vmp_ray.readers.data import as_numbers, read_data, read_groups, read_with_gaps, with_gaps
 
 # Arguments of `.sample`, which takes the amortised hyperparameters as keywords too.
 RESERVED_NAMES = ("n", "seed", "method", "extrapolate", "resample", "sites")

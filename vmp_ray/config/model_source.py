@@ -19,8 +19,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from vmp_ray import models
-from vmp_ray.config import limits
+from vmp_ray import limits, models
 from vmp_ray.errors import InputError, located, suggest
 
 
@@ -65,8 +64,8 @@ def find_model(reference: str, folder: Path) -> ModelSource:
     """Resolve `file.py:function`, `module:function` or a built-in's name."""
     if reference in models.NAMES:
         entry = f"{reference}.py"
-        texts = {entry: _read(models.FOLDER / entry)}
-        return ModelSource(texts, entry, "model", str(models.FOLDER))
+        (path,) = models.FOLDER.glob(f"*/{entry}")
+        return ModelSource({entry: _read(path)}, entry, "model", str(path.parent))
     if ":" not in reference:
         raise InputError(
             f"model: '{reference}' is not file.py:function, module:function or a built-in. "

@@ -21,7 +21,7 @@ from vmp_ray.config.distributions import parse_hyperparameter
 from vmp_ray.errors import InputError
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
-from vmp_ray.models.dialect_data import DialectOptions
+from vmp_ray.models.atlas.survey import DialectOptions
 
 T = TypeVar("T")
 

@@ -12,11 +12,11 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from vmp_ray.config import limits
+from vmp_ray import limits
 from vmp_ray.config.schema import Sweep
-from vmp_ray.config.text import read_text
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError, suggest
+from vmp_ray.readers.text import read_text
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the bundled sweeps inside the package, and a checkout beside it.

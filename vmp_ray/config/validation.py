@@ -11,7 +11,7 @@ from pydantic import (
     ValidationError,
 )
 
-from vmp_ray.config import limits
+from vmp_ray import limits
 from vmp_ray.config.schema import Compare, Search, Select, Sweep, adapter
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.psi.rho import Rho

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from vmp_ray.models import random_effects_data
+from vmp_ray.models.random_effects import groups as random_effects_data
 
 FOLDER = Path(__file__).parent
 NAMES = ("hpv", "random_effects", "dialect")
@@ -22,7 +22,7 @@ class BuiltIn(NamedTuple):
 
 BUILT_IN = {
     "hpv": BuiltIn(
-        lambda: json.loads((FOLDER / "hpv_counts.json").read_bytes()),
+        lambda: json.loads((FOLDER / "hpv/counts.json").read_bytes()),
         "the counts of Maucort-Boulch, Franceschi and Plummer (2008)",
     ),
     "random_effects": BuiltIn(

@@ -21,7 +21,7 @@ from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError
-from vmp_ray.inference.places import SiteMap
+from vmp_ray.models.atlas.places import SiteMap
 from vmp_ray.store import files
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record

@@ -1,0 +1,166 @@
+"""What each command does. Results go to standard output, and each gives an exit status."""
+
+import json
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from vmp_ray import api
+from vmp_ray.cluster.submission import Jobs
+from vmp_ray.config.inputs import RESERVED_NAMES
+from vmp_ray.config.model_source import find_function
+from vmp_ray.errors import FitError, InputError
+from vmp_ray.inference.training.recipes import Report
+from vmp_ray.reporting.html.page import write_report
+from vmp_ray.reporting.summary import selection_lines, summary_text
+from vmp_ray.reporting.terminal.preview import preview
+from vmp_ray.reporting.terminal.progress import Progress
+from vmp_ray.reporting.terminal.status import status_text
+from vmp_ray.reporting.wandb.tracker import create_dashboard
+from vmp_ray.store.export import check_destination, draws_table, write_draws
+from vmp_ray.store.files import write_csv
+from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.functions import loaded
+from vmp_ray.study.units.base import FitUnit, Unit
+
+
+def run(sweep: str, overrides: list[str], out: str | None, address: str | None) -> int:
+    return conclusion(api.run_sweep(sweep, out, overrides, address))
+
+
+def conclusion(directory: RunDirectory) -> int:
+    outcome = directory.outcome()
+    print(summary_text(outcome))
+    print(f"Report: {directory.report_path}")
+    return 1 if outcome.results["failures"] else 0
+
+
+def submit(
+    sweep: str | None,
+    overrides: list[str],
+    address: str,
+    out: str | None,
+    detach: bool,
+    follow: str | None,
+    stop: str | None,
+) -> int:
+    if [sweep, follow, stop].count(None) != 2:
+        raise InputError("submit takes one of a sweep, --follow JOB and --stop JOB")
+    inputs = api.read_plan(sweep, overrides)[0] if sweep else None
+    jobs = Jobs(address)
+    if stop:
+        print(f"Job {stop} {'is stopped' if jobs.stop(stop) else 'had already ended'}.")
+        return 0
+    job = jobs.submit(inputs, out or f"~/runs/{inputs.name}") if inputs else str(follow)
+    where = f"Results: {jobs.out_of(job)} on the cluster's head node"
+    print(f"Job: {job}\n{where}", flush=True)
+    again = f"vmp-ray submit --address {shlex.quote(address)}"
+    hints = f"Follow it: {again} --follow {job}\nStop it:   {again} --stop {job}"
+    if inputs:
+        print(
+            "If that node's disk may vanish, give --out a path on shared storage.", file=sys.stderr
+        )
+    if detach:
+        print(hints, file=sys.stderr)
+        return 0
+    try:
+        return jobs.follow(job, lambda text: print(text, end="", flush=True))
+    except (KeyboardInterrupt, FitError):
+        print(f"The job is left as it is.\n{hints}", file=sys.stderr)
+        raise
+
+
+def status(directory: str) -> int:
+    print(status_text(RunDirectory(directory)))
+    return 0
+
+
+def dashboard(directory: str) -> int:
+    print(create_dashboard(RunDirectory(directory)))
+    return 0
+
+
+def check(sweep: str, overrides: list[str]) -> int:
+    print(preview(*api.read_plan(sweep, overrides)))
+    return 0
+
+
+@contextmanager
+def _opened(directory: str) -> Iterator[api.Study]:
+    """A study that says on standard error what it has to compute."""
+    study = api.load(directory)
+    with Progress() as progress:
+
+        def show(unit: Unit, report: Report | None) -> None:
+            if report and isinstance(unit, FitUnit):
+                steps = unit.recipe.train.steps
+                progress.update(unit.label, report.step, steps, report.metrics["objective"])
+            else:
+                progress.begin(unit.label)
+
+        study._on_progress = show
+        yield study
+
+
+def select(
+    directory: str,
+    values: list[str],
+    criterion: str,
+    function: str | None,
+    as_json: bool,
+    **options: Any,
+) -> int:
+    hold = _named_numbers(values) or None
+    if function and criterion != "function":
+        raise InputError("--function goes with --criterion function")
+    with _opened(directory) as study:
+        chosen = (
+            loaded(find_function(function, Path.cwd()), study._plan.problem)
+            if function
+            else criterion
+        )
+        selection = study.select(chosen, hold=hold, **options)
+    result = {name: value for name, value in vars(selection).items() if name != "profiles"}
+    if as_json:
+        # JSON has no NaN, so an undefined number is null.
+        print(json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None)))
+    else:
+        print("\n".join(selection_lines(criterion, result)))
+    return 0
+
+
+def sample(directory: str, values: list[str], draws: int, out: str | None, **options: Any) -> int:
+    psi = _named_numbers(values)
+    if out is not None:
+        check_destination(Path(out))
+    with _opened(directory) as study:
+        result = study.sample(draws, **options | psi)
+    if out is None:
+        write_csv(sys.stdout, draws_table(result))
+    else:
+        write_draws(Path(out), result, {**psi, "method": options["method"]})
+        print(f"Wrote {draws} draws to {out}", file=sys.stderr)
+    return 0
+
+
+def report(directory: str) -> int:
+    print(write_report(RunDirectory(directory)))
+    return 0
+
+
+def _named_numbers(pairs: list[str]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for pair in pairs:
+        name, _, text = pair.partition("=")
+        if name in RESERVED_NAMES:
+            raise InputError(f"'{name}' is not a hyperparameter. See vmp-ray sample --help")
+        if name in values:
+            raise InputError(f"{name} is given twice")
+        try:
+            values[name] = float(text)
+        except ValueError:
+            raise InputError(f"write '{pair}' as name=number, such as eta=0.5") from None
+    return values

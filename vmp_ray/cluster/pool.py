@@ -1,0 +1,178 @@
+"""Keeps as many workers as the work needs and the cluster holds, and replaces those that die."""
+
+import math
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import ray
+from ray.autoscaler.v2.sdk import get_cluster_resource_state
+from ray.experimental.internal_kv import internal_kv_get_gcs_client
+
+from vmp_ray import __version__
+from vmp_ray.cluster.failures import failure_of
+from vmp_ray.cluster.placement import Demand, Node, amounts_text, demands
+from vmp_ray.cluster.worker import Worker
+from vmp_ray.config.inputs import Inputs
+from vmp_ray.errors import FitError, InputError
+
+_NOTE_SECONDS = 60  # between notes that no work can run
+_REJOIN_SECONDS = 120  # for a lost node, on a cluster that adds none by itself
+
+
+class Seat:
+    """The driver's view of one worker."""
+
+    def __init__(self, role: str, demand: Demand, shared_inputs: Any) -> None:
+        self.demand, self.name = demand, f"vmp-ray-{uuid.uuid4().hex}"
+        kind: Any = ray.remote(Worker)
+        self.actor = kind.options(
+            name=self.name,
+            num_cpus=demand.cpus,
+            num_gpus=demand.gpus,
+            resources={"TPU": demand.tpus} if demand.tpus else None,
+            runtime_env={"env_vars": demand.environment},
+        ).remote()
+        # A seat gets no work while a call to it is unanswered.
+        self.call: Any = self.actor.prepare.remote(
+            [shared_inputs], role, demand.backend, __version__
+        )
+        self.has_started = self.is_busy = False
+        self.compiled: set[str] = set()  # the kinds of unit that it has run
+
+
+class Pool:
+    """Trainers and chains share their workers if they ask for the same."""
+
+    def __init__(self, inputs: Inputs, roles: Iterable[str], note: Callable[[str], None]) -> None:
+        self._settings, self._note = inputs.sweep.resources, note
+        self._nodes, self.seats = _live_nodes(), list[Seat]()
+        self.demands = demands(self._settings, self._nodes)
+        self._roles = {self.demands[role]: role for role in sorted(roles)}
+        autoscale = self._settings.autoscale
+        self._can_grow = _is_managed() if autoscale is None else autoscale
+        if problem := self._unmet(self._roles):
+            raise InputError(problem)
+        self._shared_inputs = ray.put(inputs)
+        self._failed_starts = 0
+        self._last_busy = self._last_note = time.monotonic()
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self._roles) == 1
+
+    def idle(self) -> list[Seat]:
+        return [seat for seat in self.seats if not (seat.call or seat.is_busy)]
+
+    def staff(self, wanted: Mapping[Demand, int]) -> None:
+        """Hire and dismiss, given how many workers of each kind the work could use."""
+        self._nodes = _live_nodes()
+        targets, held = self._targets(wanted), Counter(seat.demand for seat in self.seats)
+        for demand, target in targets.items():
+            role = self._roles[demand]
+            self.seats += [
+                Seat(role, demand, self._shared_inputs) for _ in range(target - held[demand])
+            ]
+        for demand, target in targets.items():
+            # An idle worker keeps its compiled programs, unless another kind waits for its place.
+            is_in_the_way = any(s.demand != demand and not s.has_started for s in self.seats)
+            spare = [
+                seat
+                for seat in self.seats
+                if seat.demand == demand
+                and not seat.is_busy
+                and (self.is_shared or is_in_the_way or not seat.has_started)
+            ]
+            spare.sort(key=lambda seat: (seat.has_started, "fit" in seat.compiled))
+            for seat in spare[: max(held[demand] - target, 0)]:
+                self._dismiss(seat)
+
+    def _targets(self, wanted: Mapping[Demand, int]) -> dict[Demand, int]:
+        """Trainers come first, so that chains do not take the CPUs that an accelerator needs."""
+        targets, taken = {}, 0.0
+        for demand in sorted(self._roles, key=lambda demand: self._roles[demand] == "chains"):
+            free_cpus = sum(node.get("CPU", 0) for node in self._nodes) - taken
+            room = max(min(demand.capacity(self._nodes), int(free_cpus / demand.cpus + 1e-9)), 1)
+            limit = self._settings.workers or room
+            targets[demand] = min(wanted.get(demand, 0), limit, limit if self._can_grow else room)
+            taken += targets[demand] * demand.cpus
+        return targets
+
+    def poll(self) -> bool:
+        """Says whether a worker has become ready, or has died while it was not."""
+        calls = {seat.call: seat for seat in self.seats if seat.call}
+        answered, _ = (
+            ray.wait(list(calls), num_returns=len(calls), timeout=0) if calls else ([], [])
+        )
+        for call in answered:
+            self._hear(calls[call])
+        return bool(answered)
+
+    def _hear(self, seat: Seat) -> None:
+        try:
+            ray.get(seat.call)
+        except ray.exceptions.RayError as error:
+            failure = failure_of(error)
+            self._failed_starts += not seat.has_started
+            if not failure.is_loss or self._failed_starts > self._settings.retries + len(
+                self.seats
+            ):
+                raise FitError(f"a worker could not start: {failure.reason}") from None
+            self._dismiss(seat)
+        else:
+            seat.call, seat.has_started, self._failed_starts = None, True, 0
+
+    def lose(self, seat: Seat) -> None:
+        """Its node may have died, so the idle workers must answer before they get work."""
+        self._dismiss(seat)
+        for other in self.idle():
+            other.call = other.actor.ping.remote()
+
+    def check_progress(self, waiting: Iterable[Demand]) -> None:
+        """Say so if no work can run, and in the end give up."""
+        now = time.monotonic()
+        if any(seat.is_busy for seat in self.seats):
+            self._last_busy = self._last_note = now
+            return
+        kinds = list(waiting)
+        needs, waited = " or ".join(map(str, kinds)), now - self._last_busy
+        if (problem := self._unmet(kinds)) and waited > _REJOIN_SECONDS:
+            raise FitError(f"a node was lost. {problem}. The same command resumes the study")
+        if waited > self._settings.wait_seconds:
+            raise FitError(
+                f"no worker with {needs} came in {math.floor(waited)} s. Free some, or raise "
+                "resources.wait_seconds. The same command resumes the study"
+            )
+        if now - self._last_note > _NOTE_SECONDS:
+            self._last_note = now
+            self._note(f"waiting for a worker with {needs}")
+
+    def _unmet(self, kinds: Iterable[Demand]) -> str | None:
+        for demand in () if self._can_grow else kinds:
+            if not demand.capacity(self._nodes):
+                sizes = "; ".join(sorted(set(map(amounts_text, self._nodes))))
+                return (
+                    f"resources.{self._roles[demand]} needs {demand} on one node, and no node has "
+                    f"that (they have {sizes}). If the cluster adds nodes, set resources.autoscale"
+                )
+        return None
+
+    def _dismiss(self, seat: Seat) -> None:
+        self.seats.remove(seat)
+        ray.kill(seat.actor)
+
+    def close(self) -> None:
+        for seat in list(self.seats):
+            self._dismiss(seat)
+
+
+def _live_nodes() -> list[Node]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+def _is_managed() -> bool:
+    """Ray's launcher and KubeRay, which can add nodes, give each one the name of its type."""
+    state = get_cluster_resource_state(internal_kv_get_gcs_client())
+    return any(node.ray_node_type_name for node in state.node_states)

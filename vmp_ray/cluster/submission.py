@@ -1,0 +1,143 @@
+"""Sends a study to a cluster through Ray Jobs, and follows or stops it."""
+
+import logging
+import re
+import secrets
+import shlex
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+
+from vmp_ray.cluster.session import QUIET, environment
+from vmp_ray.config.inputs import Inputs
+from vmp_ray.errors import FitError, InputError, without_secrets
+from vmp_ray.store.run_directory import RunDirectory
+
+_UPLOAD_BYTES = 500 * 2**20  # Ray's own limit is just above
+_ANSWER_SECONDS = 20
+_UPLOAD_SECONDS = 600
+_OUTAGE_SECONDS = 120  # for which following outlasts a dashboard that does not answer
+
+
+class Jobs:
+    """A cluster's Jobs server. The token comes from where Ray looks, and goes only in headers."""
+
+    def __init__(self, address: str) -> None:
+        url = urlparse(address)
+        if "@" in url.netloc or url.query:
+            raise InputError("--address must hold no credentials. Put the token in RAY_AUTH_TOKEN")
+        if url.scheme not in ("http", "https") or not url.netloc:
+            raise InputError(
+                f"--address {address}: give the dashboard's URL, such as http://127.0.0.1:8265"
+            )
+        self.address = address
+        # Ray would prefer these variables to the address that it is given.
+        unset = {"RAY_ADDRESS": "", "RAY_API_SERVER_ADDRESS": ""}
+        with environment(QUIET | unset), self._explaining(InputError):
+            self._client = _client(address)
+
+    @contextmanager
+    def _explaining(self, kind: type[Exception] = FitError) -> Iterator[None]:
+        from ray.exceptions import AuthenticationError
+
+        try:
+            yield
+        except AuthenticationError:
+            raise InputError(
+                f"{self.address} wants its cluster's token, and was given none or another. "
+                "Put it in RAY_AUTH_TOKEN. If the cluster has none, set RAY_AUTH_MODE=disabled"
+            ) from None
+        except (OSError, RuntimeError, KeyError, ValueError) as error:
+            reason = without_secrets(str(error).strip().partition("\n")[0][:300])
+            raise kind(f"Ray Jobs at {self.address}: {reason}") from None
+
+    def submit(self, inputs: Inputs, out: str) -> str:
+        """Upload the inputs as they were read, and give the job's id."""
+        name = re.sub(r"[^A-Za-z0-9_-]+", "-", inputs.name).strip("-")[:40] or "study"
+        with tempfile.TemporaryDirectory() as folder:
+            with RunDirectory(Path(folder, "inputs")).writing(inputs):
+                size = sum(path.stat().st_size for path in Path(folder).rglob("*"))
+            if size > _UPLOAD_BYTES:
+                raise InputError(
+                    f"the inputs have {size / 2**20:,.0f} MiB, and Ray Jobs takes "
+                    f"{_UPLOAD_BYTES // 2**20}. Copy them to the head node, and use `run` there"
+                )
+            variables = {"RAY_JOB_STOP_WAIT_TIME_S": "30", "PYTHONUNBUFFERED": "1"}
+            with self._explaining():
+                return self._client.submit_job(
+                    entrypoint=_entrypoint(out),
+                    submission_id=f"{name}-{secrets.token_hex(4)}",
+                    runtime_env={"working_dir": folder, "env_vars": variables},
+                    metadata={"out": out},
+                )
+
+    def _info(self, job: str) -> Any:
+        with self._explaining():
+            try:
+                return self._client.get_job_info(job)
+            except RuntimeError as error:
+                if "404" not in str(error):
+                    raise
+        raise InputError(f"{self.address} has no job '{job}'")
+
+    def out_of(self, job: str) -> str:
+        return str(self._info(job).metadata.get("out"))
+
+    def follow(self, job: str, show: Callable[[str], object]) -> int:
+        """Show the log until the job ends, and give its exit status."""
+        shown, answered = 0, time.monotonic()
+        while True:
+            try:
+                info = self._info(job)
+                with self._explaining():
+                    log = self._client.get_job_logs(job)
+            except FitError:
+                if time.monotonic() - answered > _OUTAGE_SECONDS:
+                    raise
+            else:
+                show(log[shown:])
+                shown, answered = max(shown, len(log)), time.monotonic()
+                if info.status.is_terminal():
+                    return _exit_status(info)
+            time.sleep(1)
+
+    def stop(self, job: str) -> bool:
+        """Says whether it was still running."""
+        self._info(job)
+        with self._explaining():
+            was_running = bool(self._client.stop_job(job))
+        self.follow(job, lambda _: None)
+        return was_running
+
+
+def _exit_status(info: Any) -> int:
+    if info.status == "FAILED" and info.driver_exit_code not in (1, 2):
+        raise FitError(f"the job failed: {str(info.message).splitlines()[0]}")
+    return {"SUCCEEDED": 0, "STOPPED": 130}.get(info.status.value, info.driver_exit_code)
+
+
+def _entrypoint(out: str) -> str:
+    """The head's `python`. If that lacks vmp-ray, this one, which a shared disk makes the same."""
+    own = shlex.quote(sys.executable)
+    return (
+        f"p=python; python -c 'import vmp_ray' 2>/dev/null || ! test -x {own} || p={own}; "
+        f'exec "$p" -m vmp_ray.job inputs {shlex.quote(out)}'
+    )
+
+
+def _client(address: str) -> Any:
+    from ray.job_submission import JobSubmissionClient
+
+    class Client(JobSubmissionClient):
+        def _do_request(self, method: str, endpoint: str, **options: Any) -> Any:
+            timeout = _UPLOAD_SECONDS if method == "PUT" else _ANSWER_SECONDS  # Ray sets none
+            return super()._do_request(method, endpoint, timeout=timeout, **options)
+
+    for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    return Client(address)

@@ -1,0 +1,103 @@
+"""The Ray actor that holds compiled trainers and samplers.
+
+Importing this must not import JAX, which may start only once Ray has set the visible devices.
+"""
+
+import os
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import ray
+
+from vmp_ray import __version__
+from vmp_ray.compile_cache import use_compile_cache
+from vmp_ray.errors import FitError, InputError, located, without_secrets
+
+if TYPE_CHECKING:
+    from vmp_ray.inference.training.recipes import Recipe, Report, Watch
+    from vmp_ray.store.files import Record
+    from vmp_ray.study.units.base import Message, Unit
+
+_EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
+
+
+class Worker:
+    """Runs one unit or trial at a time. They all share its compiled programs."""
+
+    _source_paths: frozenset[str] = frozenset()
+
+    def prepare(self, shared_inputs: list[Any], role: str, backend: str, version: str) -> None:
+        """The reference to the inputs is in a list, so that Ray does not unpickle them early."""
+        os.environ.pop("XLA_PYTHON_CLIENT_MEM_FRACTION", None)  # JAX refuses it beside the new name
+        with self._explaining():
+            if version != __version__:
+                raise FitError(f"{socket.gethostname()} has vmp-ray {__version__}, not {version}")
+            use_compile_cache()
+            devices = _devices(role, backend)
+            from vmp_ray.study.units.base import Engine
+
+            inputs = ray.get(shared_inputs[0])
+            self._source_paths = inputs.source.paths
+            self._engine = Engine(inputs.problem(), devices)
+        node = ray.get_runtime_context().get_node_id()
+        self._facts = {"node": node, "backend": backend, "devices": len(devices)}
+
+    def ping(self) -> None:
+        pass
+
+    def run(self, unit: "Unit", needed: Mapping[str, "Record"]) -> Iterator["Message"]:
+        from vmp_ray.store.files import Record
+
+        with self._explaining():
+            for message in unit.run(self._engine, needed):
+                if isinstance(message, Record):
+                    message.meta["worker"] = self._facts
+                yield message
+
+    def begin_trial(self, recipe: "Recipe", watch: "Watch") -> None:
+        from vmp_ray.inference.training.trainer import TRIAL_REPORTS
+        from vmp_ray.study.units.stopwatch import Stopwatch
+
+        self._clock = Stopwatch()
+        with self._explaining(), self._clock.running():
+            self._trial = self._engine.trainer().begin(recipe, watch, reports=TRIAL_REPORTS)
+
+    def advance_trial(self) -> tuple["Report", dict[str, Any]]:
+        with self._explaining(), self._clock.running():
+            report = self._trial.advance()
+        metrics = report.metrics | {"seconds": self._clock.seconds}
+        return replace(report, metrics=metrics), asdict(self._clock)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Every error leaves as one line, since the driver may fail to unpickle the real one."""
+        try:
+            yield
+        except (FitError, InputError) as error:
+            raise FitError(without_secrets(str(error))) from None
+        except (Exception, SystemExit) as error:
+            where, what = located(error, self._source_paths)
+            raise FitError(
+                without_secrets(f"the model failed at {where}: {what}" if where else what)
+            ) from None
+
+
+def _devices(role: str, backend: str) -> tuple[Any, ...]:
+    import jax
+
+    try:
+        if jax.default_backend() == backend:
+            return tuple(jax.local_devices())
+        detail = ""
+    except (RuntimeError, AssertionError) as error:
+        detail = f" ({located(error, ())[1]})"
+    if backend == "cpu":
+        raise FitError(f"JAX cannot start on {socket.gethostname()}{detail}")
+    raise FitError(
+        f"a worker on {socket.gethostname()} was given a {backend.upper()}, but JAX finds only a "
+        f"CPU there{detail}. Install vmp-ray[{_EXTRAS[backend]}] on every node, or set "
+        f"resources.{role}.{backend}s=0"
+    )

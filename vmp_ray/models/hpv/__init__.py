@@ -1,0 +1,1 @@
+"""HPV prevalence and cervical cancer."""

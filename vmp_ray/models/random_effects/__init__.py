@@ -1,0 +1,1 @@
+"""Groups with their own means and standard deviations."""

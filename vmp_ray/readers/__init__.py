@@ -1,0 +1,1 @@
+"""Tables and other data files, read as people save them."""

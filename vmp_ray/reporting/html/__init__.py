@@ -1,0 +1,1 @@
+"""The report: one page, with its template, style and scripts."""

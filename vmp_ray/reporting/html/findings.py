@@ -1,0 +1,125 @@
+"""The plain answers that open the report."""
+
+import pandas as pd
+
+from vmp_ray.reporting.html.sliders import Stop
+from vmp_ray.reporting.summary import (
+    accuracy_sentences,
+    estimate_text,
+    method_name,
+    records,
+    selected_values,
+    trust_sentence,
+    worst_marginals,
+)
+from vmp_ray.store.outcome import Outcome
+from vmp_ray.study.doubtful_region import MOST, whereabouts
+
+# Each word holds from its threshold upwards.
+_MOVEMENTS = ((1.0, "matters"), (0.25, "matters a little"), (0.0, "hardly matters"))  # in sds
+_GAPS = ((1.0, "Large"), (0.2, "Small"), (0.0, "Negligible"))  # in nats
+
+
+def verdict(outcome: Outcome) -> dict[str, list[str]]:
+    """Sentences, under their headings. A question that was not asked says how to ask it."""
+    return {
+        "What matters": _influence(outcome),
+        "Selected values": _selections(outcome) + accuracy_sentences(outcome),
+        "Amortisation gap": _gap(outcome) + _distance(outcome),
+    }
+
+
+def _word(size: float, scale: tuple[tuple[float, str], ...]) -> str:
+    """An undefined size takes the gravest word."""
+    return next((word for least, word in scale if not size < least), scale[-1][1])
+
+
+def _influence(outcome: Outcome) -> list[str]:
+    if "influence" not in outcome.tables:
+        return ["Not measured." if outcome.manifest["ranges"] else "No hyperparameter varies."]
+    ranked = outcome.tables["influence"].sort_values("movement", ascending=False)
+    return [
+        f"{row['hyperparameter']} {_word(row['movement'], _MOVEMENTS)}: it moves "
+        f"{row['scalar']} by up to {row['movement']:.1f} posterior sds"
+        + (" (partly doubtful)." if row["doubtful"] else ".")
+        for row in records(ranked.drop_duplicates("hyperparameter"))
+    ]
+
+
+def _selections(outcome: Outcome) -> list[str]:
+    sentences = []
+    for name, result in outcome.results["selections"].items():
+        values = selected_values(result, digits=3)
+        estimate = estimate_text(result["value"], result["se"])
+        sentences.append(f"By {name}, which is {estimate} there: {', '.join(values)}.")
+    if outcome.sweep["select"]:
+        return sentences or ["The selection failed."]
+    return ["None were asked for. A select section in the sweep chooses them."]
+
+
+def _count(table: pd.DataFrame) -> str:
+    count = table["point"].nunique()
+    return "the one value" if count == 1 else f"the {count} values"
+
+
+def _gap(outcome: Outcome) -> list[str]:
+    if "gaps" not in outcome.tables:
+        return ["Not measured. A compare section with the method vp measures it."]
+    gaps = outcome.tables["gaps"]
+    largest = gaps.groupby("stage")["gap"].max(skipna=False)
+    if largest.max(skipna=False) < 0:
+        return [f"None found: no refit beats the VMP's ELBO at {_count(gaps)} compared."]
+    sizes = (
+        (f"{gap:,.0f}" if gap >= 10 else f"{max(gap, 0):.2g}")
+        + " nats"
+        + f" in stage {stage}" * bool(outcome.sweep["local"])
+        for stage, gap in largest.items()
+    )
+    word = _word(largest.max(skipna=False), _GAPS)
+    advice = " Refit at the value that you report, with sample --method vp." * (word == "Large")
+    return [
+        f"{word}: at {_count(gaps)} compared, a refit beats the VMP's ELBO by up to "
+        f"{' and '.join(sizes)}.{advice}"
+    ]
+
+
+def _distance(outcome: Outcome) -> list[str]:
+    if "distances" not in outcome.tables:
+        return []
+    table = outcome.tables["distances"].query("reference_converged and method in ('vmp', 'vp')")
+    worst = worst_marginals(table).sort_values("distance").groupby("method").tail(1)
+    return [
+        f"The {method_name(row['method'])}'s worst marginal is {row['distance']:.2f} sd from NUTS, "
+        f"where noise alone gives {row['floor']:.2f}."
+        for row in records(worst.sort_values("method"))
+    ]
+
+
+def doubts(outcome: Outcome, stops: list[Stop]) -> list[str]:
+    """Every reason not to trust the fit or a selection."""
+    results = outcome.results
+    reasons = [*results["warnings"]]
+    reasons += [
+        f"for the selection by {name}, {warning}"
+        for name, result in results["selections"].items()
+        for warning in result["warnings"]
+    ]
+    marked = pd.Series([stop.verdict == "doubtful" for stop in stops])
+    if outcome.explorer and marked.any():
+        psi = pd.DataFrame([stop.psi for stop in stops], columns=list(outcome.manifest["ranges"]))
+        where = f": {whereabouts(psi, marked)}" if marked.mean() < MOST else ""
+        reasons.append(
+            f"the sliders mark {marked.sum()} of their {len(stops)} values in red{where}"
+        )
+    return [f"{reason[0].upper()}{reason[1:]}." for reason in reasons]
+
+
+def reassurances(outcome: Outcome) -> list[str]:
+    unchecked = (
+        "It has not been compared with NUTS, which is the best test for a missed mode. "
+        "A compare section with the method nuts does that."
+    )
+    return [
+        *filter(None, [trust_sentence(outcome)]),
+        *[unchecked] * ("distances" not in outcome.tables),
+    ]

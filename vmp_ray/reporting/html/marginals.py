@@ -1,0 +1,121 @@
+"""The report's plot of marginals. Its frame is drawn here, and page/marginals.js fills it."""
+
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+from scipy import special
+
+from vmp_ray.inference.psi.domain import describe
+from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
+from vmp_ray.reporting.plots.style import COLOURS, DOUBT, NUTS_DENSITY, Panels, text
+from vmp_ray.reporting.summary import records
+from vmp_ray.store.outcome import Outcome
+
+_TRACES: dict[str, dict[str, Any]] = {  # of each panel, in the script's order
+    "NUTS": NUTS_DENSITY,
+    "VMP, where you began": {"line": {"color": "#8DBBD6", "width": 1.2, "dash": "dash"}},
+    "VMP": {"line": {"color": COLOURS["vmp"], "width": 2}},
+    "VP (a refit)": {"line": {"color": COLOURS["vp"], "width": 1.6, "dash": "dot"}},
+}
+
+
+def scalars_of(outcome: Outcome) -> list[str]:
+    """A run with no explorer has curves at its compared values only."""
+    if outcome.explorer:
+        return list(outcome.explorer.meta["scalars"])
+    return (
+        list(outcome.tables["densities"]["scalar"].unique())
+        if "densities" in outcome.tables
+        else []
+    )
+
+
+def frame(scalars: list[str]) -> go.Figure:
+    is_few = len(scalars) <= 3
+    panels = Panels(scalars, columns=3 if is_few else 5, height=280 if is_few else 165, gap=68)
+    for index in range(len(scalars)):
+        for name, style in _TRACES.items():
+            panels.add(index, name, [], [], mode="lines", hoverinfo="x+name", **style)
+    figure = panels.figure.update_annotations(font_size=12)
+    figure.update_xaxes(tickfont_size=10, tickangle=0, nticks=5, ticklen=3)
+    figure.update_yaxes(visible=False, rangemode="tozero")
+    legend = {"orientation": "h", "y": 1 + 50 / figure.layout.height, "yanchor": "bottom"}
+    margin = {"l": 20, "t": 85, "b": 25}
+    return figure.update_layout(legend=legend, margin=margin, showlegend=True)
+
+
+def content(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[str, Any]:
+    names, explorer = list(outcome.manifest["ranges"]), outcome.explorer
+    places = _places(outcome, stops)
+    curves = {
+        "scores": special.ndtri(explorer.arrays["levels"]).tolist() if explorer else [],
+        "quantiles": _quantiles(outcome, stops),
+        "histograms": _histograms(outcome, stops, scalars),
+    }
+    return {
+        "panel": slider_panel(names, range(len(names)), stops, places[0]["stop"])
+        | {"places": places},
+        "titles": [text(scalar) for scalar in scalars],
+        "colours": {"good": COLOURS["vmp"], "doubtful": DOUBT},
+        "curves": packed(curves),
+    }
+
+
+def _places(outcome: Outcome, stops: list[Stop]) -> list[dict[str, Any]]:
+    """The values that a menu jumps to. The sliders begin at the first."""
+    results, index = outcome.results, {stop.label: n for n, stop in enumerate(stops)}
+    named = [(f"selected by {name}", own["psi"]) for name, own in results["selections"].items()]
+    compared = [(stops[index[label]].is_compared, psi) for label, psi in results["points"].items()]
+    named += [("compared", psi) for is_compared, psi in compared if is_compared]
+    named += [("centre", results["centre"])]
+    places = [
+        {"name": f"{name}: {describe(psi, 4)}", "stop": index[describe(psi)]}
+        for name, psi in named
+        if describe(psi) in index
+    ]
+    return places or [{"name": stops[0].label, "stop": 0}]
+
+
+def _quantiles(outcome: Outcome, stops: list[Stop]) -> list[list[list[float] | None]]:
+    """By stop and scalar: an origin, then the quantiles' offsets from it, to four digits."""
+    if not (explorer := outcome.explorer):
+        return []
+    by_psi = dict(
+        zip(map(tuple, explorer.arrays["psi"].tolist()), explorer.arrays["quantiles"], strict=True)
+    )
+
+    def shortened(quantiles: np.ndarray) -> list[float] | None:
+        if not np.isfinite(quantiles).all():
+            return None
+        origin = float(quantiles[0]) if np.abs(quantiles).min() > np.ptp(quantiles) else 0.0
+        return [origin, *(float(f"{offset:.4g}") for offset in quantiles - origin)]
+
+    return [list(map(shortened, by_psi.get(tuple(stop.psi), ()))) for stop in stops]
+
+
+def _histograms(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[int, Any]:
+    """By compared stop, scalar and method. The methods share their bins, so they compare fairly."""
+    if "densities" not in outcome.tables:
+        return {}
+    index = {
+        stop.label: n for n, stop in enumerate(stops) if stop.is_compared or not outcome.explorer
+    }
+    keys = ["point", "scalar", "method"]
+    moments = outcome.tables["posteriors"]
+    summaries = {
+        tuple(row[key] for key in keys): [row["q5"], row["q50"], row["q95"]]
+        for row in records(moments[moments["scalar"].isin(scalars)])
+    }
+    table, histograms = outcome.tables["densities"], dict[int, Any]()
+    x, y = table["value"].to_numpy(), table["density"].to_numpy()
+    for (point, scalar, method), rows in table.groupby(keys, sort=False).indices.items():  # type: ignore[misc]
+        if point in index and scalar in scalars and method in ("vmp", "vp", "nuts"):
+            summary = summaries[point, scalar, method]
+            methods = histograms.setdefault(index[point], {}).setdefault(scalars.index(scalar), {})
+            methods[method] = {
+                "ends": x[rows[[0, -1]]].tolist(),
+                "y": [float(f"{height:.3g}") for height in y[rows]],
+                "summary": summary if np.isfinite(summary).all() else None,
+            }
+    return histograms

@@ -1,0 +1,1 @@
+"""The fixed Plotly figures, which the report and W&B share."""

@@ -1,0 +1,190 @@
+"""Figures whose axes are hyperparameters: sensitivity, selection profiles and the trust map."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from vmp_ray.reporting.plots.style import DOUBT, PALETTE, Panels, text
+from vmp_ray.store.outcome import Outcome
+
+_SHOWN_SCALARS = 6
+_SHOWN_SITES = 15
+_VERDICT_SYMBOLS = {"good": "circle", "doubtful": "x", "uninformative": "square"}
+
+
+class _Scale:
+    """Places a hyperparameter's values so that the sensitivity stops are evenly spaced."""
+
+    def __init__(self, outcome: Outcome, name: str) -> None:
+        curves = outcome.tables["sensitivity"]
+        self.name, self._stops = name, np.unique(curves["value"][curves["hyperparameter"] == name])
+
+    def __call__(self, values: Any) -> np.ndarray:
+        return np.interp(values, self._stops, np.arange(len(self._stops)))
+
+    @property
+    def axis(self) -> dict[str, Any]:
+        ticks = self._stops[::3]
+        digits = next(
+            (n for n in range(2, 12) if len({f"{x:.{n}g}" for x in ticks}) == len(ticks)), 12
+        )
+        labels = [
+            f"{float(f'{0 if abs(x) < 1e-12 * np.ptp(ticks) else x:.{digits}g}'):g}" for x in ticks
+        ]
+        title = {"text": text(self.name), "standoff": 2}
+        style = {"title": title, "tickangle": 0, "tickfont_size": 10}
+        return style | {"tickvals": list(self(ticks)), "ticktext": labels}
+
+
+def _scales(outcome: Outcome) -> list[_Scale]:
+    return [_Scale(outcome, name) for name in outcome.manifest["ranges"]]
+
+
+def _hover(*columns: Any) -> dict[str, Any]:
+    lines = [", ".join(f"{value:.4g}" for value in row) for row in zip(*columns, strict=True)]
+    return {"hovertext": lines, "hoverinfo": "text"}
+
+
+def influence_bars(outcome: Outcome) -> go.Figure:
+    table = outcome.tables["influence"]
+    sites = table.groupby("site")["movement"].max().nlargest(_SHOWN_SITES).index
+    figure = Panels([""], columns=1, height=230).figure
+    for index, name in enumerate(outcome.manifest["ranges"]):
+        rows = table[table["hyperparameter"] == name].set_index("site").reindex(sites)
+        colour, x = PALETTE[index % len(PALETTE)], [text(site) for site in sites]
+        figure.add_bar(
+            x=x,
+            y=list(rows["movement"]),
+            name=text(name),
+            marker_color=colour,
+            texttemplate="%{y:.1f}",
+        )
+    figure.update_xaxes(type="category")
+    return figure.update_layout(showlegend=True, yaxis_title="movement (sds)", margin_t=20)
+
+
+def sensitivity_curves(outcome: Outcome) -> go.Figure | None:
+    if "influence" not in outcome.tables:
+        return None
+    table, scales = outcome.tables["sensitivity"], _scales(outcome)
+    ranked = outcome.tables["influence"].sort_values(["rank", "movement"], ascending=[True, False])
+    scalars = list(ranked["scalar"].unique())[:_SHOWN_SCALARS]
+    columns = len(scales) if len(scales) > 1 else 3
+    panels = Panels([name for name in scalars for _ in scales], columns, height=230)
+    for row, scalar in enumerate(scalars):
+        own = table[table["scalar"] == scalar]
+        for panel, scale in enumerate(scales, row * len(scales)):
+            rows = own[own["hyperparameter"] == scale.name]
+            x = scale(rows["value"])
+            band = {"fill": "toself", "fillcolor": "rgba(0,114,178,0.18)", "mode": "none"}
+            edge = [*rows["q5"], *rows["q95"][::-1]]
+            panels.add(panel, "90% interval", [*x, *x[::-1]], edge, hoverinfo="skip", **band)
+            line = {"mode": "lines", "line": {"color": PALETTE[0]}}
+            panels.add(
+                panel, "mean", x, rows["mean"], **line, **_hover(rows["value"], rows["mean"])
+            )
+            if (doubtful := rows[rows["doubtful"]]).size:
+                cross = {"mode": "markers", "marker": {"symbol": "x", "color": DOUBT}}
+                panels.add(panel, "doubtful", scale(doubtful["value"]), doubtful["mean"], **cross)
+            # One scale for a row, so that hyperparameters can be compared by eye.
+            first = row * len(scales)
+            shared = {"matches": f"y{first + 1 if first else ''}"} if panel > first else {}
+            panels.axes(panel, scale.axis, shared)
+    return panels.figure
+
+
+def selection_profiles(outcome: Outcome) -> go.Figure | None:
+    if "sensitivity" not in outcome.tables:
+        return None
+    table, selections, scales = (
+        outcome.tables["profiles"],
+        outcome.results["selections"],
+        _scales(outcome),
+    )
+    groups = table.groupby(["selection", "hyperparameter"], sort=False)
+    titles = [name for (name, _), _ in groups]
+    panels = Panels(titles, columns=max(len(scales), 2), height=270)
+    for panel, ((name, hyperparameter), rows) in enumerate(groups):
+        scale = next(scale for scale in scales if scale.name == hyperparameter)
+        line = {"mode": "lines", "line": {"color": "#888888", "width": 1.5}}
+        panels.add(
+            panel,
+            "criterion",
+            scale(rows["at"]),
+            rows["value"],
+            **line,
+            **_hover(rows["at"], rows["value"]),
+        )
+        good, at = rows[rows["as_good"]], selections[name]["psi"][hyperparameter]
+        dots = {"mode": "markers", "marker": {"color": PALETTE[0], "size": 6}}
+        panels.add(
+            panel,
+            "as good",
+            scale(good["at"]),
+            good["value"],
+            **dots,
+            **_hover(good["at"], good["value"]),
+        )
+        best = rows["value"].iloc[int(np.argmin(np.abs(rows["at"] - at)))]
+        star = {"mode": "markers", "marker": {"color": PALETTE[1], "size": 14, "symbol": "star"}}
+        panels.add(panel, "selected", scale([at]), [best], **star, **_hover([at], [best]))
+        panels.axes(
+            panel, scale.axis, _near_optimum(rows, best) | {"tickfont_size": 9, "ticklen": 2}
+        )
+    return panels.figure
+
+
+def _near_optimum(rows: pd.DataFrame, best: float) -> dict[str, Any]:
+    """A criterion can plunge at the ends of rho, which would flatten all the rest."""
+    reach, furthest = (
+        12 * rows["margin"].median(),
+        rows["value"].iloc[np.argmax(abs(rows["value"] - best))],
+    )
+    if not abs(furthest - best) > 4 * reach > 0:
+        return {}
+    side = np.sign(furthest - best)
+    return {"range": sorted([best + side * reach, best - side * reach / 8])}
+
+
+def trust_map(outcome: Outcome) -> go.Figure | None:
+    if "sensitivity" not in outcome.tables:
+        return None
+    table, scales = outcome.tables["trust"], _scales(outcome)
+    position = {s.name: s(table.iloc[:, 1 + index]) for index, s in enumerate(scales)}
+    main = next(scale for scale in scales if scale.name == outcome.results["main_axis"])
+    others: list[Any] = [scale for scale in scales if scale is not main] or [None]
+    stages = list(table["stage"].unique())
+    titles = [f"Stage {stage}" if len(stages) > 1 else "" for stage in stages for _ in others]
+    panels = Panels(titles, columns=max(len(others), 2), height=330)
+    k = table["pareto_k"].clip(-0.5, 2)
+    for panel, (stage, other) in enumerate((stage, other) for stage in stages for other in others):
+        y = position[other.name] if other else k.to_numpy()
+        for verdict, symbol in _VERDICT_SYMBOLS.items():
+            rows = ((table["stage"] == stage) & (table["verdict"] == verdict)).to_numpy()
+            if not rows.any():
+                continue
+            outline = {
+                "color": DOUBT if verdict == "doubtful" else "#666666",
+                "width": 1.5 if verdict == "doubtful" else 0.5,
+            }
+            marker: dict[str, Any] = {
+                "symbol": symbol,
+                "size": 11 if verdict == "doubtful" else 9,
+                "line": outline,
+            }
+            key = {"mode": "markers", "marker": marker | {"color": "white"}}  # for the legend
+            panels.add(panel, verdict, [None], [None], **key)
+            marker |= {"color": list(k[rows]), "coloraxis": "coloraxis"}
+            hover = [
+                f"{text(row['point'])}<br>k {row['pareto_k']:.2f}, "
+                f"efficiency {row['efficiency']:.0%}"
+                for row in table[rows].to_dict("records")
+            ]
+            style = {"mode": "markers", "marker": marker, "hovertext": hover, "hoverinfo": "text"}
+            panels.add(panel, verdict, position[main.name][rows], y[rows], **style)
+        panels.axes(panel, main.axis, other.axis if other else {"title": "Pareto k, capped at 2"})
+    bar = {"title": "Pareto k", "thickness": 12, "len": 0.6, "y": 0, "yanchor": "bottom"}
+    colours = {"colorscale": "YlGnBu", "cmin": 0, "cmax": 1.4, "colorbar": bar}
+    return panels.figure.update_layout(coloraxis=colours, showlegend=True)

@@ -1,0 +1,179 @@
+"""Sends a study to W&B through a process of its own.
+
+W&B then cannot slow the study down, and its settings do not touch a caller's own W&B runs.
+Each run's messages are kept until it is finished, so that they can be replayed offline.
+"""
+
+import math
+import netrc
+import os
+import queue
+import shlex
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, Self
+from urllib.parse import urlparse
+
+from vmp_ray.config.schema import Wandb
+from vmp_ray.errors import FitError, InputError
+from vmp_ray.reporting.wandb.pipe import Refused, Silent, WriterProcess, message
+from vmp_ray.store.run_directory import RunDirectory
+
+ANSWER_SECONDS = 30.0  # for the server, to start or finish a run
+_LOCAL_SECONDS = 300  # for work that needs no server
+_CATCH_UP_SECONDS = 90  # for the server, once the study has ended
+_INTERRUPTED_SECONDS = 3, 15  # for the server, and in all
+_RESTARTS = 3
+_SUMMARY = "summary"
+
+
+def has_key() -> bool:
+    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    with suppress(OSError, netrc.NetrcParseError):
+        if host in netrc.netrc(os.environ.get("NETRC")).hosts:
+            return True
+    return bool(os.environ.get("WANDB_API_KEY"))
+
+
+def choose_mode(requested: str) -> str:
+    """Online if there is a key and offline if not, unless the sweep or WANDB_MODE says which."""
+    if requested != "auto":
+        return requested
+    if (preset := os.environ.get("WANDB_MODE")) in ("offline", "dryrun", "disabled"):
+        return preset.replace("dryrun", "offline")
+    return "online" if has_key() else "offline"
+
+
+def create_dashboard(directory: RunDirectory) -> str:
+    """Save the study's workspace in W&B, and give its address."""
+    outline = directory.outline()
+    if choose_mode("auto") != "online":
+        raise InputError(
+            "a dashboard lives on W&B's server. Run `wandb login` or set WANDB_API_KEY, "
+            "and unset WANDB_MODE"
+        )
+    writer = WriterProcess("online", directory.wandb_path)
+    try:
+        return str(writer.ask(message("dashboard", outline=outline), 2 * ANSWER_SECONDS))
+    except (Refused, Silent) as error:
+        raise FitError(f"W&B did not save the dashboard: {error}") from None
+    finally:
+        writer.kill()
+
+
+class Tracker:
+    def __init__(
+        self, settings: Wandb, directory: RunDirectory, note: Callable[[str], None]
+    ) -> None:
+        self._settings, self._directory, self._note = settings, directory, note
+        self._mode = choose_mode(settings.mode)
+        self._messages = queue.SimpleQueue[tuple[str, str, str] | None]()
+        self._unfinished: dict[str, list[str]] = {}  # each run's messages
+        self._writer: WriterProcess | None = None
+        self._online_until, self._restarts, self._has_warned = math.inf, 0, False
+        self._courier = threading.Thread(target=self._deliver_all, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._courier.start()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        is_interrupted = kind is KeyboardInterrupt
+        online, in_all = _INTERRUPTED_SECONDS if is_interrupted else (_CATCH_UP_SECONDS, None)
+        self._online_until = time.monotonic() + online
+        self._messages.put(None)
+        try:
+            self._courier.join(in_all)
+        finally:
+            if self._courier.is_alive():
+                self._warn("it had not caught up")
+            self._mode = "disabled"
+            if self._writer:
+                self._writer.kill()
+        folder = self._directory.wandb_path
+        if any(folder.glob("offline-run-*")):
+            self._note(
+                f"W&B runs are offline. Upload: wandb sync {shlex.quote(str(folder))}/offline-run-*"
+            )
+
+    def begin(self, key: str, name: str, job_type: str, config: Mapping[str, Any]) -> None:
+        self._send("begin", key, name=name, job_type=job_type, config=config)
+
+    def log(self, key: str, row: Mapping[str, float]) -> None:
+        self._send("log", key, row=row)
+
+    def finish(self, key: str, status: str) -> None:
+        self._send("finish", key, status=status)
+
+    def summarise(self, status: str) -> None:
+        """Log the run directory's tables and figures as the summary run."""
+        self.begin(_SUMMARY, _SUMMARY, _SUMMARY, self._directory.outline()["sweep"])
+        self._send("summarise", _SUMMARY)
+        self.finish(_SUMMARY, status)
+
+    def _send(self, action: str, key: str, **arguments: Any) -> None:
+        self._messages.put((action, key, message(action, key=key, **arguments)))
+
+    def _deliver_all(self) -> None:
+        self._restart()
+        while entry := self._messages.get():
+            action, key, text = entry
+            self._unfinished.setdefault(key, []).append(text)
+            if not self._deliver(text, is_local=action == "summarise"):
+                self._restart()
+            if action == "finish":
+                del self._unfinished[key]
+        if self._writer:
+            self._writer.close()
+
+    def _deliver(self, text: str, *, is_local: bool) -> bool:
+        """Says whether the writer is fit to go on."""
+        if self._mode == "disabled" or not self._writer:
+            return True
+        is_online = self._mode == "online"
+        seconds = ANSWER_SECONDS if is_online and not is_local else _LOCAL_SECONDS
+        try:
+            remark = self._writer.ask(
+                text, seconds, lambda: is_online and time.monotonic() > self._online_until
+            )
+        except (Refused, Silent) as error:
+            if self._mode != "online":
+                self._warn(str(error))
+                return isinstance(error, Refused)
+            self._note(f"W&B cannot be used ({error}), so logging goes on offline.")
+            self._mode = "offline"
+            return False
+        if remark:
+            self._note(remark)
+        return True
+
+    def _restart(self) -> None:
+        """Start a writer, and replay the unfinished runs to it."""
+        settings, directory = self._settings, self._directory
+        while self._mode != "disabled":
+            if self._writer:
+                self._writer.kill()
+            self._restarts += 1
+            try:
+                self._writer = WriterProcess(self._mode, directory.wandb_path)
+            except OSError as error:
+                self._warn(str(error))
+                break
+            shared = {"project": settings.project, "entity": settings.entity, "tags": settings.tags}
+            first = message(
+                "configure", folder=str(directory.path), group=directory.group, **shared
+            )
+            replay = (text for texts in self._unfinished.values() for text in texts)
+            if all(self._deliver(text, is_local=True) for text in (first, *replay)):
+                return
+            if self._restarts > _RESTARTS:
+                break
+        self._mode = "disabled"
+
+    def _warn(self, reason: str) -> None:
+        if not self._has_warned:
+            log = self._directory.wandb_path / "writer.log"
+            self._note(f"W&B's copy may be incomplete ({reason}); see {log}")
+        self._has_warned = True

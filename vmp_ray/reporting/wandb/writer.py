@@ -1,0 +1,113 @@
+"""The process that talks to W&B. It acts on each JSON line that it reads, and then answers it."""
+
+import json
+import os
+import sys
+import threading
+import time
+import traceback
+from typing import Any
+
+import wandb
+
+from vmp_ray.errors import located, without_secrets
+from vmp_ray.reporting.wandb.pipe import kill_with_children
+
+_PLOTTED = ("history", "densities", "draws", "regions")  # the runs and figures show these tables
+_ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
+
+
+class Writer:
+    def __init__(self) -> None:
+        self._runs: dict[str, Any] = {}
+
+    def configure(self, folder: str, **shared: Any) -> None:
+        self._folder, self._shared = folder, shared
+
+    def begin(self, key: str, name: str, job_type: str, config: dict[str, Any]) -> None:
+        settings = wandb.Settings(
+            console="off",
+            disable_git=True,
+            save_code=False,
+            x_disable_meta=True,
+            x_disable_stats=True,
+            x_disable_machine_info=True,
+            x_save_requirements=False,
+        )
+        self._runs[key] = run = wandb.init(
+            dir=self._folder,
+            name=name,
+            job_type=job_type,
+            config=config,
+            reinit="create_new",
+            settings=settings,
+            **self._shared,
+        )
+        # Distances can arrive after later losses, so the step is a metric and not W&B's own.
+        run.define_metric("*", step_metric="step")
+
+    def log(self, key: str, row: dict[str, Any]) -> None:
+        self._runs[key].log(row)
+
+    def finish(self, key: str, status: str) -> None:
+        """Online, this returns only once the server has the run."""
+        run = self._runs.pop(key)
+        run.summary["status"] = status
+        run.finish(exit_code=0 if status in ("finished", "cut") else 1)
+
+    def summarise(self, key: str) -> str | None:
+        from vmp_ray.reporting.plots.catalogue import figures
+        from vmp_ray.reporting.wandb.metrics import headline_metrics, metrics_by_psi
+        from vmp_ray.store.run_directory import RunDirectory
+
+        outcome, run = RunDirectory(self._folder).outcome(), self._runs[key]
+        tables = {
+            f"tables/{name}": wandb.Table(dataframe=table)
+            for name, table in outcome.tables.items()
+            if name not in _PLOTTED
+        }
+        plots = {f"figures/{name}": wandb.Plotly(plot) for name, plot in figures(outcome).items()}
+        run.log(tables | plots | headline_metrics(outcome))
+        for row in metrics_by_psi(outcome):
+            run.log(row)
+        run.summary.update({name: outcome.results[name] for name in ("warnings", "failures")})
+        return None if run.offline else f"W&B: {run.url}"
+
+    def dashboard(self, outline: dict[str, Any]) -> str:
+        from vmp_ray.reporting.wandb.dashboard import workspace
+
+        entity = outline["sweep"]["wandb"]["entity"] or os.environ.get("WANDB_ENTITY")
+        return str(workspace(outline, entity or wandb.Api().default_entity or "").save().url)
+
+    def close(self) -> None:
+        for key in list(self._runs):
+            self.finish(key, "interrupted")
+
+
+def _outlive_briefly(driver: int) -> None:
+    while os.getppid() == driver:
+        time.sleep(0.5)
+    time.sleep(_ORPHAN_SECONDS)
+    kill_with_children(os.getpid())
+
+
+def main(driver: int) -> None:
+    threading.Thread(target=_outlive_briefly, args=[driver], daemon=True).start()
+    replies = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what W&B prints goes to the log
+    writer = Writer()
+    try:
+        for line in sys.stdin:
+            try:
+                action, arguments = json.loads(line)
+                reply = {"result": getattr(writer, action)(**arguments)}
+            except Exception as error:  # one lost row must not lose the rest
+                print(without_secrets(traceback.format_exc()), file=sys.stderr)
+                reply = {"error": without_secrets(located(error, ())[1])}
+            os.write(replies, json.dumps(reply).encode() + b"\n")
+    finally:
+        writer.close()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))

@@ -1,0 +1,82 @@
+"""Runs a study from its inputs to its report, skipping whatever is already stored."""
+
+from collections import Counter
+
+from vmp_ray.cluster.session import check_address, ray_session
+from vmp_ray.config.inputs import Inputs
+from vmp_ray.reporting.html.page import write_report
+from vmp_ray.reporting.monitor import Monitor
+from vmp_ray.reporting.terminal.progress import Progress
+from vmp_ray.reporting.wandb.tracker import Tracker
+from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.doubts import study_doubts
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.state import StudyState
+from vmp_ray.study.status_log import Status
+from vmp_ray.study.tables import build_tables, selections
+
+
+def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, address: str | None) -> None:
+    check_address(address)
+    with directory.writing(inputs), Progress() as progress:
+        state = StudyState(plan, directory)
+        remaining = state.remaining()
+        if not remaining and directory.is_concluded(plan.key):
+            progress.note(f"{directory.path} is finished; there is nothing to do.")
+            if not directory.report_path.exists():
+                write_report(directory)
+            return
+        if inputs.data_note:
+            progress.note(f"Data: {inputs.data_note}.")
+        with (
+            Status(state, remaining) as status,
+            Tracker(inputs.sweep.wandb, directory, progress.note) as tracker,
+        ):
+            if remaining:
+                progress.expect(remaining)
+                _work(inputs, state, remaining, Monitor(state, progress, status, tracker), address)
+            _conclude(inputs, state)
+            tracker.summarise("failed" if state.failures else "finished")
+
+
+def _work(
+    inputs: Inputs,
+    state: StudyState,
+    remaining: Counter[str],
+    monitor: Monitor,
+    address: str | None,
+) -> None:
+    with ray_session(address) as scratch:
+        from vmp_ray.cluster.scheduler import Scheduler  # imports Ray, so only now
+
+        try:
+            Scheduler(inputs, state, remaining, monitor, scratch).run()
+        finally:
+            monitor.close()
+
+
+def _conclude(inputs: Inputs, state: StudyState) -> None:
+    tables, plan = build_tables(state), state.plan
+    results = {
+        "plan": plan.key,
+        "vmp": state.vmp and state.vmp.key,
+        "selections": {name: record.meta["result"] for name, record in selections(state).items()},
+        "settings": {method: plan.settings(method, state.winners) for method in ("vmp", "vp")},
+        "main_axis": plan.main_axis,
+        "centre": plan.values(plan.sensitivity.centre),
+        "points": {plan.describe(point): plan.values(point) for point in plan.points},
+        "mode_doubts": state.diagnosed()["mode_doubts"],
+        "map": _map_results(state),
+        "explorer": next(iter(state.stored(filter(None, [state.explorer()]))), None),
+        "warnings": study_doubts(state, tables),
+        "failures": state.failure_lines(),
+    }
+    state.directory.write_results(inputs, results, tables)
+    write_report(state.directory)
+
+
+def _map_results(state: StudyState) -> dict[str, str | None]:
+    plan = state.plan
+    if not (plan.site_map and (centre := state.map_centre())):
+        return {}
+    return {"point": plan.describe(centre[0]), "selection": centre[1], "rate": plan.rate}

@@ -1,0 +1,278 @@
+"""The units of work that a sweep asks for."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+from vmp_ray.config.model_source import ModelSource
+from vmp_ray.config.schema import Compare, Search, Sweep
+from vmp_ray.config.validation import with_settings
+from vmp_ray.errors import InputError
+from vmp_ray.inference.approximation.auto_settings import chosen, chosen_flow
+from vmp_ray.inference.draws.scalars import plotted_elements
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Point, describe
+from vmp_ray.inference.settings import FlowSettings, NutsSettings
+from vmp_ray.inference.training.recipes import Recipe, Watch
+from vmp_ray.models.atlas.places import SiteMap
+from vmp_ray.store.keys import digest
+from vmp_ray.study.selection_plan import SelectionPlan
+from vmp_ray.study.units.base import ChainUnit, FitUnit, seed_of
+from vmp_ray.study.units.comparison import CompareUnit
+from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request
+
+Settings = Mapping[str, Any]  # dotted `train` and `flow` keys, as a search chooses them
+
+_SCHEDULE_KEYS = ("train.peak_rate", "train.decay", "train.warmup", "train.schedule")
+_MAX_WATCHED = 8  # values of psi at which the VMP's distances are followed over steps
+
+
+@dataclass(frozen=True)
+class SearchPlan:
+    """The search for one method's settings."""
+
+    method: str
+    sweep: Sweep
+    problem: Problem
+    search: Search
+    at: Point | None
+    watch: Watch
+    chains: tuple[tuple[ChainUnit, ...], ...]  # for a Wasserstein objective, by watched psi
+
+    @property
+    def seed(self) -> int:
+        """All trials share it, so that they differ in their settings alone."""
+        return seed_of("search", self.at, self.sweep.train.seed)
+
+    def recipe(self, settings: Settings) -> Recipe:
+        shortened = {"train.steps": self.search.steps} if self.search.steps else {}
+        changed = with_settings(self.sweep, {**shortened, **settings})
+        return Recipe(*chosen(self.problem, *changed), self.seed, self.at)
+
+    @cached_property
+    def key(self) -> str:
+        """Leaves out the number of trials, so that a search can be extended."""
+        search = self.sweep.as_plain()["search"] | {"trials": None, "methods": None}
+        del search["reference_draws"]  # the chains' keys hold it
+        reference = [[chain.key for chain in chains] for chains in self.chains]
+        sites = self.watch.sites if self.chains else None
+        return digest([search, self.recipe({}).identity, reference, sites])
+
+    @cached_property
+    def trial_keys(self) -> list[str]:
+        return [f"trial-{self.key}-{number}" for number in range(self.search.trials)]
+
+    def label(self, number: int) -> str:
+        return f"{self.method.upper()} trial {number}"
+
+
+class Plan:
+    def __init__(
+        self,
+        sweep: Sweep,
+        problem: Problem,
+        functions: Mapping[str, ModelSource] | None = None,
+        site_map: SiteMap | None = None,
+    ) -> None:
+        self.sweep, self.problem, self.site_map = sweep, problem, site_map
+        self.compare = sweep.compare or Compare(methods=(), seeds=1)
+        self.points = self._points()
+        self._chosen = cache(lambda changes: chosen(problem, *with_settings(sweep, dict(changes))))
+        target, functions = problem.target, functions or {}
+        self.sites = known_sites(problem, "compare.sites", self.compare.sites) or tuple(
+            target.latents
+        )
+        self.selections = [
+            SelectionPlan(select, problem, functions.get(select.function or ""))
+            for select in sweep.select
+        ]
+        self.sensitivity = sensitivity_request(problem, sweep.sensitivity, functions)
+
+    @cached_property
+    def flow(self) -> FlowSettings:
+        """The sweep's own, with every automatic choice made."""
+        return chosen_flow(self.problem, self.sweep.flow)
+
+    @cached_property
+    def explored(self) -> dict[str, tuple[int, ...]]:
+        """By site, the elements that the report's sliders move. Places have a map instead."""
+        outline, explored = self.problem.target.outline, dict[str, tuple[int, ...]]()
+        for sites in [self.sensitivity.sites, *[self.sites] * bool(self.compare.methods)]:
+            explored |= plotted_elements({site: outline[site].shape for site in sites})
+        mapped = self.site_map and self.site_map.site
+        return {site: elements for site, elements in explored.items() if site != mapped}
+
+    def _points(self) -> list[Point]:
+        """The listed values of psi. By default, the ends and middle of one hyperparameter."""
+        domain = self.problem.domain
+        middle = domain.middle
+        listed = self.compare.points
+        if not listed and domain.axes:
+            axis = domain.axes[domain.names.index(self.main_axis or "")]
+            inner = (domain.rounded(share)[axis.name] for share in (0.05, 0.95))
+            low, high = (
+                end if end in axis.rho.support else value
+                for end, value in zip((axis.low, axis.high), inner, strict=True)
+            )
+            listed = [{axis.name: value} for value in (low, middle[axis.name], high)]
+        try:
+            vectors = [self.problem.psi(middle | point) for point in listed or [{}]]
+        except InputError as error:
+            raise InputError(f"compare: {error}") from None
+        return list(dict.fromkeys(tuple(vector.tolist()) for vector in vectors))
+
+    @cached_property
+    def main_axis(self) -> str | None:
+        """The hyperparameter that results are drawn against: a learning rate, if one varies."""
+        names = self.problem.domain.names
+        varied = [n for n in names if len({point.get(n) for point in self.compare.points}) > 1]
+        candidates = varied or names
+        return next((n for n in candidates if n in self.sweep.temper), next(iter(candidates), None))
+
+    def values(self, point: Point) -> dict[str, float]:
+        return self.problem.domain.values(point)
+
+    def describe(self, point: Point) -> str:
+        return describe(self.values(point))
+
+    def _watch(self, at: Point | None) -> Watch:
+        if "nuts" not in self.compare.methods:
+            return Watch()
+        return Watch(tuple(self.points[:_MAX_WATCHED]) if at is None else (at,), self.sites)
+
+    def chains(
+        self, point: Point, settings: NutsSettings | None = None, purpose: Any = "reference"
+    ) -> tuple[ChainUnit, ...]:
+        nuts, seed = settings or self.compare.nuts, self.sweep.train.seed
+        what = "search chain" if purpose == "search" else "chain"
+        return tuple(
+            ChainUnit(
+                f"NUTS {what} {index} at {self.describe(point)}",
+                point,
+                nuts,
+                seed_of("chain", purpose, point, index, seed),
+                self.flow,
+            )
+            for index in range(nuts.chains)
+        )
+
+    @cached_property
+    def references(self) -> dict[Point, tuple[ChainUnit, ...]]:
+        wanted = self.points if "nuts" in self.compare.methods else []
+        return {point: self.chains(point) for point in wanted}
+
+    @cached_property
+    def searches(self) -> dict[str, SearchPlan]:
+        """A VP is tuned at the first point. A search has its own chains, so that the final
+        distances are to draws that it never saw."""
+        search, plans = self.sweep.search, dict[str, SearchPlan]()
+        for method in dict.fromkeys(search.methods) if search else ():
+            assert search
+            at = None if method == "vmp" else self.points[0]
+            watch = self._watch(at)
+            scored = watch.psi if search.objective == "wasserstein" else ()
+            nuts = self.compare.nuts
+            nuts = replace(nuts, draws=search.reference_draws or nuts.draws)
+            chains = tuple(self.chains(point, nuts, "search") for point in scored)
+            plans[method] = SearchPlan(method, self.sweep, self.problem, search, at, watch, chains)
+        return plans
+
+    def settings(self, method: str, winners: Mapping[str, Settings]) -> Settings | None:
+        """A method's searched settings, or None until the search that they need has ended.
+
+        An untuned method keeps the sweep's schedule, so it need not wait. It does follow any
+        other searched setting, since a gap between different families or budgets would mislead.
+        """
+        if method in self.searches:
+            return winners.get(method)
+        for other, plan in self.searches.items():
+            if shared := [key for key in plan.search.space if key not in _SCHEDULE_KEYS]:
+                return {key: winners[other][key] for key in shared} if other in winners else None
+        return {}
+
+    def fit(self, at: Point | None, index: int, settings: Settings) -> FitUnit:
+        seed = seed_of("fit", at, index, self.sweep.train.seed)
+        recipe = Recipe(*self._chosen(tuple(settings.items())), seed, at)
+        label = f"VMP seed {index}" if at is None else f"VP seed {index} at {self.describe(at)}"
+        return FitUnit(label, recipe, self._watch(at))
+
+    def fits(self, at: Point | None, winners: Mapping[str, Settings]) -> list[FitUnit] | None:
+        """The VMP's fits, or the VP's at a point: one for each seed. None if not yet known."""
+        if at is not None and "vp" not in self.compare.methods:
+            return []
+        settings = self.settings("vmp" if at is None else "vp", winners)
+        if settings is None:
+            return None
+        return [self.fit(at, index, settings) for index in range(self.compare.seeds)]
+
+    def variant_fits(self, winners: Mapping[str, Settings]) -> dict[str, list[FitUnit]]:
+        """Each has the VMP's settings and seeds, but for its own changes."""
+        if (settings := self.settings("vmp", winners)) is None:
+            return {}
+        return {
+            name: [
+                replace(
+                    self.fit(None, index, {**settings, **changes}), label=f"{name} seed {index}"
+                )
+                for index in range(self.compare.seeds)
+            ]
+            for name, changes in self.compare.variants.items()
+        }
+
+    def comparison(
+        self,
+        point: Point,
+        vmps: list[str],
+        vps: list[str],
+        chains: list[str],
+        variants: Mapping[str, list[str]],
+    ) -> CompareUnit:
+        nuts = self.compare.nuts
+        return CompareUnit(
+            f"comparison at {self.describe(point)}",
+            point,
+            self.sites,
+            nuts.draws_per_chain * nuts.chains,
+            tuple(vmps),
+            tuple(vps),
+            tuple(chains),
+            {name: tuple(keys) for name, keys in variants.items()},
+        )
+
+    @property
+    def rate(self) -> str | None:
+        """The first learning rate that varies."""
+        return next((name for name in self.problem.domain.names if name in self.sweep.temper), None)
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """How many units of each kind the study has."""
+        searches = self.searches.values()
+        chains = [*self.references.values(), *(c for plan in searches for c in plan.chains)]
+        selections = self.selections
+        extra_fits = {p.folds for p in selections if p.folds} | {
+            p.key for p in selections if p.rounds > 1
+        }
+        refits = len(self.points) if "vp" in self.compare.methods else 0
+        vmps = {self.fit(None, 0, own).key for own in ({}, *self.compare.variants.values())}
+        return {
+            "trial": sum(plan.search.trials for plan in searches),
+            "fit": self.compare.seeds * (len(vmps) + refits) + len(extra_fits),
+            "chain": len({chain.key for group in chains for chain in group}),
+            "comparison": len(self.points),
+            "diagnosis": 1,
+            "explorer": int(bool(self.problem.domain.axes)),
+            "map": 1 + len(self.references) if self.site_map else 0,
+            "selection": len({(plan.key, n) for plan in selections for n in range(plan.rounds)}),
+        }
+
+    @property
+    def key(self) -> str:
+        """Changes whenever the results would."""
+        plain = self.sweep.as_plain()
+        sections = [plain[section] for section in ("train", "flow", "search", "compare")]
+        site_map = self.site_map and asdict(self.site_map)
+        return digest(
+            [sections, self.sensitivity.key, [plan.key for plan in self.selections], site_map]
+        )

@@ -1,0 +1,173 @@
+"""Checks a request to choose psi, and lists the units that answer it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from vmp_ray.config.schema import Select
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.model.folds import Folds, fold_count
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Box
+from vmp_ray.inference.training.recipes import Watch
+from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
+from vmp_ray.store.records import approximation_of, recipe_of
+from vmp_ray.study.functions import UserFunction, check_criterion, identity_of, name_of
+from vmp_ray.study.units.base import FitUnit, Unit, seed_of
+from vmp_ray.study.units.selection import SelectUnit
+
+_OPTIONS = {  # the keys that only some criteria take
+    "site": ("elpd", "waic", "pmse"),
+    "truth": ("pmse",),
+    "folds": ("elpd",),
+    "function": ("function",),
+    "minimize": ("function",),
+}
+_REFINED_REACH = (0.1, 0.25)  # least and most shares of an axis, on each side of the optimum
+
+
+class SelectionPlan:
+    def __init__(self, select: Select, problem: Problem, function: UserFunction | None) -> None:
+        self._problem, self.function = problem, function
+        try:
+            self._check_options(select)
+            self.select = select = replace(select, site=self._site(select))
+            self._box = self._allowed(select)
+            self.select = replace(select, truth=self._truth(select))
+            if function:
+                check_criterion(function, problem)
+        except InputError as error:
+            raise InputError(f"select: {error}") from None
+        self.folds = None
+        if select.criterion == "elpd" and select.site:
+            shape = problem.target.outline[select.site].inner_shape
+            self.folds = Folds(select.site, fold_count(math.prod(shape), select.folds), shape)
+        # The first round is the same whether or not a refinement follows.
+        self._identity = asdict(self.select) | {"function": identity_of(function), "refine": None}
+        self.key = digest([self._identity, select.refine])
+        self.rounds = 1 + select.refine
+
+    @property
+    def name(self) -> str:
+        if self.function:
+            return name_of(self.function)
+        criterion, site = self.select.criterion.upper(), self.select.site
+        return f"{criterion} of {site}" if site else criterion
+
+    @property
+    def extra_work(self) -> str:
+        fits = [f"one fit for all {self.folds.count} folds"] if self.folds else []
+        fits += ["a refinement"] * self.select.refine
+        return f", with {' and '.join(fits)}" if fits else ""
+
+    def _check_options(self, select: Select) -> None:
+        for key, criteria in _OPTIONS.items():
+            value = getattr(select, key)
+            if value is not None and value is not False and select.criterion not in criteria:
+                raise InputError(f"{key} goes with {' or '.join(criteria)}, not {select.criterion}")
+        if select.criterion == "function" and not self.function:
+            raise InputError("the criterion 'function' needs a function, as file.py:function")
+
+    def _site(self, select: Select) -> str | None:
+        if select.criterion not in _OPTIONS["site"]:
+            return None
+        target = self._problem.target
+        if select.criterion == "pmse":
+            kind, known = "latent or deterministic", target.reported
+        else:
+            kind, known = "observed", [s for s in target.outline if s not in target.reported]
+        site = select.site or (known[0] if len(known) == 1 else None)
+        if site is None:
+            raise InputError(f"{select.criterion} needs a site. {suggest('', known)}")
+        if site not in known:
+            raise InputError(f"the model has no {kind} site '{site}'. {suggest(site, known)}")
+        if kind == "observed" and math.prod(target.outline[site].inner_shape) < 2:
+            raise InputError(
+                f"site '{site}' is a single point, and {select.criterion} needs several. Leave its "
+                "terms unsummed, and use a plate in place of to_event"
+            )
+        return site
+
+    def _allowed(self, select: Select) -> Box:
+        problem, domain = self._problem, self._problem.domain
+        if not domain.axes:
+            raise InputError(
+                "every hyperparameter is fixed. Give one a distribution to choose from"
+            )
+        held = problem.psi(domain.middle | select.hold)
+        is_held = np.array([name in select.hold for name in domain.names])
+        rates = [n for n in domain.names if n in problem.target.temper and n not in select.hold]
+        if select.criterion == "elbo" and rates:
+            raise InputError(
+                f"the ELBO cannot choose the learning rate {rates[0]}, because each value has its "
+                f"own normaliser. Use the criterion elpd, waic or pmse, "
+                f"or hold {rates[0]} at a value"
+            )
+        held = np.clip(held, domain.low, domain.high)
+        return Box(np.where(is_held, held, domain.low), np.where(is_held, held, domain.high))
+
+    def _truth(self, select: Select) -> Any:
+        if select.criterion != "pmse" or not select.site:
+            return None
+        if select.truth is None:
+            raise InputError(
+                f"pmse needs truth: the known values of '{select.site}', or their file"
+            )
+        truth, shape = (
+            np.array(select.truth, float),
+            self._problem.target.outline[select.site].shape,
+        )
+        if truth.shape != shape and not truth.size == math.prod(shape) == 1:
+            raise InputError(
+                f"truth has shape {truth.shape}, and site '{select.site}' has shape {shape}. "
+                "Give null or a blank for each unknown value"
+            )
+        if np.isnan(truth).all() or np.isinf(truth).any():
+            raise InputError("truth must have at least one known value, and no infinite one")
+        return np.array(select.truth, dtype=object).reshape(shape).tolist()
+
+    def units(self, vmp: str, stored: Callable[[str], Record]) -> Iterator[Unit]:
+        """In order. Ask for the next only when the last is stored; the final one has the answer."""
+        fit, recipe = vmp, recipe_of(stored(vmp))
+        if self.folds:
+            seed = seed_of("folds", self.folds.site, recipe.seed)
+            # It starts from the VMP's weights, so it needs fewer steps.
+            train = replace(recipe.train, steps=-(-3 * recipe.train.steps // 4))
+            recipe = replace(recipe, train=train, seed=seed, parent=vmp, folds=self.folds)
+            folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, Watch())
+            yield folds
+            fit = folds.key
+        first = self._unit(f"selection by {self.name}", vmp, fit, self._box, None)
+        yield first
+        if not self.select.refine:
+            return
+        box = self._narrowed(stored(fit), stored(first.key).meta["result"])
+        train = recipe.train
+        train = replace(train, steps=-(-train.steps // 2), peak_rate=train.peak_rate / 3)
+        ends = tuple(box.low.tolist()), tuple(box.high.tolist())
+        recipe = replace(
+            recipe, train=train, seed=seed_of("refine", recipe.seed), parent=fit, box=ends
+        )
+        refinement = FitUnit(f"refinement for {self.name}", recipe, Watch())
+        yield refinement
+        yield self._unit(f"refined selection by {self.name}", vmp, refinement.key, box, first.key)
+
+    def _unit(self, label: str, vmp: str, fit: str, box: Box, first: str | None) -> SelectUnit:
+        key = f"selection-{digest([self._identity, fit])}"
+        return SelectUnit(key, label, self.select, self.function, box, vmp, fit, first)
+
+    def _narrowed(self, fit: Record, result: dict[str, Any]) -> Box:
+        """The region that is as good as the optimum, with a margin."""
+        warp, names = approximation_of(fit).start.warp, self._problem.domain.names
+        psi = np.array([result["psi"][name] for name in names])
+        region = np.array(
+            [result["region"].get(n, [x, x]) for n, x in zip(names, psi, strict=True)]
+        )
+        centre = warp.share(psi)
+        reach = np.clip(1.5 * np.abs(warp.share(region.T) - centre), *_REFINED_REACH)
+        ends = warp.spread(np.clip(centre + reach * [[-1], [1]], 0, 1))
+        return Box(*np.clip(ends, self._box.low, self._box.high))

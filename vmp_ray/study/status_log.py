@@ -1,0 +1,67 @@
+"""Keeps the run directory's account of how far a study has come, for `vmp-ray status`."""
+
+import time
+from collections import Counter
+from contextlib import suppress
+from typing import Self
+
+from vmp_ray.errors import without_secrets
+from vmp_ray.study.state import StudyState
+
+_WRITE_SECONDS = 2  # between writes that only bring a new step
+_KEPT_LOSSES = 100
+
+
+class Status:
+    def __init__(self, state: StudyState, remaining: Counter[str]) -> None:
+        self._state = state
+        self._stages = {
+            kind: {"done": total - remaining[kind], "failed": 0, "total": total}
+            for kind, total in state.plan.counts.items()
+            if total
+        }
+        self._running: dict[str, str] = {}  # by label: how far it is
+        self._losses: list[str] = []
+        self._written = 0.0
+
+    def __enter__(self) -> Self:
+        self._write()
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self._running.clear()
+        if error is None:
+            self._write("finished")
+            return
+        with suppress(OSError):  # a full disk may be the very error
+            is_failure = isinstance(error, Exception)
+            self._write("failed" if is_failure else "interrupted", str(error) * is_failure)
+
+    def running(self, label: str, detail: str = "") -> None:
+        self._running[label] = detail
+        if not detail or time.time() - self._written > _WRITE_SECONDS:
+            self._write()
+
+    def lost(self, label: str, reason: str) -> None:
+        self._running.pop(label, None)
+        self._losses = [*self._losses[1 - _KEPT_LOSSES :], f"{label}: {reason}"]
+        self._write()
+
+    def ended(self, label: str, kind: str, *, failed: bool) -> None:
+        self._running.pop(label, None)
+        self._stages[kind]["failed" if failed else "done"] += 1
+        self._write()
+
+    def _write(self, phase: str = "running", error: str = "") -> None:
+        self._written = time.time()
+        self._state.directory.write_status(
+            {
+                "phase": phase,
+                "error": without_secrets(error),
+                "time": self._written,
+                "stages": self._stages,
+                "running": self._running,
+                "retried": self._losses,
+                "failures": self._state.failure_lines(),
+            }
+        )

@@ -1,0 +1,1 @@
+"""The kinds of unit. Each runs in any process, on Ray or not."""
