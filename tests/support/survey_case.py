@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 SOURCE, SWEEP, _JSON = (
     (ROOT / f"sweeps/survey.{kind}").read_text() for kind in ("py", "yaml", "json")

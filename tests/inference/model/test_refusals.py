@@ -67,8 +67,8 @@ def mismatched():
         (discrete, "'state' is a discrete latent.*Sum it out"),
         (parameter, "'centre' is a numpyro.param"),
         (subsampled, "plate 'rows' subsamples"),
-        (branching, r"test_checks.py, line \d+ \(if numpyro.*jnp.where"),
-        (mismatched, r"test_checks.py, line \d+ .*incompatible shapes"),
+        (branching, r"test_refusals.py, line \d+ \(if numpyro.*jnp.where"),
+        (mismatched, r"test_refusals.py, line \d+ .*incompatible shapes"),
         (lambda: None, "no latent site"),
     ],
 )
