@@ -22,13 +22,15 @@ import pandas as pd
 from hpv_exact import PUBLISHED, exact, worst_error
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.checks.importance import check, resample
+from vmp_ray.inference.approximation.resampling import resample
+from vmp_ray.inference.checks.importance import check
 from vmp_ray.inference.draws.scalars import concatenate
 from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.plan import Plan
-from vmp_ray.study.units.base import Engine, run_here
+from vmp_ray.study.units.base import run_here
+from vmp_ray.study.units.engine import Engine
 
 TARGETS = {"vmp_error": 0.10, "kl": 0.15, "nuts_error": 0.06}
 DRAWS = 320 * 64
@@ -83,7 +85,7 @@ def main() -> int:
     plan, engine = Plan(inputs.sweep, problem), Engine(problem)
     if options.run:
         directory = RunDirectory(options.run)
-        record = directory.get(directory.outcome().results["vmp"])
+        record = directory.get(directory.outcome().results.vmp)
     else:
         record = run_here(plan.fit(None, 0, {}), engine)
     if options.reference:

@@ -18,8 +18,8 @@ from scipy import special
 import hpv_exact
 import vmp_ray
 from vmp_ray.inference.analysis.estimators import pointwise_draws
-from vmp_ray.inference.checks.pareto import smooth
-from vmp_ray.inference.problem import precision
+from vmp_ray.inference.draws.pareto import smooth
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.store.files import read_record
 
 PAPER = {

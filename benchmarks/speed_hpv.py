@@ -1,6 +1,7 @@
 """On HPV: the default VMP against nested NUTS, and against the paper's settings."""
 
 from speed_tools import Ratio, print_table, timed, use_one_core
+from vmp_ray.models.hpv import published_counts
 
 use_one_core()
 
@@ -19,11 +20,10 @@ from hpv_exact import PUBLISHED, exact, worst_error
 from speed_tools import PLAIN, run_sweep
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.checks.gap import break_even
-from vmp_ray.models import BUILT_IN
 from vmp_ray.models.hpv.hpv import model
 from vmp_ray.study.plan import Plan
-from vmp_ray.study.units.base import Engine
+from vmp_ray.study.tables import break_even
+from vmp_ray.study.units.engine import Engine
 
 _VALUES, _SCORED_DRAWS = 1000, 20_480
 _ROUNDS = 4
@@ -46,7 +46,7 @@ def against_nuts() -> list[Ratio]:
     warnings.simplefilter("ignore", vmp_ray.TrustWarning)
     truths = [exact(psi) for psi in _TIMED]
     rho = {"eta": "Uniform(0, 1)", "c1": "Uniform(0, 15)", "c2": "Uniform(0, 15)"}
-    data = BUILT_IN["hpv"].default_data()
+    data = published_counts()
     fit = timed(vmp_ray.fit, model, data, rho, {"eta": ["Y"]}, ["theta1", "theta2"])
     first = timed(fit.result.sample, plain.DRAWS, eta=0.5, c1=7, c2=7)
     low, high = np.transpose(list(fit.result.ranges.values()))
@@ -143,7 +143,7 @@ def against_paper(whole: bool) -> list[Ratio]:
         """A row at each pause in one fit's training, and at its end. Scoring is not timed."""
         unit = plan.fit(None, seed, settings)
         trainer.start.cache_clear()
-        training, seconds, compiling, _ = timed(trainer.begin, unit.recipe, unit.watch)
+        training, seconds, compiling, _ = timed(trainer.begin, unit.recipe, unit.tracked)
         due, is_over = pause, False
         while not is_over:
             part = timed(lambda: training.train(until=time.monotonic() + 1) and training.advance())

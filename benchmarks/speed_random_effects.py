@@ -17,9 +17,9 @@ import vmp_ray
 from numpyro_baselines import DRAWS, svi_at_each
 from random_effects_exact import marginals, worst_error
 from vmp_ray.config.inputs import read_inputs
-from vmp_ray.inference.checks.gap import break_even
 from vmp_ray.inference.psi.domain import Domain
 from vmp_ray.models.random_effects.random_effects import model
+from vmp_ray.study.tables import break_even
 
 _TIMED, _VALUES, _SCORED_DRAWS = 10, 1000, 20_000
 _STEPS = (500, 2000, 8000)

@@ -13,7 +13,8 @@ import random_effects_exact
 from speed_tools import Ratio, print_table, run_sweep, use_one_core
 from vmp_ray.api import read_plan
 from vmp_ray.store.run_directory import RunDirectory
-from vmp_ray.study.units.base import Engine, run_here
+from vmp_ray.study.units.base import run_here
+from vmp_ray.study.units.engine import Engine
 
 _MOST = 12
 _UNITS = 20, 200

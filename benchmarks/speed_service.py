@@ -13,7 +13,7 @@ import vmp_ray
 from hpv_exact import PUBLISHED, exact, worst_error
 from speed_tools import PLAIN, Ratio, print_table, run_sweep, timed
 from vmp_ray.api import read_plan
-from vmp_ray.inference.problem import precision
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.training.trainer import Trainer
 from vmp_ray.store.files import read_record
 
@@ -39,9 +39,9 @@ def warm_trial() -> list[Ratio]:
     search = f"{{trials: {_TRIALS}, steps: 3000, grace: 1, space: {{train.clip: [10]}}}}"
     overrides = ["compare=null", "search=null", f"search={search}", "train.steps=50"]
     plan = read_plan("hpv", overrides)[1]
-    recipe, watch = plan.searches["vmp"].recipe({}), plan.searches["vmp"].watch
+    recipe, tracked = plan.searches["vmp"].recipe({}), plan.searches["vmp"].tracked
     trainer = Trainer(plan.problem)
-    training = trainer.begin(recipe, watch)
+    training = trainer.begin(recipe, tracked)
     with precision(plan.problem.x64):
         chunks = jax.device_put([training.batches(n) for n in range(recipe.train.steps // 50)])
         initial, start = jax.device_put((training._state, training.approximation.start))

@@ -65,7 +65,7 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Time
     clock = Stopwatch()
     with clock.running():
         result = jax.block_until_ready(function(*arguments, **options))
-    return Timed(result, clock.seconds, clock.compile_seconds, clock.compiled)
+    return Timed(result, clock.timing.seconds, clock.timing.compile_seconds, clock.timing.compiled)
 
 
 class Usage(NamedTuple):
@@ -75,7 +75,7 @@ class Usage(NamedTuple):
 
 
 def run_sweep(sweep: str, out: Path, *overrides: str, **environment: str) -> Usage:
-    """Run the command as a user would, and watch what it uses."""
+    """Run the command as a user would, and tracked what it uses."""
     line = [sys.executable, "-m", "vmp_ray", "run", sweep, "--out", str(out), *overrides]
     log, began, peak = out.with_suffix(".log"), time.monotonic(), 0
     cpu: dict[str, dict[int, float]] = defaultdict(dict)

@@ -8,7 +8,7 @@ FIGURE is an id in report.html, or `top` for the verdict and the sliders.
 import sys
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 
 import browser
 

@@ -55,7 +55,7 @@ def test_refits_and_chains_at_new_values_compile_nothing(smi):
         for method in ("vp", "nuts"):
             smi.sample(10, method=method, eta=eta, bias_scale=1)
     latest = [record for key, record in smi._records.items() if key not in before]
-    assert [record.meta["compiled"] for record in latest] == [[]] * 5
+    assert [record.meta["compiled"] for record in latest] == [()] * 5
     assert "jit(train_chunk)" in smi._records[smi._vmp_key].meta["compiled"]
 
 

@@ -2,13 +2,29 @@
 
 import ast
 import importlib.util
+import re
+import subprocess
+import sys
 
 import pytest
 
 from survey_case import ROOT
+from vmp_ray.extension import BUILT_IN
 
 # Each part may import only those before it.
-LAYERS = ["inference", "models", "config", "store", "reporting", "service", "api", "cli"]
+CORE = "settings verdicts numerics draws psi model start flows quadrature local problem "
+CORE += "approximation training mcmc checks analysis"
+LAYERS = [
+    *("errors", "limits", "compile_cache"),
+    *(f"inference.{name}" for name in CORE.split()),
+    *("extension", "readers", "config", "store", "study", "reporting", "cluster", "models"),
+    *("runner", "posterior", "api", "cli", "job", "__main__"),
+]
+HOMES = {"ray": "cluster", "optuna": "cluster", "wandb": "reporting.wandb", "omegaconf": "config"}
+MODULES = {
+    ".".join(path.relative_to(ROOT / "vmp_ray").with_suffix("").parts): path
+    for path in (ROOT / "vmp_ray").rglob("*.py")
+}
 
 
 def imported(source, package):
@@ -24,22 +40,54 @@ def imported(source, package):
 @pytest.mark.parametrize(
     "source",
     [
-        "from vmp_ray import service",
-        "import os, vmp_ray.service",
-        "from ... import errors, service",
-        "def late():\n    from vmp_ray import service as other",
+        "from vmp_ray import cluster",
+        "import os, vmp_ray.cluster",
+        "from ... import errors, cluster",
+        "def late():\n    from vmp_ray import cluster as other",
     ],
 )
 def test_every_form_of_import_is_seen(source):
-    assert "vmp_ray.service" in imported(source, "vmp_ray.inference.flows.coupling")
+    assert "vmp_ray.cluster" in imported(source, "vmp_ray.inference.flows.coupling")
+
+
+def is_within(name, part):
+    return f"{name}.".startswith(f"{part}.")
+
+
+def rank(name):
+    return next((n for n, layer in enumerate(LAYERS) if is_within(name, layer)), None)
 
 
 def test_imports_run_one_way():
-    for rank, layer in enumerate(LAYERS):
-        forbidden = {f"vmp_ray.{name}" for name in LAYERS[rank + 1 :]}
-        forbidden |= {"ray"} if layer != "service" else set()
-        forbidden |= {"wandb", "omegaconf"} if layer == "inference" else set()
-        for path in (ROOT / "vmp_ray" / layer).rglob("*.py"):
-            package = ".".join(path.parent.relative_to(ROOT).parts)
-            for name in imported(path.read_text(), package):
-                assert not {name.split(".")[0], ".".join(name.split(".")[:2])} & forbidden, path
+    for module in MODULES.keys() - {"__init__", "inference.__init__"}:
+        assert rank(module) is not None, f"{module} has no place in LAYERS"
+        source = MODULES[module].read_text()
+        if module == "extension":  # its annotations name the layers that it connects
+            source = re.sub(r"(?s)if TYPE_CHECKING:.*?\n(?=\S)", "", source)
+        for name in imported(source, f"vmp_ray.{module}".rpartition(".")[0]):
+            top, _, rest = name.partition(".")
+            assert top not in HOMES or is_within(module, HOMES[top]), (module, name)
+            if top == "vmp_ray" and rest != "__version__":
+                assert rank(rest) <= rank(module), (module, name)
+                assert not is_within(rest, "models") or is_within(module, "models"), (module, name)
+
+
+def test_fit_and_load_import_nothing_of_ray_or_the_built_in_models():
+    script = "import sys, vmp_ray; vmp_ray.fit, vmp_ray.load(sys.argv[1]); print(*sys.modules)"
+    line = [sys.executable, "-c", script, ROOT / "tests/fixtures/format-1"]
+    loaded = subprocess.check_output(line, text=True).split()
+    assert "vmp_ray.api" in loaded
+    edges = "ray", "wandb", "vmp_ray.cluster", "vmp_ray.models"
+    assert not [name for name in loaded for edge in edges if is_within(name, edge)]
+
+
+def test_general_code_names_no_built_in_model():
+    named = re.compile(r"(?i)atlas|dialect|lalme|site_?map|\bhpv|random_effects")
+    lines = [
+        f"{path.name}: {line.strip()}"
+        for path in sorted((ROOT / "vmp_ray").rglob("*.*"))
+        if "models" not in path.relative_to(ROOT).parts and path.suffix != ".pyc"
+        for line in path.read_text().splitlines()
+        if named.search(line)
+    ]
+    assert lines == [f'extension.py: "{name}": "{place}",' for name, place in BUILT_IN.items()]

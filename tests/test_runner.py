@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 from collections import Counter
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import arviz
 import numpy as np
@@ -16,7 +16,7 @@ import browser
 import survey_case
 import vmp_ray
 from survey_case import command, exact, worst_error
-from vmp_ray.reporting.html.findings import verdict
+from vmp_ray.reporting.html.findings import answers
 from vmp_ray.reporting.html.page import write_report
 from vmp_ray.reporting.wandb.dashboard import workspace
 from vmp_ray.store.files import read_record
@@ -75,7 +75,7 @@ def stamps(path):
 
 
 def test_results_go_to_stdout_and_plain_progress_to_stderr(finished):
-    assert finished.stdout.startswith("psi ")
+    assert finished.stdout.startswith("hyperparameters ")
     assert "amortising" in finished.stdout
     lines = finished.stderr.splitlines()
     assert all(re.match(r"\[ ?\d+:\d\d\] ", line) for line in lines[1:-1]), finished.stderr
@@ -228,11 +228,11 @@ def test_a_new_psi_compiles_nothing(study):
     with clock.running():
         for count, eta, scale in ((1, 0, 0.1), (4000, 1, 10), (777, np.float32(0.3), 2)):
             study.sample(count, eta=eta, bias_scale=scale)
-    assert clock.compiled == []
+    assert clock.timing.compiled == ()
 
 
 def test_the_verdict_gives_the_tables_figures(study):
-    tables, (matters, selected, gap) = study.tables, verdict(study._outcome).values()
+    tables, (matters, selected, gap) = study.tables, answers(study._outcome).values()
     most = tables["influence"].loc[tables["influence"]["movement"].idxmax()]
     assert matters[0].startswith(f"{most['hyperparameter']} matters: it moves {most['scalar']}")
     assert f"{most['movement']:.1f} posterior sds" in matters[0]
@@ -242,19 +242,19 @@ def test_the_verdict_gives_the_tables_figures(study):
         study._outcome, tables=tables | {"gaps": tables["gaps"].assign(gap=[0, 0, 25, 0.5])}
     )
     assert re.match(
-        "Large.* 25 nats in stage 1 and 0.5 nats in stage 2", verdict(large)["Amortisation gap"][0]
+        "Large.* 25 nats in stage 1 and 0.5 nats in stage 2", answers(large)["Amortisation gap"][0]
     )
 
 
 def test_the_sliders_quantiles_are_those_of_fresh_draws_at_every_stop(study):
-    meta, arrays = astuple(study._outcome.explorer)
-    assert meta["scalars"] == ["phi", "bias"]
-    assert len(arrays["psi"]) > 200
-    levels, rng = arrays["levels"], np.random.default_rng(0)
-    se = np.sqrt(2 * levels * (1 - levels) / meta["draws"]) / stats.norm.pdf(stats.norm.ppf(levels))
-    for psi, quantiles in zip(arrays["psi"], arrays["quantiles"], strict=True):
-        draws = study._vmp.draws(psi, meta["draws"], rng)
-        for site, own in zip(meta["scalars"], quantiles, strict=True):
+    stored = study._outcome.sliders
+    assert stored.scalars == ["phi", "bias"]
+    assert len(stored.psi) > 200
+    levels, rng = stored.levels, np.random.default_rng(0)
+    se = np.sqrt(2 * levels * (1 - levels) / stored.draws) / stats.norm.pdf(stats.norm.ppf(levels))
+    for psi, quantiles in zip(stored.psi, stored.quantiles, strict=True):
+        draws = study._vmp.draws(psi, stored.draws, rng)
+        for site, own in zip(stored.scalars, quantiles, strict=True):
             assert np.all(abs(own - np.quantile(draws[site], levels)) < 5 * se * draws[site].std())
 
 
@@ -290,7 +290,7 @@ def test_in_chromium_the_sliders_move_the_marginals_and_find_the_overlays(study)
 
 def test_in_chromium_doubt_is_marked_and_names_stay_text(study, tmp_path):
     directory = RunDirectory(shutil.copytree(study.directory, tmp_path / "run", symlinks=True))
-    key, name = directory.results()["explorer"], "</script><img src=x><b>"
+    key, name = directory.results().explorer, "</script><img src=x><b>"
     record = directory.get(key)
     record.meta["scalars"][0] = name
     scores = stats.norm.ppf(record.arrays["levels"])

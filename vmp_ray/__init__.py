@@ -1,5 +1,8 @@
 """Variational meta-posteriors for NumPyro models, on Ray.
 
+`fit` gives a model's posterior at every hyperparameter value, in this process. `run` does that on
+Ray from a sweep file and stores the results, and `load` opens them again.
+
 `__all__` is the whole public interface in Python. Every submodule is private.
 """
 
@@ -32,3 +35,8 @@ def __getattr__(name: str) -> Any:
     from vmp_ray import api, posterior
 
     return getattr(api, name, None) or getattr(posterior, name)
+
+
+def __dir__() -> list[str]:
+    """So that a notebook completes the names that are imported on first use."""
+    return [*__all__, "__version__"]

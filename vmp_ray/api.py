@@ -18,35 +18,61 @@ from vmp_ray.posterior import MetaPosterior
 from vmp_ray.store.files import Record
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.plan import Plan
-from vmp_ray.study.units.base import Engine, Unit, run_here
+from vmp_ray.study.units.base import Unit, run_here
+from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.sensitivity import try_functions
 
 
 class Study(MetaPosterior):
-    """A finished run directory."""
+    """A finished run: its fit, its tables and its warnings. `run` and `load` give one.
+
+    It has all that a `MetaPosterior` has. It also keeps the refits, chains and selections that it
+    is asked for in its directory, and reuses them.
+
+    Example:
+        >>> study = vmp_ray.load("runs/survey")
+        >>> study.ranges
+        {'eta': (0.0, 1.0), 'bias_scale': (0.1, 10.0)}
+    """
 
     def __init__(self, directory: RunDirectory) -> None:
         self._directory, self._outcome = directory, directory.outcome()
         inputs, results = directory.inputs(), self._outcome.results
-        problem, key = inputs.problem(), results["vmp"]
-        plan = Plan(inputs.sweep, problem, inputs.functions, inputs.site_map)
-        super().__init__(
-            plan, Engine(problem), (key, directory.get(key)), results["settings"]["vp"]
-        )
-        self._mode_doubts = results["mode_doubts"]
+        problem, key = inputs.problem(), results.vmp
+        vmp = key, directory.get(key)
+        super().__init__(Plan.of(inputs, problem), Engine(problem), vmp, results.settings["vp"])
+        self._mode_doubts = results.mode_doubts
 
     @property
     def directory(self) -> Path:
+        """The run directory, as an absolute path.
+
+        Example:
+            >>> (vmp_ray.load("runs/survey").directory / "report.html").exists()
+            True
+        """
         return self._directory.path
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables of results, by name. docs/run-directory.md lists their columns."""
+        """The run's results as pandas frames, by name. docs/run-directory.md lists their columns.
+
+        Example:
+            >>> influence = vmp_ray.load("runs/survey").tables["influence"]
+            >>> sorted(influence.query("site == 'phi'")["hyperparameter"])
+            ['bias_scale', 'eta']
+        """
         return self._outcome.tables
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._outcome.results["warnings"])
+        """Every reason that the run found to doubt its results, as a list of sentences.
+
+        Example:
+            >>> vmp_ray.load("runs/survey").warnings
+            []
+        """
+        return list(self._outcome.results.warnings)
 
     def _record(self, unit: Unit, *, keep: bool = True) -> Record:
         if unit.key not in self._records and self._directory.has(unit.key):
@@ -62,7 +88,7 @@ class Study(MetaPosterior):
 def read_plan(sweep: SweepSource, overrides: Sequence[str]) -> tuple[Inputs, Plan]:
     """Everything that can be checked before any work."""
     inputs, problem = read_inputs(sweep, overrides)
-    plan = Plan(inputs.sweep, problem, inputs.functions, inputs.site_map)
+    plan = Plan.of(inputs, problem)
     try_functions(problem, plan.sensitivity)
     plan.counts  # noqa: B018 (makes every automatic choice, which may refuse a setting)
     return inputs, plan
@@ -91,18 +117,52 @@ def run(
     overrides: Sequence[str] = (),
     address: str | None = None,
 ) -> Study:
-    """Run or resume a sweep: a file, a bundled sweep's name, or a mapping with a file's keys.
+    """Run a sweep on Ray, or resume it. This is the command `vmp-ray run`.
 
-    Raises FitError if any unit of work failed. The rest is stored, and `load` opens it.
+    Args:
+        sweep: The path of a sweep file, the name of a bundled sweep, or a mapping with the keys
+            of a sweep file. docs/sweep-file.md lists those keys.
+        out: The run directory. By default it is `runs/NAME`, after the sweep's name. Work that
+            is already stored there is not done again.
+        overrides: Changes to the sweep, such as `["train.steps=2000"]`.
+        address: The `HOST:PORT` of a Ray cluster to join, or "auto". By default, a private Ray
+            is started on this machine, unless you have started one yourself.
+
+    Returns:
+        The finished `Study`.
+
+    Raises:
+        InputError: If the sweep, its model or its data are wrong. No work has begun.
+        FitError: If some work failed. Whatever finished is stored, and `run` resumes from it.
+
+    Example:
+        >>> study = vmp_ray.run("survey", out="runs/survey")
+        >>> study.sample(1000, eta=0.5, bias_scale=1)["phi"].shape
+        (1000,)
     """
     directory = run_sweep(sweep, out, overrides, address)
-    if failures := directory.outcome().results["failures"]:
+    if failures := directory.outcome().results.failures:
         raise FitError(f"some work in {directory.path} failed. {failures[0]}")
     return Study(directory)
 
 
 def load(directory: str | os.PathLike[str]) -> Study:
-    """Open a run directory. This executes the model's source, so load only runs that you trust."""
+    """Open a finished run. This executes its model file, so load only runs that you trust.
+
+    Args:
+        directory: A run directory that this release or an earlier one wrote.
+
+    Returns:
+        Its `Study`.
+
+    Raises:
+        InputError: If it is not a run directory, or is unfinished or damaged.
+
+    Example:
+        >>> study = vmp_ray.load("runs/survey")
+        >>> sorted(study.sample(1000, eta=0.5, bias_scale=1))
+        ['bias', 'phi']
+    """
     return Study(RunDirectory(directory))
 
 
@@ -116,7 +176,40 @@ def fit(
     train: Mapping[str, Any] | None = None,
     flow: Mapping[str, Any] | None = None,
 ) -> MetaPosterior:
-    """Train a VMP in this process, with no Ray. The arguments are a sweep file's sections."""
+    """Fit a model's posterior at every hyperparameter value, in this process.
+
+    It uses no Ray and writes no files, which suits a notebook. The arguments are the sections
+    of a sweep file, which docs/sweep-file.md describes in full.
+
+    Args:
+        model: A NumPyro model. Each of its arguments is either data or a hyperparameter.
+        data: A mapping or a pandas frame. The model gets each entry that it names.
+        hyperparameters: For each name, a number to fix it, or the range that the fit should
+            cover. A range is a distribution, as text such as "Uniform(0, 1)" or from NumPyro.
+        temper: For each learning rate, the observed sites whose likelihood is raised to that
+            power. The rate must be listed under `hyperparameters` too.
+        local: For semi-modular inference, the latent sites that are fitted again, untempered,
+            given the others.
+        train: Settings of the training, such as `{"steps": 2000}`.
+        flow: Settings of the normalising flow, such as `{"layers": 4}`.
+
+    Returns:
+        A `MetaPosterior`.
+
+    Raises:
+        InputError: If the model, the data or a setting is wrong.
+        FitError: If training diverges.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(y, scale):
+        ...     mu = numpyro.sample("mu", dist.Normal(0, scale))
+        ...     numpyro.sample("y", dist.Normal(mu, 1), obs=y)
+        >>> ranges = {"scale": "LogUniform(0.1, 10)"}
+        >>> fitted = vmp_ray.fit(model, {"y": [1.0, 2.0, 3.0]}, ranges, train={"steps": 500})
+        >>> print(fitted.sample(10_000, scale=1)["mu"].mean().round(1))
+        1.5
+    """
     if not callable(model):
         raise InputError(f"model must be a NumPyro model function, not {model!r}")
     sections = {"hyperparameters": hyperparameters, "temper": temper, "local": local}

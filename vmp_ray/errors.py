@@ -8,18 +8,40 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 _SECRET_NAME = re.compile("TOKEN$|SECRET|PASSWORD|_KEY$")
+_SHORTEST_SECRET = 8  # letters; hiding a value such as "1" would garble every message
 
 
 class InputError(ValueError):
-    """A sweep, model, data file or argument is wrong. The command exits with status 2."""
+    """A sweep, model, data file or argument is wrong. A command then exits with status 2.
+
+    Example:
+        >>> vmp_ray.load("nowhere")
+        Traceback (most recent call last):
+        vmp_ray.errors.InputError: ...nowhere is not a run directory: it has no run.json
+    """
 
 
 class FitError(RuntimeError):
-    """Valid input could not be fitted. The command exits with status 1."""
+    """Valid input could not be fitted, as when training diverges. A command exits with status 1.
+
+    Example:
+        >>> try:
+        ...     study = vmp_ray.run("survey")
+        ... except vmp_ray.FitError as error:
+        ...     print("Run it again to resume:", error)
+    """
 
 
 class TrustWarning(UserWarning):
-    """The draws may be far from the posterior."""
+    """The draws may be far from the posterior. The message says why, and what to try.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=vmp_ray.TrustWarning):
+        ...     vmp_ray.load("runs/survey").sample(10, eta=1.1, bias_scale=1, extrapolate=True)
+        Traceback (most recent call last):
+        vmp_ray.errors.TrustWarning: eta is outside the trained range
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -52,6 +74,6 @@ def located(
 def without_secrets(text: str) -> str:
     """Hides the values of environment variables that are named as secrets."""
     for name, value in os.environ.items():
-        if _SECRET_NAME.search(name) and len(value) >= 8:
+        if _SECRET_NAME.search(name) and len(value) >= _SHORTEST_SECRET:
             text = text.replace(value, f"[{name}]")
     return text

@@ -1,4 +1,7 @@
-"""What a submitted job runs on the cluster: `python -m vmp_ray.job INPUTS OUT`."""
+"""What a submitted job runs on the cluster: `python -m vmp_ray.job INPUTS OUT`.
+
+Released versions of `submit` send that command, so this module keeps its name.
+"""
 
 import os
 import sys
@@ -17,7 +20,7 @@ def _run(bundle: str, out: str) -> int:
     # The job's own folder is temporary, so a relative path starts from the home folder.
     directory = RunDirectory(Path.home() / Path(out).expanduser())
     print(f"Run directory: {directory.path}")
-    plan = Plan(inputs.sweep, inputs.problem(), inputs.functions, inputs.site_map)
+    plan = Plan.of(inputs, inputs.problem())
     run_study(inputs, plan, directory, os.environ.get("RAY_ADDRESS", "auto"))
     return conclusion(directory)
 

@@ -17,38 +17,72 @@ from vmp_ray.config.inputs import with_truth
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
 from vmp_ray.errors import InputError, TrustWarning, suggest
+from vmp_ray.inference.approximation import resampling
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.checks import importance as trust
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
 from vmp_ray.inference.model.refusals import check_defined
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.inference.training.recipes import Report
+from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
+from vmp_ray.store.results import SelectionResult
+from vmp_ray.store.rows import ProfileRow
 from vmp_ray.study.functions import UserFunction
-from vmp_ray.study.plan import Plan, Settings
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.search_plan import Settings
 from vmp_ray.study.selection_plan import SelectionPlan
 from vmp_ray.study.units import diagnosis
-from vmp_ray.study.units.base import Engine, Unit, run_here
-from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request, sensitivity_tables
+from vmp_ray.study.units.base import Unit, run_here
+from vmp_ray.study.units.engine import Engine
+from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request
 
 _METHODS = ("vmp", "vp", "nuts")
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
+    """The hyperparameter values that a criterion prefers. `MetaPosterior.select` gives one.
+
+    Attributes:
+        psi: The chosen value of each hyperparameter that has a range, by name.
+        value: The criterion there.
+        se: The standard error of `value`, from both the data's points and the draws.
+        warnings: Reasons to doubt the choice, as sentences.
+        region: For each hyperparameter that was not held, the interval that is statistically as
+            good as the chosen value.
+        monte_carlo_se: The part of `se` that comes from the draws.
+        profiles: A pandas frame of the criterion along each hyperparameter.
+
+    Example:
+        >>> study = vmp_ray.load("runs/survey")
+        >>> chosen = study.select("elpd", "Z", hold={"bias_scale": 0.3})
+        >>> low, high = chosen.region["eta"]
+        >>> low <= chosen.psi["eta"] <= high
+        True
+    """
+
     psi: dict[str, float]
-    value: float  # of the criterion at psi
+    value: float
     se: float
     warnings: list[str]
-    region: dict[str, tuple[float, float]]  # for each free hyperparameter, what is as good
-    monte_carlo_se: float  # the part of `se` that is not from the data
+    region: dict[str, tuple[float, float]]
+    monte_carlo_se: float
     profiles: pd.DataFrame
 
 
 class MetaPosterior:
-    """The posterior at every value of the amortised hyperparameters."""
+    """A model's posterior at every hyperparameter value in the ranges that it was fitted for.
+
+    `fit` gives one, and a `Study` is one. It is a single normalising flow, the variational
+    meta-posterior (VMP), so draws at a new value need no refit.
+
+    Example:
+        >>> posterior = vmp_ray.load("runs/survey")
+        >>> cut, bayes = (posterior.sample(4000, eta=eta, bias_scale=0.3) for eta in (0, 1))
+        >>> print(cut["phi"].mean() < bayes["phi"].mean())
+        True
+    """
 
     def __init__(
         self, plan: Plan, engine: Engine, vmp: tuple[str, Record], vp_settings: Settings
@@ -56,11 +90,16 @@ class MetaPosterior:
         self._plan, self._engine, self._vp_settings = plan, engine, vp_settings
         self._vmp_key, self._records = vmp[0], dict([vmp])
         self._vmp = engine.fitted(vmp[1])
-        self._on_progress: Callable[[Unit, Report | None], None] = lambda unit, report: None
+        self._on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The trained range of each amortised hyperparameter."""
+        """The lowest and highest value that the fit covers, for each hyperparameter that varies.
+
+        Example:
+            >>> vmp_ray.load("runs/survey").ranges["eta"]
+            (0.0, 1.0)
+        """
         return {axis.name: (axis.low, axis.high) for axis in self._plan.problem.domain.axes}
 
     def sample(
@@ -74,10 +113,29 @@ class MetaPosterior:
         sites: str | Sequence[str] | None = None,
         **psi: float,
     ) -> dict[str, np.ndarray]:
-        """`n` draws of `sites`, or of every latent and deterministic site, at the given psi.
+        """Draw from the posterior at one value of each hyperparameter.
 
-        `method="vp"` refits at psi, and `"nuts"` runs the reference there, in this process.
-        `resample` corrects a flow's draws by importance resampling. Doubts are TrustWarnings.
+        Args:
+            n: The number of draws.
+            seed: The same seed gives the same draws.
+            method: "vmp" draws from the fit that you have. "vp" fits a new flow at these values
+                alone, and "nuts" runs NUTS there. Both of those take much longer.
+            resample: Whether to correct a flow's draws by importance resampling.
+            extrapolate: Whether to allow a value outside `ranges`.
+            sites: The sites to return. By default, every latent and deterministic site.
+            **psi: A value for each hyperparameter in `ranges`, such as `eta=0.5`.
+
+        Returns:
+            A NumPy array for each site, with the draws along its first axis.
+
+        Warns:
+            TrustWarning: If the draws fail the check that every call makes.
+
+        Example:
+            >>> study = vmp_ray.load("runs/survey")
+            >>> draws = study.sample(4000, eta=0.1, bias_scale=0.5)
+            >>> draws["phi"].shape
+            (4000,)
         """
         for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
@@ -99,7 +157,7 @@ class MetaPosterior:
         vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
         point = tuple(vector.tolist())
         if unconfined and (outside := problem.domain.outside(vector)):
-            check_defined(problem, vector)
+            check_defined(problem.target, vector, x64=problem.x64)
             doubts += [f"{outside[0]} is outside the trained range"] * (method == "vmp")
         if method == "nuts":
             draws, problems = self._nuts(point, int(n), int(seed), picked)
@@ -108,7 +166,7 @@ class MetaPosterior:
             fit = self._vmp if method == "vmp" else self._refit(point)
             rng = np.random.default_rng(seed)
             if resample:
-                draws = trust.resample(fit, vector, int(n), rng, picked)
+                draws = resampling.resample(fit, vector, int(n), rng, picked)
             else:
                 draws = fit.draws(vector, int(n), rng, picked)
             doubts += self._mode_doubts + diagnosis.doubts_at(fit, problem.domain, vector)
@@ -129,10 +187,32 @@ class MetaPosterior:
         refine: bool | None = None,
         minimize: bool | None = None,
     ) -> Selection:
-        """Choose psi by "elbo", "elpd", "waic", "pmse" or a JAX function of the draws.
+        """Choose the hyperparameter values that are best by a criterion.
 
-        Options that are not given come from the sweep's `select` entry for this criterion and
+        An option that you leave out comes from the sweep's `select` entry for this criterion and
         site, if it has exactly one.
+
+        Args:
+            criterion: "elbo" for the evidence lower bound, "elpd" for the cross-validated log
+                predictive density, "waic" for its quicker approximation, or "pmse" for the
+                posterior mean squared error from known values. Or a JAX function from the dict
+                of draws to one number, which is maximised.
+            site: The observed site to predict, for "elpd" and "waic". For "pmse", the latent or
+                deterministic site whose values are known.
+            hold: Hyperparameters to keep at given values, such as `{"eta": 1}`.
+            truth: For "pmse", the site's known values with None for the others, or their file.
+            folds: For "elpd". By default there is one for each point up to 30 points, and else 10.
+            refine: Whether to train further around the best values, and then choose again.
+            minimize: Whether your function is a loss.
+
+        Returns:
+            A `Selection`.
+
+        Example:
+            >>> study = vmp_ray.load("runs/survey")
+            >>> chosen = study.select("elpd", "Z", hold={"bias_scale": 0.3})
+            >>> chosen.psi["eta"] < 0.1  # the suspect survey is too biased to help much
+            True
         """
         function: UserFunction | None = criterion if callable(criterion) else None
         name = "function" if function else criterion
@@ -149,15 +229,13 @@ class MetaPosterior:
         return self._select(select, function)
 
     def _select(self, select: Select, function: UserFunction | None) -> Selection:
-        select = with_truth(select, Path.cwd(), self._plan.site_map)
+        select = with_truth(select, Path.cwd(), self._plan.extension)
         plan = SelectionPlan(select, self._plan.problem, function)
         for unit in plan.units(self._vmp_key, self._records.__getitem__):
             record = self._record(unit, keep=not callable(function))
-        result = record.meta["result"]
-        region = {name: (low, high) for name, (low, high) in result["region"].items()}
-        profiles = pd.DataFrame(record.meta["tables"]["profiles"])
-        doubts = self._mode_doubts + result["warnings"]
-        return Selection(**result | {"region": region, "warnings": doubts}, profiles=profiles)
+        found = SelectionResult.of(record.meta)
+        choice = replace(found.result, warnings=self._mode_doubts + found.result.warnings)
+        return Selection(**vars(choice), profiles=pd.DataFrame(found.tables[ProfileRow.table]))
 
     def sensitivity(
         self,
@@ -165,17 +243,33 @@ class MetaPosterior:
         at: Mapping[str, float] | None = None,
         sites: Sequence[str] = (),
     ) -> dict[str, pd.DataFrame]:
-        """The `sensitivity`, `influence` and `trust` tables, with the others held `at` a centre.
+        """Measure how far the posterior moves as each hyperparameter crosses its range.
 
-        Each function takes the dict of draws, and gives a value for every draw.
+        Args:
+            *functions: Quantities to follow besides the sites. Each takes the dict of draws and
+                gives a value for every draw.
+            at: Where the other hyperparameters stay while one moves. By default, each stays at
+                the median of the distribution that gave its range.
+            sites: The sites to follow. By default, every latent and deterministic site.
+
+        Returns:
+            Three pandas frames, by name. "influence" ranks the hyperparameters by how far they
+            move each site, in posterior standard deviations. "sensitivity" has the means and
+            intervals along each range, and "trust" has the checks of the fit.
+
+        Example:
+            >>> def total(draws):
+            ...     return draws["phi"] + draws["bias"]
+            >>> tables = vmp_ray.load("runs/survey").sensitivity(total, sites=["phi"])
+            >>> sorted(set(tables["influence"]["site"]))
+            ['phi', 'total']
         """
         problem = self._plan.problem
         by_number = {str(number): function for number, function in enumerate(functions)}
         listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
         section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
         request = sensitivity_request(problem, section, by_number)
-        checks = diagnosis.trust_rows(self._vmp, problem.domain, request.centre, ())
-        tables = {"trust": checks} | sensitivity_tables(self._vmp, problem, request, checks)
+        tables = diagnosis.diagnosis_tables(self._vmp, problem, request)
         return {name: pd.DataFrame(rows) for name, rows in tables.items()}
 
     @cached_property

@@ -8,11 +8,12 @@ from vmp_ray.reporting.html.page import write_report
 from vmp_ray.reporting.monitor import Monitor
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
+from vmp_ray.store.results import Results
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.doubts import study_doubts
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.status_log import Status
+from vmp_ray.study.status_log import StatusLog
 from vmp_ray.study.tables import build_tables, selections
 
 
@@ -29,7 +30,7 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, address: str 
         if inputs.data_note:
             progress.note(f"Data: {inputs.data_note}.")
         with (
-            Status(state, remaining) as status,
+            StatusLog(state, remaining) as status,
             Tracker(inputs.sweep.wandb, directory, progress.note) as tracker,
         ):
             if remaining:
@@ -57,26 +58,23 @@ def _work(
 
 def _conclude(inputs: Inputs, state: StudyState) -> None:
     tables, plan = build_tables(state), state.plan
-    results = {
-        "plan": plan.key,
-        "vmp": state.vmp and state.vmp.key,
-        "selections": {name: record.meta["result"] for name, record in selections(state).items()},
-        "settings": {method: plan.settings(method, state.winners) for method in ("vmp", "vp")},
-        "main_axis": plan.main_axis,
-        "centre": plan.values(plan.sensitivity.centre),
-        "points": {plan.describe(point): plan.values(point) for point in plan.points},
-        "mode_doubts": state.diagnosed()["mode_doubts"],
-        "map": _map_results(state),
-        "explorer": next(iter(state.stored(filter(None, [state.explorer()]))), None),
-        "warnings": study_doubts(state, tables),
-        "failures": state.failure_lines(),
-    }
+    assert state.vmp
+    results = Results(
+        plan=plan.key,
+        vmp=state.vmp.key,
+        selections={name: found.result for name, found in selections(state).items()},
+        settings={
+            method: dict(plan.settings(method, state.winners) or {}) for method in ("vmp", "vp")
+        },
+        main_axis=plan.main_axis,
+        centre=plan.values(plan.sensitivity.centre),
+        points={plan.describe(point): plan.values(point) for point in plan.points},
+        mode_doubts=state.diagnosed().mode_doubts,
+        warnings=study_doubts(state, tables),
+        failures=state.failure_lines(),
+        tables=list(tables),
+        explorer=next(iter(state.stored(filter(None, [state.sliders()]))), None),
+        extras=plan.extra.notes(state),
+    )
     state.directory.write_results(inputs, results, tables)
     write_report(state.directory)
-
-
-def _map_results(state: StudyState) -> dict[str, str | None]:
-    plan = state.plan
-    if not (plan.site_map and (centre := state.map_centre())):
-        return {}
-    return {"point": plan.describe(centre[0]), "selection": centre[1], "rate": plan.rate}

@@ -58,13 +58,13 @@ import json, os, sys, ray
 from vmp_ray.cluster.session import ray_session
 with ray_session(sys.argv[1]):
     from vmp_ray.cluster.placement import Demand
-    from vmp_ray.cluster.pool import Seat
+    from vmp_ray.cluster.pool import WorkerHandle
     asked = [Demand(1), Demand(0.2, gpus=0.5), Demand(0.2, gpus=1), Demand(0.2, tpus=2)]
-    seats = []
+    workers = []
     for demand in asked[1:] + asked[:1]:
-        seats.append(seat := Seat("trainers", demand, None))
+        workers.append(worker := WorkerHandle("trainers", demand, None))
         look = lambda _: [dict(os.environ), ray.get_runtime_context().get_node_id()]
-        print(json.dumps(ray.get(seat.actor.__ray_call__.remote(look))))
+        print(json.dumps(ray.get(worker.actor.__ray_call__.remote(look))))
 """
 
 

@@ -15,7 +15,7 @@ from survey_case import ROOT
 from vmp_ray import InputError
 from vmp_ray.cluster.placement import Demand, demands
 from vmp_ray.cluster.session import check_address
-from vmp_ray.cluster.submission import Jobs
+from vmp_ray.cluster.submission import JobsServer
 from vmp_ray.config.schema import Resources, Share
 
 
@@ -48,7 +48,7 @@ def test_a_wrong_address_is_refused_without_waiting_for_ray():
                 check_address(wrong)
         for wrong, message in {address: "URL", f"http://a:b@{address}": "credentials"}.items():
             with pytest.raises(InputError, match=message):
-                Jobs(wrong)
+                JobsServer(wrong)
 
 
 @pytest.mark.parametrize("name", ["cpu", "gpu", "tpu"])

@@ -14,7 +14,8 @@ import survey_case
 from vmp_ray import InputError, limits
 from vmp_ray.api import read_plan
 from vmp_ray.config.sweep_file import read_sweep
-from vmp_ray.readers.data import read_data, read_groups
+from vmp_ray.models.random_effects.groups import read_groups
+from vmp_ray.readers.data import read_data
 from vmp_ray.reporting.terminal.preview import preview
 
 CLEAN = "place,n,dose_rate\nZürich,3,0.5\nGenève,1200,-1.234\n"

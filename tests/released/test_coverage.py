@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import vmp_ray
-from vmp_ray.cli import _parsers
+from vmp_ray.cli.arguments import parsers
 from vmp_ray.config.validation import parse_sweep
 
 HERE = Path(__file__).parent
@@ -30,7 +30,7 @@ def test_every_sweep_key_is_used():
     assert keys_of(with_defaults) == keys_of(SWEEPS)
 
 
-@pytest.mark.parametrize(("name", "parser"), _parsers()[1].items())
+@pytest.mark.parametrize(("name", "parser"), parsers()[1].items())
 def test_every_command_and_flag_is_used(name, parser):
     flags = set(re.findall(r"--[\w-]+", parser.format_usage()))
     assert not [word for word in (name, *flags) if f'"{word}"' not in PROGRAM]

@@ -54,9 +54,12 @@ def test_a_truncated_unit_counts_as_not_done(directory):
 
 
 def test_a_write_that_runs_out_of_room_keeps_the_old_results(inputs, directory):
+    stored = RunDirectory(survey_case.ROOT / "tests/fixtures/format-1").results()
+
     def write(rows):
         tables = {name: pd.DataFrame({"x": range(count)}) for name, count in rows.items()}
-        directory.write_results(inputs, {"rows": rows}, tables)
+        results = replace(stored, warnings=[str(rows)], tables=list(tables))
+        directory.write_results(inputs, results, tables)
 
     write({"first": 1, "second": 1})
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -67,7 +70,7 @@ def test_a_write_that_runs_out_of_room_keeps_the_old_results(inputs, directory):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     outcome = directory.outcome()
-    assert {name: len(table) for name, table in outcome.tables.items()} == outcome.results["rows"]
+    assert [str({name: len(t) for name, t in outcome.tables.items()})] == outcome.results.warnings
     assert not list(directory.path.rglob("*.partial"))
 
 

@@ -12,8 +12,10 @@ import survey_case
 from vmp_ray.api import read_plan
 from vmp_ray.cluster.search import _scheduler
 from vmp_ray.store.checkpoints import Checkpoints
-from vmp_ray.store.files import Record, read_record
-from vmp_ray.study.units.base import Checkpoint, Engine, run_here
+from vmp_ray.store.files import read_record
+from vmp_ray.store.results import TrialResult
+from vmp_ray.study.units.base import Checkpoint, run_here
+from vmp_ray.study.units.engine import Engine
 
 # Five pairs of draws do not divide among three devices.
 SMALL = ["flow={layers: 1, width: 8}", "train={steps: 1650, batch: 10}", "search={}"]
@@ -54,12 +56,13 @@ SHARDED = """
 import sys, jax
 from pathlib import Path
 from vmp_ray.api import read_plan
-from vmp_ray.study.units.base import Engine, run_here
+from vmp_ray.study.units.engine import Engine
+from vmp_ray.study.units.base import run_here
 from vmp_ray.store.files import write_arrays
 plan = read_plan(sys.argv[1], sys.argv[3:])[1]
 engine, unit = Engine(plan.problem, jax.devices()), plan.fit(None, 0, {"train.steps": 100})
 record = run_here(unit, engine)
-training = engine.trainer().begin(unit.recipe, unit.watch)
+training = engine.trainer().begin(unit.recipe, unit.tracked)
 training.advance(), training.advance()
 assert len(jax.tree.leaves(training._state)[0].devices()) == 3
 write_arrays(Path(sys.argv[2]), record.arrays, record.meta)
@@ -81,7 +84,9 @@ def test_a_batch_split_across_devices_gives_the_one_device_fit(sweep, plan, engi
 
 @pytest.mark.parametrize(("score", "decision"), [(9.0, "STOP"), (0.5, "CONTINUE")])
 def test_a_newcomer_is_judged_against_the_stored_trials(plan, score, decision):
-    stored = {n: Record({"scores": [(25, 1.0 + n), (100, 0.0)]}) for n in range(5)}
+    stored = {
+        n: TrialResult({}, "finished", [(25, 1.0 + n), (100, 0.0)]).record() for n in range(5)
+    }
     scheduler, trial = _scheduler(plan.searches["vmp"], stored), SimpleNamespace(trial_id="new")
     scheduler.on_trial_add(None, trial)
     assert scheduler.on_trial_result(None, trial, {"percent": 25, "score": score}) == decision

@@ -9,22 +9,24 @@ from pathlib import Path
 from typing import Any
 
 from vmp_ray import api
-from vmp_ray.cluster.submission import Jobs
+from vmp_ray.cluster.submission import JobsServer
 from vmp_ray.config.inputs import RESERVED_NAMES
 from vmp_ray.config.model_source import find_function
 from vmp_ray.errors import FitError, InputError
-from vmp_ray.inference.training.recipes import Report
+from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.reporting.html.page import write_report
-from vmp_ray.reporting.summary import selection_lines, summary_text
 from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.reporting.terminal.progress import Progress
+from vmp_ray.reporting.terminal.results import selection_lines, summary_text
 from vmp_ray.reporting.terminal.status import status_text
 from vmp_ray.reporting.wandb.tracker import create_dashboard
 from vmp_ray.store.export import check_destination, draws_table, write_draws
 from vmp_ray.store.files import write_csv
+from vmp_ray.store.results import Choice
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.functions import loaded
-from vmp_ray.study.units.base import FitUnit, Unit
+from vmp_ray.study.units.base import Unit
+from vmp_ray.study.units.fit import FitUnit
 
 
 def run(sweep: str, overrides: list[str], out: str | None, address: str | None) -> int:
@@ -35,7 +37,7 @@ def conclusion(directory: RunDirectory) -> int:
     outcome = directory.outcome()
     print(summary_text(outcome))
     print(f"Report: {directory.report_path}")
-    return 1 if outcome.results["failures"] else 0
+    return 1 if outcome.results.failures else 0
 
 
 def submit(
@@ -50,7 +52,7 @@ def submit(
     if [sweep, follow, stop].count(None) != 2:
         raise InputError("submit takes one of a sweep, --follow JOB and --stop JOB")
     inputs = api.read_plan(sweep, overrides)[0] if sweep else None
-    jobs = Jobs(address)
+    jobs = JobsServer(address)
     if stop:
         print(f"Job {stop} {'is stopped' if jobs.stop(stop) else 'had already ended'}.")
         return 0
@@ -94,10 +96,10 @@ def _opened(directory: str) -> Iterator[api.Study]:
     study = api.load(directory)
     with Progress() as progress:
 
-        def show(unit: Unit, report: Report | None) -> None:
+        def show(unit: Unit, report: TrainingReport | None) -> None:
             if report and isinstance(unit, FitUnit):
                 steps = unit.recipe.train.steps
-                progress.update(unit.label, report.step, steps, report.metrics["objective"])
+                progress.update(unit.label, report.step, steps, report.objective)
             else:
                 progress.begin(unit.label)
 
@@ -128,7 +130,7 @@ def select(
         # JSON has no NaN, so an undefined number is null.
         print(json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None)))
     else:
-        print("\n".join(selection_lines(criterion, result)))
+        print("\n".join(selection_lines(criterion, Choice(**result))))
     return 0
 
 

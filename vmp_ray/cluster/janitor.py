@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 MARK = "VMP_RAY_SCRATCH"  # in the environment of the processes that belong to a scratch folder
-_SWEEPS = 20
+_SWEEPS = 20  # a tenth of a second apart, for processes that were starting as others were killed
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from vmp_ray.config.schema import Resources, Share
 
 Node = Mapping[str, float]  # Ray's resources, by name
 
+ROUNDING = 1e-9  # so that 0.3 / 0.1 holds three workers
 _GPU_MEMORY = 0.85  # of a worker's share; the rest is for the driver's own context
 _NOT_NVIDIA = re.compile(r"accelerator_type:(M\d|Apple|AMD|Intel)")  # Ray counts these as GPUs too
 
@@ -50,8 +51,8 @@ class Demand:
     def _within(self, name: str, node: Node) -> int:
         amount, total = self.amounts[name], node.get(name, 0)
         if name == "GPU" and amount < 1:  # a fraction cannot span two devices
-            return int(total) * int(1 / amount + 1e-9)
-        return int(total / amount + 1e-9)
+            return int(total) * int(1 / amount + ROUNDING)
+        return int(total / amount + ROUNDING)
 
 
 def amounts_text(node: Node) -> str:

@@ -13,7 +13,7 @@ from ray.experimental.internal_kv import internal_kv_get_gcs_client
 
 from vmp_ray import __version__
 from vmp_ray.cluster.failures import failure_of
-from vmp_ray.cluster.placement import Demand, Node, amounts_text, demands
+from vmp_ray.cluster.placement import ROUNDING, Demand, Node, amounts_text, demands
 from vmp_ray.cluster.worker import Worker
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError, InputError
@@ -22,7 +22,7 @@ _NOTE_SECONDS = 60  # between notes that no work can run
 _REJOIN_SECONDS = 120  # for a lost node, on a cluster that adds none by itself
 
 
-class Seat:
+class WorkerHandle:
     """The driver's view of one worker."""
 
     def __init__(self, role: str, demand: Demand, shared_inputs: Any) -> None:
@@ -35,7 +35,7 @@ class Seat:
             resources={"TPU": demand.tpus} if demand.tpus else None,
             runtime_env={"env_vars": demand.environment},
         ).remote()
-        # A seat gets no work while a call to it is unanswered.
+        # A worker gets no work while a call to it is unanswered.
         self.call: Any = self.actor.prepare.remote(
             [shared_inputs], role, demand.backend, __version__
         )
@@ -48,7 +48,7 @@ class Pool:
 
     def __init__(self, inputs: Inputs, roles: Iterable[str], note: Callable[[str], None]) -> None:
         self._settings, self._note = inputs.sweep.resources, note
-        self._nodes, self.seats = _live_nodes(), list[Seat]()
+        self._nodes, self.workers = _live_nodes(), list[WorkerHandle]()
         self.demands = demands(self._settings, self._nodes)
         self._roles = {self.demands[role]: role for role in sorted(roles)}
         autoscale = self._settings.autoscale
@@ -63,38 +63,41 @@ class Pool:
     def is_shared(self) -> bool:
         return len(self._roles) == 1
 
-    def idle(self) -> list[Seat]:
-        return [seat for seat in self.seats if not (seat.call or seat.is_busy)]
+    def idle(self) -> list[WorkerHandle]:
+        return [worker for worker in self.workers if not (worker.call or worker.is_busy)]
 
     def staff(self, wanted: Mapping[Demand, int]) -> None:
         """Hire and dismiss, given how many workers of each kind the work could use."""
         self._nodes = _live_nodes()
-        targets, held = self._targets(wanted), Counter(seat.demand for seat in self.seats)
+        targets, held = self._targets(wanted), Counter(worker.demand for worker in self.workers)
         for demand, target in targets.items():
             role = self._roles[demand]
-            self.seats += [
-                Seat(role, demand, self._shared_inputs) for _ in range(target - held[demand])
+            self.workers += [
+                WorkerHandle(role, demand, self._shared_inputs)
+                for _ in range(target - held[demand])
             ]
         for demand, target in targets.items():
             # An idle worker keeps its compiled programs, unless another kind waits for its place.
-            is_in_the_way = any(s.demand != demand and not s.has_started for s in self.seats)
+            is_in_the_way = any(s.demand != demand and not s.has_started for s in self.workers)
             spare = [
-                seat
-                for seat in self.seats
-                if seat.demand == demand
-                and not seat.is_busy
-                and (self.is_shared or is_in_the_way or not seat.has_started)
+                worker
+                for worker in self.workers
+                if worker.demand == demand
+                and not worker.is_busy
+                and (self.is_shared or is_in_the_way or not worker.has_started)
             ]
-            spare.sort(key=lambda seat: (seat.has_started, "fit" in seat.compiled))
-            for seat in spare[: max(held[demand] - target, 0)]:
-                self._dismiss(seat)
+            spare.sort(key=lambda worker: (worker.has_started, "fit" in worker.compiled))
+            for worker in spare[: max(held[demand] - target, 0)]:
+                self._dismiss(worker)
 
     def _targets(self, wanted: Mapping[Demand, int]) -> dict[Demand, int]:
         """Trainers come first, so that chains do not take the CPUs that an accelerator needs."""
         targets, taken = {}, 0.0
         for demand in sorted(self._roles, key=lambda demand: self._roles[demand] == "chains"):
             free_cpus = sum(node.get("CPU", 0) for node in self._nodes) - taken
-            room = max(min(demand.capacity(self._nodes), int(free_cpus / demand.cpus + 1e-9)), 1)
+            room = max(
+                min(demand.capacity(self._nodes), int(free_cpus / demand.cpus + ROUNDING)), 1
+            )
             limit = self._settings.workers or room
             targets[demand] = min(wanted.get(demand, 0), limit, limit if self._can_grow else room)
             taken += targets[demand] * demand.cpus
@@ -102,7 +105,7 @@ class Pool:
 
     def poll(self) -> bool:
         """Says whether a worker has become ready, or has died while it was not."""
-        calls = {seat.call: seat for seat in self.seats if seat.call}
+        calls = {worker.call: worker for worker in self.workers if worker.call}
         answered, _ = (
             ray.wait(list(calls), num_returns=len(calls), timeout=0) if calls else ([], [])
         )
@@ -110,30 +113,30 @@ class Pool:
             self._hear(calls[call])
         return bool(answered)
 
-    def _hear(self, seat: Seat) -> None:
+    def _hear(self, worker: WorkerHandle) -> None:
         try:
-            ray.get(seat.call)
+            ray.get(worker.call)
         except ray.exceptions.RayError as error:
             failure = failure_of(error)
-            self._failed_starts += not seat.has_started
+            self._failed_starts += not worker.has_started
             if not failure.is_loss or self._failed_starts > self._settings.retries + len(
-                self.seats
+                self.workers
             ):
                 raise FitError(f"a worker could not start: {failure.reason}") from None
-            self._dismiss(seat)
+            self._dismiss(worker)
         else:
-            seat.call, seat.has_started, self._failed_starts = None, True, 0
+            worker.call, worker.has_started, self._failed_starts = None, True, 0
 
-    def lose(self, seat: Seat) -> None:
+    def lose(self, worker: WorkerHandle) -> None:
         """Its node may have died, so the idle workers must answer before they get work."""
-        self._dismiss(seat)
+        self._dismiss(worker)
         for other in self.idle():
             other.call = other.actor.ping.remote()
 
     def check_progress(self, waiting: Iterable[Demand]) -> None:
         """Say so if no work can run, and in the end give up."""
         now = time.monotonic()
-        if any(seat.is_busy for seat in self.seats):
+        if any(worker.is_busy for worker in self.workers):
             self._last_busy = self._last_note = now
             return
         kinds = list(waiting)
@@ -159,13 +162,13 @@ class Pool:
                 )
         return None
 
-    def _dismiss(self, seat: Seat) -> None:
-        self.seats.remove(seat)
-        ray.kill(seat.actor)
+    def _dismiss(self, worker: WorkerHandle) -> None:
+        self.workers.remove(worker)
+        ray.kill(worker.actor)
 
     def close(self) -> None:
-        for seat in list(self.seats):
-            self._dismiss(seat)
+        for worker in list(self.workers):
+            self._dismiss(worker)
 
 
 def _live_nodes() -> list[Node]:

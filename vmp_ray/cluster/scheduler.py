@@ -10,15 +10,19 @@ import ray
 
 from vmp_ray.cluster.failures import Failure, failure_of
 from vmp_ray.cluster.placement import Demand
-from vmp_ray.cluster.pool import Pool, Seat
+from vmp_ray.cluster.pool import Pool, WorkerHandle
 from vmp_ray.cluster.search import SearchRun
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError
-from vmp_ray.inference.training.recipes import Report
+from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.reporting.monitor import Monitor
 from vmp_ray.store.files import Record
+from vmp_ray.store.records import step_of
+from vmp_ray.store.results import Timing, TrialResult
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.base import ChainUnit, Checkpoint, FitUnit, Unit
+from vmp_ray.study.units.base import Checkpoint, Unit
+from vmp_ray.study.units.chain import ChainUnit
+from vmp_ray.study.units.fit import FitUnit
 
 _POLL_SECONDS, _SEARCH_POLL_SECONDS = 0.1, 0.02
 _REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
@@ -33,7 +37,7 @@ class Trial:
     number: int
 
 
-Job = Unit | Trial
+Task = Unit | Trial
 
 
 class Scheduler:
@@ -52,8 +56,8 @@ class Scheduler:
         self._left = remaining.total()
         roles = ["trainers", *["chains"] * (remaining["chain"] > 0)]
         self._pool = Pool(inputs, roles, monitor.note)
-        self._running: dict[str, tuple[Seat, Job]] = {}  # by key
-        self._waiting: dict[str, deque[tuple[int, Job]]] = {}  # by kind, each with its rank
+        self._running: dict[str, tuple[WorkerHandle, Task]] = {}  # by key
+        self._waiting: dict[str, deque[tuple[int, Task]]] = {}  # by kind, each with its rank
         self._streams: dict[Any, Unit] = {}
         self._search: SearchRun | None = None
         self._losses: Counter[str] = Counter()  # by key, since the unit's last checkpoint
@@ -78,30 +82,32 @@ class Scheduler:
     def _assign(self) -> None:
         """Listing the work takes longer as a study grows, so a long list is used for a while."""
         if time.monotonic() < self._planned_until:
-            self._fill_seats()
+            self._give_out_tasks()
         if self._pool.idle() or not self._waiting or time.monotonic() >= self._planned_until:
             self._plan()
-            self._fill_seats()
+            self._give_out_tasks()
         self._next_review = time.monotonic() + _REVIEW_SECONDS
 
     def _plan(self) -> None:
         began, state = time.monotonic(), self._state
-        jobs: list[Job] = [*self._trials(), *state.units()]
-        jobs = [job for job in jobs if not state.settled([job.key])]
+        tasks: list[Task] = [*self._trials(), *state.units()]
+        tasks = [task for task in tasks if not state.settled([task.key])]
         self._waiting = {}
-        for rank, job in enumerate(jobs):
-            if job.key not in self._running:
-                self._waiting.setdefault(job.kind, deque()).append((rank, job))
-        wanted = Counter(self._demand(job.kind) for job in jobs)
+        for rank, task in enumerate(tasks):
+            if task.key not in self._running:
+                self._waiting.setdefault(task.kind, deque()).append((rank, task))
+        wanted = Counter(self._demand(task.kind) for task in tasks)
         if self._pool.is_shared:  # workers start early for the later stages
-            wanted[self._pool.demands["trainers"]] = min(max(len(jobs), self._left), self._most)
+            wanted[self._pool.demands["trainers"]] = min(max(len(tasks), self._left), self._most)
         self._planned_until = began + (time.monotonic() - began) / _PLANNING_SHARE
         self._pool.staff(wanted)
 
-    def _fill_seats(self) -> None:
-        for seat in sorted(self._pool.idle(), key=lambda seat: FitUnit.kind not in seat.compiled):
-            if kind := self._choose(seat):
-                self._start(seat, self._waiting[kind].popleft()[1])
+    def _give_out_tasks(self) -> None:
+        for worker in sorted(
+            self._pool.idle(), key=lambda worker: FitUnit.kind not in worker.compiled
+        ):
+            if kind := self._choose(worker):
+                self._start(worker, self._waiting[kind].popleft()[1])
                 if not self._waiting[kind]:
                     del self._waiting[kind]
 
@@ -119,35 +125,35 @@ class Scheduler:
         plan = self._search.plan
         return [Trial(key, plan.label(n), n) for n, key in enumerate(plan.trial_keys)]
 
-    def _choose(self, seat: Seat) -> str | None:
+    def _choose(self, worker: WorkerHandle) -> str | None:
         """The kind of work that the worker should take next."""
-        suited = [kind for kind in self._waiting if self._demand(kind) == seat.demand]
+        suited = [kind for kind in self._waiting if self._demand(kind) == worker.demand]
         units = [kind for kind in suited if kind != Trial.kind]
         if Trial.kind in suited:
             # The search takes half of the workers, or more if the other units need fewer.
-            share = max(sum(other.demand == seat.demand for other in self._pool.seats) // 2, 1)
-            searching = sum(isinstance(job, Trial) for _, job in self._running.values())
+            share = max(sum(other.demand == worker.demand for other in self._pool.workers) // 2, 1)
+            searching = sum(isinstance(task, Trial) for _, task in self._running.values())
             if searching < share or not units:
                 return Trial.kind
         # Staying with a kind of unit that the worker has compiled saves compiling another.
-        known = [kind for kind in units if kind in seat.compiled]
+        known = [kind for kind in units if kind in worker.compiled]
         return min(known or units, key=lambda kind: self._waiting[kind][0][0], default=None)
 
-    def _start(self, seat: Seat, job: Job) -> None:
-        seat.is_busy, self._running[job.key] = True, (seat, job)
-        seat.compiled.add(FitUnit.kind if isinstance(job, Trial) else job.kind)
-        self._monitor.started(job.label)
-        if isinstance(job, Trial):
+    def _start(self, worker: WorkerHandle, task: Task) -> None:
+        worker.is_busy, self._running[task.key] = True, (worker, task)
+        worker.compiled.add(FitUnit.kind if isinstance(task, Trial) else task.kind)
+        self._monitor.started(task.label)
+        if isinstance(task, Trial):
             assert self._search
-            self._search.offer(job.number, seat.name)
+            self._search.offer(task.number, worker.name)
             return
         directory = self._state.directory
-        if isinstance(job, FitUnit):
-            checkpoint, damaged = directory.checkpoints.latest(job.key)
-            job = job.checkpointed(self._settings.checkpoint_seconds, checkpoint)
-            self._monitor.resumed(job.label, checkpoint.meta["step"] if checkpoint else 0, damaged)
-        needed = {key: directory.get(key) for key in job.needs}
-        self._streams[seat.actor.run.remote(job, needed)] = job
+        if isinstance(task, FitUnit):
+            checkpoint, damaged = directory.checkpoints.latest(task.key)
+            task = task.checkpointed(self._settings.checkpoint_seconds, checkpoint)
+            self._monitor.resumed(task.label, step_of(checkpoint) if checkpoint else 0, damaged)
+        needed = {key: directory.get(key) for key in task.needs}
+        self._streams[worker.actor.run.remote(task, needed)] = task
 
     def _poll_units(self) -> bool:
         """Handle the next message from a worker. Says whether a unit ended."""
@@ -175,7 +181,7 @@ class Scheduler:
             self._losses.pop(unit.key, None)
         else:
             self._monitor.report(
-                unit.key, unit.label, unit.method, unit.recipe, unit.watch, message
+                unit.key, unit.label, unit.method, unit.recipe, unit.tracked, message
             )
         return False
 
@@ -188,30 +194,31 @@ class Scheduler:
         while search and not search.events.empty():
             event, plan = search.events.get(), search.plan
             key, label = plan.trial_keys[event.number], plan.label(event.number)
-            if isinstance(event.outcome, Report):
-                self._monitor.report(key, label, "trial", event.recipe, plan.watch, event.outcome)
+            if isinstance(event.outcome, TrainingReport):
+                self._monitor.report(key, label, "trial", event.recipe, plan.tracked, event.outcome)
             else:
                 self._settle(key, event.outcome)
                 any_ended = True
         return any_ended
 
     def _settle(self, key: str, outcome: Record | Failure) -> None:
-        seat, job = self._running.pop(key)
-        seat.is_busy = False
+        worker, task = self._running.pop(key)
+        worker.is_busy = False
         if isinstance(outcome, Failure) and outcome.is_loss:
-            self._pool.lose(seat)
+            self._pool.lose(worker)
             self._planned_until = 0.0  # so that the worker is replaced at once
             self._losses[key] += 1
             if self._losses[key] <= self._settings.retries:
-                self._monitor.lost(key, job.label, outcome.reason)
+                self._monitor.lost(key, task.label, outcome.reason)
                 return
             outcome = Failure(f"{outcome.reason}, and resources.retries is used up")
         self._left -= 1
         if isinstance(outcome, Failure):
-            self._state.failures[key] = job.label, outcome.reason
-            self._monitor.ended(key, job.label, job.kind, "failed")
+            self._state.failures[key] = task.label, outcome.reason
+            self._monitor.ended(key, task.label, task.kind, "failed")
             return
         self._state.put(key, outcome)
-        meta = outcome.meta
-        detail = f"{meta['seconds'] + meta['compile_seconds']:.0f} s" if "seconds" in meta else ""
-        self._monitor.ended(key, job.label, job.kind, meta.get("status", "finished"), detail)
+        timing = Timing.of(outcome.meta)
+        seconds = timing.seconds + timing.compile_seconds
+        status = TrialResult.of(outcome.meta).status if isinstance(task, Trial) else "finished"
+        self._monitor.ended(key, task.label, task.kind, status, f"{seconds:.0f} s" * bool(seconds))

@@ -9,7 +9,7 @@ import math
 import queue
 import threading
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -25,19 +25,22 @@ from vmp_ray.cluster.failures import Failure
 from vmp_ray.cluster.trial import PENALTY, TrialProxy
 from vmp_ray.config.validation import is_whole
 from vmp_ray.inference.psi.rho import Rho
-from vmp_ray.inference.training.recipes import Recipe, Report
+from vmp_ray.inference.training.recipes import Recipe, TrainingReport
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import history_record
-from vmp_ray.study.plan import SearchPlan
+from vmp_ray.store.results import Timing, TrialResult
+from vmp_ray.study.search_plan import SearchPlan
 
 _RANDOM_TRIALS = 4  # before Optuna starts to model the objective
+_STOP_SECONDS = 8  # to end running trials, which keeps an interrupt within half a minute
+_START_SECONDS = 60  # with none running, Tune may still be starting, and must not be cut off
 
 
 @dataclass(frozen=True)
 class TrialEvent:
     number: int
     recipe: Recipe
-    outcome: Report | Record | Failure
+    outcome: TrainingReport | Record | Failure
 
 
 class SearchRun:
@@ -67,7 +70,7 @@ class SearchRun:
 
     def stop(self) -> None:
         self._offers.closed.set()
-        self._thread.join(timeout=8 if self._offers.taken else 60)
+        self._thread.join(timeout=_STOP_SECONDS if self._offers.taken else _START_SECONDS)
 
     def _run(
         self, stored: Mapping[int, Record], reference: np.ndarray | None, scratch: Path
@@ -143,8 +146,8 @@ class _Suggester(OptunaSearch):
             n_startup_trials=_RANDOM_TRIALS, seed=plan.seed + len(stored)
         )
         super().__init__(space, "score", "min", sampler=sampler)
-        for record in stored.values():
-            self.add_evaluated_point(record.meta["settings"], record.meta["scores"][-1][1])
+        for trial in (TrialResult.of(record.meta) for record in stored.values()):
+            self.add_evaluated_point(trial.settings, trial.last_score)
         self._plan, self._offers, self._first = plan, offers, own if is_inside else None
 
     # Tune pickles its searcher, but a search resumes from the run directory.
@@ -166,7 +169,7 @@ class _Suggester(OptunaSearch):
             "number": offer[0],
             "settings": settings,
             "worker": offer[1],
-            "work": ray.cloudpickle.dumps((self._plan.recipe(settings), self._plan.watch)),
+            "work": ray.cloudpickle.dumps((self._plan.recipe(settings), self._plan.tracked)),
         }
 
     def on_trial_complete(
@@ -196,7 +199,7 @@ def _scheduler(plan: SearchPlan, stored: Mapping[int, Record]) -> ASHAScheduler:
         trial: Any = SimpleNamespace(trial_id=f"stored-{number}")
         controller: Any = None
         scheduler.on_trial_add(controller, trial)
-        for percent, score in record.meta["scores"]:
+        for percent, score in TrialResult.of(record.meta).scores:
             if score < PENALTY:
                 scheduler.on_trial_result(controller, trial, {"percent": percent, "score": score})
     return scheduler
@@ -222,8 +225,8 @@ class _Recorder(tune.Callback):
     def __getstate__(self) -> dict[str, Any]:
         return {}  # Tune pickles its callbacks, but a search resumes from the run directory
 
-    def _put(self, trial: Any, outcome: Report | Record | Failure) -> None:
-        if not isinstance(outcome, Report):
+    def _put(self, trial: Any, outcome: TrainingReport | Record | Failure) -> None:
+        if not isinstance(outcome, TrainingReport):
             self._offers.taken.discard(trial.trial_id)
         self._events.put(TrialEvent(trial.config["number"], _recipe_of(trial), outcome))
 
@@ -237,7 +240,7 @@ class _Recorder(tune.Callback):
         self._results.setdefault(trial.trial_id, []).append(result)
         if report := result.get("report"):
             score = {"search/score": result["score"]} if result["score"] < PENALTY else {}
-            self._put(trial, replace(report, metrics=report.metrics | score))
+            self._put(trial, report.adding(score))
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         results, settings = self._results.pop(trial.trial_id), trial.config["settings"]
@@ -245,14 +248,11 @@ class _Recorder(tune.Callback):
             self._put(trial, failure)
             return
         reports = [result["report"] for result in results]
-        history = history_record(reports, _recipe_of(trial), self._plan.watch)
-        meta = {
-            "settings": settings,
-            "status": "cut" if reports[-1].status == "running" else reports[-1].status,
-            "scores": [(result["percent"], result["score"]) for result in results],
-            **results[-1]["clock"],
-        }
-        self._put(trial, Record(history.meta | meta, history.arrays))
+        history = history_record(reports, _recipe_of(trial), self._plan.tracked)
+        status: Any = "cut" if reports[-1].status == "running" else reports[-1].status
+        scores = [(result["percent"], result["score"]) for result in results]
+        own = TrialResult(settings, status, scores).record(Timing.of(results[-1]["clock"]))
+        self._put(trial, Record(history.meta | own.meta, history.arrays))
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         self._results.pop(trial.trial_id, None)

@@ -22,6 +22,9 @@ from vmp_ray.errors import FitError, InputError, without_secrets
 
 _TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process gives it
 _LOOPBACK = ("127.0.0.1", "localhost")
+_SHORT_PATH = 20  # letters. Ray's sockets add over 80, and their paths may have 107 bytes at most.
+_OBJECT_STORE_BYTES = 500 * 2**20  # Ray's default would reserve 30% of the memory
+_CONNECT_SECONDS = 10  # a head that is up answers at once
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -62,7 +65,7 @@ def check_address(address: str | None) -> None:
     if not (host and port.isdigit() and int(port) < 2**16):
         raise InputError(f"--address {address}: give HOST:PORT, such as 127.0.0.1:6379, or auto")
     try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        socket.create_connection((host.strip("[]"), int(port)), timeout=_CONNECT_SECONDS).close()
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot join the Ray cluster at {address}: {error}") from None
 
@@ -77,8 +80,7 @@ def _jax_can_use(*prefixes: str) -> bool:
 def ray_session(address: str | None) -> Iterator[Path]:
     """Keep Ray up, and give a scratch folder. A Ray that the caller started is used and left up."""
     with ExitStack() as stack:
-        # Ray puts sockets in this folder, and their paths may have 107 bytes at most.
-        short = len(tempfile.gettempdir()) < 20
+        short = len(tempfile.gettempdir()) < _SHORT_PATH
         scratch = Path(tempfile.mkdtemp(prefix="vmp", dir=None if short else "/tmp"))
         stack.enter_context(janitor.watching(scratch))
         stack.enter_context(environment(QUIET))
@@ -141,7 +143,7 @@ def _start_head(scratch: Path) -> None:
             include_dashboard=False,
             num_gpus=None if _jax_can_use("jax-cuda") else 0,
             resources={} if _jax_can_use("libtpu") else {"TPU": 0},
-            object_store_memory=500 * 2**20,
+            object_store_memory=_OBJECT_STORE_BYTES,
             runtime_env={"env_vars": {"HOME": real_home}},
             log_to_driver=False,
             logging_level=logging.ERROR,

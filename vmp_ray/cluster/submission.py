@@ -24,7 +24,7 @@ _UPLOAD_SECONDS = 600
 _OUTAGE_SECONDS = 120  # for which following outlasts a dashboard that does not answer
 
 
-class Jobs:
+class JobsServer:
     """A cluster's Jobs server. The token comes from where Ray looks, and goes only in headers."""
 
     def __init__(self, address: str) -> None:

@@ -31,12 +31,12 @@ class TrialProxy(tune.Trainable):
             return {"percent": 100, "score": PENALTY, "done": True, "failure": failure_of(error)}
 
     def _advance(self) -> dict[str, Any]:
-        recipe, watch = self._work
+        recipe, tracked = self._work
         if not self._worker:
             self._worker = ray.get_actor(self._worker_name)
-            ray.get(self._worker.begin_trial.remote(recipe, watch))
+            ray.get(self._worker.begin_trial.remote(recipe, tracked))
         report, clock = ray.get(self._worker.advance_trial.remote())
-        score = report.metrics["objective"]
+        score = report.objective
         if self._reference is not None:
             score = sketch_distance(report.sketches, self._reference)
         if report.status == "diverged" or not math.isfinite(score):

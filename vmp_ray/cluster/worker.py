@@ -7,7 +7,6 @@ import os
 import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import ray
@@ -17,7 +16,7 @@ from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, located, without_secrets
 
 if TYPE_CHECKING:
-    from vmp_ray.inference.training.recipes import Recipe, Report, Watch
+    from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
     from vmp_ray.store.files import Record
     from vmp_ray.study.units.base import Message, Unit
 
@@ -37,7 +36,7 @@ class Worker:
                 raise FitError(f"{socket.gethostname()} has vmp-ray {__version__}, not {version}")
             use_compile_cache()
             devices = _devices(role, backend)
-            from vmp_ray.study.units.base import Engine
+            from vmp_ray.study.units.engine import Engine
 
             inputs = ray.get(shared_inputs[0])
             self._source_paths = inputs.source.paths
@@ -57,19 +56,20 @@ class Worker:
                     message.meta["worker"] = self._facts
                 yield message
 
-    def begin_trial(self, recipe: "Recipe", watch: "Watch") -> None:
+    def begin_trial(self, recipe: "Recipe", tracked: "TrackedMarginals") -> None:
         from vmp_ray.inference.training.trainer import TRIAL_REPORTS
         from vmp_ray.study.units.stopwatch import Stopwatch
 
         self._clock = Stopwatch()
         with self._explaining(), self._clock.running():
-            self._trial = self._engine.trainer().begin(recipe, watch, reports=TRIAL_REPORTS)
+            self._trial = self._engine.trainer().begin(recipe, tracked, reports=TRIAL_REPORTS)
 
-    def advance_trial(self) -> tuple["Report", dict[str, Any]]:
+    def advance_trial(self) -> tuple["TrainingReport", dict[str, Any]]:
+        """The timing goes as plain values, so that the trial's proxy need not import the store."""
         with self._explaining(), self._clock.running():
             report = self._trial.advance()
-        metrics = report.metrics | {"seconds": self._clock.seconds}
-        return replace(report, metrics=metrics), asdict(self._clock)
+        timing = self._clock.timing
+        return report.adding({"seconds": timing.seconds}), timing.as_plain()
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:

@@ -11,20 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vmp_ray import models
 from vmp_ray.config.model_source import ModelSource, find_function, find_model
 from vmp_ray.config.schema import Select, Sweep
 from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.model.refusals import arguments_of, build_problem
+from vmp_ray.extension import Dataset, Extension, extension_of
+from vmp_ray.inference.analysis.criteria import CRITERIA
+from vmp_ray.inference.model.refusals import arguments_of
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import Problem, build_problem
 from vmp_ray.inference.psi.domain import Axis, Domain
 from vmp_ray.inference.psi.rho import Rho
-from vmp_ray.models.atlas import survey as dialect_data
-from vmp_ray.models.atlas.places import SiteMap
-from vmp_ray.models.atlas.survey_files import read_survey
-from vmp_ray.readers.data import as_numbers, read_data, read_groups, read_with_gaps, with_gaps
+from vmp_ray.readers.data import as_numbers, read_data, read_with_gaps, with_gaps
 
 # Arguments of `.sample`, which takes the amortised hyperparameters as keywords too.
 RESERVED_NAMES = ("n", "seed", "method", "extrapolate", "resample", "sites")
@@ -41,7 +40,7 @@ class Inputs:
     ranges: Mapping[str, tuple[float, float]]  # of the amortised hyperparameters, as trained
     functions: Mapping[str, ModelSource]  # of the draws, by their reference in the sweep
     data_note: str  # what the data are, if the user gave none
-    site_map: SiteMap | None = None
+    extension: Extension
 
     def problem(self) -> Problem:
         """Execute the model's source. The inputs were checked when they were first read."""
@@ -61,14 +60,15 @@ def read_inputs(source: SweepSource, overrides: Sequence[str] = ()) -> tuple[Inp
     model_source = find_model(sweep.model, file.folder_of("model"))
     with precision(sweep.train.x64):
         model = model_source.load()
-    if sweep.model == "dialect":
-        data, data_note, site_map = _read_atlas(file)
-    else:
-        (data, data_note), site_map = _read_data(file, model), None
+    for name in set(sweep.options) - {sweep.model}:
+        raise InputError(f"{file.label}: the section {name} goes with model: {name}")
+    kind = extension_of(sweep.model)
+    data, data_note, facts = kind.read(file) or Dataset(_read_data(file, model))
+    extension = kind(facts)
     try:
         problem = checked_problem(sweep, model, data)
         selects = tuple(
-            with_truth(select, file.folder_of("select"), site_map) for select in sweep.select
+            with_truth(select, file.folder_of("select"), extension) for select in sweep.select
         )
         folders = dict.fromkeys(sweep.sensitivity.functions, file.folder_of("sensitivity"))
         functions = {
@@ -79,52 +79,28 @@ def read_inputs(source: SweepSource, overrides: Sequence[str] = ()) -> tuple[Inp
         raise InputError(f"{file.label}: {error}") from None
     ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
     sweep = replace(sweep, select=selects)
-    inputs = Inputs(file.name, sweep, model_source, data, ranges, functions, data_note, site_map)
+    inputs = Inputs(file.name, sweep, model_source, data, ranges, functions, data_note, extension)
     return inputs, problem
 
 
-def _read_atlas(file: SweepFile) -> tuple[dict[str, Any], str, SiteMap]:
-    options, paths = file.sweep.dialect or dialect_data.DialectOptions(), file.data_paths
-    survey = read_survey(paths) if paths else dialect_data.simulate(options)
-    try:
-        data, site_map = dialect_data.split(survey, options)
-    except InputError as error:
-        raise InputError(f"{file.label}: {error}") from None
-    note = "" if paths else "simulated, with known locations; pass data=FOLDER for a real survey"
-    return data, note, site_map
-
-
-def _read_data(file: SweepFile, model: Callable[..., Any]) -> tuple[dict[str, Any], str]:
-    if file.sweep.dialect:
-        raise InputError(f"{file.label}: the section dialect goes with model: dialect")
-    built_in, paths = models.BUILT_IN.get(file.sweep.model), file.data_paths
-    if built_in and not paths:
-        return select_data(
-            model, built_in.default_data(), file.sweep.hyperparameters
-        ), built_in.default_note
+def _read_data(file: SweepFile, model: Callable[..., Any]) -> dict[str, Any]:
+    paths = file.data_paths
     where = ", ".join(map(str, paths))
-    if built_in and built_in.from_table:
-        if len(paths) > 1:
-            raise InputError(f"{file.label}: the model {file.sweep.model} reads one data file")
-        entries = read_groups(paths[0])
-        try:
-            return dict(built_in.from_table(entries)), ""
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
     names, takes_any = arguments_of(model)
     wanted = [name for name in names if name not in file.sweep.hyperparameters]
     data, unread = read_data(paths, wanted, and_others=takes_any)
     for name in set(unread) & set(names) & set(file.sweep.hyperparameters):
         raise InputError(f"'{name}' is both in {where} and under hyperparameters. Remove one")
     _refuse_unread(model, {*data, *file.sweep.hyperparameters}, unread, where)
-    return data, ""
+    return data
 
 
-def with_truth(select: Select, folder: Path, site_map: SiteMap | None) -> Select:
+def with_truth(select: Select, folder: Path, extension: Extension) -> Select:
     """Known values as nested lists with None for gaps, read from their file if one is named."""
-    is_mapped = site_map and select.criterion == "pmse" and select.site in (None, site_map.site)
-    if site_map and is_mapped and select.truth is None and any(site_map.scored):
-        select = replace(select, site=site_map.site, truth=site_map.truth)
+    if select.truth is None and CRITERIA[select.criterion].takes("truth"):
+        featured = extension.featured_site
+        if featured and featured.truth is not None and select.site in (None, featured.name):
+            select = replace(select, site=featured.name, truth=featured.truth)
     if select.truth is None:
         return select
     if isinstance(select.truth, str | os.PathLike):

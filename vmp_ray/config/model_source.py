@@ -8,6 +8,7 @@ import functools
 import importlib
 import importlib.abc
 import importlib.util
+import inspect
 import linecache
 import sys
 import tokenize
@@ -19,8 +20,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from vmp_ray import limits, models
+from vmp_ray import limits
 from vmp_ray.errors import InputError, located, suggest
+from vmp_ray.extension import BUILT_IN, extension_of
 
 
 @dataclass(frozen=True)
@@ -62,14 +64,13 @@ class ModelSource:
 
 def find_model(reference: str, folder: Path) -> ModelSource:
     """Resolve `file.py:function`, `module:function` or a built-in's name."""
-    if reference in models.NAMES:
-        entry = f"{reference}.py"
-        (path,) = models.FOLDER.glob(f"*/{entry}")
-        return ModelSource({entry: _read(path)}, entry, "model", str(path.parent))
+    if reference in BUILT_IN:
+        path = Path(inspect.getfile(extension_of(reference))).with_name(f"{reference}.py")
+        return ModelSource({path.name: _read(path)}, path.name, "model", str(path.parent))
     if ":" not in reference:
         raise InputError(
             f"model: '{reference}' is not file.py:function, module:function or a built-in. "
-            + suggest(reference, models.NAMES)
+            + suggest(reference, BUILT_IN)
         )
     return find_function(reference, folder)
 

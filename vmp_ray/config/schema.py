@@ -4,24 +4,25 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, cast
 
 from annotated_types import Ge, Gt, Le, MaxLen, MinLen
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     ConfigDict,
+    Field,
     PlainSerializer,
     PlainValidator,
     StringConstraints,
     TypeAdapter,
-    with_config,
 )
 
 from vmp_ray.config.distributions import parse_hyperparameter
-from vmp_ray.errors import InputError
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
-from vmp_ray.models.atlas.survey import DialectOptions
 
 T = TypeVar("T")
 
@@ -51,6 +52,12 @@ def _dotted(space: Any) -> Any:
             {f"{key}.{name}": entry for name, entry in value.items()} if nested else {key: value}
         )
     return {key: value for key, value in flat.items() if value is not None}
+
+
+def _criterion(name: str) -> str:
+    if name not in CRITERIA:
+        raise InputError(f"unknown criterion '{name}'. {suggest(name, CRITERIA)}")
+    return name
 
 
 def _plain(value: Any) -> Any:
@@ -104,7 +111,7 @@ class Compare:
 
 @dataclass(frozen=True)
 class Select:
-    criterion: Literal["elbo", "elpd", "waic", "pmse", "function"]
+    criterion: Annotated[str, AfterValidator(_criterion)]
     site: str | None = None
     truth: Any = None  # for pmse: the site's known values, null where unknown, or a file of them
     function: str | None = None  # file.py:function, of the draws
@@ -116,7 +123,7 @@ class Select:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    at: dict[str, float] = field(default_factory=dict)  # the centre; rho's median if not given
+    at: dict[str, float] = field(default_factory=dict)  # the centre; the medians if not given
     sites: Many[str] = ()  # every latent and deterministic site if empty
     functions: Many[str] = ()  # file.py:function, each giving a value for every draw
 
@@ -155,7 +162,6 @@ class Wandb:
     tags: Many[Annotated[str, MinLen(1), MaxLen(64)]] = ()
 
 
-@with_config(ConfigDict(extra="forbid", allow_inf_nan=False))
 @dataclass(frozen=True)
 class Sweep:
     model: str
@@ -163,7 +169,6 @@ class Sweep:
     hyperparameters: dict[str, Hyperparameter] = field(default_factory=dict)
     temper: dict[str, Many[str]] = field(default_factory=dict)
     local: Many[str] = ()
-    dialect: DialectOptions | None = None
     train: TrainSettings = field(default_factory=TrainSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     search: Search | None = None
@@ -172,10 +177,13 @@ class Sweep:
     sensitivity: Sensitivity = field(default_factory=Sensitivity)
     resources: Resources = field(default_factory=Resources)
     wandb: Wandb = field(default_factory=Wandb)
+    # Not a key itself: it holds each section that is named after a built-in model.
+    options: Annotated[dict[str, Any], Field(exclude=True)] = field(default_factory=dict)
 
     def as_plain(self) -> dict[str, Any]:
         """Every key, defaults included, as JSON values that `parse_sweep` reads back."""
-        return dict(adapter().dump_python(self, mode="json"))
+        sections = {name: _as_plain(section) for name, section in self.options.items()}
+        return _as_plain(self) | sections
 
     @property
     def function_references(self) -> list[str]:
@@ -184,5 +192,10 @@ class Sweep:
 
 
 @cache
-def adapter() -> TypeAdapter[Sweep]:
-    return TypeAdapter(Sweep)
+def adapter(section: Any) -> TypeAdapter[Any]:
+    """For a dataclass. Pydantic takes a config only for a type that wraps one."""
+    return TypeAdapter(section | None, config=ConfigDict(extra="forbid", allow_inf_nan=False))
+
+
+def _as_plain(section: Any) -> dict[str, Any]:
+    return dict(adapter(cast(Any, type(section))).dump_python(section, mode="json"))

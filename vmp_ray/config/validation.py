@@ -14,12 +14,18 @@ from pydantic import (
 from vmp_ray import limits
 from vmp_ray.config.schema import Compare, Search, Select, Sweep, adapter
 from vmp_ray.errors import InputError, suggest
+from vmp_ray.extension import BUILT_IN, extension_of
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 
 
 def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
-    sweep = _validate({key: value for key, value in plain.items() if value is not None})
+    given = {key: value for key, value in plain.items() if value is not None}
+    sections = {name: given.pop(name) for name in BUILT_IN if name in given and _options(name)}
+    if "options" in given:
+        raise InputError(f"unknown key 'options'. {suggest('options', _keys_at([]))}")
+    options = {name: _validate(own, _options(name), name) for name, own in sections.items()}
+    sweep: Sweep = dataclasses.replace(_validate(given), options=options)
     _check_work(sweep)
     if sweep.search:
         _check_search(sweep, sweep.search)
@@ -45,18 +51,23 @@ def with_settings(sweep: Sweep, settings: Mapping[str, Any]) -> tuple[FlowSettin
     return changed.flow, changed.train
 
 
-def _validate(plain: Mapping[str, Any]) -> Sweep:
+def _options(model: str) -> Any:
+    return extension_of(model).options
+
+
+def _validate(plain: Any, section: type = Sweep, *path: str) -> Any:
     try:
-        return adapter().validate_python(plain)
+        return adapter(section).validate_python(plain)
     except ValidationError as error:
         # A misspelt key also shows up as a missing one; the misspelling is the cause.
         first = min(error.errors(), key=lambda e: e["type"] != "unexpected_keyword_argument")
-    location = [str(part) for part in first["loc"]]
+    location = [*path, *map(str, first["loc"])]
     key = ".".join(location)
-    if isinstance(plain.get("select"), Mapping):  # not written as a list
+    sweep = {} if path else plain
+    if isinstance(sweep.get("select"), Mapping):  # not written as a list
         key = key.replace("select.0", "select")
     if first["type"] == "unexpected_keyword_argument":
-        declared = plain.get("hyperparameters")
+        declared = sweep.get("hyperparameters")
         hint = suggest(location[-1], _keys_at(location[:-1]))
         if isinstance(declared, Mapping) and key in declared:
             hint = f"Did you mean 'hyperparameters.{key}'?"
@@ -70,9 +81,12 @@ def _validate(plain: Mapping[str, Any]) -> Sweep:
 
 
 def _keys_at(location: list[str]) -> list[str]:
+    if not location:
+        own = [entry.name for entry in dataclasses.fields(Sweep) if entry.name != "options"]
+        return own + list(filter(_options, BUILT_IN))
     section: Any = Sweep
     for key in itertools.filterfalse(str.isdigit, location):
-        kind = typing.get_type_hints(section)[key]
+        kind = typing.get_type_hints(section).get(key) or _options(key)
         section = next(filter(dataclasses.is_dataclass, (kind, *typing.get_args(kind))))
     return [entry.name for entry in dataclasses.fields(section)]
 

@@ -1,30 +1,31 @@
 """A validated inference problem: a model's densities and the region of psi to cover."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
-import jax
 import numpy as np
 
 from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.local.by_flow import FlowSites
+from vmp_ray.inference.local.by_grid import GridSites
+from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import NO_FOLD, Folds
+from vmp_ray.inference.model.refusals import checked_target
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Domain
+from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.modes import has_several_modes
 from vmp_ray.inference.quadrature.plate import Plate, find_plate
 from vmp_ray.inference.settings import FlowSettings
 
-
-@contextmanager
-def precision(x64: bool) -> Iterator[None]:
-    """JAX's precision for this thread only, so that a caller's own settings are left alone."""
-    with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
-        yield
+# Rho's quantiles at which local modes are sought: the middle, and near each end.
+_PROBED_QUANTILES = (0.5, 0.05, 0.95)
 
 
 @dataclass(frozen=True)
@@ -46,15 +47,15 @@ class Problem:
     @cached_property
     def has_local_modes(self) -> bool:
         """Whether the local sites lie along a plate, and some element has several modes."""
-        psi = self.domain.quantiles(np.full((len(self.domain.axes), 3), [0.5, 0.05, 0.95]).T)
+        psi = self.domain.quantiles(np.full((len(self.domain.axes), 3), _PROBED_QUANTILES).T)
         with precision(self.x64):
             return bool(self.plate and has_several_modes(self.plate, psi))
 
-    def grid(self, flow: FlowSettings) -> Grid | None:
-        """The grid of a flow whose settings have been chosen, if it has one."""
+    def local(self, flow: FlowSettings) -> LocalSites:
+        """How a flow whose settings have been chosen treats the local sites."""
         if flow.grid and flow.splits is not None and self.plate:
-            return Grid(self.plate, flow.grid, flow.splits)
-        return None
+            return GridSites(self.target, Grid(self.plate, flow.grid, flow.splits))
+        return FlowSites(self.target) if self.target.has_two_stages else LocalSites(self.target)
 
     def holding_out(self, folds: Folds) -> "Problem":
         return replace(self, target=replace(self.target, folds=folds))
@@ -87,6 +88,18 @@ class Problem:
         for name in () if extrapolate else self.domain.outside(vector):
             raise InputError(
                 f"{name}={values[name]:g} is outside the trained range, {spans[name]}. "
-                f"Widen its distribution, {axes[name].rho}, and fit again{remedy}"
+                f"Widen its range, {axes[name].rho}, and fit again{remedy}"
             )
         return vector
+
+
+def build_problem(
+    model: Callable[..., Any],
+    data: Mapping[str, Any],
+    hyperparameters: Mapping[str, Rho | float],
+    temper: Mapping[str, Sequence[str]],
+    local: Sequence[str],
+    *,
+    x64: bool,
+) -> Problem:
+    return Problem(*checked_target(model, data, hyperparameters, temper, local, x64=x64), x64)

@@ -1,15 +1,15 @@
 """Settings of the flow, its training and NUTS, with their defaults and valid ranges.
 
-automatic.py replaces each `auto` and `None` before a fit.
+approximation/auto_settings.py replaces each `auto` and `None` before a fit.
 """
 
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Gt, Le, Lt, MultipleOf
 
 INNER_WARMUP = 12  # transitions in which each short chain adapts its step size
-MAX_DEPTH = 10
+MAX_DEPTH = 10  # NumPyro's own default
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,18 @@ class FlowSettings:
     local: Literal["auto", "flow", "grid"] = "auto"
     grid: Annotated[int, Ge(8), Le(1024)] | None = None  # cells along each axis
     splits: Annotated[int, Ge(0), Le(32)] | None = None  # rounds of splitting cells
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """For units' keys. Settings that do nothing are left out, so that stored keys hold."""
+        idle = ["rank"] * (self.family != "structured")
+        idle += ["local", "grid", "splits"] * (self.local != "grid")
+        return {name: value for name, value in asdict(self).items() if name not in idle}
+
+    @property
+    def local_identity(self) -> list[int | None]:
+        """The part that NUTS depends on."""
+        return [self.grid, self.splits] if self.local == "grid" else []
 
 
 @dataclass(frozen=True)

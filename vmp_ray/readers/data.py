@@ -48,21 +48,11 @@ def read_data(
     paths: Sequence[Path], wanted: Collection[str], *, and_others: bool = False
 ) -> tuple[dict[str, Any], list[str]]:
     """The wanted entries of all the files, and the names of the entries left unread."""
-    entries = [entry for path in paths for entry in _entries(path, wanted)]
-    chosen = _by_name(entries, wanted, and_others=and_others)
+    entries = [entry for path in paths for entry in entries_of(path, wanted)]
+    chosen = by_name(entries, wanted, and_others=and_others)
     read = {entry.name for entry in chosen.values()}
     unread = [entry.name for entry in entries if entry.name not in read]
     return {name: entry.numbers() for name, entry in chosen.items()}, unread
-
-
-def read_groups(path: Path) -> dict[str, Any]:
-    """A file's `group` labels and their `value`s. Or else every entry, with blanks as NaN."""
-    long = ("group", "value")
-    entries = _entries(path, long)
-    if "group" not in (chosen := _by_name(entries, long)):
-        every = _by_name(entries, (), and_others=True)
-        return {name: entry.numbers_with_gaps() for name, entry in every.items()}
-    return {name: e.labels() if name == "group" else e.numbers() for name, e in chosen.items()}
 
 
 def read_with_gaps(path: Path, name: str) -> np.ndarray:
@@ -77,8 +67,8 @@ def read_columns(
 
 
 def _needed(path: Path, needed: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Entry]:
-    entries = _entries(path, needed)
-    chosen = _by_name(entries, [*needed, *optional])
+    entries = entries_of(path, needed)
+    chosen = by_name(entries, [*needed, *optional])
     for name in needed:
         if name not in chosen:
             found = [entry.name for entry in entries]
@@ -86,7 +76,7 @@ def _needed(path: Path, needed: Sequence[str], optional: Sequence[str] = ()) -> 
     return chosen
 
 
-def _by_name(
+def by_name(
     entries: Sequence[Entry], wanted: Collection[str], *, and_others: bool = False
 ) -> dict[str, Entry]:
     where = ", ".join(dict.fromkeys(str(entry.path) for entry in entries))
@@ -130,7 +120,7 @@ def as_numbers(value: Any, label: str) -> Any:
     return array.item() if array.ndim == 0 else array
 
 
-def _entries(path: Path, expected: Collection[str]) -> list[Entry]:
+def entries_of(path: Path, expected: Collection[str]) -> list[Entry]:
     suffix, readers = path.suffix.lower(), {".json": _json, ".npz": _npz}
     if not path.is_file():
         raise InputError(f"{path}: no such data file")

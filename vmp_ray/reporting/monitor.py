@@ -4,40 +4,26 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
-
-from vmp_ray.inference.draws.sketch import sketch_distance
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.inference.training.recipes import Recipe, Report, Watch
+from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.status_log import Status
-
-
-def distance_metrics(state: StudyState, watch: Watch, sketches: np.ndarray) -> dict[str, float]:
-    """Mean marginal W1 to NUTS at each watched psi that has a reference, and their mean."""
-    metrics = {}
-    for point, candidate in zip(watch.psi, sketches, strict=True):
-        reference = state.sketch(state.plan.references.get(point, ()))
-        if reference is not None and watch.sites == state.plan.sites:
-            name = f"wasserstein/{state.plan.describe(point)}"
-            metrics[name] = sketch_distance(candidate, reference)
-    return metrics | ({"wasserstein/mean": float(np.mean([*metrics.values()]))} if metrics else {})
+from vmp_ray.study.status_log import StatusLog
 
 
 @dataclass
 class _Run:
     """A trial or fit. Its distances wait here until the chains that they need have ended."""
 
-    watch: Watch
-    waiting: list[Report] = field(default_factory=list)
+    tracked: TrackedMarginals
+    waiting: list[TrainingReport] = field(default_factory=list)
     status: str | None = None
 
 
 class Monitor:
     def __init__(
-        self, state: StudyState, progress: Progress, status: Status, tracker: Tracker
+        self, state: StudyState, progress: Progress, status: StatusLog, tracker: Tracker
     ) -> None:
         self._state, self._progress, self._tracker = state, progress, tracker
         self._status, self.note = status, progress.line
@@ -58,14 +44,20 @@ class Monitor:
             self._tracker.finish(key, "lost")
 
     def report(
-        self, key: str, label: str, kind: str, recipe: Recipe, watch: Watch, report: Report
+        self,
+        key: str,
+        label: str,
+        kind: str,
+        recipe: Recipe,
+        tracked: TrackedMarginals,
+        report: TrainingReport,
     ) -> None:
         if key not in self._runs:
-            self._runs[key] = _Run(watch)
+            self._runs[key] = _Run(tracked)
             self._tracker.begin(key, label, kind, self._config(recipe))
         self._runs[key].waiting.append(report)
         self._tracker.log(key, {"step": report.step, **report.metrics})
-        self._progress.update(label, report.step, recipe.train.steps, report.metrics["objective"])
+        self._progress.update(label, report.step, recipe.train.steps, report.objective)
         self._status.running(label, f"step {report.step} of {recipe.train.steps}")
         self._flush()
 
@@ -92,10 +84,10 @@ class Monitor:
 
     def _flush(self) -> None:
         for key, run in list(self._runs.items()):
-            if not all(map(self._has_ended, run.watch.psi)):
+            if not all(map(self._has_ended, run.tracked.psi)):
                 continue
             for report in run.waiting:
-                if metrics := distance_metrics(self._state, run.watch, report.sketches):
+                if metrics := self._state.distances_to_nuts(run.tracked, report.sketches):
                     self._tracker.log(key, {"step": report.step, **metrics})
             run.waiting.clear()
             if run.status:

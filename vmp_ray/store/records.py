@@ -13,7 +13,7 @@ from vmp_ray.inference.psi.domain import Warp
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.inference.start.design import Start
 from vmp_ray.inference.start.polynomial import Polynomial
-from vmp_ray.inference.training.recipes import Recipe, Report, Watch
+from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.trainer import Snapshot
 from vmp_ray.store.files import Record
 
@@ -33,7 +33,9 @@ def approximation_arrays(approximation: Approximation) -> dict[str, np.ndarray]:
 
 
 def approximation_of(record: Record) -> Approximation:
-    blocks = (Polynomial(**_under(f"start/{name}/", record)) for name in Start._fields[1:])
+    blocks = (
+        Polynomial(**_under(f"start/{name}/", record)) for name in ("shared", "imputed", "local")
+    )
     start = Start(Warp(**_under("start/warp/", record)), *blocks)
     return Approximation(unflatten_dict(_under("weights/", record), sep="/"), start)
 
@@ -50,25 +52,30 @@ def recipe_of(record: Record) -> Recipe:
     return Recipe(flow, train, stored["seed"], at, stored["parent"], folds, box)
 
 
-def history_record(reports: list[Report], recipe: Recipe, watch: Watch) -> Record:
+def history_record(
+    reports: list[TrainingReport], recipe: Recipe, tracked: TrackedMarginals
+) -> Record:
     meta = {
         "recipe": asdict(recipe),
-        "watch": asdict(watch),
+        "watch": asdict(tracked),
         "history": [{"step": report.step, **report.metrics} for report in reports],
     }
     return Record(meta, {"sketches": np.stack([report.sketches for report in reports])})
 
 
-def reports_of(record: Record) -> list[Report]:
-    return [
-        Report(row["step"], "running", {k: v for k, v in row.items() if k != "step"}, sketches)
-        for row, sketches in zip(record.meta["history"], record.arrays["sketches"], strict=True)
-    ]
+def reports_of(record: Record) -> list[TrainingReport]:
+    def report(
+        sketches: np.ndarray, /, step: int, objective: float, **curves: float
+    ) -> TrainingReport:
+        return TrainingReport(step, "running", objective, curves, sketches)
+
+    pairs = zip(record.arrays["sketches"], record.meta["history"], strict=True)
+    return [report(sketches, **row) for sketches, row in pairs]
 
 
-def watch_of(record: Record) -> Watch:
+def tracked_of(record: Record) -> TrackedMarginals:
     stored = record.meta["watch"]
-    return Watch(tuple(map(tuple, stored["psi"])), tuple(stored["sites"]))
+    return TrackedMarginals(tuple(map(tuple, stored["psi"])), tuple(stored["sites"]))
 
 
 def snapshot_record(snapshot: Snapshot) -> Record:
@@ -78,12 +85,16 @@ def snapshot_record(snapshot: Snapshot) -> Record:
     return Record(meta, arrays | approximation_arrays(snapshot.approximation))
 
 
+def step_of(checkpoint: Record) -> int:
+    return int(checkpoint.meta["step"])
+
+
 def snapshot_of(record: Record) -> Snapshot:
     leaves, meta, arrays = _under("optimizer/", record), record.meta, record.arrays
     return Snapshot(
         approximation_of(record),
         [leaves[str(n)] for n in range(len(leaves))],
-        meta["step"],
+        step_of(record),
         meta["reports"],
         arrays["losses"],
         arrays["untrained"],

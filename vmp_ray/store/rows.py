@@ -1,14 +1,213 @@
-"""Rows of tidy tables, as units store them."""
+"""A type for a row of each table. A field's name is its column's: see docs/run-directory.md."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Self
+
+import pandas as pd
 
 from vmp_ray.inference.psi.domain import describe
+from vmp_ray.inference.verdicts import Verdict
 
-Rows = list[dict[str, Any]]
+Tables = dict[str, list[dict[str, Any]]]  # as JSON holds them, on their way to pandas
+_CLASHING = "psi."  # begins a hyperparameter's column if the table has another of that name
 
 
-def at_psi(values: Mapping[str, float], row: Mapping[str, Any]) -> dict[str, Any]:
-    """The row after its psi, which is given as one label and as a column for each value."""
-    columns = {f"psi.{n}" if n in row or n == "point" else n: x for n, x in values.items()}
-    return {"point": describe(values), **columns, **row}
+@dataclass
+class Row:
+    table: ClassVar[str]
+    point: str = field(default="", kw_only=True)  # its psi in words, in a table that has one
+
+    @classmethod
+    def of(cls, table: pd.DataFrame | None) -> list[Self]:
+        if table is None:
+            return []
+        own = table[[entry.name for entry in fields(cls) if entry.name in table]]
+        return [cls(**row) for row in own.to_dict("records")]  # type: ignore[misc]
+
+
+def tables_of(rows: Iterable[Row]) -> Tables:
+    tables: Tables = {}
+    for row in rows:
+        columns = {name: value for name, value in vars(row).items() if name != "point"}
+        tables.setdefault(row.table, []).append(columns)
+    return tables
+
+
+def at_psi(values: Mapping[str, float], tables: Tables) -> Tables:
+    """Each row after its psi, which is given as one label and as a column for each value."""
+
+    def placed(row: Mapping[str, Any]) -> dict[str, Any]:
+        columns = {_CLASHING * (n in row or n == "point") + n: x for n, x in values.items()}
+        return {"point": describe(values), **columns, **row}
+
+    return {name: list(map(placed, rows)) for name, rows in tables.items()}
+
+
+def joined(parts: Iterable[Tables]) -> Tables:
+    tables: Tables = {}
+    for part in parts:
+        for name, rows in part.items():
+            tables.setdefault(name, []).extend(rows)
+    return tables
+
+
+def psi_columns(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The values that `at_psi` added, under the hyperparameters' own names."""
+    return table[[_CLASHING + n if _CLASHING + n in table else n for n in names]].set_axis(
+        list(names), axis=1
+    )
+
+
+@dataclass
+class PosteriorRow(Row):
+    table = "posteriors"
+    method: str
+    scalar: str
+    mean: float
+    sd: float
+    q5: float
+    q50: float
+    q95: float
+
+
+@dataclass
+class DensityRow(Row):
+    table = "densities"
+    method: str
+    scalar: str
+    value: float
+    density: float
+
+
+@dataclass
+class DrawRow(Row):
+    table = "draws"
+    method: str
+    scalar: str
+    draw: int
+    value: float
+
+
+@dataclass
+class GapRow(Row):
+    table = "gaps"
+    stage: int
+    vmp_elbo: float
+    vp_elbo: float
+    gap: float
+    se: float
+    seeds: int
+
+
+@dataclass
+class VariantRow(Row):
+    table = "variants"
+    method: str
+    stage: int
+    elbo: float
+    above_vmp: float
+    se: float
+
+
+@dataclass
+class DistanceRow(Row):
+    table = "distances"
+    method: str
+    scalar: str
+    distance: float
+    se: float
+    floor: float
+    reference_converged: bool
+
+
+@dataclass
+class ReferenceRow(Row):
+    table = "references"
+    r_hat: float
+    ess: float
+    divergences: int
+    doubling_shift: float
+    problems: str
+    converged: bool
+
+
+@dataclass
+class TrustRow(Row):
+    table = "trust"
+    stage: int
+    pareto_k: float
+    efficiency: float
+    shift: float
+    impossible: float
+    verdict: Verdict
+
+
+@dataclass
+class SensitivityRow(Row):
+    table = "sensitivity"
+    hyperparameter: str
+    value: float
+    site: str
+    scalar: str
+    mean: float
+    sd: float
+    q5: float
+    q95: float
+    doubtful: bool
+
+
+@dataclass
+class InfluenceRow(Row):
+    table = "influence"
+    site: str
+    hyperparameter: str
+    movement: float
+    scalar: str
+    doubtful: bool
+    rank: int = 0
+
+
+@dataclass
+class SelectionRow(Row):
+    table = "selections"
+    hyperparameter: str
+    selected: float
+    low: float
+    high: float
+    held: bool
+    value: float
+    se: float
+
+
+@dataclass
+class ProfileRow(Row):
+    table = "profiles"
+    hyperparameter: str
+    at: float
+    value: float
+    margin: float
+    as_good: bool
+
+
+@dataclass
+class HistoryRow(Row):
+    table = "history"
+    unit: str
+    kind: str
+    method: str
+    step: int
+    metric: str
+    value: float
+
+
+@dataclass
+class CostRow(Row):
+    table = "costs"
+    method: str
+    seconds_once: float
+    seconds_per_psi: float
+    search_seconds: float
+    compile_seconds: float
+    break_even: float
+    break_even_with_search: float

@@ -8,10 +8,9 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import filelock
 import pandas as pd
@@ -19,17 +18,28 @@ import yaml
 
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.model_source import ModelSource
+from vmp_ray.config.schema import Sweep
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError
-from vmp_ray.models.atlas.places import SiteMap
+from vmp_ray.extension import Extension, extension_of
 from vmp_ray.store import files
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import fingerprint_of
-from vmp_ray.store.outcome import Outcome
+from vmp_ray.store.results import (
+    Manifest,
+    Outcome,
+    Outline,
+    Results,
+    SliderCurves,
+    StageCount,
+    Status,
+    StoredModel,
+)
 
 FORMAT = 2  # it only adds to format 1, which is read as it is
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
+_GROUP_LETTERS = 64  # of the study's name, which leaves room within W&B's 128
 _TEXT_COLUMNS = (
     "unit",
     "point",
@@ -39,8 +49,6 @@ _TEXT_COLUMNS = (
     "hyperparameter",
     "selection",
     "warnings",
-    "profile",
-    "levels",
     "method",
 )
 _DAMAGE = (OSError, TypeError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
@@ -88,14 +96,14 @@ class RunDirectory:
     def _write_inputs(self, inputs: Inputs) -> None:
         fingerprint, source = fingerprint_of(inputs), inputs.source
         if self._manifest_path.exists():
-            stored = self._manifest()["fingerprint"]
-            if changed := [name for name in fingerprint if stored[name] != fingerprint[name]]:
+            stored = self._manifest()
+            if changed := [n for n, own in fingerprint.items() if stored.fingerprint[n] != own]:
                 raise InputError(
                     f"{self.path} holds a run with different {' and '.join(changed)}, and results "
                     "are never mixed. Choose another directory with --out, or delete this one"
                 )
-            if self._manifest()["format"] != FORMAT:
-                files.write_json(self._manifest_path, self._manifest() | {"format": FORMAT})
+            if stored.format != FORMAT:
+                files.write_json(self._manifest_path, replace(stored, format=FORMAT).as_plain())
             if not self._results_path.exists():
                 self._write_sweep(inputs)
             return
@@ -103,22 +111,18 @@ class RunDirectory:
             files.write_text(self.path / "model" / name, text)
         files.write_arrays(self.path / "data.npz", inputs.data)
         self._write_sweep(inputs)
-        manifest = {
-            "format": FORMAT,
-            "name": inputs.name,
-            "group": f"{inputs.name[:64]}-{secrets.token_hex(3)}",
-            "fingerprint": fingerprint,
-            "model": {
-                "files": list(source.files),
-                "entry": source.entry,
-                "function": source.function,
-            },
-            "data_note": inputs.data_note,
-            "ranges": dict(inputs.ranges),
-            "versions": {name: metadata.version(name) for name in _PACKAGES}
-            | {"python": platform.python_version()},
-        }
-        files.write_json(self._manifest_path, manifest)
+        versions = {name: metadata.version(name) for name in _PACKAGES}
+        manifest = Manifest(
+            format=FORMAT,
+            name=inputs.name,
+            group=f"{inputs.name[:_GROUP_LETTERS]}-{secrets.token_hex(3)}",
+            fingerprint=fingerprint,
+            model=StoredModel(list(source.files), source.entry, source.function),
+            data_note=inputs.data_note,
+            ranges=dict(inputs.ranges),
+            versions=versions | {"python": platform.python_version()},
+        )
+        files.write_json(self._manifest_path, manifest.as_plain())
 
     def _write_sweep(self, inputs: Inputs) -> None:
         stored = {
@@ -130,8 +134,8 @@ class RunDirectory:
         files.write_json(
             self.path / "functions.json", {k: v | {"folder": ""} for k, v in functions.items()}
         )
-        if inputs.site_map:
-            files.write_json(self.path / "map.json", asdict(inputs.site_map))
+        if inputs.extension.facts:
+            files.write_json(self.path / inputs.extension.facts_file, inputs.extension.facts)
         files.write_text(self.path / "sweep.yaml", text)
 
     @contextmanager
@@ -143,7 +147,7 @@ class RunDirectory:
         except (*_DAMAGE, yaml.YAMLError) as error:
             raise InputError(f"{path} is missing or damaged: {error}") from None
 
-    def _manifest(self) -> dict[str, Any]:
+    def _manifest(self) -> Manifest:
         if not self._manifest_path.is_file():
             raise InputError(f"{self.path} is not a run directory: it has no run.json")
         with self._reading(self._manifest_path) as path:
@@ -153,60 +157,58 @@ class RunDirectory:
                     f"{self.path} has format {manifest['format']}, and this version of vmp-ray "
                     f"reads formats up to {FORMAT}. Upgrade vmp-ray"
                 )
-        return dict(manifest)
+            return Manifest.of(manifest)
 
     @property
     def group(self) -> str:
-        """Names the study in W&B, across every attempt at it."""
-        return str(self._manifest()["group"])
+        return self._manifest().group
 
     def outcome(self) -> Outcome:
         """The results of the last study that ran to its end."""
         manifest, results = self._manifest(), self.results()
         if results is None:
             raise InputError(f"{self.path} is not finished. Run its sweep again to resume it")
-        tables, site_map = {}, self._site_map()
-        for name in results["tables"]:
+        tables, extension, key = {}, self._extension(), results.explorer
+        for name in results.tables:
             with self._reading(self.tables_path / f"{name}.csv") as path:
-                tables[name] = files.read_table(path, _TEXT_COLUMNS)
-        key = results.get("explorer")
-        explorer = self.get(key) if key and self.has(key) else None
-        return Outcome(manifest, self._sweep(), results, tables, site_map, explorer)
+                tables[name] = files.read_table(path, _TEXT_COLUMNS + extension.text_columns)
+        sliders = SliderCurves.of(self.get(key)) if key and self.has(key) else None
+        return Outcome(manifest, self._sweep(), results, tables, sliders, extension)
 
-    def outline(self) -> dict[str, Any]:
-        """What is known of a study from its start: its group, its sweep and its main axis."""
-        manifest, sweep = self._manifest(), self._sweep()
-        axes = sorted(manifest["ranges"], key=lambda name: name not in sweep["temper"])
-        axis = (self.results() or {}).get("main_axis", next(iter(axes), None))
-        return {"group": manifest["group"], "sweep": sweep, "axis": axis}
+    def outline(self) -> Outline:
+        manifest, sweep, results = self._manifest(), self._sweep(), self.results()
+        axes = sorted(manifest.ranges, key=lambda name: name not in sweep.temper)
+        axis = results.main_axis if results else next(iter(axes), None)
+        return Outline(manifest.group, sweep, axis)
 
-    def _sweep(self) -> dict[str, Any]:
+    def _sweep(self) -> Sweep:
         with self._reading(self.path / "sweep.yaml") as path:
-            return dict(yaml.safe_load(path.read_bytes()))
+            return parse_sweep(dict(yaml.safe_load(path.read_bytes())))
 
-    def _site_map(self) -> dict[str, Any]:
-        with self._reading(self.path / "map.json") as path:
-            return dict(json.loads(path.read_bytes())) if path.exists() else {}
+    def _extension(self) -> Extension:
+        """A user's model may have a built-in's name, but then the run has no file of facts."""
+        kind = extension_of(self._manifest().model.entry.removesuffix(".py"))
+        with self._reading(self.path / kind.facts_file) as path:
+            return kind(dict(json.loads(path.read_bytes()))) if path.is_file() else Extension()
 
     def inputs(self) -> Inputs:
         manifest, folder = self._manifest(), self.path / "model"
-        model = manifest["model"]
+        model = manifest.model
         with self._reading(folder):
-            texts = {name: (folder / name).read_text(encoding="utf-8") for name in model["files"]}
+            texts = {name: (folder / name).read_text(encoding="utf-8") for name in model.files}
         with self._reading(self.path / "data.npz") as path:
             arrays = files.read_record(path).arrays
-        sweep = parse_sweep(self._sweep())
         with self._reading(self.path / "functions.json") as path:
             functions = {k: ModelSource(**v) for k, v in json.loads(path.read_bytes()).items()}
         return Inputs(
-            manifest["name"],
-            sweep,
-            ModelSource(texts, model["entry"], model["function"], str(folder)),
+            manifest.name,
+            self._sweep(),
+            ModelSource(texts, model.entry, model.function, str(folder)),
             {name: array.item() if array.ndim == 0 else array for name, array in arrays.items()},
-            {name: (low, high) for name, (low, high) in manifest["ranges"].items()},
+            manifest.ranges,
             functions,
-            manifest["data_note"],
-            SiteMap(**site_map) if (site_map := self._site_map()) else None,
+            manifest.data_note,
+            self._extension(),
         )
 
     def _unit_path(self, key: str) -> Path:
@@ -223,20 +225,21 @@ class RunDirectory:
     def put(self, key: str, record: Record) -> None:
         files.write_arrays(self._unit_path(key), record.arrays, record.meta)
 
-    def results(self) -> dict[str, Any] | None:
+    def results(self) -> Results | None:
         """What the last study that ran to its end recorded, if one has."""
         if not self._results_path.exists():
             return None
         with self._reading(self._results_path) as path:
-            return dict(json.loads(path.read_bytes()))
+            return Results.of(json.loads(path.read_bytes()))
 
     def write_results(
-        self, inputs: Inputs, results: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
+        self, inputs: Inputs, results: Results, tables: Mapping[str, pd.DataFrame]
     ) -> None:
         """Old results go only once the new ones are on disk, and the two are never mixed."""
-        outdated = set((self.results() or {}).get("tables", ())) - set(tables)
+        earlier = self.results()
+        outdated = set(earlier.tables if earlier else ()) - set(tables)
         with files.atomic(self._results_path) as last, ExitStack() as staged:
-            last.write_text(json.dumps({**results, "tables": list(tables)}, indent=1) + "\n")
+            last.write_text(json.dumps(results.as_plain(), indent=1) + "\n")
             for name, table in tables.items():
                 partial = staged.enter_context(files.atomic(self.tables_path / f"{name}.csv"))
                 partial.write_text(files.table_text(table), encoding="utf-8", newline="")
@@ -251,32 +254,32 @@ class RunDirectory:
         results = self.results()
         return bool(
             results
-            and results["plan"] == plan_key
-            and not results["failures"]
-            and self.status()["phase"] == "finished"
-            and all((self.tables_path / f"{name}.csv").is_file() for name in results["tables"])
+            and results.plan == plan_key
+            and not results.failures
+            and self.status().phase == "finished"
+            and all((self.tables_path / f"{name}.csv").is_file() for name in results.tables)
         )
 
-    def write_status(self, status: Mapping[str, Any]) -> None:
-        files.write_json(self._status_path, status)
+    def write_status(self, status: Status) -> None:
+        files.write_json(self._status_path, status.as_plain())
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> Status:
         """The driver's own account. If that is absent or damaged, what the other files show."""
         self._manifest()
         with suppress(*_DAMAGE):
-            return dict(json.loads(self._status_path.read_bytes()))
+            return Status.of(json.loads(self._status_path.read_bytes()))
         results = self.results()
         kinds = Counter(path.name.split("-")[0] for path in self.path.glob("units/*.npz"))
         kinds["fit"] = sum(kinds.pop(name, 0) for name in ("vmp", "vp", "folds", "refinement"))
-        return {
-            "phase": "finished" if results else "running",
-            "error": "",
-            "time": (self._results_path if results else self._manifest_path).stat().st_mtime,
-            "stages": {
-                kind: {"done": count, "failed": 0, "total": count if results else "?"}
+        return Status(
+            phase="finished" if results else "running",
+            error="",
+            time=(self._results_path if results else self._manifest_path).stat().st_mtime,
+            stages={
+                kind: StageCount(count, 0, count if results else None)
                 for kind, count in sorted(kinds.items())
             },
-            "running": {},
-            "retried": [],
-            "failures": results["failures"] if results else [],
-        }
+            running={},
+            retried=[],
+            failures=results.failures if results else [],
+        )

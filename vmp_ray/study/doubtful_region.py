@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from vmp_ray.inference.psi.domain import describe
+from vmp_ray.inference.verdicts import MOSTLY
 
 _LISTED = 3  # doubtful values of psi that are named one by one
-MOST = 0.85  # share of a region that must be doubtful for it to be named as a whole
 
 
 def _extremes(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> Iterator[tuple[str, Any]]:
@@ -17,12 +17,12 @@ def _extremes(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> Iterator[tuple[
         for sign, word in ((1, "at most"), (-1, "at least")):
             for limit in sorted(set(sign * psi[name][doubtful]), reverse=True):
                 inside = sign * psi[name] <= limit
-                if inside.sum() > 2 and doubtful[inside].mean() >= MOST:
+                if inside.sum() > 2 and doubtful[inside].mean() >= MOSTLY:
                     yield f"where {name} is {word} {sign * limit:.3g}", inside
                     break
 
 
-def whereabouts(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> str:
+def describe_region(psi: pd.DataFrame, doubtful: "pd.Series[bool]") -> str:
     """Where the doubtful points are: by thresholds where they fit, and one by one otherwise."""
     places, left = [], doubtful
     for words, inside in sorted(_extremes(psi, doubtful), key=lambda pair: -pair[1].sum()):

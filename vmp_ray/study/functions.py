@@ -11,11 +11,13 @@ from vmp_ray.config.isolation import isolated
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.errors import InputError
 from vmp_ray.inference.model.refusals import function_failure
-from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import Problem
 from vmp_ray.store.keys import digest
 
 UserFunction = ModelSource | Callable[..., Any]
 TRIAL_DRAWS = 7  # a count that no other axis is likely to have
+_TRIAL_VALUE = 0.1  # unconstrained; at exactly 0 many expressions divide by zero
 
 
 def name_of(function: UserFunction) -> str:
@@ -40,7 +42,7 @@ def trial_draws(problem: Problem) -> dict[str, Any]:
     """Values in each site's support, on which a function can be tried before any training."""
     target = problem.target
     with precision(problem.x64):
-        latents = (jnp.full(layout.size, 0.1) for layout in (target.shared, target.local))
+        latents = (jnp.full(layout.size, _TRIAL_VALUE) for layout in (target.shared, target.local))
         one = target.constrain(*latents, jnp.asarray(problem.domain.median))  # type: ignore[call-arg]
         return {s: jax.device_get(x)[None].repeat(TRIAL_DRAWS, axis=0) for s, x in one.items()}
 

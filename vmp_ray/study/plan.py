@@ -1,70 +1,34 @@
 """The units of work that a sweep asks for."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
+from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.model_source import ModelSource
-from vmp_ray.config.schema import Compare, Search, Sweep
+from vmp_ray.config.schema import Compare, Sweep
 from vmp_ray.config.validation import with_settings
 from vmp_ray.errors import InputError
+from vmp_ray.extension import Extension
 from vmp_ray.inference.approximation.auto_settings import chosen, chosen_flow
 from vmp_ray.inference.draws.scalars import plotted_elements
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
-from vmp_ray.inference.training.recipes import Recipe, Watch
-from vmp_ray.models.atlas.places import SiteMap
+from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
 from vmp_ray.store.keys import digest
+from vmp_ray.study.search_plan import SearchPlan, Settings
 from vmp_ray.study.selection_plan import SelectionPlan
-from vmp_ray.study.units.base import ChainUnit, FitUnit, seed_of
-from vmp_ray.study.units.comparison import CompareUnit
+from vmp_ray.study.units.base import seed_of
+from vmp_ray.study.units.chain import ChainUnit
+from vmp_ray.study.units.comparison import ComparisonUnit
+from vmp_ray.study.units.fit import FitUnit
 from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request
 
-Settings = Mapping[str, Any]  # dotted `train` and `flow` keys, as a search chooses them
-
 _SCHEDULE_KEYS = ("train.peak_rate", "train.decay", "train.warmup", "train.schedule")
-_MAX_WATCHED = 8  # values of psi at which the VMP's distances are followed over steps
-
-
-@dataclass(frozen=True)
-class SearchPlan:
-    """The search for one method's settings."""
-
-    method: str
-    sweep: Sweep
-    problem: Problem
-    search: Search
-    at: Point | None
-    watch: Watch
-    chains: tuple[tuple[ChainUnit, ...], ...]  # for a Wasserstein objective, by watched psi
-
-    @property
-    def seed(self) -> int:
-        """All trials share it, so that they differ in their settings alone."""
-        return seed_of("search", self.at, self.sweep.train.seed)
-
-    def recipe(self, settings: Settings) -> Recipe:
-        shortened = {"train.steps": self.search.steps} if self.search.steps else {}
-        changed = with_settings(self.sweep, {**shortened, **settings})
-        return Recipe(*chosen(self.problem, *changed), self.seed, self.at)
-
-    @cached_property
-    def key(self) -> str:
-        """Leaves out the number of trials, so that a search can be extended."""
-        search = self.sweep.as_plain()["search"] | {"trials": None, "methods": None}
-        del search["reference_draws"]  # the chains' keys hold it
-        reference = [[chain.key for chain in chains] for chains in self.chains]
-        sites = self.watch.sites if self.chains else None
-        return digest([search, self.recipe({}).identity, reference, sites])
-
-    @cached_property
-    def trial_keys(self) -> list[str]:
-        return [f"trial-{self.key}-{number}" for number in range(self.search.trials)]
-
-    def label(self, number: int) -> str:
-        return f"{self.method.upper()} trial {number}"
+_INNER_QUANTILES = 0.05, 0.95  # compared in place of an end that had to be trimmed
+_MAX_TRACKED = 8  # values of psi at which the VMP's distances are followed over steps
 
 
 class Plan:
@@ -73,9 +37,10 @@ class Plan:
         sweep: Sweep,
         problem: Problem,
         functions: Mapping[str, ModelSource] | None = None,
-        site_map: SiteMap | None = None,
+        extension: Extension | None = None,
     ) -> None:
-        self.sweep, self.problem, self.site_map = sweep, problem, site_map
+        self.sweep, self.problem, self.extension = sweep, problem, extension or Extension()
+        self.extra = self.extension.extra_units(self)
         self.compare = sweep.compare or Compare(methods=(), seeds=1)
         self.points = self._points()
         self._chosen = cache(lambda changes: chosen(problem, *with_settings(sweep, dict(changes))))
@@ -89,6 +54,10 @@ class Plan:
         ]
         self.sensitivity = sensitivity_request(problem, sweep.sensitivity, functions)
 
+    @classmethod
+    def of(cls, inputs: Inputs, problem: Problem) -> "Plan":
+        return cls(inputs.sweep, problem, inputs.functions, inputs.extension)
+
     @cached_property
     def flow(self) -> FlowSettings:
         """The sweep's own, with every automatic choice made."""
@@ -96,12 +65,13 @@ class Plan:
 
     @cached_property
     def explored(self) -> dict[str, tuple[int, ...]]:
-        """By site, the elements that the report's sliders move. Places have a map instead."""
+        """By site, the elements that the report's sliders move."""
         outline, explored = self.problem.target.outline, dict[str, tuple[int, ...]]()
         for sites in [self.sensitivity.sites, *[self.sites] * bool(self.compare.methods)]:
             explored |= plotted_elements({site: outline[site].shape for site in sites})
-        mapped = self.site_map and self.site_map.site
-        return {site: elements for site, elements in explored.items() if site != mapped}
+        if featured := self.extension.featured_site:
+            explored.pop(featured.name, None)
+        return explored
 
     def _points(self) -> list[Point]:
         """The listed values of psi. By default, the ends and middle of one hyperparameter."""
@@ -110,7 +80,7 @@ class Plan:
         listed = self.compare.points
         if not listed and domain.axes:
             axis = domain.axes[domain.names.index(self.main_axis or "")]
-            inner = (domain.rounded(share)[axis.name] for share in (0.05, 0.95))
+            inner = (domain.rounded(share)[axis.name] for share in _INNER_QUANTILES)
             low, high = (
                 end if end in axis.rho.support else value
                 for end, value in zip((axis.low, axis.high), inner, strict=True)
@@ -136,10 +106,12 @@ class Plan:
     def describe(self, point: Point) -> str:
         return describe(self.values(point))
 
-    def _watch(self, at: Point | None) -> Watch:
+    def _tracked(self, at: Point | None) -> TrackedMarginals:
         if "nuts" not in self.compare.methods:
-            return Watch()
-        return Watch(tuple(self.points[:_MAX_WATCHED]) if at is None else (at,), self.sites)
+            return TrackedMarginals()
+        return TrackedMarginals(
+            tuple(self.points[:_MAX_TRACKED]) if at is None else (at,), self.sites
+        )
 
     def chains(
         self, point: Point, settings: NutsSettings | None = None, purpose: Any = "reference"
@@ -170,12 +142,14 @@ class Plan:
         for method in dict.fromkeys(search.methods) if search else ():
             assert search
             at = None if method == "vmp" else self.points[0]
-            watch = self._watch(at)
-            scored = watch.psi if search.objective == "wasserstein" else ()
+            tracked = self._tracked(at)
+            scored = tracked.psi if search.objective == "wasserstein" else ()
             nuts = self.compare.nuts
             nuts = replace(nuts, draws=search.reference_draws or nuts.draws)
             chains = tuple(self.chains(point, nuts, "search") for point in scored)
-            plans[method] = SearchPlan(method, self.sweep, self.problem, search, at, watch, chains)
+            plans[method] = SearchPlan(
+                method, self.sweep, self.problem, search, at, tracked, chains
+            )
         return plans
 
     def settings(self, method: str, winners: Mapping[str, Settings]) -> Settings | None:
@@ -195,7 +169,7 @@ class Plan:
         seed = seed_of("fit", at, index, self.sweep.train.seed)
         recipe = Recipe(*self._chosen(tuple(settings.items())), seed, at)
         label = f"VMP seed {index}" if at is None else f"VP seed {index} at {self.describe(at)}"
-        return FitUnit(label, recipe, self._watch(at))
+        return FitUnit(label, recipe, self._tracked(at))
 
     def fits(self, at: Point | None, winners: Mapping[str, Settings]) -> list[FitUnit] | None:
         """The VMP's fits, or the VP's at a point: one for each seed. None if not yet known."""
@@ -227,9 +201,9 @@ class Plan:
         vps: list[str],
         chains: list[str],
         variants: Mapping[str, list[str]],
-    ) -> CompareUnit:
+    ) -> ComparisonUnit:
         nuts = self.compare.nuts
-        return CompareUnit(
+        return ComparisonUnit(
             f"comparison at {self.describe(point)}",
             point,
             self.sites,
@@ -263,7 +237,7 @@ class Plan:
             "comparison": len(self.points),
             "diagnosis": 1,
             "explorer": int(bool(self.problem.domain.axes)),
-            "map": 1 + len(self.references) if self.site_map else 0,
+            **self.extra.counts(),
             "selection": len({(plan.key, n) for plan in selections for n in range(plan.rounds)}),
         }
 
@@ -272,7 +246,11 @@ class Plan:
         """Changes whenever the results would."""
         plain = self.sweep.as_plain()
         sections = [plain[section] for section in ("train", "flow", "search", "compare")]
-        site_map = self.site_map and asdict(self.site_map)
         return digest(
-            [sections, self.sensitivity.key, [plan.key for plan in self.selections], site_map]
+            [
+                sections,
+                self.sensitivity.key,
+                [plan.key for plan in self.selections],
+                self.extension.facts,
+            ]
         )

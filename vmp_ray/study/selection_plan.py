@@ -3,36 +3,39 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from vmp_ray.config.schema import Select
 from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.model.folds import Folds, fold_count
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box
-from vmp_ray.inference.training.recipes import Watch
+from vmp_ray.inference.training.recipes import TrackedMarginals
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.records import approximation_of, recipe_of
+from vmp_ray.store.results import Choice, SelectionResult
 from vmp_ray.study.functions import UserFunction, check_criterion, identity_of, name_of
-from vmp_ray.study.units.base import FitUnit, Unit, seed_of
-from vmp_ray.study.units.selection import SelectUnit
+from vmp_ray.study.units.base import Unit, seed_of
+from vmp_ray.study.units.fit import FitUnit
+from vmp_ray.study.units.selection import SelectionUnit
 
-_OPTIONS = {  # the keys that only some criteria take
-    "site": ("elpd", "waic", "pmse"),
-    "truth": ("pmse",),
-    "folds": ("elpd",),
-    "function": ("function",),
-    "minimize": ("function",),
-}
+_OPTIONS = ("site", *dict.fromkeys(key for own in CRITERIA.values() for key in own.options))
+# Shares of the VMP's steps. Both fits start from trained weights, so they need fewer.
+_FOLD_STEPS, _REFINING_STEPS = Fraction(3, 4), Fraction(1, 2)
+_REFINING_SLOWDOWN = 3  # of the peak rate, so that a refinement keeps what its parent learnt
+_REFINED_MARGIN = 1.5  # times the reach of the region that is as good, which may be misplaced
 _REFINED_REACH = (0.1, 0.25)  # least and most shares of an axis, on each side of the optimum
 
 
 class SelectionPlan:
     def __init__(self, select: Select, problem: Problem, function: UserFunction | None) -> None:
         self._problem, self.function = problem, function
+        self._criterion = CRITERIA[select.criterion]
         try:
             self._check_options(select)
             self.select = select = replace(select, site=self._site(select))
@@ -43,7 +46,7 @@ class SelectionPlan:
         except InputError as error:
             raise InputError(f"select: {error}") from None
         self.folds = None
-        if select.criterion == "elpd" and select.site:
+        if self._criterion.takes("folds") and select.site:
             shape = problem.target.outline[select.site].inner_shape
             self.folds = Folds(select.site, fold_count(math.prod(shape), select.folds), shape)
         # The first round is the same whether or not a refinement follows.
@@ -65,18 +68,21 @@ class SelectionPlan:
         return f", with {' and '.join(fits)}" if fits else ""
 
     def _check_options(self, select: Select) -> None:
-        for key, criteria in _OPTIONS.items():
+        for key in _OPTIONS:
             value = getattr(select, key)
-            if value is not None and value is not False and select.criterion not in criteria:
-                raise InputError(f"{key} goes with {' or '.join(criteria)}, not {select.criterion}")
-        if select.criterion == "function" and not self.function:
-            raise InputError("the criterion 'function' needs a function, as file.py:function")
+            if value is not None and value is not False and not self._criterion.takes(key):
+                takers = " or ".join(name for name, own in CRITERIA.items() if own.takes(key))
+                raise InputError(f"{key} goes with {takers}, not {select.criterion}")
+        if self._criterion.takes("function") and not self.function:
+            raise InputError(
+                f"the criterion '{select.criterion}' needs a function, as file.py:function"
+            )
 
     def _site(self, select: Select) -> str | None:
-        if select.criterion not in _OPTIONS["site"]:
+        if not self._criterion.site:
             return None
         target = self._problem.target
-        if select.criterion == "pmse":
+        if self._criterion.site == "reported":
             kind, known = "latent or deterministic", target.reported
         else:
             kind, known = "observed", [s for s in target.outline if s not in target.reported]
@@ -95,27 +101,27 @@ class SelectionPlan:
     def _allowed(self, select: Select) -> Box:
         problem, domain = self._problem, self._problem.domain
         if not domain.axes:
-            raise InputError(
-                "every hyperparameter is fixed. Give one a distribution to choose from"
-            )
+            raise InputError("every hyperparameter is fixed. Give one a range to choose from")
         held = problem.psi(domain.middle | select.hold)
         is_held = np.array([name in select.hold for name in domain.names])
         rates = [n for n in domain.names if n in problem.target.temper and n not in select.hold]
-        if select.criterion == "elbo" and rates:
+        if rates and not self._criterion.chooses_rates:
+            able = " or ".join(name for name, own in CRITERIA.items() if own.chooses_rates)
             raise InputError(
-                f"the ELBO cannot choose the learning rate {rates[0]}, because each value has its "
-                f"own normaliser. Use the criterion elpd, waic or pmse, "
+                f"the {select.criterion.upper()} cannot choose the learning rate {rates[0]}, "
+                f"because each value has its own normaliser. Use the criterion {able}, "
                 f"or hold {rates[0]} at a value"
             )
         held = np.clip(held, domain.low, domain.high)
         return Box(np.where(is_held, held, domain.low), np.where(is_held, held, domain.high))
 
     def _truth(self, select: Select) -> Any:
-        if select.criterion != "pmse" or not select.site:
+        if not self._criterion.takes("truth") or not select.site:
             return None
         if select.truth is None:
             raise InputError(
-                f"pmse needs truth: the known values of '{select.site}', or their file"
+                f"{select.criterion} needs truth: the known values of '{select.site}', "
+                "or their file"
             )
         truth, shape = (
             np.array(select.truth, float),
@@ -135,39 +141,39 @@ class SelectionPlan:
         fit, recipe = vmp, recipe_of(stored(vmp))
         if self.folds:
             seed = seed_of("folds", self.folds.site, recipe.seed)
-            # It starts from the VMP's weights, so it needs fewer steps.
-            train = replace(recipe.train, steps=-(-3 * recipe.train.steps // 4))
+            train = replace(recipe.train, steps=math.ceil(_FOLD_STEPS * recipe.train.steps))
             recipe = replace(recipe, train=train, seed=seed, parent=vmp, folds=self.folds)
-            folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, Watch())
+            folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, TrackedMarginals())
             yield folds
             fit = folds.key
         first = self._unit(f"selection by {self.name}", vmp, fit, self._box, None)
         yield first
         if not self.select.refine:
             return
-        box = self._narrowed(stored(fit), stored(first.key).meta["result"])
-        train = recipe.train
-        train = replace(train, steps=-(-train.steps // 2), peak_rate=train.peak_rate / 3)
+        box = self._narrowed(stored(fit), SelectionResult.of(stored(first.key).meta).result)
+        train = replace(
+            recipe.train,
+            steps=math.ceil(_REFINING_STEPS * recipe.train.steps),
+            peak_rate=recipe.train.peak_rate / _REFINING_SLOWDOWN,
+        )
         ends = tuple(box.low.tolist()), tuple(box.high.tolist())
         recipe = replace(
             recipe, train=train, seed=seed_of("refine", recipe.seed), parent=fit, box=ends
         )
-        refinement = FitUnit(f"refinement for {self.name}", recipe, Watch())
+        refinement = FitUnit(f"refinement for {self.name}", recipe, TrackedMarginals())
         yield refinement
         yield self._unit(f"refined selection by {self.name}", vmp, refinement.key, box, first.key)
 
-    def _unit(self, label: str, vmp: str, fit: str, box: Box, first: str | None) -> SelectUnit:
+    def _unit(self, label: str, vmp: str, fit: str, box: Box, first: str | None) -> SelectionUnit:
         key = f"selection-{digest([self._identity, fit])}"
-        return SelectUnit(key, label, self.select, self.function, box, vmp, fit, first)
+        return SelectionUnit(key, label, self.select, self.function, box, vmp, fit, first)
 
-    def _narrowed(self, fit: Record, result: dict[str, Any]) -> Box:
+    def _narrowed(self, fit: Record, choice: Choice) -> Box:
         """The region that is as good as the optimum, with a margin."""
         warp, names = approximation_of(fit).start.warp, self._problem.domain.names
-        psi = np.array([result["psi"][name] for name in names])
-        region = np.array(
-            [result["region"].get(n, [x, x]) for n, x in zip(names, psi, strict=True)]
-        )
+        psi = np.array([choice.psi[name] for name in names])
+        region = np.array([choice.region.get(n, (x, x)) for n, x in zip(names, psi, strict=True)])
         centre = warp.share(psi)
-        reach = np.clip(1.5 * np.abs(warp.share(region.T) - centre), *_REFINED_REACH)
+        reach = np.clip(_REFINED_MARGIN * np.abs(warp.share(region.T) - centre), *_REFINED_REACH)
         ends = warp.spread(np.clip(centre + reach * [[-1], [1]], 0, 1))
         return Box(*np.clip(ends, self._box.low, self._box.high))

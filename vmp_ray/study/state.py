@@ -3,24 +3,30 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from vmp_ray.errors import FitError
 from vmp_ray.inference.draws.scalars import as_matrix, concatenate
-from vmp_ray.inference.draws.sketch import sketch
+from vmp_ray.inference.draws.sketch import sketch, sketch_distance
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.models.atlas.units import MapCompareUnit, MapUnit
+from vmp_ray.inference.training.recipes import TrackedMarginals
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
+from vmp_ray.store.results import Diagnosis, Findings, SelectionResult, TrialResult
 from vmp_ray.store.run_directory import RunDirectory
-from vmp_ray.study.plan import Plan, SearchPlan, Settings
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.search_plan import SearchPlan, Settings
 from vmp_ray.study.selection_plan import SelectionPlan
-from vmp_ray.study.units.base import ChainUnit, FitUnit, Unit
-from vmp_ray.study.units.comparison import CompareUnit
+from vmp_ray.study.units.base import Unit
+from vmp_ray.study.units.chain import ChainUnit
+from vmp_ray.study.units.comparison import ComparisonUnit
 from vmp_ray.study.units.diagnosis import DiagnosisUnit
-from vmp_ray.study.units.sliders import MAX_ANCHORS, ExplorerUnit
+from vmp_ray.study.units.fit import FitUnit
+from vmp_ray.study.units.sliders import MAX_ANCHORS, SlidersUnit
+
+AnyFindings = TypeVar("AnyFindings", bound=Findings)
 
 
 class StudyState:
@@ -32,7 +38,7 @@ class StudyState:
         self._sketches: dict[tuple[str, ...], np.ndarray] = {}
         self._fits: dict[Point | None, list[FitUnit]] = {}
         self._variants: dict[str, list[FitUnit]] = {}
-        self._comparisons: dict[Point, CompareUnit] = {}
+        self._comparisons: dict[Point, ComparisonUnit] = {}
         self._selections: dict[str, list[Unit]] = {}  # of those that have run to their end
 
     def has(self, key: str) -> bool:
@@ -74,10 +80,10 @@ class StudyState:
 
     def best_trial(self, search: SearchPlan) -> int:
         """Only a trial that ran to its end can win."""
-        trials = self.trials(search)
-        finished = [number for number in trials if trials[number].meta["status"] == "finished"]
+        trials = {n: TrialResult.of(record.meta) for n, record in self.trials(search).items()}
+        finished = [number for number in trials if trials[number].status == "finished"]
         if finished:
-            return min(finished, key=lambda number: trials[number].meta["scores"][-1][1])
+            return min(finished, key=lambda number: trials[number].last_score)
         failure = next(iter(self.failure_lines(search.trial_keys)), None)
         raise FitError(
             f"no trial of the {search.method.upper()} search finished: "
@@ -91,7 +97,7 @@ class StudyState:
                 continue
             if self.settled(search.trial_keys):
                 best = search.trial_keys[self.best_trial(search)]
-                self.winners[method] = self.directory.get(best).meta["settings"]
+                self.winners[method] = TrialResult.of(self.directory.get(best).meta).settings
             elif self.settled(chain.key for chains in search.chains for chain in chains):
                 return search
         return None
@@ -105,7 +111,7 @@ class StudyState:
         self._variants = self._variants or self.plan.variant_fits(self.winners)
         return self._variants
 
-    def comparison(self, point: Point) -> CompareUnit | None:
+    def comparison(self, point: Point) -> ComparisonUnit | None:
         """The comparison at a point, once every unit that it reads has ended."""
         if point in self._comparisons:
             return self._comparisons[point]
@@ -134,12 +140,13 @@ class StudyState:
         vmp, plan = self.vmp, self.plan
         return DiagnosisUnit(vmp.key, tuple(plan.points), plan.sensitivity) if vmp else None
 
-    def diagnosed(self) -> dict[str, Any]:
-        """The diagnosis's findings, which are empty if it failed."""
-        unit = self.diagnosis()
-        if unit and self.has(unit.key):
-            return self.directory.get(unit.key).meta
-        return {"tables": {}, "mode_doubts": []}
+    def found(self, kind: type[AnyFindings], unit: Unit | None) -> AnyFindings | None:
+        """A unit's result, if it is stored."""
+        return kind.of(self.directory.get(unit.key).meta) if unit and self.has(unit.key) else None
+
+    def diagnosed(self) -> Diagnosis:
+        """Its findings are empty if it failed."""
+        return self.found(Diagnosis, self.diagnosis()) or Diagnosis()
 
     def selection(self, selection: SelectionPlan) -> list[Unit]:
         """A selection's units, up to the first that is not stored."""
@@ -161,39 +168,18 @@ class StudyState:
             units = self.selection(selection)
             if not units or not self.settled([units[-1].key]):
                 return None
-            if self.has(units[-1].key):
-                psi = self.directory.get(units[-1].key).meta["result"]["psi"]
-                vector = self.plan.problem.domain.vector(psi)
+            if found := self.found(SelectionResult, units[-1]):
+                vector = self.plan.problem.domain.vector(found.result.psi)
                 points.setdefault(tuple(vector.tolist()), selection.name)
         return points
 
-    def explorer(self) -> ExplorerUnit | None:
+    def sliders(self) -> SlidersUnit | None:
         plan, selected = self.plan, self.selected(self.plan.selections)
         if not (plan.problem.domain.axes and self.vmp) or selected is None:
             return None
         compared = plan.points if plan.compare.methods else []
         anchors = dict.fromkeys([*selected, *compared[:1], plan.sensitivity.centre, *compared])
-        return ExplorerUnit(self.vmp.key, tuple(anchors)[:MAX_ANCHORS], plan.explored)
-
-    def map_centre(self) -> tuple[Point, str | None] | None:
-        """The psi of the maps, and the selection that chose it. None while that is running."""
-        selected = self.selected(self.plan.selections[:1])
-        if selected is None:
-            return None
-        return next(iter(selected.items()), (self.plan.sensitivity.centre, None))
-
-    def map(self) -> MapUnit | None:
-        plan = self.plan
-        if not (plan.site_map and self.vmp and (centre := self.map_centre())):
-            return None
-        axis = plan.problem.domain.names.index(plan.rate) if plan.rate else None
-        return MapUnit(plan.site_map, self.vmp.key, centre[0], axis)
-
-    def map_comparison(self, point: Point) -> MapCompareUnit | None:
-        site_map, comparison = self.plan.site_map, self.comparison(point)
-        if site_map and comparison and comparison.chains:
-            return MapCompareUnit(site_map, comparison)
-        return None
+        return SlidersUnit(self.vmp.key, tuple(anchors)[:MAX_ANCHORS], plan.explored)
 
     def units(self) -> list[Unit]:
         """Every unit that is known so far, apart from trials, the most urgent first."""
@@ -208,8 +194,8 @@ class StudyState:
         units += [unit for point in plan.points for unit in self.fits(point) or []]
         units += itertools.chain(*self.variants().values())
         units += [unit for point in plan.points if (unit := self.comparison(point))]
-        units += filter(None, map(self.map_comparison, plan.references))
-        units += filter(None, [self.diagnosis(), self.explorer(), self.map()])
+        units += filter(None, [self.diagnosis(), self.sliders()])
+        units += plan.extra.known(self)
         return list({unit.key: unit for unit in units}.values())
 
     def sketch(self, chains: tuple[ChainUnit, ...]) -> np.ndarray | None:
@@ -219,6 +205,18 @@ class StudyState:
             draws = concatenate(chain_of(self.directory.get(key)).draws for key in keys)
             self._sketches[keys] = sketch(as_matrix(draws, self.plan.sites))
         return self._sketches.get(keys)
+
+    def distances_to_nuts(
+        self, tracked: TrackedMarginals, sketches: np.ndarray
+    ) -> dict[str, float]:
+        """Mean marginal W1 at each tracked psi that has a reference, and their mean, as curves."""
+        curves = {}
+        for point, candidate in zip(tracked.psi, sketches, strict=True):
+            reference = self.sketch(self.plan.references.get(point, ()))
+            if reference is not None and tracked.sites == self.plan.sites:
+                name = f"wasserstein/{self.plan.describe(point)}"
+                curves[name] = sketch_distance(candidate, reference)
+        return curves | ({"wasserstein/mean": float(np.mean([*curves.values()]))} if curves else {})
 
     def search_reference(self, search: SearchPlan) -> np.ndarray | None:
         """From the chains that did not fail."""

@@ -6,17 +6,18 @@ from contextlib import suppress
 from typing import Self
 
 from vmp_ray.errors import without_secrets
+from vmp_ray.store.results import Phase, StageCount, Status
 from vmp_ray.study.state import StudyState
 
 _WRITE_SECONDS = 2  # between writes that only bring a new step
-_KEPT_LOSSES = 100
+_KEPT_LOSSES = 100  # more than anyone reads, and the file stays small
 
 
-class Status:
+class StatusLog:
     def __init__(self, state: StudyState, remaining: Counter[str]) -> None:
         self._state = state
         self._stages = {
-            kind: {"done": total - remaining[kind], "failed": 0, "total": total}
+            kind: StageCount(done=total - remaining[kind], failed=0, total=total)
             for kind, total in state.plan.counts.items()
             if total
         }
@@ -49,19 +50,19 @@ class Status:
 
     def ended(self, label: str, kind: str, *, failed: bool) -> None:
         self._running.pop(label, None)
-        self._stages[kind]["failed" if failed else "done"] += 1
+        self._stages[kind].failed += failed
+        self._stages[kind].done += not failed
         self._write()
 
-    def _write(self, phase: str = "running", error: str = "") -> None:
+    def _write(self, phase: Phase = "running", error: str = "") -> None:
         self._written = time.time()
-        self._state.directory.write_status(
-            {
-                "phase": phase,
-                "error": without_secrets(error),
-                "time": self._written,
-                "stages": self._stages,
-                "running": self._running,
-                "retried": self._losses,
-                "failures": self._state.failure_lines(),
-            }
+        status = Status(
+            phase=phase,
+            error=without_secrets(error),
+            time=self._written,
+            stages=self._stages,
+            running=self._running,
+            retried=self._losses,
+            failures=self._state.failure_lines(),
         )
+        self._state.directory.write_status(status)

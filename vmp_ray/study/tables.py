@@ -1,147 +1,131 @@
 """Gathers a study's stored units into tidy tables."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from vmp_ray.inference.checks.gap import break_even
-from vmp_ray.inference.psi.domain import Point
-from vmp_ray.reporting.monitor import distance_metrics
 from vmp_ray.store.files import Record
-from vmp_ray.store.records import watch_of
-from vmp_ray.store.rows import Rows, at_psi
+from vmp_ray.store.records import reports_of, tracked_of
+from vmp_ray.store.results import Comparison, SelectionResult, Timing, TrialResult
+from vmp_ray.store.rows import CostRow, HistoryRow, at_psi, joined, tables_of
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.base import FitUnit, Unit
+from vmp_ray.study.units.fit import FitUnit
+
+
+class _Training(NamedTuple):
+    label: str
+    kind: str  # "trial" or "fit"
+    method: str
+    record: Record
 
 
 def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
-    rows: dict[str, Rows] = defaultdict(list)
-    for point, record in [
-        *_at_points(state, state.comparison),
-        *_at_points(state, state.map_comparison),
-    ]:
-        for name, own_rows in record.meta["tables"].items():
-            rows[name] += [at_psi(state.plan.values(point), row) for row in own_rows]
-    rows |= state.diagnosed()["tables"]
-    if (unit := state.map()) and state.has(unit.key):
-        rows |= state.directory.get(unit.key).meta["tables"]
-    for name, record in selections(state).items():
-        for table, own_rows in record.meta["tables"].items():
-            rows[table] += [{"selection": name, **row} for row in own_rows]
-    rows["history"] = list(_history(state))
-    rows["trials"] = list(_trials(state))
-    rows["costs"] = _costs(state)
-    return {name: pd.DataFrame(table) for name, table in rows.items() if table}
+    plan, trainings = state.plan, list(_trainings(state))
+    compared = {
+        point: found
+        for point in plan.points
+        if (found := state.found(Comparison, state.comparison(point)))
+    }
+    parts = [at_psi(plan.values(point), found.tables) for point, found in compared.items()]
+    parts += [state.diagnosed().tables, plan.extra.tables(state)]
+    parts += [
+        {table: [{"selection": name, **row} for row in rows]}
+        for name, found in selections(state).items()
+        for table, rows in found.tables.items()
+    ]
+    parts += [tables_of(_history(state, trainings)), {"trials": list(_trials(state))}]
+    if sampling := [found.sampling_seconds for found in compared.values()]:
+        parts.append(tables_of(_costs(state, trainings, float(np.mean(sampling)))))
+    return {name: pd.DataFrame(rows) for name, rows in joined(parts).items() if rows}
 
 
-def selections(state: StudyState) -> dict[str, Record]:
+def selections(state: StudyState) -> dict[str, SelectionResult]:
     """The result of each selection that ran to its end, by a name of its own."""
-    records: dict[str, Record] = {}
+    results: dict[str, SelectionResult] = {}
     for number, plan in enumerate(state.plan.selections, 1):
-        last = state.selection(plan)[-1]
-        if state.has(last.key):
-            name = f"{plan.name} ({number})" if plan.name in records else plan.name
-            records[name] = state.directory.get(last.key)
-    return records
+        if found := state.found(SelectionResult, state.selection(plan)[-1]):
+            results[f"{plan.name} ({number})" if plan.name in results else plan.name] = found
+    return results
 
 
-def _at_points(
-    state: StudyState, unit_at: Callable[[Point], Unit | None]
-) -> Iterator[tuple[Point, Record]]:
-    for point in state.plan.points:
-        unit = unit_at(point)
-        if unit and state.has(unit.key):
-            yield point, state.directory.get(unit.key)
-
-
-def _trainings(state: StudyState) -> Iterator[tuple[str, str, str, Record]]:
-    """The label, kind, method and record of every stored trial and fit."""
+def _trainings(state: StudyState) -> Iterator[_Training]:
+    """Every stored trial and fit."""
     for search in state.plan.searches.values():
         for number, record in state.trials(search).items():
-            yield search.label(number), "trial", search.method, record
-    for at in (None, *state.plan.points):
-        for unit in state.fits(at) or []:
-            if state.has(unit.key):
-                yield unit.label, "fit", unit.method, state.directory.get(unit.key)
-    for name, units in state.variants().items():
-        for unit in units:
-            if state.has(unit.key):
-                yield unit.label, "fit", name, state.directory.get(unit.key)
+            yield _Training(search.label(number), "trial", search.method, record)
+    fits = [(u, u.method) for at in (None, *state.plan.points) for u in state.fits(at) or []]
+    fits += [(unit, name) for name, units in state.variants().items() for unit in units]
     extra = {u.key: u for plan in state.plan.selections for u in state.selection(plan)}
-    for key, other in extra.items():
-        if isinstance(other, FitUnit) and state.has(key):
-            yield other.label, "fit", other.method, state.directory.get(key)
+    fits += [(unit, unit.method) for unit in extra.values() if isinstance(unit, FitUnit)]
+    for unit, method in fits:
+        if state.has(unit.key):
+            yield _Training(unit.label, "fit", method, state.directory.get(unit.key))
 
 
-def _history(state: StudyState) -> Iterator[dict[str, Any]]:
-    for label, kind, method, record in _trainings(state):
-        watch = watch_of(record)
-        for row, sketches in zip(record.meta["history"], record.arrays["sketches"], strict=True):
-            which = {"unit": label, "kind": kind, "method": method, "step": row["step"]}
-            for metric, value in (row | distance_metrics(state, watch, sketches)).items():
-                if metric != "step":
-                    yield which | {"metric": metric, "value": value}
+def _history(state: StudyState, trainings: list[_Training]) -> Iterator[HistoryRow]:
+    for label, kind, method, record in trainings:
+        tracked = tracked_of(record)
+        for report in reports_of(record):
+            metrics = report.metrics | state.distances_to_nuts(tracked, report.sketches)
+            for metric, value in metrics.items():
+                yield HistoryRow(label, kind, method, report.step, metric, value)
 
 
 def _trials(state: StudyState) -> Iterator[dict[str, Any]]:
+    """The searched settings are columns too, so these rows have no fixed type."""
     for search in state.plan.searches.values():
         best = state.best_trial(search)
         for number, record in state.trials(search).items():
-            meta = record.meta
+            trial = TrialResult.of(record.meta)
             yield {
                 "method": search.method,
                 "trial": number,
-                "status": meta["status"],
-                "steps": meta["history"][-1]["step"],
-                "objective": np.nan if meta["status"] == "diverged" else meta["scores"][-1][1],
+                "status": trial.status,
+                "steps": reports_of(record)[-1].step,
+                "objective": np.nan if trial.status == "diverged" else trial.last_score,
                 "best": number == best,
-                **meta["settings"],
+                **trial.settings,
             }
 
 
-def _costs(state: StudyState) -> Rows:
+def _costs(state: StudyState, trainings: list[_Training], drawing: float) -> Iterator[CostRow]:
     """Seconds on one worker, compilation apart. A search's seconds are paid once."""
-    metas: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
-    for _, kind, method, record in _trainings(state):
-        metas[kind, method].append(record.meta)
+    trials, runs = defaultdict[str, list[Timing]](list), defaultdict[str, list[Timing]](list)
+    for own in trainings:
+        (trials if own.kind == "trial" else runs)[own.method].append(Timing.of(own.record.meta))
     for chains in state.plan.references.values():
-        metas["chain", "nuts"] += [state.directory.get(key).meta for key in state.stored(chains)]
-    sampling = [
-        record.meta["sampling_seconds"] for _, record in _at_points(state, state.comparison)
-    ]
-    if not sampling:
-        return []
+        runs["nuts"] += [Timing.of(state.directory.get(key).meta) for key in state.stored(chains)]
 
-    def total(kind: str, method: str, name: str = "seconds") -> float:
-        return float(sum(meta[name] for meta in metas[kind, method]))
+    def total(timings: list[Timing]) -> float:
+        return float(sum(timing.seconds for timing in timings))
 
-    def mean(kind: str, method: str) -> float:
-        return total(kind, method) / len(metas[kind, method])
-
-    draw, fit, search = float(np.mean(sampling)), mean("fit", "vmp"), total("trial", "vmp")
-    each = {"vmp": draw}
-    if metas["fit", "vp"]:
-        each["vp"] = mean("fit", "vp") + draw
-    if metas["chain", "nuts"]:
-        each["nuts"] = mean("chain", "nuts") * state.plan.compare.nuts.chains
-    rows = []
+    fit, search, each = (
+        total(runs["vmp"]) / len(runs["vmp"]),
+        total(trials["vmp"]),
+        {"vmp": drawing},
+    )
+    if runs["vp"]:
+        each["vp"] = total(runs["vp"]) / len(runs["vp"]) + drawing
+    if runs["nuts"]:
+        each["nuts"] = total(runs["nuts"]) / len(runs["nuts"]) * state.plan.compare.nuts.chains
     for method, seconds in each.items():
-        own_search, is_rival = total("trial", method), method != "vmp"
-        with_search = break_even(max(fit + search - own_search, 0), draw, seconds)
-        rows.append(
-            {
-                "method": method,
-                "seconds_once": 0.0 if is_rival else fit,
-                "seconds_per_psi": seconds,
-                "search_seconds": own_search,
-                "compile_seconds": sum(
-                    total(kind, method, "compile_seconds") for kind in ("trial", "fit", "chain")
-                ),
-                "break_even": break_even(fit, draw, seconds) if is_rival else np.nan,
-                "break_even_with_search": with_search if is_rival else np.nan,
-            }
+        own_search, is_rival = total(trials[method]), method != "vmp"
+        with_search = break_even(max(fit + search - own_search, 0), drawing, seconds)
+        yield CostRow(
+            method,
+            seconds_once=0.0 if is_rival else fit,
+            seconds_per_psi=seconds,
+            search_seconds=own_search,
+            compile_seconds=sum(own.compile_seconds for own in trials[method] + runs[method]),
+            break_even=break_even(fit, drawing, seconds) if is_rival else np.nan,
+            break_even_with_search=with_search if is_rival else np.nan,
         )
-    return rows
+
+
+def break_even(fixed_seconds: float, seconds_each: float, rival_seconds_each: float) -> float:
+    """The fewest values of psi at which one fit and its sampling cost less than the rival."""
+    saving = rival_seconds_each - seconds_each
+    return float(np.floor(fixed_seconds / saving) + 1) if saving > 0 else np.inf

@@ -9,6 +9,8 @@ from scipy import optimize, stats
 
 import survey_case
 import vmp_ray
+from vmp_ray.inference.analysis import estimators
+from vmp_ray.inference.analysis.criteria import CRITERIA, Criterion
 from vmp_ray.inference.model.folds import Folds
 
 SMALL = {"train": {"steps": 1500}, "flow": {"width": 16, "layers": 1}}
@@ -111,7 +113,7 @@ def test_pmse_uses_only_the_known_values_and_warns_at_the_edge(fitted):
     assert mean == pytest.approx(1.5, abs=0.02)
     assert chosen.value == pytest.approx(4 * variance, rel=0.06)
     assert chosen.warnings == [
-        "eta=2 is at the edge of rho, Uniform(0, 2), so a better value may lie beyond"
+        "eta=2 is at the edge of its range, Uniform(0, 2), so a better value may lie beyond"
     ]
 
 
@@ -123,3 +125,15 @@ def test_several_starts_find_the_higher_of_two_peaks(fitted):
     assert fitted.select(peaks, hold={"eta": 0}).psi["centre"] == pytest.approx(3, abs=0.05)
     with pytest.raises(vmp_ray.InputError, match="one number from all the draws"):
         fitted.select(lambda draws: draws["mu"])
+
+
+def test_every_listed_criterion_has_an_estimator_of_its_own():
+    assert len({getattr(estimators, own.estimator) for own in CRITERIA.values()}) == len(CRITERIA)
+
+
+def test_a_criterion_without_an_estimator_never_becomes_another(fitted, monkeypatch):
+    with pytest.raises(vmp_ray.InputError, match="unknown criterion 'dic'"):
+        fitted.select("dic")
+    monkeypatch.setitem(CRITERIA, "dic", Criterion("dic"))
+    with pytest.raises(AttributeError, match="dic"):
+        fitted.select("dic")

@@ -6,16 +6,17 @@ import pandas as pd
 import pytest
 
 import vmp_ray
-from vmp_ray.inference.checks.importance import _judge
-from vmp_ray.inference.checks.pareto import smooth
-from vmp_ray.study.doubtful_region import whereabouts
+from vmp_ray.inference import verdicts
+from vmp_ray.inference.checks.importance import summarise
+from vmp_ray.inference.draws.pareto import smooth
+from vmp_ray.study.doubtful_region import describe_region
 
 
 def verdict(size, sd=1.0, shift=0.0):
     """Standard normal draws, checked against a normal target."""
     draws = np.random.default_rng(0).normal(size=(1, 4096, size))
     log_weights = np.sum(draws**2 - ((draws - shift) / sd) ** 2, axis=-1) / 2
-    return _judge(1, draws, log_weights, size)
+    return verdicts.of_weights(summarise(draws, log_weights, size))
 
 
 @pytest.mark.parametrize("tail", [0.2, 0.6, 1.1])
@@ -40,13 +41,13 @@ def test_smoothing_matches_arviz(tail):
     ],
 )
 def test_verdicts(case, expected):
-    assert verdict(**case).verdict == expected
+    assert verdict(**case) == expected
 
 
 def test_doubtful_places_are_put_in_words():
     psi = pd.DataFrame([(a, b) for a in (0, 1, 2, 3) for b in (5, 6, 7, 8)], columns=["a", "b"])
     doubtful = (psi["a"] == 0) | ((psi["a"] == 2) & (psi["b"] == 6))
-    assert whereabouts(psi, doubtful) == "where a is at most 0; at a=2, b=6"
+    assert describe_region(psi, doubtful) == "where a is at most 0; at a=2, b=6"
 
 
 def test_a_missed_mode_is_reported_although_the_weights_look_perfect():

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vmp_ray.inference.flows.bijectors import PowerTails
-from vmp_ray.inference.flows.coupling import Conditioner, Flow, coupling_masks
+from vmp_ray.inference.flows.coupling import Flow, coupling_masks
+from vmp_ray.inference.flows.networks import Conditioner
 from vmp_ray.inference.settings import FlowSettings
 
 

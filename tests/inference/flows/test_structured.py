@@ -6,7 +6,7 @@ import pytest
 import large_cases
 import vmp_ray
 from vmp_ray.inference.flows.structured import StructuredFlow
-from vmp_ray.inference.numerics.operations import work_of
+from vmp_ray.inference.numerics.operations import count_operations
 from vmp_ray.inference.settings import FlowSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*uninformative:vmp_ray.TrustWarning")
@@ -44,7 +44,9 @@ def test_weights_and_work_grow_linearly():
     def cost(rows):
         flow = StructuredFlow(FlowSettings("structured"), ((), (rows,), (rows, 10)))
         weights = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), weight_shapes(flow, rows))
-        work = work_of(lambda x, y, z: flow.apply(weights, x[None], y[None], z), flow.size, rows, 2)
+        work = count_operations(
+            lambda x, y, z: flow.apply(weights, x[None], y[None], z), flow.size, rows, 2
+        )
         return np.array([sum(leaf.size for leaf in jax.tree.leaves(weights)), work])
 
     growth = cost(5000) / cost(500)
@@ -56,7 +58,7 @@ def test_work_counts_loops_and_skips_what_is_unused():
         jnp.exp(jnp.outer(x, x))
         return jax.lax.scan(lambda y, _: (jnp.sin(y), None), x, length=7)[0]
 
-    assert work_of(function, 100) == 700
+    assert count_operations(function, 100) == 700
 
 
 @pytest.fixture(scope="module")

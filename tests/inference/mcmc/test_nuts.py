@@ -12,14 +12,14 @@ import hpv_exact
 from survey_case import ROOT
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.inference.checks.distances import Yardstick
-from vmp_ray.inference.checks.gap import break_even
 from vmp_ray.inference.draws.scalars import concatenate
 from vmp_ray.inference.draws.sketch import sketch, sketch_distance
 from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.inference.mcmc.nuts import Chain
-from vmp_ray.inference.settings import NutsSettings
+from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.store.export import draws_table
-from vmp_ray.study.units.base import Engine
+from vmp_ray.study.tables import break_even
+from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.stopwatch import Stopwatch
 
 PUBLISHED = ROOT.parent / "shared/reference/hpv_exact.json"
@@ -43,7 +43,8 @@ def worst_error(scalars, truth):
 
 @pytest.fixture(scope="module")
 def hpv_sampler():
-    return Engine(read_inputs("hpv")[1]).sampler(None)
+    _, problem = read_inputs("hpv")
+    return Engine(problem).sampler(problem.local(FlowSettings()))
 
 
 def test_nested_nuts_matches_quadrature_on_hpv(hpv_sampler):
@@ -67,7 +68,7 @@ def test_a_hundred_chains_compile_nothing_more_and_hold_no_memory(hpv_sampler):
     with clock.running():
         for seed in range(100):
             hpv_sampler.chain(np.array([seed / 100, 1, 1]), settings, seed)
-    assert clock.compiled == []
+    assert clock.timing.compiled == ()
     assert psutil.Process().memory_info().rss - before < 50e6
 
 

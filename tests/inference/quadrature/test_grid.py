@@ -12,10 +12,9 @@ import vmp_ray
 from vmp_ray.inference.approximation.auto_settings import chosen_flow
 from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.inference.mcmc.nuts import Sampler
-from vmp_ray.inference.model.refusals import build_problem
-from vmp_ray.inference.problem import precision
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import build_problem
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
-from vmp_ray.inference.start.gaussian import GaussianFitter
 
 Z, Y = np.array([0.3, 1.9, 1.2, 0.4]), np.array([2.5, 5.0, 1.2])
 PHI, THETA = np.linspace(-2.5, 4, 400), np.linspace(-6, 7, 2600)
@@ -79,7 +78,7 @@ def test_a_grid_is_refused_for_elements_that_depend_on_one_another():
 
 def grid_draws(model, count):
     problem = problem_of(model)
-    grid = problem.grid(chosen_flow(problem, FlowSettings()))
+    grid = problem.local(chosen_flow(problem, FlowSettings())).grid
     noise = np.random.default_rng(0).normal(size=(count, problem.target.local.size))
     with precision(x64=True):
         phi = jnp.zeros(1)
@@ -117,9 +116,9 @@ def test_the_vmp_matches_quadrature(posterior, eta):
 
 def test_nuts_crosses_between_the_modes():
     problem = problem_of(model_of(jnp.square), eta=0.5)
-    grid = problem.grid(chosen_flow(problem, FlowSettings()))
+    local = problem.local(chosen_flow(problem, FlowSettings()))
     with precision(x64=True):
-        sampler = Sampler(problem, GaussianFitter(problem.target, grid), grid)
+        sampler = Sampler(problem, local.gaussian_fitter(), local)
     settings = NutsSettings(chains=2, draws=4000, warmup=300, thin=1)
     chains = [sampler.chain(NO_PSI, settings, seed) for seed in (0, 1)]
     assert not assess(chains, ["phi", "theta"]).problems

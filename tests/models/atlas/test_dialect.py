@@ -11,7 +11,7 @@ from scipy import linalg, stats
 from survey_case import ROOT
 from vmp_ray import InputError
 from vmp_ray.config.sweep_file import read_sweep
-from vmp_ray.inference.problem import precision
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.models.atlas import dialect
 from vmp_ray.models.atlas.survey import DialectOptions, Simulated, simulate, split
 from vmp_ray.models.atlas.survey_files import read_survey
@@ -199,8 +199,8 @@ def test_options_that_do_not_fit_the_survey_are_refused(options, message):
 @pytest.mark.skipif(not LALME.is_dir(), reason="the LALME data are not beside the project")
 def test_the_bundled_sweeps_split_lalme_as_the_paper_does():
     survey = read_survey([LALME])
-    small, _ = split(survey, read_sweep("lalme-small").sweep.dialect)
-    full, site_map = split(survey, read_sweep("lalme-full").sweep.dialect)
+    small, _ = split(survey, read_sweep("lalme-small").sweep.options["dialect"])
+    full, site_map = split(survey, read_sweep("lalme-full").sweep.options["dialect"])
     assert (small["anchor_forms"].shape, small["floating_forms"].shape) == ((120, 51), (10, 51))
     assert (full["anchor_forms"].shape, full["floating_forms"].shape) == ((80, 741), (287, 741))
     np.testing.assert_allclose(full["extent"], [1, 0.894], atol=1e-3)

@@ -10,8 +10,7 @@ from scipy import stats
 import browser
 import vmp_ray
 from survey_case import command
-from vmp_ray.inference.checks.distances import row_distances
-from vmp_ray.models.atlas.places import marginals
+from vmp_ray.models.atlas.places import marginals, row_distances
 
 SWEEP = """
 model: dialect

@@ -1,4 +1,4 @@
-"""Criteria for choosing psi, as differentiable Monte Carlo estimates through the flow.
+"""Each criterion as a differentiable Monte Carlo estimate through the flow.
 
 Each is a sum of terms, one for each data point where it has points, and higher is better.
 """
@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,23 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from scipy import special
 
+from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights
-from vmp_ray.inference.model.folds import NO_FOLD
-from vmp_ray.inference.numerics.compiling import fast_jit
+from vmp_ray.inference.checks import importance
+from vmp_ray.inference.model.folds import NO_FOLD, Folds
+from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.compiling import fast_jit, precision
+from vmp_ray.inference.verdicts import MAX_WAIC_VARIANCE
 
-_DRAWS = 1024  # in one estimate
-_FOLD_DRAWS = 256
+# One estimate's draws. A choice takes hundreds of estimates, so a large model gets fewer.
+_PAIRS, _FOLD_DRAWS = (32, 512), 256
+_PAIR_VALUES, _SECONDS, _LEAST_DRAWS = 2**17, 0.1, 16
 _UNSHIFTED = 4  # one draw in this many stays where it is, which bounds the importance weights
+_SHIFTS = -7, 7, 43  # tried along a direction: a third of an sd apart, as far as an outlier lies
 _MAX_CORRECTED_SIZE = 50  # with more latents, correcting stage one adds more noise than it removes
-_WEIGHT_LIMIT = 3.0  # on a log weight's distance from the median
+_WEIGHT_LIMIT = 3.0  # on a log weight's distance from the median, so that no draw dominates
+_NO_DENSITY = -1e30  # a log density that is finite, so that gradients stay so
 
 
 Terms = Callable[[Approximation, Array, Array, Array], Array]  # of psi, noise and its shift
@@ -43,54 +50,66 @@ def _no_shift(approximation: Approximation, psi: Array) -> Array:
     return jnp.zeros(())
 
 
+class Question(NamedTuple):
+    """What a selection gives its criterion."""
+
+    site: str = ""
+    truth: Any = None
+    function: Any = None  # of the draws
+    minimize: bool = False
+
+
 @dataclass(frozen=True)
-class Criterion:
+class Estimator:
     terms: Terms
     noise_shape: tuple[int, ...]  # without the last axis, which is the latents'
-    # What makes two values of psi as good as each other: see selection.py.
+    # What makes two values of psi as good as each other: see optimum.py.
     uncertainty: Literal["points", "likelihood", "noise"]
     sign: int = 1  # -1 if the value that users see is a loss
     pool: Callable[[np.ndarray], np.ndarray] = _mean  # joins (estimates, terms) into terms
     shift: Callable[[Approximation, Array], Array] = _no_shift
     rough_terms: Terms | None = None  # a cheaper estimate, for gradients
+    is_in_nats: bool = False
+    doubts: Callable[[Fitted, np.ndarray], list[str]] = lambda fit, psi: []  # of its value at a psi
 
 
 def _draw_count(family: Family) -> int:
-    usual = 2 * int(np.clip(2**17 // family.size, 32, _DRAWS // 2))
-    return family.effort.drawn(usual, seconds=0.1, least=16)
+    usual = 2 * fitting(_PAIR_VALUES, family.size, *_PAIRS)
+    return family.budget.drawn(usual, _SECONDS, _LEAST_DRAWS)
 
 
-def elbo(family: Family) -> Criterion:
+def elbo(family: Family, question: Question) -> Estimator:
     """Stage one's ELBO, which stands in for the log evidence."""
 
     def terms(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
         return jnp.mean(stage_one_log_weights(family, approximation, psi, noise)[1])[None]
 
-    return Criterion(terms, (_draw_count(family) // 2,), "likelihood")
+    return Estimator(terms, (_draw_count(family) // 2,), "likelihood", is_in_nats=True)
 
 
-def pmse(family: Family, site: str, truth: np.ndarray) -> Criterion:
+def pmse(family: Family, question: Question) -> Estimator:
     """The posterior mean squared distance to the known rows of a site, averaged over them."""
+    site, truth = question.site, np.array(question.truth, dtype=float)
     rows = truth.reshape(len(np.atleast_1d(truth)), -1)
     known = ~np.isnan(rows)
     used = np.flatnonzero(known.any(axis=1))
-    coarse = replace(family, grid=family.grid and family.grid.coarse)
+    coarse = replace(family, local=family.local.coarse)
 
     def terms(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
         atoms, weights = coarse.atoms(site, approximation, psi, noise)
         squares = jnp.sum(known[used] * (atoms[:, :, used] - np.nan_to_num(rows[used])) ** 2, -1)
         return -jnp.sum(weights[..., used] * squares, axis=1).mean(axis=0) / len(used)
 
-    return Criterion(terms, (_draw_count(family),), "points", sign=-1)
+    return Estimator(terms, (_draw_count(family),), "points", sign=-1)
 
 
-def user(family: Family, function: Callable[..., Any], *, minimize: bool) -> Criterion:
-    sign = -1 if minimize else 1
+def user_function(family: Family, question: Question) -> Estimator:
+    function, sign = question.function, -1 if question.minimize else 1
 
     def terms(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
         return sign * jnp.reshape(function(family.sample(approximation, psi, noise)), 1)
 
-    return Criterion(terms, (_draw_count(family),), "noise", sign)
+    return Estimator(terms, (_draw_count(family),), "noise", sign)
 
 
 def pointwise_draws(
@@ -105,25 +124,29 @@ def pointwise_draws(
         observed = target.sites(*latents, whole)[site]  # type: ignore[call-arg]
         return jnp.ravel(observed["fn"].log_prob(observed["value"]))
 
-    return family.effort.map(log_density)(shared, local)
+    return family.budget.map(log_density)(shared, local)
 
 
-def waic(family: Family, site: str) -> Criterion:
+def waic(family: Family, question: Question) -> Estimator:
     """WAIC on the ELPD's scale: the log predictive density minus its posterior variance."""
+    pointwise = partial(pointwise_draws, family, question.site)
+    variances_of = fast_jit(lambda *arguments: pointwise(*arguments).var(axis=0))
 
     def terms(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
-        densities = pointwise_draws(family, site, approximation, psi, noise)
+        densities = pointwise(approximation, psi, noise)
         return logsumexp(densities, axis=0) - math.log(len(noise)) - densities.var(axis=0, ddof=1)
 
-    return Criterion(terms, (_draw_count(family),), "points")
+    def doubts(fit: Fitted, psi: np.ndarray) -> list[str]:
+        with precision(fit.evaluator.x64):
+            variances = variances_of(fit.approximation, psi, family.even_noise(2 * max(_PAIRS)))
+        count = int(np.sum(np.asarray(variances) > MAX_WAIC_VARIANCE))
+        doubt = f"WAIC is unreliable for {count} of {len(variances)} points. Use elpd"
+        return [doubt] if count else []
+
+    return Estimator(terms, (_draw_count(family),), "points", is_in_nats=True, doubts=doubts)
 
 
-def waic_variances(family: Family, site: str) -> Callable[..., Array]:
-    """The posterior variance of each point's log density. WAIC fails where it is large."""
-    return fast_jit(lambda *arguments: pointwise_draws(family, site, *arguments).var(axis=0))
-
-
-def elpd(family: Family) -> Criterion:
+def elpd(family: Family, question: Question) -> Estimator:
     """Cross-validated log predictive density, from a flow that is conditioned on the fold.
 
     An outlier is predicted from far in the tail, where plain draws are rare. A point that is
@@ -136,7 +159,9 @@ def elpd(family: Family) -> Criterion:
 
     def densities(approximation: Approximation, psi: Array, fold: Array, noise: Array) -> Array:
         values = pointwise_draws(family, folds.site, approximation, jnp.append(psi, fold), noise)
-        return jnp.where(fold_of_point == fold, jnp.nan_to_num(values, nan=-1e30, neginf=-1e30), 0)
+        return jnp.where(
+            fold_of_point == fold, jnp.nan_to_num(values, nan=_NO_DENSITY, neginf=_NO_DENSITY), 0
+        )
 
     def fold_terms(
         corrected: bool,
@@ -152,7 +177,7 @@ def elpd(family: Family) -> Criterion:
         weights = math.log(_UNSHIFTED) - jnp.logaddexp(0, math.log(_UNSHIFTED - 1) + tilt)
         if corrected and family.size <= _MAX_CORRECTED_SIZE:
             exact = stage_one_log_weights(family, approximation, jnp.append(psi, fold), noise)[1]
-            exact = jnp.nan_to_num(exact, nan=-1e30, neginf=-1e30)
+            exact = jnp.nan_to_num(exact, nan=_NO_DENSITY, neginf=_NO_DENSITY)
             exact -= jnp.median(exact)
             exact = jnp.clip(exact, -_WEIGHT_LIMIT, _WEIGHT_LIMIT)
             weights += exact - logsumexp(weights + exact) + logsumexp(weights)
@@ -162,11 +187,11 @@ def elpd(family: Family) -> Criterion:
     def terms(
         corrected: bool, approximation: Approximation, psi: Array, noise: Array, shifts: Array
     ) -> Array:
-        by_fold = family.effort.map(partial(fold_terms, corrected, approximation, psi))
+        by_fold = family.budget.map(partial(fold_terms, corrected, approximation, psi))
         return by_fold(each, noise, shifts).sum(axis=0)
 
     def shift(approximation: Approximation, psi: Array) -> Array:
-        if family.grid or not folds.is_leave_one_out:
+        if not (family.local.is_smooth and folds.is_leave_one_out):
             return jnp.zeros((folds.count, family.size))
         return jax.vmap(
             lambda fold: _likeliest_noise(
@@ -174,14 +199,25 @@ def elpd(family: Family) -> Criterion:
             )
         )(each)
 
-    return Criterion(
+    return Estimator(
         partial(terms, True),
-        (folds.count, family.effort.drawn(_FOLD_DRAWS, seconds=0.1, least=16)),
+        (folds.count, family.budget.drawn(_FOLD_DRAWS, _SECONDS, _LEAST_DRAWS)),
         "points",
         pool=_log_mean,
         shift=shift,
         rough_terms=partial(terms, False),
+        is_in_nats=True,
+        doubts=partial(_fold_doubts, folds),
     )
+
+
+def _fold_doubts(folds: Folds, fit: Fitted, psi: np.ndarray) -> list[str]:
+    # Trusted data do not depend on the local sites, so stage two is nothing to them.
+    stages = 1 + (folds.site in fit.evaluator.family.target.suspect_sites)
+    checks = (importance.check(fit, own)[:stages] for own in folds.with_each(psi))
+    count = sum(any(check.verdict == "doubtful" for check in own) for own in checks)
+    doubt = f"the fits to {count} of {folds.count} folds are doubtful there, so the ELPD may be off"
+    return [doubt] if count else []
 
 
 def _likeliest_noise(log_likelihood: Callable[[Array], Array], size: int) -> Array:
@@ -190,7 +226,7 @@ def _likeliest_noise(log_likelihood: Callable[[Array], Array], size: int) -> Arr
     def improve(_: int, best: Array) -> Array:
         gradient = jax.grad(lambda noise: log_likelihood(noise[None])[0])(best)
         direction = jnp.nan_to_num(gradient / jnp.linalg.norm(gradient), posinf=0, neginf=0)
-        candidates = jnp.vstack([best, jnp.linspace(-7, 7, 43)[:, None] * direction])
+        candidates = jnp.vstack([best, jnp.linspace(*_SHIFTS)[:, None] * direction])
         return candidates[jnp.argmax(log_likelihood(candidates) - jnp.sum(candidates**2, -1) / 2)]
 
     return jax.lax.fori_loop(0, 2, improve, jnp.zeros(size))

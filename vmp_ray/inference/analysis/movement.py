@@ -10,11 +10,13 @@ from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, varies
 from vmp_ray.inference.draws.sketch import LEVELS
 from vmp_ray.inference.model.refusals import function_failure
-from vmp_ray.inference.problem import precision
+from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Warp
 
-STOPS = 13  # values along each hyperparameter
-_Q5, _Q95 = 2, 47  # the levels 0.05 and 0.95
+STOPS = 13  # values along each hyperparameter; every third or fourth includes both ends
+# At each stop. The most keep a mean's noise near 0.02 sd, and large models get fewer.
+_DRAWS, _VALUES, _SECONDS = (512, 4096), 2**22, 1
 
 Function = Callable[[Draws], Any]
 
@@ -60,22 +62,25 @@ def curves(
     functions: Mapping[str, Function],
 ) -> Curves:
     evaluator, approximation = fit
-    count = int(np.clip(2**22 // evaluator.family.size, 512, 4096))
-    count = evaluator.effort.drawn(count, seconds=1)
+    count = evaluator.budget.drawn(fitting(_VALUES, evaluator.family.size, *_DRAWS), _SECONDS)
     noise = evaluator.family.even_noise(count)  # the same at every stop, so curves are smooth
-    summaries = []
+    means, sds, sketches = [], [], []
     for psi in (centre, *line(approximation.start.warp, centre, axis)):
         draws = evaluator.sample(approximation, psi, noise, None if functions else sites)
         with precision(evaluator.x64):
             values = {name: per_draw(name, function, draws) for name, function in functions.items()}
         values |= {site: draws[site] for site in sites}
         matrix = as_matrix(values, values).astype(float)
-        summaries.append([matrix.mean(0), matrix.std(0), *np.quantile(matrix, LEVELS, axis=0)])
-    (_, centre_sd, *_), stops = summaries[0], np.array(summaries[1:])
-    quantiles = stops[:, 2:]
+        means.append(matrix.mean(axis=0))
+        sds.append(matrix.std(axis=0))
+        sketches.append(np.quantile(matrix, LEVELS, axis=0))
+    centre_sd, mean, sd, quantiles = sds[0], *(np.array(x[1:]) for x in (means, sds, sketches))
     furthest = np.max([np.abs(quantiles - one).mean(axis=1).max(axis=0) for one in quantiles], 0)
     return Curves(
-        {name: array.shape[1:] for name, array in values.items()},
-        *(stops[:, 0], stops[:, 1], quantiles[:, _Q5], quantiles[:, _Q95]),
-        np.where(varies(centre_sd, stops[:, 0], 0), furthest / centre_sd, np.nan),
+        shapes={name: array.shape[1:] for name, array in values.items()},
+        mean=mean,
+        sd=sd,
+        q5=quantiles[:, np.isclose(LEVELS, 0.05).argmax()],
+        q95=quantiles[:, np.isclose(LEVELS, 0.95).argmax()],
+        movement=np.where(varies(centre_sd, mean, 0), furthest / centre_sd, np.nan),
     )

@@ -3,32 +3,35 @@
 The work is done in shares: 0 to 1 across the box, along each warped axis.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 from scipy import optimize
 from scipy.stats import qmc
 
 from vmp_ray.errors import FitError
-from vmp_ray.inference.analysis.estimators import Criterion
-from vmp_ray.inference.approximation.evaluator import Evaluator
+from vmp_ray.inference.analysis.scorer import SIDE_BY_SIDE, Scorer, repeated
 from vmp_ray.inference.approximation.family import Approximation
-from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
-from vmp_ray.inference.problem import precision
 from vmp_ray.inference.psi.domain import Box
+from vmp_ray.inference.verdicts import LIKELIHOOD_DROP
 
-STARTS = 4  # also the estimates in one compiled call
 _SCREENED = 48  # values of psi from which the starts are picked
-_CLIMB_STEPS = 20
-_LEAST_TRIAL = 0.02  # of an axis
-_FINAL_ESTIMATES = 32
-_LIKELIHOOD_DROP = 1.92  # half the 95% point of chi-squared with one degree of freedom
-_LEAST_MARGIN = 0.1  # of the criterion's own sampling error
+_APART = 0.2  # of an axis, between starts, so that they can reach different peaks
+# The climb is Rprop (Riedmiller and Braun 1993), with its usual factors. It can cross a whole axis.
+_CLIMB_STEPS, _FIRST_STEP, _LONGEST_STEP, _SHORTER, _LONGER = 20, 0.04, 0.15, 0.5, 1.2
+_SHIFT_STEPS = 5  # between updates of the noise's shifts, which are costly and change slowly
+_LEAST_TRIAL = 0.02  # of an axis: a shorter trial step would move few draws to another cell
+_DIFFERENCE = 1e-6  # of an axis, for the warp's slope
+_POLISH_UNIT = 0.02  # of an axis: the polish's first step, about where the climb leaves off
+_POLISHED = {"gtol": 0.01, "ftol": 1e-4}  # relative to the first slope; finer would chase noise
+_UNDEFINED = 1e6  # a loss from which L-BFGS-B backs off, where NaN would stop it
+_PROFILE_STOPS = 13  # as many as a sensitivity curve has
 _NEAR = np.array([0.005, 0.015, 0.04])  # shares from the optimum, added to each profile
+_LEAST_MARGIN = 0.1  # of the criterion's sampling error: see `_profile`
+_RIVAL_LEAD = 1 / 20  # of the margin, by which a profile's point must beat the optimum to be tried
+# Each use has its own noise, so that no value is judged on the noise that picked it.
+_SCREEN_SEED, _CLIMB_SEED, _CLIMBED_SEEDS, _POLISH_SEEDS = 0, 1, range(2, 4), range(4, 6)
+_RIVAL_SEEDS, _FINAL_SEEDS = range(6, 10), range(1000, 1008)
 
 
 class Profile(NamedTuple):
@@ -50,59 +53,10 @@ class Optimum(NamedTuple):
     profiles: dict[int, Profile]  # by axis, for those that were free
 
 
-class Scorer:
-    """A criterion's compiled estimates and gradients, for any fit in one family."""
-
-    def __init__(self, evaluator: Evaluator, criterion: Criterion) -> None:
-        self.criterion, self._evaluator = criterion, evaluator
-
-        def total(*arguments: Any) -> Array:
-            return (criterion.rough_terms or criterion.terms)(*arguments).sum()
-
-        def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
-            return fast_jit(lambda fit, *rows: evaluator.effort.map(partial(function, fit))(*rows))
-
-        self._shifts, self._terms = by_row(criterion.shift), by_row(criterion.terms)
-        self._slopes = by_row(jax.value_and_grad(total, argnums=1))
-        self.has_slopes = not evaluator.family.grid  # a draw jumps from cell to cell
-
-    def noise(self, seed: int) -> np.ndarray:
-        """Antithetic noise for `STARTS` independent estimates."""
-        *outer, draws = self.criterion.noise_shape
-        half = self._evaluator.family.noise(np.random.default_rng(seed), STARTS, *outer, draws // 2)
-        return np.concatenate([half, -half], axis=-2)
-
-    def shifts(self, approximation: Approximation, psi: np.ndarray) -> np.ndarray:
-        return self._call(self._shifts, approximation, psi)
-
-    def terms(self, approximation: Approximation, *rows: np.ndarray) -> np.ndarray:
-        """For each row of psi, noise and shift."""
-        return self._call(self._terms, approximation, *rows).astype(float)
-
-    def slopes(self, approximation: Approximation, *rows: np.ndarray) -> tuple[Any, Any]:
-        return self._call(self._slopes, approximation, *rows)
-
-    def estimates(self, approximation: Approximation, psi: np.ndarray, seeds: range) -> np.ndarray:
-        """(K, estimates, terms) at K values of psi, on common noise."""
-        shifts, parts = self.shifts(approximation, psi), []
-        for noise in map(self.noise, seeds):
-            rows = zip(_repeated(psi), _repeated(shifts), strict=True)
-            parts.append([self.terms(approximation, at, noise, shift) for at, shift in rows])
-        return np.concatenate(parts, axis=1)
-
-    def _call(self, compiled: Callable[..., Any], fit: Approximation, *rows: np.ndarray) -> Any:
-        with precision(self._evaluator.x64):
-            return in_chunks(partial(compiled, self._evaluator.on_device(fit)), STARTS, *rows)
-
-
-def _repeated(rows: np.ndarray) -> np.ndarray:
-    return np.repeat(rows[:, None], STARTS, axis=1)
-
-
 class Selector:
     def __init__(self, scorer: Scorer, approximation: Approximation, box: Box) -> None:
         self._scorer, self._fit, self._box = scorer, approximation, box
-        self._criterion = scorer.criterion
+        self._estimator = scorer.estimator
         self._free = np.flatnonzero(box.high > box.low)
 
     def optimum(self) -> Optimum:
@@ -112,7 +66,7 @@ class Selector:
         profiles = self._profiles(share)
         # A profile crosses the whole range, so it can reveal a higher peak than the one climbed.
         rivals = [rival for _, own in profiles.values() for rival in own]
-        if rivals and (winner := self._best_of([share, *rivals], range(6, 10))) is not share:
+        if rivals and (winner := self._best_of([share, *rivals], _RIVAL_SEEDS)) is not share:
             share = self._polish(winner)
             profiles = self._profiles(share)
         psi = self._psi(share)
@@ -121,9 +75,8 @@ class Selector:
 
     def value_at(self, psi: np.ndarray) -> tuple[float, float, float, np.ndarray]:
         """On noise that the optimiser never saw: the value, its two errors and its terms."""
-        seeds = range(1000, 1000 + _FINAL_ESTIMATES // STARTS)
-        (estimates,) = self._scorer.estimates(self._fit, psi[None], seeds)
-        terms, sign = self._criterion.pool(estimates), self._criterion.sign
+        (estimates,) = self._scorer.estimates(self._fit, psi[None], _FINAL_SEEDS)
+        terms, sign = self._estimator.pool(estimates), self._estimator.sign
         noise_se = _noise_se(estimates)
         se = float(np.hypot(noise_se, self._points_se(terms)))
         return sign * float(terms.sum()), se, noise_se, sign * terms
@@ -133,13 +86,13 @@ class Selector:
 
     def _points_se(self, terms: np.ndarray) -> float:
         """The error of a sum over data points, as an estimate for other data."""
-        has_points = self._criterion.uncertainty == "points" and len(terms) > 1
+        has_points = self._estimator.uncertainty == "points" and len(terms) > 1
         return float(np.sqrt(len(terms) * terms.var(ddof=1))) if has_points else 0.0
 
     def _slopes(self, shares: np.ndarray, noise: np.ndarray, shifts: np.ndarray) -> Any:
         """Values, and gradients in the shares."""
         values, slopes = self._scorer.slopes(self._fit, self._psi(shares), noise, shifts)
-        up, down = np.minimum(shares + 1e-6, 1), np.maximum(shares - 1e-6, 0)
+        up, down = np.minimum(shares + _DIFFERENCE, 1), np.maximum(shares - _DIFFERENCE, 0)
         stretch = (self._psi(up) - self._psi(down)) / (up - down)
         return values.astype(float), np.nan_to_num(slopes * stretch, posinf=0, neginf=0)
 
@@ -159,49 +112,51 @@ class Selector:
         return directions
 
     def _starts(self) -> np.ndarray:
-        """The best of a spread of values, kept apart so that they can reach different peaks."""
+        """The best of a spread of values, kept apart."""
         shares = np.zeros((_SCREENED, len(self._box.low)))
         shares[:, self._free] = qmc.Halton(len(self._free), seed=0).random(_SCREENED)
-        psi, noise = self._psi(shares), self._scorer.noise(0)[0]
+        psi, noise = self._psi(shares), self._scorer.noise(_SCREEN_SEED)[0]
         common = np.broadcast_to(noise, (_SCREENED, *noise.shape))
         values = self._scorer.terms(self._fit, psi, common, self._scorer.shifts(self._fit, psi))
         values = np.nan_to_num(values.sum(axis=1), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         if not np.isfinite(values).any():
-            raise FitError("the criterion is not finite at any value of psi that was tried")
+            raise FitError("the criterion is not finite at any hyperparameter value that was tried")
         starts = []
-        for _ in range(STARTS):
+        for _ in range(SIDE_BY_SIDE):
             starts.append(shares[values.argmax()])
-            values[np.abs(shares - starts[-1]).max(axis=1) < 0.2] = -np.inf
+            values[np.abs(shares - starts[-1]).max(axis=1) < _APART] = -np.inf
         return np.array(starts)
 
     def _climb(self, shares: np.ndarray) -> np.ndarray:
         """Resilient gradient ascent from all the starts at once. Gives the best end point."""
-        step, last = np.full(shares.shape, 0.04), np.zeros(shares.shape)
-        noise = self._scorer.noise(1)
+        step, last = np.full(shares.shape, _FIRST_STEP), np.zeros(shares.shape)
+        noise = self._scorer.noise(_CLIMB_SEED)
         for index in range(_CLIMB_STEPS):
-            if index % 5 == 0:
+            if index % _SHIFT_STEPS == 0:
                 shifts = self._scorer.shifts(self._fit, self._psi(shares))
             direction = self._directions(shares, step, noise, shifts)
-            step = np.minimum(step * np.where(direction * last < 0, 0.5, 1.2), 0.15)
+            step = np.minimum(
+                step * np.where(direction * last < 0, _SHORTER, _LONGER), _LONGEST_STEP
+            )
             shares, last = np.clip(shares + step * direction, 0, 1), direction
-        return self._best_of(list(shares), range(2, 4))
+        return self._best_of(list(shares), _CLIMBED_SEEDS)
 
     def _best_of(self, shares: list[np.ndarray], seeds: range) -> np.ndarray:
         estimates = self._scorer.estimates(self._fit, self._psi(np.array(shares)), seeds)
-        values = [self._criterion.pool(own).sum() for own in estimates]
+        values = [self._estimator.pool(own).sum() for own in estimates]
         return shares[np.argmax(np.nan_to_num(values, nan=-np.inf))]
 
     def _polish(self, share: np.ndarray) -> np.ndarray:
         """L-BFGS-B on fixed noise, pooled over several estimates."""
         # A peak of rough terms is not worth finding precisely.
-        if self._criterion.rough_terms or not self._scorer.has_slopes:
+        if self._estimator.rough_terms or not self._scorer.has_slopes:
             return share
-        noises = [self._scorer.noise(seed) for seed in (4, 5)]
-        (shifts,) = _repeated(self._scorer.shifts(self._fit, self._psi(share)[None]))
-        reach = 0.02  # the unit of the search, and so the length of its first step
+        noises = [self._scorer.noise(seed) for seed in _POLISH_SEEDS]
+        (shifts,) = repeated(self._scorer.shifts(self._fit, self._psi(share)[None]))
+        reach = _POLISH_UNIT
 
         def evaluate(moved: np.ndarray) -> tuple[float, np.ndarray]:
-            shares = np.tile(np.clip(share + reach * moved, 0, 1), (STARTS, 1))
+            shares = np.tile(np.clip(share + reach * moved, 0, 1), (SIDE_BY_SIDE, 1))
             parts = [self._slopes(shares, noise, shifts) for noise in noises]
             values, slopes = (np.concatenate(part) for part in zip(*parts, strict=True))
             return -values.mean(), -reach * slopes.mean(axis=0)
@@ -214,12 +169,11 @@ class Selector:
 
         def scaled(moved: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = evaluate(moved) if moved.any() else (base, slope)
-            return float(
-                np.nan_to_num((value - base) / scale, nan=1e6, posinf=1e6)
-            ), gradient / scale
+            loss = np.nan_to_num((value - base) / scale, nan=_UNDEFINED, posinf=_UNDEFINED)
+            return float(loss), gradient / scale
 
         bounds = optimize.Bounds(-share / reach, (1 - share) / reach)
-        options = {"maxfun": 4 + 2 * len(self._free), "gtol": 0.01, "ftol": 1e-4}
+        options = {"maxfun": 2 * (len(self._free) + 2), **_POLISHED}  # two for each direction
         found = optimize.minimize(
             scaled, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
@@ -232,24 +186,24 @@ class Selector:
     @np.errstate(invalid="ignore")
     def _profile(self, share: np.ndarray, axis: int) -> tuple[Profile, np.ndarray]:
         near = share[axis] + np.concatenate([-_NEAR, [0], _NEAR])
-        stops = np.unique(np.clip(np.append(np.linspace(0, 1, 13), near), 0, 1))
+        stops = np.unique(np.clip(np.append(np.linspace(0, 1, _PROFILE_STOPS), near), 0, 1))
         shares, centre = np.tile(share, (len(stops), 1)), int(np.argmin(abs(stops - share[axis])))
         shares[:, axis] = stops
-        estimates = self._scorer.estimates(self._fit, self._psi(shares), range(4, 5))
-        terms = np.array([self._criterion.pool(own) for own in estimates])
+        estimates = self._scorer.estimates(self._fit, self._psi(shares), _POLISH_SEEDS[:1])
+        terms = np.array([self._estimator.pool(own) for own in estimates])
         drop = terms[centre].sum() - terms.sum(axis=1)
         noise = 2 * np.array([_noise_se(own - estimates[centre]) for own in estimates])
         margin = np.hypot(noise, [self._points_se(own - terms[centre]) for own in terms])
         # Next to the optimum a difference and its error shrink together, so there is a floor.
         margin = np.maximum(margin, _LEAST_MARGIN * self._points_se(terms[centre]))
-        if self._criterion.uncertainty == "likelihood":
-            margin = np.full(len(stops), _LIKELIHOOD_DROP)
+        if self._estimator.uncertainty == "likelihood":
+            margin = np.full(len(stops), LIKELIHOOD_DROP)
         as_good = drop <= margin
         ends = np.tile(share, (2, 1))
         ends[:, axis] = [_boundary(stops, drop - margin, centre, side) for side in (-1, 1)]
         low, high = self._psi(ends)[:, axis].tolist()
-        value = self._criterion.sign * terms.sum(axis=1)
-        rivals = [stop for stop in np.argsort(drop)[:2] if -drop[stop] > margin[stop] / 20]
+        value = self._estimator.sign * terms.sum(axis=1)
+        rivals = [stop for stop in np.argsort(drop)[:2] if -drop[stop] > _RIVAL_LEAD * margin[stop]]
         profile = Profile(self._psi(shares)[:, axis], value, margin, as_good, (low, high))
         return profile, shares[rivals]
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from vmp_ray.inference.psi.domain import Point, Warp
 
-_MOST_STOPS = 17
-_LINE_SHARE = 0.35  # of the budget
+_MOST_STOPS = 17  # on one slider: enough for the curves to seem to move smoothly
+_TABULATED = 2001  # points at which the warp is inverted, far finer than any stop
+_LINE_SHARE = 0.35  # of the budget; the rest is for combinations of values
 _EVEN_SHARE = 0.4  # of a stop's position that is linear in psi; the warp alone is sparse at the top
 
 
 def _stops(warp: Warp, axis: int, count: int, given: Sequence[float]) -> list[float]:
     """About `count` values from end to end, with the given ones in place of their neighbours."""
-    shares = np.linspace(0, 1, 2001)
+    shares = np.linspace(0, 1, _TABULATED)
     values = warp.spread(shares[:, None])[:, axis]
     linear = (values - values[0]) / (values[-1] - values[0])
     position, even = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * linear, np.linspace(0, 1, count)
@@ -41,15 +42,15 @@ def slider_line(warp: Warp, anchor: Point, axis: int) -> list[Point]:
 
 
 def reachable(warp: Warp, anchors: Sequence[Point], budget: int) -> list[Point]:
-    """The anchors, fine lines along each axis through the first of them, and a coarser lattice."""
+    """The anchors, fine lines along each axis through the first few, and coarser combinations."""
     axes = range(len(warp.low))
     lines = [[psi for axis in axes for psi in slider_line(warp, one, axis)] for one in anchors]
     lines = lines[: max(int(_LINE_SHARE * budget / len(lines[0])), 1)]
     points = dict.fromkeys(itertools.chain(anchors, *lines))
-    return list(points | dict.fromkeys(_lattice(warp, anchors, budget - len(points))))
+    return list(points | dict.fromkeys(_crossed(warp, anchors, budget - len(points))))
 
 
-def _lattice(warp: Warp, anchors: Sequence[Point], budget: int) -> Iterable[Point]:
+def _crossed(warp: Warp, anchors: Sequence[Point], budget: int) -> Iterable[Point]:
     """The finest that fits. If it can, it holds every anchor, so that sliders alone lead there."""
     for held in (anchors, anchors[:1]):
         for count in range(_MOST_STOPS, 2, -1):

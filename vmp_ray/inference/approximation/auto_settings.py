@@ -8,16 +8,18 @@ import numpy as np
 
 from vmp_ray.errors import InputError
 from vmp_ray.inference.approximation.family import Family
-from vmp_ray.inference.numerics.operations import SECOND, work_of
-from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
+from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.quadrature.plate import MAX_WIDTH, Plate
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.inference.start.gaussian import MAX_DENSE_SIZE
 
-_BATCH = 64
-_STEP_WORK = SECOND / 500
-_SPLITS = 6
-_MAX_SPLIT_WORK = 2e4  # of one evaluation of the local sites' terms
+_BATCH = 64  # draws in a step, for a model that can afford them
+_STEP_OPERATIONS = ONE_SECOND / 500  # so that 8,000 steps and their gradients take about a minute
+_CELLS = {1: 64, 2: 24}  # along each axis, by an element's width
+_SPLITS = 6  # rounds, which can narrow a cell 729 times
+_MAX_SPLIT_OPERATIONS = 2e4  # of one evaluation of the local sites' terms
 
 
 def chosen_flow(problem: Problem, flow: FlowSettings) -> FlowSettings:
@@ -31,7 +33,7 @@ def chosen_flow(problem: Problem, flow: FlowSettings) -> FlowSettings:
     if is_gridded and (plate := problem.plate):
         with precision(problem.x64):
             splits = _splits(plate) if flow.splits is None else flow.splits
-        size = flow.grid or (64 if plate.width == 1 else 24)
+        size = flow.grid or _CELLS[plate.width]
         flow = replace(flow, local="grid", grid=size, splits=splits)
     else:
         flow = replace(flow, local="flow", grid=None, splits=None)
@@ -45,8 +47,9 @@ def _splits(plate: Plate) -> int:
     """Splitting gives each element cells of its own, and so forfeits what sharing them saves."""
     target = plate.target
     terms = partial(plate.terms, values=jnp.zeros((plate.count, plate.width)))
-    work = work_of(lambda shared, psi: terms(shared, psi=psi), target.shared.size, target.psi_size)
-    return 0 if plate.broadcasts and work > _MAX_SPLIT_WORK else _SPLITS
+    sizes = target.shared.size, target.psi_size
+    operations = count_operations(lambda shared, psi: terms(shared, psi=psi), *sizes)
+    return 0 if plate.broadcasts and operations > _MAX_SPLIT_OPERATIONS else _SPLITS
 
 
 def chosen_train(problem: Problem, flow: FlowSettings, train: TrainSettings) -> TrainSettings:
@@ -54,8 +57,8 @@ def chosen_train(problem: Problem, flow: FlowSettings, train: TrainSettings) -> 
     if train.batch:
         return train
     with precision(problem.x64):
-        work = Family(problem.target, flow, problem.grid(flow)).effort.density
-    return replace(train, batch=2 * int(np.clip(_STEP_WORK / max(work, 1), 2, _BATCH) // 2))
+        each = Family(problem.target, flow, problem.local(flow)).budget.density
+    return replace(train, batch=2 * int(np.clip(_STEP_OPERATIONS / max(each, 1), 2, _BATCH) // 2))
 
 
 def chosen(

@@ -10,18 +10,21 @@ from scipy import special
 
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import (
-    grid_log_weights,
     stage_one_log_weights,
     stage_two_log_weights,
 )
 from vmp_ray.inference.draws.scalars import Draws, concatenate
-from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
-from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.local.interface import WeightedGroups
+from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
+from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.settings import FlowSettings
 
-_TILE_VALUES = 2**17  # latent values in one compiled call
-_TILE_WORK = 2e7
-_NOISE_VALUES = 2**22  # held at one time
+# One compiled call stays within the processor's cache, and wastes little when few draws are wanted.
+_TILE_VALUES, _TILE_OPERATIONS, _TILE_ROWS = 2**17, 2e7, 16
+_NOISE_VALUES = 2**22  # held at one time: 16 MB
+# A log weight's floor lies this far below the median, and this many times the rise to the largest.
+# A usable fit's weights stay above it, so only overflowing draws are raised.
+_FLOOR_NATS, _FLOOR_RISES = 30, 5
 _REPEATS = 8  # local draws for each shared draw, when stage two's normaliser is estimated
 
 
@@ -34,35 +37,34 @@ class Losses(NamedTuple):
     impossible: np.ndarray  # share of draws whose density is 0 or undefined
 
 
-class _Scorer(NamedTuple):
+class _Compiled(NamedTuple):
     by_row: Callable[..., Any]  # each row of draws has its own psi
     at_one_psi: Callable[..., Any]
 
 
 class Evaluator:
     def __init__(self, problem: Problem, settings: FlowSettings) -> None:
-        self.family = family = Family(problem.target, settings, problem.grid(settings))
+        self.family = family = Family(problem.target, settings, problem.local(settings))
         self.x64 = problem.x64
         with precision(self.x64):
-            self.effort = effort = family.effort
-        fitting = min(_TILE_VALUES / family.size, _TILE_WORK / max(*effort, 1))
-        self._rows = int(np.clip(fitting // effort.row, 1, 16))
-        self._tile = self._rows * effort.row
+            self.budget = budget = family.budget
+        fitting = min(_TILE_VALUES / family.size, _TILE_OPERATIONS / max(*budget, 1))
+        self._rows = int(np.clip(fitting // budget.row, 1, _TILE_ROWS))
+        self._tile = self._rows * budget.row
 
         # Many draws at one psi make large products, which XLA's own choices suit better.
-        self.is_light = not (effort.is_costly or family.grid)
+        self.is_light = family.local.is_light and not budget.is_costly
         at_one_psi: Callable[..., Any] = jax.jit if self.is_light else fast_jit
 
-        def scorer(function: Callable[..., Any]) -> _Scorer:
-            by_row = fast_jit(lambda fit, *rows: effort.map(partial(function, family, fit))(*rows))
-            return _Scorer(by_row, at_one_psi(partial(function, family)))
+        def compiled(function: Callable[..., Any]) -> _Compiled:
+            by_row = fast_jit(lambda fit, *rows: budget.map(partial(function, family, fit))(*rows))
+            return _Compiled(by_row, at_one_psi(partial(function, family)))
 
         self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
         self._sample = at_one_psi(family.sample, static_argnames="sites")
         self._atoms = fast_jit(family.atoms, static_argnums=0)
-        self._stage_one = scorer(stage_one_log_weights)
-        self._stage_two = scorer(stage_two_log_weights)
-        self._grid_weights = fast_jit(partial(grid_log_weights, family))
+        self._stage_one = compiled(stage_one_log_weights)
+        self._stage_two = compiled(stage_two_log_weights)
         self._last: tuple[Approximation | None, Any] = None, None
 
     def on_device(self, approximation: Approximation) -> Approximation:
@@ -82,7 +84,7 @@ class Evaluator:
         """One draw of the given sites, or of every site, for each row of noise."""
         names = tuple(sites or self.family.target.reported)
         # For a cheap model, compiling for these sites alone would cost more than it saves.
-        compiled = partial(self._sample, sites=names) if self.effort.is_costly else self._sample
+        compiled = partial(self._sample, sites=names) if self.budget.is_costly else self._sample
         with precision(self.x64):
             fit = self.on_device(approximation)
 
@@ -96,7 +98,7 @@ class Evaluator:
         self, site: str, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`Family.atoms`, a few draws at a time."""
-        for rows in np.split(noise, len(noise) // self.effort.row):
+        for rows in np.split(noise, len(noise) // self.budget.row):
             with precision(self.x64):
                 chunk = jax.device_get(self._atoms(site, approximation, psi, rows))
             yield chunk
@@ -107,11 +109,20 @@ class Evaluator:
         for done in range(0, count, size):
             yield self.family.noise(rng, min(size, count - done))
 
-    def grid_weights(
-        self, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def groups_to_check(
+        self,
+        approximation: Approximation,
+        psi: np.ndarray,
+        shared: np.ndarray,
+        noise: np.ndarray,
+        most: int,
+    ) -> WeightedGroups | None:
+        def weigh(shared: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            local, log_weights = self.stage_two(approximation, psi[None], shared[None], noise[None])
+            return local[0], log_weights[0]
+
         with precision(self.x64):
-            return jax.device_get(self._grid_weights(psi, shared, noise))
+            return self.family.local.groups_to_check(weigh, psi, shared, noise, most)
 
     def constrain(self, psi: np.ndarray, shared: np.ndarray, local: np.ndarray) -> Draws:
         with precision(self.x64):
@@ -132,7 +143,7 @@ class Evaluator:
     def losses(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Losses:
         shared, first = self.stage_one(approximation, psi, noise)
         second = np.zeros_like(first)
-        if self.family.has_local_flows:
+        if self.family.local.is_trained:
             repeated = np.repeat(shared[:, ::_REPEATS], _REPEATS, axis=1)
             _, second = self.stage_two(approximation, psi, repeated, noise)
         impossible = np.mean(~np.isfinite(first) | ~np.isfinite(second), axis=1)
@@ -145,7 +156,7 @@ class Evaluator:
 
     def _tiled(
         self,
-        scorer: _Scorer,
+        compiled: _Compiled,
         approximation: Approximation,
         psi: np.ndarray,
         *arrays: np.ndarray,
@@ -154,12 +165,12 @@ class Evaluator:
         with precision(self.x64):
             fit = self.on_device(approximation)
             if count == 1 and self.is_light:
-                at_psi = partial(scorer.at_one_psi, fit, psi[0])
+                at_psi = partial(compiled.at_one_psi, fit, psi[0])
                 results = in_chunks(at_psi, self._tile, *(array[0] for array in arrays))
                 return jax.tree.map(lambda x: x[None], results)
-            rows = [array.reshape(-1, self.effort.row, array.shape[-1]) for array in arrays]
-            row_psi = np.repeat(psi, draws // self.effort.row, axis=0)
-            results = in_chunks(partial(scorer.by_row, fit), self._rows, row_psi, *rows)
+            rows = [array.reshape(-1, self.budget.row, array.shape[-1]) for array in arrays]
+            row_psi = np.repeat(psi, draws // self.budget.row, axis=0)
+            results = in_chunks(partial(compiled.by_row, fit), self._rows, row_psi, *rows)
         return jax.tree.map(lambda x: x.reshape(count, draws, *x.shape[2:]), results)
 
 
@@ -190,4 +201,4 @@ def floored(log_weights: np.ndarray) -> np.ndarray:
     values = np.where(np.isfinite(log_weights), log_weights, -np.inf).astype(float)
     median = np.median(values, axis=-1, keepdims=True)
     upper = np.max(values, axis=-1, keepdims=True)
-    return np.fmax(values, median - 30 - 5 * (upper - median))
+    return np.fmax(values, median - _FLOOR_NATS - _FLOOR_RISES * (upper - median))

@@ -1,31 +1,31 @@
 """The variational family: q(shared) q(imputed | shared) q(local | shared), all given psi.
 
-"Imputed" is stage one's copy of the local sites, and "local" is stage two's. A block maps noise
-through its flow to standardised values, and through its start to unconstrained ones. With a
-grid, only the shared block has a flow. Every function here takes one psi and a batch of draws.
+A block maps noise through its flow to standardised values, and through its start to unconstrained
+ones. Every function here takes one psi and a batch of draws.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special, stats
 
+from vmp_ray.inference.flows.block import Block
 from vmp_ray.inference.flows.coupling import Flow
+from vmp_ray.inference.flows.networks import initial_weights
 from vmp_ray.inference.flows.structured import StructuredFlow
+from vmp_ray.inference.local.interface import Given, LocalSites
 from vmp_ray.inference.model.sites import Layout
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.numerics.budget import FLOW_WORK, Effort
-from vmp_ray.inference.numerics.operations import work_of
-from vmp_ray.inference.quadrature.grid import Grid
+from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, DrawBudget
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.start.design import Start
-from vmp_ray.inference.start.polynomial import Affine, basis
+from vmp_ray.inference.start.polynomial import basis
 
 Weights = dict[str, Any]  # Flax parameters by block
 
@@ -37,51 +37,20 @@ class Approximation(NamedTuple):
     start: Start
 
 
-class Block(NamedTuple):
-    """One factor of the family at one psi."""
-
-    flow: Flow | StructuredFlow
-    weights: Any
-    features: Array
-    start: Affine
-    centre: Any = 0.0  # of the parents, as the flow sees them
-
-    def push(self, noise: Array, parents: Array) -> tuple[Array, Array]:
-        """Standardised draws, and the log density of their unconstrained values."""
-        standardised, log_det = self._apply(noise, parents, inverse=False)
-        return standardised, _log_normal(noise) - log_det - self.start.log_det
-
-    def log_density(self, standardised: Array, parents: Array) -> Array:
-        noise, log_det = self._apply(standardised, parents, inverse=True)
-        return _log_normal(noise) + log_det - self.start.log_det
-
-    def _apply(self, value: Array, parents: Array, *, inverse: bool) -> Any:
-        inputs = (x.astype(jnp.float32) for x in (value, parents - self.centre, self.features))
-        return self.flow.apply({"params": self.weights}, *inputs, inverse=inverse)
-
-
-def _log_normal(noise: Array) -> Array:
-    return -0.5 * jnp.sum(noise**2 + math.log(2 * math.pi), axis=-1)
-
-
 @dataclass(frozen=True)
 class Family:
     target: Target
     settings: FlowSettings
-    grid: Grid | None = None
+    local: LocalSites
 
     @property
     def size(self) -> int:
         return self.target.shared.size + self.target.local.size
 
     @property
-    def has_local_flows(self) -> bool:
-        return self.target.has_two_stages and not self.grid
-
-    @property
     def flows(self) -> dict[str, Flow | StructuredFlow]:
         flows = {"shared": self._flow(self.target.shared)}
-        if self.has_local_flows:
+        if self.local.is_trained:
             flows["imputed"] = flows["local"] = self._flow(self.target.local)
         return flows
 
@@ -91,28 +60,12 @@ class Family:
         return Flow(self.settings, layout.sizes)
 
     @cached_property
-    def effort(self) -> Effort:
-        target, grid = self.target, self.grid
-        shared, local, psi = target.shared.size, target.local.size, target.psi_size
-        flow = FLOW_WORK * self.size * (self.settings.family == "structured")
-        if grid:
-            density = work_of(grid.stage_one, shared, psi, local)
-            return Effort(flow + density, flow + work_of(grid.draw, shared, psi, local))
-        return (
-            Effort(flow + work_of(target.stage_one, shared, local, psi), flow) if flow else Effort()
-        )
+    def budget(self) -> DrawBudget:
+        is_structured = self.settings.family == "structured"
+        return self.local.budget(FLOW_OPERATIONS * self.size * is_structured)
 
     def initial_weights(self, seed: int) -> Weights:
-        """Random hidden layers and zero outputs, drawn in NumPy, which needs no compilation."""
-        rng = np.random.default_rng(seed)
-
-        def draw(path: Any, leaf: Any) -> np.ndarray:
-            names = [entry.key for entry in path]
-            is_random = names[-1] == "kernel" and any(name.startswith("Hidden") for name in names)
-            scale = leaf.shape[0] ** -0.5 if is_random and leaf.size else 0.0
-            return (scale * rng.standard_normal(leaf.shape)).astype(np.float32)
-
-        return jax.tree.map_with_path(draw, self.weight_shapes)
+        return initial_weights(self.weight_shapes, np.random.default_rng(seed))
 
     @cached_property
     def weight_shapes(self) -> Weights:
@@ -133,13 +86,13 @@ class Family:
         terms = basis(features)
         if folds := self.target.folds:
             fold = psi[-1].astype(int)
-            start = Start(start.warp, *jax.tree.map(lambda x: jnp.asarray(x)[fold], start[1:]))
+            start = Start(start.warp, *jax.tree.map(lambda x: jnp.asarray(x)[fold], start.blocks))
             features = jnp.append(features, jax.nn.one_hot(fold, folds.count))
         blocks = {
             name: Block(flow, weights[name], features, getattr(start, name).at(terms))
             for name, flow in self.flows.items()
         }
-        if self.has_local_flows and self.settings.family == "structured":
+        if self.local.is_trained and self.settings.family == "structured":
             # Otherwise many local values would use a few shared ones to carry psi, and ruin them.
             origin = jnp.zeros((1, self.target.shared.size))
             centre, _ = blocks["shared"].push(origin, origin[:, :0])
@@ -161,24 +114,27 @@ class Family:
         def pad(leaf: np.ndarray, wanted: Any) -> np.ndarray:
             return np.pad(leaf, [(0, n - m) for n, m in zip(wanted.shape, leaf.shape, strict=True)])
 
-        return jax.tree.map(pad, weights, self.weight_shapes)
+        return jax.tree.map(pad, weights, nn.unbox(self.weight_shapes))
 
-    def draw_shared(self, blocks: dict[str, Block], noise: Array) -> tuple[Array, Array]:
-        """Standardised draws of the shared sites, and unconstrained ones."""
-        parents, _ = blocks["shared"].push(noise[:, : self.target.shared.size], noise[:, :0])
-        return parents, blocks["shared"].start.forward(parents, noise[:, :0])
+    def split(self, rows: Array) -> list[Array]:
+        """The shared part of each row, and the local part."""
+        return jnp.split(rows, [self.target.shared.size], axis=-1)
+
+    def given(self, blocks: dict[str, Block], psi: Array, standardised: Array) -> Given:
+        shared = blocks["shared"].start.forward(standardised, standardised[:, :0])
+        return Given(psi, standardised, shared, blocks, self.budget)
+
+    def draw_shared(
+        self, blocks: dict[str, Block], psi: Array, noise: Array
+    ) -> tuple[Given, Array]:
+        """From rows of the whole noise: the draws, and their log density."""
+        standardised, log_q = blocks["shared"].push(self.split(noise)[0], noise[:, :0])
+        return self.given(blocks, psi, standardised), log_q
 
     def draw(self, approximation: Approximation, psi: Array, noise: Array) -> tuple[Array, Array]:
         """Unconstrained draws of the shared sites and of stage two's local sites."""
-        blocks = self.blocks(approximation, psi)
-        parents, shared = self.draw_shared(blocks, noise)
-        local_noise = noise[:, self.target.shared.size :]
-        if grid := self.grid:
-            return shared, self.effort.map(lambda x, z: grid.draw(x, psi, z))(shared, local_noise)
-        if not self.target.has_two_stages:
-            return shared, shared[:, :0]
-        local, _ = blocks["local"].push(local_noise, parents)
-        return shared, blocks["local"].start.forward(local, parents)
+        given, _ = self.draw_shared(self.blocks(approximation, psi), psi, noise)
+        return given.shared, self.local.draws(given, self.split(noise)[1])
 
     def sample(
         self,
@@ -197,20 +153,11 @@ class Family:
     ) -> tuple[Array, Array]:
         """A site's rows as (draws, atoms, rows, values), with (draws, atoms, rows) weights.
 
-        An atom is a draw, unless the site is on a grid: then it is a cell, which is less noisy.
+        An atom is a draw, unless the local sites have something less noisy.
         """
-        grid, target = self.grid, self.target
-        rows = (target.outline[site].shape or (1,))[0]
-        if not grid or site not in target.local_sites:
-            draws = self.sample(approximation, psi, noise)[site].reshape(len(noise), 1, rows, -1)
-            return draws, jnp.ones(draws.shape[:-1])
-
-        def weighted(shared: Array) -> tuple[Array, Array]:
-            cells = grid.cells(shared, psi, tempered=False)
-            locals_ = jax.vmap(grid.plate.as_vector)(cells.centres)
-            values = jax.vmap(lambda local: target.constrain(shared, local, psi)[site])(locals_)
-            return values.reshape(*cells.mass.shape, -1), cells.mass
-
-        return self.effort.map(weighted)(
-            self.draw_shared(self.blocks(approximation, psi), noise)[1]
-        )
+        given, _ = self.draw_shared(self.blocks(approximation, psi), psi, noise)
+        if atoms := self.local.atoms(site, given):
+            return atoms
+        rows = (self.target.outline[site].shape or (1,))[0]
+        draws = self.sample(approximation, psi, noise)[site].reshape(len(noise), 1, rows, -1)
+        return draws, jnp.ones(draws.shape[:-1])

@@ -10,6 +10,7 @@ from vmp_ray.inference.draws.scalars import evenly_spaced, varies
 
 JOINT_DRAWS = 1000  # a side; exact transport costs about the cube of this
 _COLUMNS = 256  # scalars that are sorted at one time
+_ITERATIONS = 10**7  # POT's own limit stops 1,000 draws short of the optimum
 
 
 class Distances(NamedTuple):
@@ -24,13 +25,13 @@ def halves(chains: np.ndarray) -> list[np.ndarray]:
     return [np.concatenate(chains[side::2][: len(chains) // 2]) for side in (0, 1)]
 
 
-def _transport(first: np.ndarray, second: np.ndarray, metric: str) -> float:
+def transport_cost(first: np.ndarray, second: np.ndarray, metric: str) -> float:
     """The least mean cost of matching (draws, d) samples of one size."""
     # Draws from a chain are taken far apart, so that they are nearly independent.
     first, second = (x[evenly_spaced(len(x), JOINT_DRAWS)].astype(float) for x in (first, second))
     centre = second.mean(axis=0)
     cost = ot.dist(first - centre, second - centre, metric)
-    total, log = ot.emd2([], [], cost, numItermax=10_000_000, log=True)
+    total, log = ot.emd2([], [], cost, numItermax=_ITERATIONS, log=True)
     if log["warning"]:
         raise FitError(f"optimal transport did not converge: {log['warning']}")
     return float(total)
@@ -45,18 +46,7 @@ def _distances(first: np.ndarray, second: np.ndarray, sd: np.ndarray) -> Distanc
         )
     kept = evenly_spaced(len(first), JOINT_DRAWS)
     scaled = [x[kept][:, moving] / sd[moving] for x in (first, second)]
-    return Distances(marginal, float(np.sqrt(_transport(scaled[0], scaled[1], "sqeuclidean"))))
-
-
-def row_distances(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, float]:
-    """The paper's measures between (draws, rows, d) samples, in their own units.
-
-    They are each row's W1, and the squared cost of all rows together, with no root.
-    """
-    pairs = zip(first.swapaxes(0, 1), second.swapaxes(0, 1), strict=True)
-    each = np.array([_transport(*pair, "euclidean") for pair in pairs])
-    flat = [x.reshape(len(x), -1) for x in (first, second)]
-    return each, _transport(flat[0], flat[1], "sqeuclidean")
+    return Distances(marginal, float(np.sqrt(transport_cost(scaled[0], scaled[1], "sqeuclidean"))))
 
 
 class Yardstick:

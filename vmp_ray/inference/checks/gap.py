@@ -1,35 +1,37 @@
 """The amortisation gap: how much higher a refit's ELBO is than the VMP's, stage by stage."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.numerics.budget import ROW
+from vmp_ray.inference.numerics.budget import ROW, fitting
 
-_ELBO_DRAWS = 256 * ROW
+# Rows of draws: the most leave a good fit's ELBO a thousandth of a nat of noise.
+_ROWS, _VALUES, _SECONDS = (8, 256), 2**23, 5
 
 
-def paired_elbos(vmp: Fitted, vp: Fitted, psi: np.ndarray, seed: int) -> np.ndarray:
-    """(stages, 2): each stage's ELBO under the VMP and under the VP, on common noise.
+class PairedElbos(NamedTuple):
+    """For each stage, on common noise."""
 
-    Stage two's ELBO includes E log p(Y | shared), which moves with the shared sites'
-    distribution. Both fits are therefore scored on the same shared draws, the VP's. With a
-    grid, stage two is not fitted, and so has no gap.
+    vmp: np.ndarray
+    rival: np.ndarray
+
+
+def paired_elbos(vmp: Fitted, rival: Fitted, psi: np.ndarray, seed: int) -> PairedElbos:
+    """Stage two has a gap only if both fits train it.
+
+    Its ELBO includes E log p(Y | shared), which moves with the shared sites' distribution. Both
+    fits are therefore scored on the same shared draws, the rival's.
     """
-    family = vmp.evaluator.family
-    count = ROW * int(np.clip(2**23 // (ROW * family.size), 8, _ELBO_DRAWS // ROW))
-    count = vmp.evaluator.effort.scored(count, seconds=5)
+    family, fits = vmp.evaluator.family, (vmp, rival)
+    count = vmp.evaluator.budget.scored(ROW * fitting(_VALUES, ROW * family.size, *_ROWS), _SECONDS)
     noise = family.noise(np.random.default_rng(seed), 1, count)
-    first = [fit.evaluator.stage_one(fit.approximation, psi[None], noise) for fit in (vmp, vp)]
-    stages = [[log_weights for _, log_weights in first]]
-    if family.has_local_flows and vp.evaluator.family.has_local_flows:
-        shared = first[1][0]
-        stages.append(
-            [
-                fit.evaluator.stage_two(fit.approximation, psi[None], shared, noise)[1]
-                for fit in (vmp, vp)
-            ]
-        )
-    return np.mean(stages, axis=(2, 3), dtype=float)
+    (_, own), (shared, other) = (e.stage_one(fit, psi[None], noise) for e, fit in fits)
+    stages = [[own, other]]
+    if all(evaluator.family.local.is_trained for evaluator, _ in fits):
+        stages.append([e.stage_two(fit, psi[None], shared, noise)[1] for e, fit in fits])
+    return PairedElbos(*np.mean(stages, axis=(2, 3), dtype=float).T)
 
 
 def mean_and_se(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,9 +40,3 @@ def mean_and_se(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore"):
         spread = values.std(axis=0, ddof=1) if count > 1 else np.full(values.shape[1:], np.nan)
     return values.mean(axis=0), spread / np.sqrt(count)
-
-
-def break_even(fixed_seconds: float, seconds_each: float, rival_seconds_each: float) -> float:
-    """The fewest values of psi at which one fit and its sampling cost less than the rival."""
-    saving = rival_seconds_each - seconds_each
-    return float(np.floor(fixed_seconds / saving) + 1) if saving > 0 else np.inf

@@ -8,7 +8,8 @@ import numpy as np
 
 Draws = dict[str, np.ndarray]  # by site, with draws along the first axis
 JOINT = "(joint)"  # stands for all the scalars together, where a scalar's name would be
-_PLOTTED = 30
+_PLOTTED = 30  # scalars: six rows of the report's panels
+_ROUNDING = 1e-12  # a few thousand times float64's
 
 
 def scalar_names(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
@@ -30,7 +31,7 @@ def as_matrix(draws: Draws, sites: Iterable[str]) -> np.ndarray:
 
 def varies(spread: np.ndarray, values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     """Whether each scalar's spread is more than the rounding of its values."""
-    return spread > 1e-12 * np.abs(values).max(axis=axis)
+    return spread > _ROUNDING * np.abs(values).max(axis=axis)
 
 
 def concatenate(parts: Iterable[Draws]) -> Draws:

@@ -5,7 +5,7 @@ import numpy as np
 from vmp_ray.inference.draws.scalars import evenly_spaced, varies
 
 LEVELS = (np.arange(50) + 0.5) / 50
-_MAX_SCALARS = 60
+_MAX_SCALARS = 60  # plenty for a mean distance, and each report stores them all
 
 
 def sketch(matrix: np.ndarray) -> np.ndarray:

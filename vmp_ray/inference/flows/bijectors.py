@@ -5,17 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-_SMALL_MATRIX = 400  # entries
-
-
-def times(matrix: Array, vectors: Array) -> Array:
-    """The matrix times each of (draws, n) vectors.
-
-    XLA on CPU calls a library once for each matrix of a batch, which small ones do not repay.
-    """
-    if matrix.size > _SMALL_MATRIX:
-        return vectors @ matrix.T
-    return jnp.sum(matrix * vectors[..., None, :], axis=-1)
+from vmp_ray.inference.numerics.products import times
 
 
 class PowerTails(distrax.Bijector):

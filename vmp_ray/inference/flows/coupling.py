@@ -11,18 +11,27 @@ from typing import NamedTuple
 
 import distrax
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmp_ray.inference.flows.bijectors import PowerTails, Shear, times
+from vmp_ray.inference.flows.bijectors import PowerTails, Shear
+from vmp_ray.inference.flows.networks import (
+    MATRIX_PACE,
+    VECTOR_PACE,
+    Conditioner,
+    Hidden,
+    softly_bounded,
+    squashed,
+)
+from vmp_ray.inference.numerics.products import times
 from vmp_ray.inference.settings import FlowSettings
 
-_SPLINE_RANGE = 4.0
+_SPLINE_RANGE = 4.0  # sds, which hold all but 1 in 16,000 standardised values
+_MIN_BIN = 1e-2  # of a spline: narrower bins lose their inverse in float32
 _MAX_SHEAR_SIZE = 40  # above this, a matrix that follows psi costs more than it gains
-# Slow the learning of outputs, relative to hidden units, so that one rate suits them all.
-_VECTOR_PACE, _MATRIX_PACE = 1 / 4, 1 / 8
+_MAX_LOG_SCALE = 4  # one layer may rescale by about 50 times, and cannot overflow
+_MAX_LOG_POWER = 1.5  # tails' powers stay between 0.22 and 4.5
 
 
 class Transformer(NamedTuple):
@@ -40,54 +49,22 @@ class Layer(NamedTuple):
 
 
 def _affine(parameters: Array) -> distrax.Bijector:
-    return distrax.ScalarAffine(parameters[..., 0], log_scale=4 * jnp.tanh(parameters[..., 1] / 4))
+    log_scale = softly_bounded(parameters[..., 1], _MAX_LOG_SCALE)
+    return distrax.ScalarAffine(parameters[..., 0], log_scale=log_scale)
 
 
 def _spline(parameters: Array) -> distrax.Bijector:
     return distrax.RationalQuadraticSpline(
-        parameters, -_SPLINE_RANGE, _SPLINE_RANGE, boundary_slopes="identity", min_bin_size=1e-2
+        parameters, -_SPLINE_RANGE, _SPLINE_RANGE, boundary_slopes="identity", min_bin_size=_MIN_BIN
     )
 
 
 def power_tails(parameters: Array) -> distrax.Bijector:
-    power = jnp.exp(1.5 * jnp.tanh(parameters))
+    power = jnp.exp(_MAX_LOG_POWER * jnp.tanh(parameters))
     return PowerTails(power[..., 0], power[..., 1])
 
 
 _AFFINE, _TAILS = Transformer(2, _affine), Transformer(2, power_tails)
-
-
-def squashed(parents: Array) -> Array:
-    """Heavy tails of the parent block would swamp the networks."""
-    return parents * jax.lax.rsqrt(jnp.sqrt(1 + (parents / 4) ** 2))
-
-
-class Hidden(nn.Module):
-    """Residual hidden layers. A given bias replaces the first layer's own."""
-
-    settings: FlowSettings
-
-    @nn.compact
-    def __call__(self, inputs: Array, bias: Array | None = None) -> Array:
-        hidden = nn.Dense(self.settings.width, use_bias=bias is None)(inputs)
-        hidden = nn.silu(hidden if bias is None else hidden + bias)
-        for _ in range(self.settings.depth - 1):
-            hidden += nn.silu(nn.Dense(self.settings.width)(hidden))
-        return hidden
-
-
-class Conditioner(nn.Module):
-    """A transformer's parameters: c(x, psi) if joint, and c1(x) + c2(psi) if additive."""
-
-    settings: FlowSettings
-
-    @nn.compact
-    def __call__(self, inputs: Array, hidden_bias: Array, output_bias: Array) -> Array:
-        """Psi enters through the two biases. A linear skip leads from x to the output."""
-        joint = self.settings.conditioner == "joint"
-        hidden = Hidden(self.settings)(inputs, hidden_bias if joint else None)
-        outputs = nn.Dense(output_bias.size, use_bias=False)(jnp.concatenate([hidden, inputs], -1))
-        return _VECTOR_PACE * (outputs.reshape(-1, *output_bias.shape) + output_bias)
 
 
 def coupling_masks(site_sizes: tuple[int, ...], layers: int) -> list[np.ndarray]:
@@ -144,9 +121,9 @@ class Flow(nn.Module):
             return [self._coupling(spline, mask, parents) for mask in masks or [np.array([False])]]
         tails = self._elementwise(_TAILS)
         couplings = [self._coupling(_AFFINE, mask, parents) for mask in masks[:size]]
-        shear = Layer(((size, size),), lambda matrix: Shear(_MATRIX_PACE * matrix))
-        mixing = [tails, shear] if 1 < size <= _MAX_SHEAR_SIZE else []
-        return [tails, *couplings, *mixing, tails]
+        shear = Layer(((size, size),), lambda matrix: Shear(MATRIX_PACE * matrix))
+        joining = [tails, shear] if 1 < size <= _MAX_SHEAR_SIZE else []
+        return [tails, *couplings, *joining, tails]
 
     @nn.nowrap
     def _placing(self, parents: Array) -> Layer:
@@ -159,7 +136,7 @@ class Flow(nn.Module):
         def build(hidden_bias: Array, output_bias: Array, *matrix: Array) -> distrax.Bijector:
             parameters = conditioner(parents, hidden_bias, output_bias)
             if matrix:
-                shift = _MATRIX_PACE * times(matrix[0], parents)
+                shift = MATRIX_PACE * times(matrix[0], parents)
                 parameters += jnp.stack([shift, jnp.zeros_like(shift)], axis=-1)
             return distrax.Block(_affine(parameters), 1)
 
@@ -169,7 +146,7 @@ class Flow(nn.Module):
     def _elementwise(self, transformer: Transformer) -> Layer:
         return Layer(
             ((self.size, transformer.parameters),),
-            lambda parameters: distrax.Block(transformer.bijector(_VECTOR_PACE * parameters), 1),
+            lambda parameters: distrax.Block(transformer.bijector(VECTOR_PACE * parameters), 1),
         )
 
     @nn.nowrap

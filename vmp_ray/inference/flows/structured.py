@@ -1,8 +1,8 @@
 """A flow for large blocks, whose weights and time grow linearly with the number of values.
 
 The smallest sites, such as a hierarchy's scales, are the head: they get the usual flow, and set a
-location and scale for the rest. That body is mixed by triangular matrices along each axis of each
-site, and stretched along a few directions that cross all sites.
+location and scale for the rest. That body is correlated by triangular matrices along each axis of
+each site, and stretched along a few directions that cross all sites.
 """
 
 import math
@@ -14,15 +14,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from vmp_ray.inference.flows.coupling import Flow, Hidden, power_tails, squashed
-from vmp_ray.inference.flows.triangular import Mixing
+from vmp_ray.inference.flows.coupling import Flow, power_tails
+from vmp_ray.inference.flows.networks import Hidden, random_dense, softly_bounded, squashed
+from vmp_ray.inference.flows.triangular import TriangularMaps
 from vmp_ray.inference.settings import FlowSettings
 
-_MAX_HEAD = 40  # values
+_MAX_HEAD = 40  # values: as many as the usual flow joins with a full matrix
 _CONTEXT = 12  # features of psi, or of the parents, that reach every value
 # How fast each kind of weight learns, so that one rate suits them all.
 _SHIFT_PACE, _SCALE_PACE, _TAIL_PACE, _DIRECTION_PACE = 8.0, 3.0, 0.5, 4.0
 _CONTEXT_PACE, _PARENT_PACE = 0.15, 0.3
+_MAX_LOG_SCALE = 8  # wider than in a small flow, since the start has no correlations to build on
+# Half of the directions start this much longer and half shorter, or none would have a gradient.
+_FIRST_LOG_STRETCH = 0.1
 
 
 class StructuredFlow(nn.Module):
@@ -73,7 +77,7 @@ class Body(nn.Module):
     ) -> tuple[Array, Array]:
         size, rank = value.shape[-1], min(self.settings.rank, value.shape[-1] // 2)
         hidden = Hidden(self.settings)(jnp.append(1.0, 2 * features))
-        context = nn.Dense(_CONTEXT, name="Hidden_context")(hidden)
+        context = random_dense(_CONTEXT, name="Hidden_context")(hidden)
         context = _CONTEXT_PACE * jnp.append(jnp.tanh(context), features)
         inner = context if self.settings.conditioner == "joint" else jnp.zeros_like(context)
 
@@ -84,11 +88,10 @@ class Body(nn.Module):
         shift, log_scale = _SHIFT_PACE * shift, _bounded(_SCALE_PACE * log_scale)
         log_noise_scale = _bounded(_SCALE_PACE * nn.Dense(size)(inner))
         tails = power_tails(_TAIL_PACE * self._weights("tails", size, 2))
-        # Half of the directions start longer and half shorter, or none would have a gradient.
-        log_stretch = 0.1 * (-1.0) ** np.arange(rank, dtype=np.float32)
+        log_stretch = _FIRST_LOG_STRETCH * (-1.0) ** np.arange(rank, dtype=np.float32)
         log_stretch += _bounded(_SCALE_PACE * nn.Dense(rank)(inner))
         directions = _orthonormal(self._weights("directions", size, rank))
-        mixing = Mixing(self.shapes)
+        correlate = TriangularMaps(self.shapes, name="Mixing_0")  # as its weights are stored
         log_det = log_scale.sum(axis=-1) + log_noise_scale.sum() + log_stretch.sum()
 
         def stretch(x: Array, sign: int) -> Array:
@@ -96,11 +99,13 @@ class Body(nn.Module):
 
         # The stretch comes last, so that errors in the other weights shrink with it.
         if inverse:
-            value = mixing((stretch(value, -1) - shift) * jnp.exp(-log_scale), inner, inverse=True)
+            value = correlate(
+                (stretch(value, -1) - shift) * jnp.exp(-log_scale), inner, inverse=True
+            )
             value, bent = tails.inverse_and_log_det(value * jnp.exp(-log_noise_scale))
             return value, bent.sum(axis=-1) - log_det
         value, bent = tails.forward_and_log_det(value)
-        value = mixing(value * jnp.exp(log_noise_scale), inner, inverse=False)
+        value = correlate(value * jnp.exp(log_noise_scale), inner, inverse=False)
         return stretch(shift + jnp.exp(log_scale) * value, 1), bent.sum(axis=-1) + log_det
 
     @nn.nowrap
@@ -111,9 +116,9 @@ class Body(nn.Module):
     def _from_parents(self, parents: Array, context: Array, size: int) -> tuple[Array, Array]:
         """Changes to the shift and log scale, through a bottleneck."""
         hidden = Hidden(self.settings)(squashed(parents), nn.Dense(self.settings.width)(context))
-        bent = jnp.tanh(nn.Dense(_CONTEXT, name="Hidden_parents")(hidden))
+        bent = jnp.tanh(random_dense(_CONTEXT, name="Hidden_parents")(hidden))
         if parents.shape[-1] > _MAX_HEAD:
-            parents = nn.Dense(_MAX_HEAD, use_bias=False, name="Hidden_linear")(parents)
+            parents = random_dense(_MAX_HEAD, use_bias=False, name="Hidden_linear")(parents)
         linear = parents * jnp.exp(_bounded(_SCALE_PACE * nn.Dense(parents.shape[-1])(context)))
         pace = _PARENT_PACE / math.sqrt(_CONTEXT + parents.shape[-1])
         shift, log_scale = (
@@ -124,7 +129,7 @@ class Body(nn.Module):
 
 
 def _bounded(log_scale: Array) -> Array:
-    return 8 * jnp.tanh(log_scale / 8)
+    return softly_bounded(log_scale, _MAX_LOG_SCALE)
 
 
 def _orthonormal(weights: Array) -> Array:

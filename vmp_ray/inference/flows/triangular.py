@@ -13,14 +13,15 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 _MAX_WHOLE_AXIS = 128  # a longer axis is mixed within overlapping windows
-_WINDOW = 64
+_WINDOW = 64  # half of that, so that two sets of windows cost no more for each value
 _MAX_ROW = 16  # values that a row's own matrix joins
-_PACE = 4.0
+_PACE = 4.0  # how fast these weights learn, relative to the others
+_MAX_FADING = 0.3  # for each lag; over half a window it stays within float32's precision
 
 Sites = list[Array]  # each with draws along its first axis
 
 
-class Mixing(nn.Module):
+class TriangularMaps(nn.Module):
     """First within each row of a plate, across its sites. Then along each axis of each site."""
 
     shapes: tuple[tuple[int, ...], ...]
@@ -39,7 +40,7 @@ class Mixing(nn.Module):
                 is_whole = length <= _MAX_WHOLE_AXIS
                 window = length if is_whole else _WINDOW
                 # How fast correlation fades along a series often depends on psi.
-                fading = 0.0 if is_whole else 0.3 * jnp.tanh(nn.Dense(1)(context))
+                fading = 0.0 if is_whole else _MAX_FADING * jnp.tanh(nn.Dense(1)(context))
                 for offset in ((0,) if is_whole else (0, _WINDOW // 2)) * (length > 1):
                     count = -(-(length + offset) // window)
                     matrices = self._matrices(f"axis_{site}_{axis}_{offset}", count, window)

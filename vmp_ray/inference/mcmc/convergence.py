@@ -7,15 +7,13 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import special, stats
 
+from vmp_ray.inference import verdicts
 from vmp_ray.inference.draws.scalars import as_matrix, varies
 from vmp_ray.inference.mcmc.nuts import Chain
 from vmp_ray.inference.model.target import Target
 
-MAX_R_HAT = 1.01
-MIN_ESS = 400
-MAX_DIVERGENT_SHARE = 0.001
-MAX_STUCK_SHARE = 0.01
-_MANY_LATENTS = 160
+_MOST_ASSESSED = 160  # scalars; among many more, some R-hat fails by chance
+_BLOM_OFFSET = 3 / 8  # of ranks, as Vehtari et al. (2021) give it
 
 
 class Convergence(NamedTuple):
@@ -28,13 +26,15 @@ class Convergence(NamedTuple):
 
 def assessed_sites(target: Target, wanted: Sequence[str]) -> Sequence[str]:
     """Every latent, unless there are so many that some would fail by chance."""
-    return target.latents if target.shared.size + target.local.size <= _MANY_LATENTS else wanted
+    return target.latents if target.shared.size + target.local.size <= _MOST_ASSESSED else wanted
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
     pooled = chains.reshape(-1, chains.shape[-1])
     ranks = stats.rankdata(pooled, axis=0)
-    return special.ndtri((ranks - 0.375) / (len(pooled) + 0.25)).reshape(chains.shape)
+    return special.ndtri((ranks - _BLOM_OFFSET) / (len(pooled) + 1 - 2 * _BLOM_OFFSET)).reshape(
+        chains.shape
+    )
 
 
 @np.errstate(all="ignore")
@@ -49,14 +49,8 @@ def assess(chains: Sequence[Chain], sites: Sequence[str]) -> Convergence:
     sizes, total = effective_sample_size(bulk), values.shape[0] * values.shape[1]
     ess = float(np.min(np.where(sizes < 0, total, sizes)))
     divergences = sum(chain.divergences for chain in chains)
-
-    problems = []
-    if not r_hat <= MAX_R_HAT:
-        problems.append(f"R-hat is {r_hat:.3f}, above {MAX_R_HAT}")
-    if not ess >= MIN_ESS:
-        problems.append(f"ESS is {ess:.0f}, below {MIN_ESS}")
-    if divergences > MAX_DIVERGENT_SHARE * sum(chain.transitions for chain in chains):
-        problems.append(f"{divergences} transitions diverged")
+    transitions = sum(chain.transitions for chain in chains)
+    problems = verdicts.long_chain_problems(r_hat, ess, divergences, transitions)
 
     halfway = np.concatenate([chain.inner_halfway for chain in chains])
     final = np.concatenate([chain.inner_final for chain in chains])
@@ -64,10 +58,6 @@ def assess(chains: Sequence[Chain], sites: Sequence[str]) -> Convergence:
     if final.size:
         moved = np.abs(np.sort(final, axis=0) - np.sort(halfway, axis=0)).mean(axis=0)
         shift = float(np.max(moved / final.std(axis=0)))
-        # Two independent normal samples of n are 1.8 / sqrt(n) apart, give or take 0.7 / sqrt(n).
-        if not shift <= 5 / np.sqrt(len(final)):
-            problems.append(f"doubling the short chains moved their draws by {shift:.2f} sd")
-        stuck = np.mean(np.all(final == halfway, axis=1))
-        if stuck > MAX_STUCK_SHARE:
-            problems.append(f"{stuck:.0%} of the short chains are stuck")
+        stuck = float(np.mean(np.all(final == halfway, axis=1)))
+        problems += verdicts.short_chain_problems(shift, stuck, len(final))
     return Convergence(r_hat, ess, divergences, shift, tuple(problems))

@@ -4,8 +4,8 @@ One long chain samples stage one. For each kept draw of the shared sites, a shor
 samples the local sites given it, and its last draw is kept. Every chain works in coordinates
 standardised by its own Gaussian fit from a random start, and takes nothing from any flow.
 
-NUTS does not cross between modes. If the local sites have a grid, every transition is followed by
-a Metropolis jump of each element to a draw from it, and the short chains are made of such jumps.
+NUTS does not cross between modes. If the local sites offer jumps that do, every transition comes
+with one, and the short chains are made of them.
 """
 
 from collections.abc import Callable
@@ -20,18 +20,23 @@ from numpyro.infer.hmc import hmc
 
 from vmp_ray.errors import FitError
 from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.local.interface import Jumps, LocalSites
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
-from vmp_ray.inference.problem import Problem, precision
-from vmp_ray.inference.quadrature.grid import Cells, Grid
+from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
+from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.settings import INNER_WARMUP, NutsSettings
-from vmp_ray.inference.start.gaussian import GaussianFitter, standard
+from vmp_ray.inference.start.gaussian import GaussianFitter
+from vmp_ray.inference.start.newton import standard
 from vmp_ray.inference.start.polynomial import Affine, affine_of
 
-_MAX_DENSE_MASS = 50
-_INNER_BATCH = 250
-_WALL = 1e15
+_MAX_DENSE_MASS = 50  # latents; the usual warm-up is too short to estimate a larger matrix
+_INNER_BATCH = 250  # short chains side by side, which all wait for the slowest
+_INNER_DEPTHS = 3, 5  # of their trees, in warm-up and after it; they are already standardised
+_FIRST_STEP_SIZE = 0.3  # in standardised coordinates, and on the safe side
+_WALL = 1e15  # a potential that no posterior draw has
 _ORIGINS = 4  # random starting points, of which a chain takes the most probable
+# Chains start as far apart as NumPyro's do, and then further apart than their Gaussians' draws.
+_GAUSSIAN_SPREAD, _ORIGIN_SPREAD = 2.0, 1.5
 
 
 class Chain(NamedTuple):
@@ -51,15 +56,15 @@ class Standardiser(NamedTuple):
 class Sampler:
     """Runs chains for one problem. Psi and seeds are traced, so each stage compiles once."""
 
-    def __init__(self, problem: Problem, fitter: GaussianFitter, grid: Grid | None) -> None:
-        self._problem, self._fitter, self._grid = problem, fitter, grid
-        target = problem.target
-        self._long = fast_jit(partial(_long_chain, target, grid), static_argnums=0)
+    def __init__(self, problem: Problem, fitter: GaussianFitter, local: LocalSites) -> None:
+        self._problem, self._fitter, self._local = problem, fitter, local
+        target, jumps = problem.target, local.jumps
+        self._long = fast_jit(partial(_long_chain, target, jumps), static_argnums=0)
         self._constrain = fast_jit(jax.vmap(partial(_constrain, target), (None, None, 0, 0)))
 
         def short(steps: Array, scales: Standardiser, psi: Array, *rows: Array) -> Any:
-            if grid:
-                return jax.lax.map(lambda row: _jump_chain(grid, steps, scales, psi, *row), rows)
+            if jumps:
+                return jax.lax.map(lambda row: _jump_chain(jumps, steps, scales, psi, *row), rows)
             return jax.vmap(partial(_short_chain, target, steps, scales, psi))(*rows)
 
         self._short = fast_jit(short)
@@ -68,14 +73,19 @@ class Sampler:
         target, rng = self._problem.target, np.random.default_rng(seed)
         count = settings.draws_per_chain
         with precision(self._problem.x64):
-            fits = self._fitter.fit(psi[None], seed, spread=2.0)
+            fits = self._fitter.fit(psi[None], seed, spread=_GAUSSIAN_SPREAD)
             if not fits.found[0]:
                 raise FitError("NUTS found no starting point with a finite log density")
             plain = [standard(target.local.size)] * 2
-            blocks = (fits.shared, *plain) if self._grid else fits[:3]
+            blocks = (
+                fits.blocks
+                if self._local.fitted_size == target.local.size
+                else (fits.shared, *plain)
+            )
             scales = Standardiser(*map(affine_of, blocks))
             seeds = rng.integers(2**31, size=count + 1, dtype=np.int32)
-            origins = rng.uniform(-1.5, 1.5, (_ORIGINS, target.shared.size + target.local.size))
+            size = target.shared.size + target.local.size
+            origins = rng.uniform(-_ORIGIN_SPREAD, _ORIGIN_SPREAD, (_ORIGINS, size))
             joint, divergences = self._long(settings, scales, psi, origins, seeds[-1])
             parents = np.asarray(joint)[:, : target.shared.size]
             halfway = final = parents[:, :0]
@@ -96,13 +106,19 @@ def _kernel(
         return jnp.where(value < _WALL, value, jnp.inf)
 
     initialise, transition = hmc(potential, algo="NUTS")
-    state = initialise(origin, trajectory_length=None, rng_key=jax.random.key(seed), **options)
+    state = initialise(
+        origin,
+        step_size=_FIRST_STEP_SIZE,
+        trajectory_length=None,
+        rng_key=jax.random.key(seed),
+        **options,
+    )
     return state, transition
 
 
 def _long_chain(
     target: Target,
-    grid: Grid | None,
+    jumps: Jumps | None,
     settings: NutsSettings,
     scales: Standardiser,
     psi: Array,
@@ -122,27 +138,22 @@ def _long_chain(
         origin,
         seed,
         num_warmup=settings.warmup,
-        step_size=0.3,
         dense_mass=len(origin) <= _MAX_DENSE_MASS,
         target_accept_prob=settings.target_accept,
         max_tree_depth=settings.max_depth,
     )
 
-    def jumped(state: Any, grid: Grid) -> Any:
+    def jumped(state: Any, jumps: Jumps) -> Any:
         parents, imputed = jnp.split(state.z, [target.shared.size])
         shared = scales.shared.forward(parents, parents[:0])
-        cells = grid.cells(shared, psi, tempered=True)
         key, own = jax.random.split(state.rng_key)
-        values = _jump(
-            grid, cells, shared, grid.plate.from_vector(imputed), psi, own, tempered=True
-        )
-        joint = jnp.append(parents, grid.plate.as_vector(values))
+        joint = jnp.append(parents, jumps.jump(shared, imputed, psi, own))
         joint = jnp.where(target.is_cut(psi), state.z, joint)
         value, gradient = jax.value_and_grad(log_density)(joint)
         return state._replace(z=joint, potential_energy=-value, z_grad=-gradient, rng_key=key)
 
     def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        state = transition(jumped(state, grid) if grid else state)
+        state = transition(jumped(state, jumps) if jumps else state)
         return state, (state.z, state.diverging)
 
     kept = settings.draws_per_chain * settings.thin
@@ -159,9 +170,8 @@ def _short_chain(
         jnp.zeros(target.local.size),
         seed,
         num_warmup=INNER_WARMUP,
-        step_size=0.3,
         adapt_mass_matrix=False,
-        max_tree_depth=(3, 5),
+        max_tree_depth=_INNER_DEPTHS,
     )
 
     def step(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -172,42 +182,11 @@ def _short_chain(
     return halfway, state.z
 
 
-def _jump(
-    grid: Grid,
-    cells: Cells,
-    shared: Array,
-    values: Array,
-    psi: Array,
-    key: Array,
-    *,
-    tempered: bool,
-) -> Array:
-    """An independence Metropolis step for each element, which corrects the grid's roughness."""
-    noise_key, accept_key = jax.random.split(key)
-    proposed = cells.draw(jax.random.normal(noise_key, values.shape))
-    new, old = (
-        grid.log_weights(cells, shared, x, psi, tempered=tempered) for x in (proposed, values)
-    )
-    accepted = old - new < jax.random.exponential(accept_key, new.shape)
-    return jnp.where(accepted[:, None], proposed, values)
-
-
 def _jump_chain(
-    grid: Grid, steps: Array, scales: Standardiser, psi: Array, parents: Array, seed: Array
+    jumps: Jumps, steps: Array, scales: Standardiser, psi: Array, parents: Array, seed: Array
 ) -> tuple[Array, Array]:
-    shared, plate = scales.shared.forward(parents, parents[:0]), grid.plate
-    cells, key = grid.cells(shared, psi, tempered=False), jax.random.key(seed)
-
-    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = jax.random.fold_in(key, index)
-        values = _jump(grid, cells, shared, carry[1], psi, own, tempered=False)
-        return jnp.where(index < steps // 2, values, carry[0]), values
-
-    first = cells.draw(
-        jax.random.normal(jax.random.fold_in(key, steps), (plate.count, plate.width))
-    )
-    halfway, final = jax.lax.fori_loop(0, steps, step, (first, first))
-    return plate.as_vector(halfway), plate.as_vector(final)
+    shared = scales.shared.forward(parents, parents[:0])
+    return jumps.chain(shared, psi, steps, jax.random.key(seed))
 
 
 def _constrain(

@@ -1,4 +1,4 @@
-"""Builds a problem from a user's model, refusing whatever would give a wrong posterior."""
+"""Tries a user's model before any training, and refuses what would give a wrong posterior."""
 
 import inspect
 import warnings
@@ -13,14 +13,14 @@ from numpyro.ops.provenance import eval_provenance
 from vmp_ray.errors import InputError, located, suggest
 from vmp_ray.inference.model.sites import Site, is_latent, log_density
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import TRIMMED_MASS, Axis, Domain
 from vmp_ray.inference.psi.rho import Rho
 
 _FILLS = (0.1, 0.0, -0.7, 1.0, 3.0, -3.0)  # unconstrained values at which the model is tried
 
 
-def build_problem(
+def checked_target(
     model: Callable[..., Any],
     data: Mapping[str, Any],
     hyperparameters: Mapping[str, Rho | float],
@@ -28,7 +28,8 @@ def build_problem(
     local: Sequence[str],
     *,
     x64: bool,
-) -> Problem:
+) -> tuple[Target, Domain]:
+    """The model's densities, and the region of psi in which it is defined."""
     rhos = {name: value for name, value in hyperparameters.items() if isinstance(value, Rho)}
     _check_rates(hyperparameters, temper, local)
     _check_arguments(model, data, hyperparameters, temper)
@@ -40,14 +41,14 @@ def build_problem(
         _check_sites(target, sites)
         _check_dependence(target, sites, median)
         axes = [_axis(target, rho, median, index, fill) for index, rho in enumerate(rhos.values())]
-    return Problem(target, Domain(tuple(axes)), x64)
+    return target, Domain(tuple(axes))
 
 
-def check_defined(problem: Problem, psi: np.ndarray) -> None:
+def check_defined(target: Target, psi: np.ndarray, *, x64: bool) -> None:
     """Refuse a psi at which the model is undefined. Compiled code would give garbage there."""
-    with precision(problem.x64), warnings.catch_warnings():
+    with precision(x64), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support values")
-        _first_run(problem.target, psi)
+        _first_run(target, psi)
 
 
 def function_failure(label: str, function: Callable[..., Any], error: Exception) -> str:

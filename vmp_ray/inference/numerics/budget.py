@@ -6,15 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vmp_ray.inference.numerics.operations import SECOND
+from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
-FLOW_WORK = 500  # for each value that passes through a flow
-_COSTLY = SECOND / 6000
+FLOW_OPERATIONS = 500  # roughly, for each value that passes through a flow
+_COSTLY = ONE_SECOND / 6000  # a density this slow makes the usual 4,096 draws take most of a second
+_COSTLY_ROW = 8
 
 
-class Effort(NamedTuple):
-    """The work for each draw, as `work_of` counts it."""
+def fitting(values: int, each: int, least: int, most: int) -> int:
+    """How many things of `each` values fit in an array of `values`, kept between two counts."""
+    return int(np.clip(values // each, least, most))
+
+
+class DrawBudget(NamedTuple):
+    """The operations that each draw takes, and so the draws that a time allows."""
 
     density: float = 0.0  # to score it in stage one
     drawing: float = 0.0  # to draw every site
@@ -26,17 +32,17 @@ class Effort(NamedTuple):
     @property
     def row(self) -> int:
         """Counts of scored draws are multiples of it."""
-        return ROW // 8 if self.is_costly else ROW
+        return _COSTLY_ROW if self.is_costly else ROW
 
     def scored(self, usual: int, seconds: float, least: int = ROW) -> int:
         """The usual number of draws, or as many as can be scored in about that time."""
-        return self._within(usual, seconds * SECOND / max(self.density, 1), least)
+        return self._within(usual, seconds * ONE_SECOND / max(self.density, 1), least)
 
     def drawn(self, usual: int, seconds: float, least: int = ROW) -> int:
-        return self._within(usual, seconds * SECOND / max(self.drawing, 1), least)
+        return self._within(usual, seconds * ONE_SECOND / max(self.drawing, 1), least)
 
     def _within(self, usual: int, affordable: float, least: int) -> int:
-        return min(usual, int(np.clip(affordable // self.row * self.row, least, 2**62)))
+        return int(min(usual, max(affordable // self.row * self.row, least)))
 
     def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Over the first axis of every argument. Costly rows take turns, to bound the memory."""

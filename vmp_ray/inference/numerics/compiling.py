@@ -1,7 +1,8 @@
 """Compiles functions, and calls them on any number of rows without recompiling."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -10,7 +11,14 @@ import numpy as np
 
 # Our programs are many small operations, which run slower on CPU when handed to YNNPACK.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-_IN_FLIGHT = 4
+_IN_FLIGHT = 4  # calls queued on the device: enough to hide Python's time, and little memory
+
+
+@contextmanager
+def precision(x64: bool) -> Iterator[None]:
+    """JAX's precision for this thread only, so that a caller's own settings are left alone."""
+    with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        yield
 
 
 @cache

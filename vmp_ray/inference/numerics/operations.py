@@ -9,17 +9,17 @@ from typing import Any
 
 import jax
 
-SECOND = 5e9  # about the work that one CPU core does in a second
-_PRODUCTS_IN_A_UNIT = 6  # of a matrix product, which is far quicker than elementwise work
+ONE_SECOND = 5e9  # about as many operations as one CPU core does in a second
+_PRODUCTS_IN_A_UNIT = 6  # of a matrix product, which is far quicker than elementwise code
 
 
-def work_of(function: Callable[..., Any], *sizes: int) -> float:
+def count_operations(function: Callable[..., Any], *sizes: int) -> float:
     """The array elements that a function of vectors of these sizes computes."""
     vectors = (jax.ShapeDtypeStruct((size,), jax.numpy.result_type(float)) for size in sizes)
-    return _work(jax.make_jaxpr(function)(*vectors).jaxpr)
+    return _operations(jax.make_jaxpr(function)(*vectors).jaxpr)
 
 
-def _work(program: Any) -> float:
+def _operations(program: Any) -> float:
     total, needed = 0.0, set(map(id, program.outvars))
     for step in reversed(program.eqns):
         if needed.isdisjoint(map(id, step.outvars)):
@@ -27,7 +27,7 @@ def _work(program: Any) -> float:
         needed.update(map(id, step.invars))
         inner = [getattr(value, "jaxpr", value) for value in step.params.values()]
         size = sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
-        if nested := [_work(body) for body in inner if hasattr(body, "eqns")]:
+        if nested := [_operations(body) for body in inner if hasattr(body, "eqns")]:
             total += step.params.get("length", 1) * sum(nested)
         elif step.primitive.name == "dot_general":
             (summed, _), _ = step.params["dimension_numbers"]

@@ -16,6 +16,9 @@ TRIMMED_MASS = 0.001  # cut from an end of rho that is infinite, or where the mo
 SHARE_AT_END = 0.12  # of training values, on each end of a range
 SHARE_AT_SINGULAR_END = 0.05  # if the model is undefined just beyond it, and so is hard to fit
 SHARE_SPREAD = 0.45  # of training values, spread evenly along the warped axis
+_LEAST_GROWTH = -0.999  # keeps the logarithm finite when extrapolating below a range
+_PRINT_ROUNDING = 1e-5  # an end that is copied from our six printed digits counts as in range
+_LEAST_OFFSET = 1e-12  # of a range, so that the warp's logarithm is finite at 0
 
 Point = tuple[float, ...]  # a value of psi
 
@@ -48,8 +51,7 @@ class Warp(NamedTuple):
         logged = self.low >= 0
         base = jnp.where(logged, self.low + self.offset, 1.0)
         growth = (self.high - self.low) / base
-        # The floor keeps extrapolation below the range finite.
-        warped = jnp.log1p(jnp.maximum(linear * growth, -0.999)) / jnp.log1p(growth)
+        warped = jnp.log1p(jnp.maximum(linear * growth, _LEAST_GROWTH)) / jnp.log1p(growth)
         return 2 * jnp.concatenate([jnp.where(logged, warped, linear), linear], axis=-1) - 1
 
     def spread(self, share: np.ndarray) -> np.ndarray:
@@ -121,9 +123,9 @@ class Domain:
 
     def outside(self, psi: np.ndarray) -> list[str]:
         """The names of the values that are out of range, allowing for the rounding of print."""
-        inside = (psi >= self.low - 1e-5 * abs(self.low)) & (
-            psi <= self.high + 1e-5 * abs(self.high)
-        )
+        low, high = self.low, self.high
+        low, high = low - _PRINT_ROUNDING * abs(low), high + _PRINT_ROUNDING * abs(high)
+        inside = (psi >= low) & (psi <= high)
         return [name for name, is_inside in zip(self.names, inside, strict=True) if not is_inside]
 
     def values(self, psi: Iterable[float]) -> dict[str, float]:
@@ -142,7 +144,7 @@ class Domain:
     def warp(self) -> Warp:
         """A first warp, whose logarithm flattens out at rho's first percentile."""
         percentile = self.quantiles(np.full(len(self.axes), 0.01))
-        floor = 1e-12 * (self.high - self.low)
+        floor = _LEAST_OFFSET * (self.high - self.low)
         return Warp(self.low, self.high, np.maximum(percentile, floor))
 
     def even_shares(self, count: int) -> np.ndarray:
@@ -156,8 +158,8 @@ class Domain:
     ) -> np.ndarray:
         """Draws from rho, mixed with its ends and with values spread along the warped axes.
 
-        The mixture moves effort to where posteriors change fastest and users look first. It
-        does not change the posterior that is targeted at any one psi.
+        Training then spends more steps where posteriors change fastest and users look first.
+        The posterior that it aims for at any one psi stays the same.
         """
         share, choice = rng.random((2, *shape, len(self.axes)))
         values = np.where(choice < SHARE_SPREAD, warp.spread(share), self.quantiles(share))

@@ -20,9 +20,11 @@ from vmp_ray.inference.quadrature.plate import Plate
 
 SPLIT_CELLS = 8  # of each element, in each round
 _COARSE = 0.6  # integrals need fewer cells along each axis than draws do
-_GRADIENT_CELLS = 8
+_GRADIENT_CELLS = 8  # stratified by mass, so that few give a steady gradient
 _STEEP = 4.0  # nats of fall. A flatter cell gains less from a split.
 _OPTIMISM = 0.25  # a peak may lie above its cell's centre by this share of the fall around it
+_FLAT = 1e-3  # of a steep cell's priority, so that flat cells are still ranked by their mass
+_LEVELS = 1e-7, 1 - 1e-6  # as near to 0 and 1 as float32's sums can be trusted
 
 
 class Cube(NamedTuple):
@@ -68,7 +70,7 @@ class Cells(NamedTuple):
         """The cell at each element's quantile `share`, and how far through its mass that lies."""
         mass = self.mass
         above = jnp.cumsum(mass, axis=0)
-        level = jnp.clip(share, 1e-7, 1 - 1e-6) * above[-1]
+        level = jnp.clip(share, *_LEVELS) * above[-1]
         index = jnp.argmax((above >= level) & (mass > 0), axis=0)
         return index, jnp.clip(1 - (_at(above, index) - level) / _at(mass, index), 0, 1)
 
@@ -152,14 +154,17 @@ class Grid:
             return jnp.concatenate([array, room])
 
         promise = _promise(first.log_mass, *self.neighbours(first.log_mass))
-        start = map(padded, (*first[1:], promise), (0.0, 1.0, -jnp.inf, -jnp.inf))
-        return Cells(cube, *jax.lax.fori_loop(0, self.splits, split, tuple(start))[:3])
+        start = map(
+            padded, (first.low, first.side, first.log_mass, promise), (0.0, 1.0, -jnp.inf, -jnp.inf)
+        )
+        low, side, log_mass, _ = jax.lax.fori_loop(0, self.splits, split, tuple(start))
+        return Cells(cube, low, side, log_mass)
 
     def neighbours(self, values: Array) -> tuple[Array, Array]:
         """The largest and smallest of (cells, elements) values around each unsplit cell."""
         width = self.plate.width
-        lattice = values.reshape(*[self.size] * width, -1)
-        padded = jnp.pad(lattice, [(1, 1)] * width + [(0, 0)], mode="edge")
+        square = values.reshape(*[self.size] * width, -1)
+        padded = jnp.pad(square, [(1, 1)] * width + [(0, 0)], mode="edge")
         windows = itertools.product([slice(n, n + self.size) for n in range(3)], repeat=width)
         around = jnp.stack([padded[window].reshape(values.shape) for window in windows])
         return around.max(axis=0), around.min(axis=0)
@@ -205,4 +210,4 @@ def _promise(log_mass: Array, highest: Array, lowest: Array) -> Array:
     hoped = log_mass + _OPTIMISM * fall
     # Beside a steep wall the fall says nothing, so only a peak may rise above its neighbours.
     hoped = jnp.where(log_mass >= highest, hoped, jnp.minimum(hoped, highest))
-    return hoped + jnp.log(jnp.clip(fall / _STEEP, 1e-3, 1))
+    return hoped + jnp.log(jnp.clip(fall / _STEEP, _FLAT, 1))

@@ -11,12 +11,15 @@ from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.plate import Plate
 
 _SPREADS = (0.3, 1.0, 2.0) * 3  # of the random shared values at which it looks
-_VALLEY = 0.05  # nats
+_VALLEY = 0.05  # nats: any real dip counts, since a grid is safe with one mode too
+_CELLS = {1: 256, 2: 32}  # along each axis, by an element's width: at most 1,024 in all
+_PATH_POINTS = 5  # on the line between two peaks
+_ROUNDING = 1e-5  # of a log density in float32. Far out in a tail, that alone makes valleys.
 
 
 def has_several_modes(plate: Plate, psi: np.ndarray) -> bool:
     """At any of a few random shared values, for each row of psi. Finding none proves nothing."""
-    grid = Grid(plate, 256 if plate.width == 1 else 32, splits=0)
+    grid = Grid(plate, _CELLS[plate.width], splits=0)
     depth, rng = fast_jit(partial(_valley_depths, grid)), np.random.default_rng(0)
     return any(
         np.any(np.asarray(depth(rng.normal(0, spread, plate.target.shared.size), at)) > _VALLEY)
@@ -32,9 +35,8 @@ def _valley_depths(grid: Grid, shared: Array, psi: Array) -> Array:
     heights = cells.log_mass - log_jacobian
     peaks = jnp.where(heights >= grid.neighbours(heights)[0], heights, -jnp.inf)
     first, second = jnp.argsort(-peaks, axis=0)[:2]
-    shares = jnp.linspace(0, 1, 5)[:, None, None]
+    shares = jnp.linspace(0, 1, _PATH_POINTS)[:, None, None]
     path = shares * values[first, each] + (1 - shares) * values[second, each]
     along = grid.plate.log_density(shared, path, psi, tempered=False)
-    # Far out in a tail, rounding alone makes valleys.
-    depth = along[0] - along.min(axis=0) - 1e-5 * jnp.abs(along[0])
+    depth = along[0] - along.min(axis=0) - _ROUNDING * jnp.abs(along[0])
     return jnp.where(peaks[second, each] > -jnp.inf, depth, 0.0)

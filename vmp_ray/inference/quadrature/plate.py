@@ -20,10 +20,13 @@ from vmp_ray.inference.model.sites import Site, is_latent
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import fast_jit
 
-MAX_WIDTH = 2  # values in one element
-_TRIES = 3
-_PRIOR_DRAWS = 24
-_IMPROPER_SCALE = 3.0
+MAX_WIDTH = 2  # values in one element; a third would multiply the cells by 24 or more
+_TRIES = 3  # random points at which dependence is sought, in case one hides it
+_PRIOR_DRAWS = 24  # enough for a rough scale, since a grid has heavy tails
+_IMPROPER_SCALE = 3.0  # for a prior that has none
+# Of the random unconstrained values. Shared ones stay tame, and local ones must change the terms.
+_SHARED_SPREAD, _LOCAL_SPREAD = 0.5, 1.5
+_SAME = 1e-4  # two orders of summing a density agree to this, even in float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +164,8 @@ def _owners(plate: Plate, psi: np.ndarray) -> dict[str, np.ndarray] | None:
     has_bit = (np.arange(plate.count) >> bits[:, None]) % 2 == 1
     felt: dict[str, Any] = dict.fromkeys(plate.target.suspect_sites, False)
     for _ in range(_TRIES):
-        shared = rng.normal(0, 0.5, plate.target.shared.size)
-        old, new = rng.normal(0, 1.5, (2, plate.count, plate.width))
+        shared = rng.normal(0, _SHARED_SPREAD, plate.target.shared.size)
+        old, new = rng.normal(0, _LOCAL_SPREAD, (2, plate.count, plate.width))
         changes = [np.where(mask[:, None], new, old) for mask in (*has_bit, *~has_bit)]
         before, *after = (jax.device_get(terms(shared, x, psi)) for x in (old, *changes))
         for name in felt:
@@ -176,7 +179,7 @@ def _owners(plate: Plate, psi: np.ndarray) -> dict[str, np.ndarray] | None:
 
 def _broadcasts(plate: Plate, psi: np.ndarray) -> bool:
     rng = np.random.default_rng(1)
-    shared = rng.normal(0, 0.5, plate.target.shared.size)
+    shared = rng.normal(0, _SHARED_SPREAD, plate.target.shared.size)
     values = rng.normal(size=(3, 1, plate.width))
 
     def density(candidate: Plate) -> np.ndarray:
@@ -186,4 +189,4 @@ def _broadcasts(plate: Plate, psi: np.ndarray) -> bool:
         together = density(replace(plate, broadcasts=True))
     except Exception:  # the model was not written for a batch, and need not be
         return False
-    return bool(np.allclose(together, density(plate), rtol=1e-4, atol=1e-4))
+    return bool(np.allclose(together, density(plate), rtol=_SAME, atol=_SAME))

@@ -12,12 +12,31 @@ import numpy as np
 from jax import Array
 
 from vmp_ray.errors import FitError
+from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.psi.domain import Domain, Warp
 from vmp_ray.inference.start.gaussian import GaussianFitter
-from vmp_ray.inference.start.polynomial import Polynomial, basis, constant, smooth, term_counts
+from vmp_ray.inference.start.polynomial import (
+    FITS_PER_TERM,
+    Polynomial,
+    basis,
+    constant,
+    smooth,
+    term_counts,
+)
 
-_LEAST_FITS = 12
+_LEAST_FITS = 12  # fewer cannot both fit a polynomial and judge it
+_FITS_PER_AXIS, _MOST_AXES = 64, 3  # more axes raise no polynomial's number of terms
+_DIAGONAL_FITS_PER_AXIS = 24  # of a large model
+_FOLD_FITS_PER_AXIS = 14  # of each fold, whose flow starts from the whole data's weights
+# Fits times latents: this keeps a dense design to a few seconds, and all the folds' to twice that.
+_DESIGN_VALUES, _FOLD_DESIGN_VALUES = 6000, 12_000
+# Polynomials need more points near the ends, but the local sites vanish exactly at the cut.
+_END_CLEARANCE = 0.003  # share of each axis
 _WARP_FITS = 100  # about what adapting the warp takes
+_WARP_QUANTILES = (0.02, 0.5, 0.98)  # of the other hyperparameters
+_WARP_DECADES = 9  # of the ladder of values that nears an axis's lower end
+_LIMIT_STEP = 1e-3  # this share of the ladder's last rung stands for the end itself
+_STILL = 0.5  # sds from the posterior at the end: a change that the flow can learn unaided
 
 
 class Start(NamedTuple):
@@ -26,9 +45,13 @@ class Start(NamedTuple):
     imputed: Polynomial
     local: Polynomial
 
+    @property
+    def blocks(self) -> tuple[Polynomial, Polynomial, Polynomial]:
+        return self.shared, self.imputed, self.local
+
     def uncorrelated(self) -> "Start":
         """The same start with no correlation inside any block."""
-        blocks = (block._replace(factor=np.zeros_like(block.factor)) for block in self[1:])
+        blocks = (block._replace(factor=np.zeros_like(block.factor)) for block in self.blocks)
         return Start(self.warp, *blocks)
 
 
@@ -43,15 +66,16 @@ def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int)
     _require_found(stages.found)
     # Padded to a polynomial's shape, so that a refit reuses the program that a VMP compiled.
     terms = term_counts(len(psi))[-1] if follows_psi(fitter) else 1
-    return Start(domain.warp(), *(constant(fit, terms) for fit in stages[:3]))
+    return Start(domain.warp(), *(constant(fit, terms) for fit in stages.blocks))
 
 
 def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
     """The start of a fit over the whole domain."""
     if not follows_psi(fitter):
         return start_at(fitter, domain, domain.median, seed)
-    count = 6000 // fitter.size if fitter.dense else 24 * len(domain.axes)
-    count = min(count, 64 * min(len(domain.axes), 3), fitter.affordable_fits)
+    axes = len(domain.axes)
+    count = _DESIGN_VALUES // fitter.size if fitter.dense else _DIAGONAL_FITS_PER_AXIS * axes
+    count = min(count, _FITS_PER_AXIS * min(axes, _MOST_AXES), fitter.affordable_fits)
     is_cheap = fitter.affordable_fits >= _WARP_FITS
     warp = _adapted_warp(fitter, domain, seed) if is_cheap else domain.warp()
     return _over(fitter, domain, warp, max(count, _LEAST_FITS), seed)
@@ -63,25 +87,27 @@ def start_by_fold(
     """A coarser start for each fold, stacked along a new first axis."""
     warp = whole.warp
     if fitter.affordable_fits < _LEAST_FITS * folds:
-        return Start(warp, *jax.tree.map(lambda part: np.stack([part] * folds), whole[1:]))
-    count = int(np.clip(12_000 // (folds * fitter.size), 12, 14 * len(domain.axes)))
+        return Start(warp, *jax.tree.map(lambda part: np.stack([part] * folds), whole.blocks))
+    most = _FOLD_FITS_PER_AXIS * len(domain.axes)
+    count = fitting(_FOLD_DESIGN_VALUES, folds * fitter.size, _LEAST_FITS, most)
     starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
-    terms = max(n for n in term_counts(len(domain.axes)) if n == 1 or n <= count / 1.5)
-    stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s[1:] for s in starts))
+    terms = max(n for n in term_counts(len(domain.axes)) if n == 1 or n <= count / FITS_PER_TERM)
+    stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s.blocks for s in starts))
     return Start(warp, *stacked)
 
 
 def _over(
     fitter: GaussianFitter, domain: Domain, warp: Warp, count: int, seed: int, *fold: int
 ) -> Start:
-    # Polynomials need more points near the ends, but the local sites vanish exactly at the cut.
-    shares = 0.5 - 0.497 * np.cos(np.pi * domain.even_shares(count))
+    shares = 1 / 2 - (1 / 2 - _END_CLEARANCE) * np.cos(np.pi * domain.even_shares(count))
     psi = np.vstack([domain.median, warp.spread(shares)])
     stages = fitter.fit(np.hstack([psi, np.tile(fold, (len(psi), 1))]), seed)
     _require_found(stages.found)
     found = np.flatnonzero(stages.found)
     design = np.asarray(_design(warp, psi))[found]
-    return Start(warp, *(smooth(fit.take(found), design, len(domain.axes)) for fit in stages[:3]))
+    return Start(
+        warp, *(smooth(fit.take(found), design, len(domain.axes)) for fit in stages.blocks)
+    )
 
 
 @jax.jit
@@ -104,17 +130,17 @@ def _adapted_warp(fitter: GaussianFitter, domain: Domain, seed: int) -> Warp:
     """
     warp = domain.warp()
     offset = warp.offset.copy()
-    others = np.unique(domain.quantiles(np.full((len(offset), 3), [0.02, 0.5, 0.98]).T), axis=0)
+    others = np.unique(domain.quantiles(np.full((len(offset), 3), _WARP_QUANTILES).T), axis=0)
     for index in np.flatnonzero(domain.low >= 0):
         low, high = domain.low[index], domain.high[index]
-        ladder = (high - low) * 10.0 ** -np.arange(1, 10)
+        ladder = (high - low) * 10.0 ** -np.arange(1, _WARP_DECADES + 1)
         ladder = ladder[: 1 + np.sum(ladder > low)]
         psi = np.repeat(others[:, None], len(ladder) + 1, axis=1)
-        psi[..., index] = low + np.append(ladder, 1e-3 * ladder[-1])
+        psi[..., index] = low + np.append(ladder, _LIMIT_STEP * ladder[-1])
         fits = fitter.fit(np.vstack([domain.median, *psi]), seed).shared
         loc, sd = (part[1:].reshape(*psi.shape[:2], -1) for part in (fits.loc, fits.marginal_sd))
         with np.errstate(all="ignore"):
             moved = np.abs(loc - loc[:, -1:]) / sd[:, -1:] + np.abs(np.log(sd / sd[:, -1:]))
-        is_still = moved.max(axis=(0, 2))[:-2] < 0.5
+        is_still = moved.max(axis=(0, 2))[:-2] < _STILL
         offset[index] = ladder[np.argmax(np.append(is_still, True))]
     return warp._replace(offset=offset)

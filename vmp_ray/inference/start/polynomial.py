@@ -10,13 +10,22 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from vmp_ray.inference.flows.bijectors import times
-from vmp_ray.inference.start.gaussian import Gaussians
+from vmp_ray.inference.numerics.products import times
+from vmp_ray.inference.start.newton import Gaussians
 
-_MAX_TERMS = 70
-_MAX_DEGREE = 20
+_MAX_TERMS = 70  # about a third of the most fits that a design has
+_MAX_DEGREE = 20  # reached with one hyperparameter only
+FITS_PER_TERM = 1.5  # with fewer, a polynomial follows the fits' noise
+_HELD_OUT = 5  # one fit in this many judges the polynomials' forms
+_AS_GOOD_RATIO, _AS_GOOD_EXCESS = 1.1, 0.01  # an error that the flow's first steps make up
+# High degrees nearly span the linear terms. A slight ridge on those keeps their coefficients from
+# growing huge and cancelling.
 _RIDGE = 0.003
-_OUTLIER_MISFIT = 1.0  # squared sds
+_RANK_TOLERANCE = 1e-7  # float32's precision, in which a design may have been computed
+_EDGE = 1 + 1e-6  # of the features' range, with room for that rounding
+# An outlier is over twice as far off as the median fit, and over one sd. Misfits are squares.
+_OUTLIER_RATIO, _OUTLIER_MISFIT = 4, 1.0
+_WORST_MISFIT = 1e12  # stands for one that overflowed
 
 
 class Affine(NamedTuple):
@@ -91,7 +100,7 @@ def _exponents(axes: int) -> np.ndarray:
 def basis(features: Array) -> Array:
     """A constant, the linear features, then Chebyshev products of the warped ones."""
     # Outside the trained range a polynomial is wild, so it keeps its value at the edge.
-    inside = jnp.where(jnp.abs(features) > 1 + 1e-6, jnp.sign(features), features)
+    inside = jnp.where(jnp.abs(features) > _EDGE, jnp.sign(features), features)
     warped, linear = jnp.split(inside, 2)
     if not warped.size:
         return jnp.ones(1)
@@ -122,9 +131,9 @@ def constant(fits: Gaussians, terms: int) -> Polynomial:
 
 def smooth(fits: Gaussians, design: np.ndarray, axes: int) -> Polynomial:
     """The simplest polynomial that predicts held-out fits about as well as any."""
-    held_out = np.arange(len(design)) % 5 == 4
+    held_out = np.arange(len(design)) % _HELD_OUT == _HELD_OUT - 1
     kept, everywhere = np.where(held_out, 0.0, 1.0), np.ones(len(design))
-    usable = [terms for terms in term_counts(axes)[1:] if terms <= kept.sum() / 1.5]
+    usable = [terms for terms in term_counts(axes)[1:] if terms <= kept.sum() / FITS_PER_TERM]
     if not usable or not fits.loc.size:
         return _regress(fits, design, _Form(), everywhere)
     forms = [_Form(terms, scaled, axes) for terms in (1, *usable) for scaled in (False, True)]
@@ -132,7 +141,8 @@ def smooth(fits: Gaussians, design: np.ndarray, axes: int) -> Polynomial:
         np.mean(np.log1p(_misfit(_robust(fits, design, form, kept), fits, design)[held_out]))
         for form in forms
     ]
-    form = next(f for f, e in zip(forms, errors, strict=True) if e <= 1.1 * min(errors) + 0.01)
+    allowed = _AS_GOOD_RATIO * min(errors) + _AS_GOOD_EXCESS
+    form = next(form for form, error in zip(forms, errors, strict=True) if error <= allowed)
     return _robust(fits, design, form, everywhere)
 
 
@@ -141,20 +151,18 @@ def _robust(fits: Gaussians, design: np.ndarray, form: _Form, weights: np.ndarra
     polynomial = _regress(fits, design, form, weights)
     for _ in range(2):
         misfit = _misfit(polynomial, fits, design)
-        typical = 4 * np.median(misfit) + _OUTLIER_MISFIT
+        typical = _OUTLIER_RATIO * np.median(misfit) + _OUTLIER_MISFIT
         polynomial = _regress(fits, design, form, weights / np.sqrt(1 + misfit / typical))
     return polynomial
 
 
 def _regress(fits: Gaussians, design: np.ndarray, form: _Form, weights: np.ndarray) -> Polynomial:
     def solve(values: np.ndarray, row_weights: np.ndarray = weights) -> np.ndarray:
-        # High degrees nearly span the linear terms. A slight ridge on those keeps their
-        # coefficients from growing huge and cancelling.
         ridge = (
             _RIDGE * np.median(row_weights[row_weights > 0]) * np.eye(form.terms)[1 : 1 + form.axes]
         )
         rows = np.vstack([design[:, : form.terms] * row_weights[:, None], ridge])
-        inverse = np.linalg.pinv(rows, rcond=1e-7)[:, : len(design)]
+        inverse = np.linalg.pinv(rows, rcond=_RANK_TOLERANCE)[:, : len(design)]
         coefficients = np.zeros((design.shape[1], *values.shape[1:]))
         coefficients[: form.terms] = np.tensordot(inverse * row_weights, values, axes=1)
         return coefficients
@@ -182,4 +190,4 @@ def _misfit(polynomial: Polynomial, fits: Gaussians, design: np.ndarray) -> np.n
     error = (design @ polynomial.loc + shift - fits.loc).reshape(*fits.factor.shape[:3], 1)
     whitened = np.linalg.solve(fits.factor, error).reshape(fits.loc.shape)
     log_ratio = design @ polynomial.log_conditional_sd - np.log(fits.conditional_sd)
-    return np.fmin(np.mean(whitened**2 + log_ratio**2, axis=1), 1e12)
+    return np.fmin(np.mean(whitened**2 + log_ratio**2, axis=1), _WORST_MISFIT)

@@ -1,6 +1,6 @@
 """What a fit is asked to do, and what it says of its progress. Importing these needs no JAX."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -23,15 +23,12 @@ class Recipe:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """What keys are made of. Settings that do nothing are left out, so stored keys hold."""
-        plain, flow = asdict(self), self.flow
-        idle = ["rank"] * (flow.family != "structured")
-        idle += ["local", "grid", "splits"] * (flow.local != "grid")
-        return plain | {"flow": {k: v for k, v in plain["flow"].items() if k not in idle}}
+        """What keys are made of."""
+        return asdict(self) | {"flow": self.flow.identity}
 
 
 @dataclass(frozen=True)
-class Watch:
+class TrackedMarginals:
     """The marginals to sketch at every report, so that distances can be followed over steps."""
 
     psi: tuple[tuple[float, ...], ...] = ()
@@ -39,8 +36,16 @@ class Watch:
 
 
 @dataclass(frozen=True)
-class Report:
+class TrainingReport:
     step: int
     status: Literal["running", "finished", "diverged"]
-    metrics: dict[str, float]
-    sketches: np.ndarray  # (watched psi, scalars, levels)
+    objective: float  # on the validation values, and lower is better
+    curves: dict[str, float]  # the other numbers that are logged and plotted, by name
+    sketches: np.ndarray  # (tracked psi, scalars, levels)
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return {"objective": self.objective, **self.curves}
+
+    def adding(self, curves: dict[str, float]) -> "TrainingReport":
+        return replace(self, curves=self.curves | curves)

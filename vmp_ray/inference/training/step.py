@@ -17,9 +17,10 @@ from vmp_ray.inference.training.sharding import sharded
 
 _STAGES = (("shared", "imputed"), ("local",))
 
+_SQUARES_MEMORY = 0.99  # the usual 0.999 would remember the first gradients for a whole short fit
 OPTIMIZERS = {
-    "adabelief": optax.flatten(optax.scale_by_belief(b2=0.99)),
-    "adam": optax.flatten(optax.scale_by_adam(b2=0.99)),
+    "adabelief": optax.flatten(optax.scale_by_belief(b2=_SQUARES_MEMORY)),
+    "adam": optax.flatten(optax.scale_by_adam(b2=_SQUARES_MEMORY)),
 }
 
 
@@ -74,7 +75,7 @@ def train_chunk(
         fit: Approximation, psi: Array, noise: Array, shares: Array | None
     ) -> tuple[Weights, LogWeights]:
         def loss(weights: Weights) -> tuple[Array, LogWeights]:
-            losses, log_weights = family.effort.map(
+            losses, log_weights = family.budget.map(
                 lambda *row: surrogate_loss(family, Approximation(weights, fit.start), *row)
             )(psi, noise)
             return jnp.mean(losses) if shares is None else losses @ shares, log_weights

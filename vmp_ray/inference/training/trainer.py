@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from vmp_ray.inference import verdicts
 from vmp_ray.inference.approximation.evaluator import Evaluator, Losses, floored
 from vmp_ray.inference.approximation.family import Approximation
 from vmp_ray.inference.draws.scalars import as_matrix
 from vmp_ray.inference.draws.sketch import sketch
-from vmp_ray.inference.numerics.compiling import fast_jit
-from vmp_ray.inference.problem import Problem, precision
+from vmp_ray.inference.local.interface import LocalSites
+from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.compiling import fast_jit, precision
+from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box
-from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.start.design import Start, start_at, start_by_fold, start_over
 from vmp_ray.inference.start.gaussian import GaussianFitter
-from vmp_ray.inference.training.recipes import Recipe, Report, Watch
+from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.sharding import replicated
 from vmp_ray.inference.training.step import (
     OPTIMIZERS,
@@ -32,9 +34,11 @@ from vmp_ray.inference.training.step import (
 
 # After the one at step 0. Each costs as much as 25 steps, and trials are short.
 FIT_REPORTS, TRIAL_REPORTS = 16, 8
-_CHUNK = 50  # steps in one compiled call
-_VALIDATION_ROWS = 96
-_SKETCH_DRAWS = 1024
+_CHUNK = 50  # steps in one compiled call: enough to hide Python's time
+_BEYOND_BOX = 0.1  # draws reach this far past a refinement's box and are clipped, to train its ends
+# Rows of validation draws, each at its own psi. Large models get fewer, in values and in seconds.
+_VALIDATION_ROWS, _VALIDATION_VALUES, _VALIDATION_SECONDS = (8, 96), 2**20, 0.3
+_SKETCH_DRAWS, _SKETCH_SECONDS = 1024, 0.4  # the noise in a distance is then about 0.04 sd
 
 
 class Snapshot(NamedTuple):
@@ -64,12 +68,12 @@ class Trainer:
             return program
         return lambda *arguments: program(*jax.device_put(arguments, replicated(devices)))
 
-    def _fitter(self, grid: Grid | None) -> GaussianFitter:
+    def _fitter(self, local: LocalSites) -> GaussianFitter:
         with precision(self.problem.x64):
-            return GaussianFitter(self.problem.target, grid)
+            return local.gaussian_fitter()
 
-    def _start(self, grid: Grid | None, at: tuple[float, ...] | None, seed: int) -> Start:
-        domain, fitter = self.problem.domain, self.fitter(grid)
+    def _start(self, local: LocalSites, at: tuple[float, ...] | None, seed: int) -> Start:
+        domain, fitter = self.problem.domain, self.fitter(local)
         with precision(self.problem.x64):
             if at is None and domain.axes:
                 return start_over(fitter, domain, seed)
@@ -78,26 +82,26 @@ class Trainer:
     def begin(
         self,
         recipe: Recipe,
-        watch: Watch,
+        tracked: TrackedMarginals,
         parent: Approximation | None = None,
         reports: int = FIT_REPORTS,
     ) -> "Training":
         family = self.evaluator(recipe.flow).family
         if parent is None:
             weights = family.initial_weights(recipe.seed)
-            start = self.start(family.grid, recipe.at, recipe.seed)
+            start = self.start(family.local, recipe.at, recipe.seed)
         else:
             weights, start = family.adopted(parent.weights), parent.start
         if recipe.folds and not recipe.box:  # a refinement's parent already has the folds
             with precision(self.problem.x64):
                 arguments = self.problem.domain, start, recipe.folds.count, recipe.seed
-                start = start_by_fold(self.fitter(family.grid), *arguments)
+                start = start_by_fold(self.fitter(family.local), *arguments)
         if recipe.flow.family == "mean_field":
             start = start.uncorrelated()
-        return Training(self, recipe, watch, Approximation(weights, start), reports)
+        return Training(self, recipe, tracked, Approximation(weights, start), reports)
 
-    def resume(self, recipe: Recipe, watch: Watch, snapshot: Snapshot) -> "Training":
-        training = Training(self, recipe, watch, snapshot.approximation, FIT_REPORTS)
+    def resume(self, recipe: Recipe, tracked: TrackedMarginals, snapshot: Snapshot) -> "Training":
+        training = Training(self, recipe, tracked, snapshot.approximation, FIT_REPORTS)
         training.restore(snapshot)
         return training
 
@@ -106,9 +110,14 @@ class Training:
     """One fit in progress. Each call of `advance` trains up to the next report."""
 
     def __init__(
-        self, trainer: Trainer, recipe: Recipe, watch: Watch, initial: Approximation, reports: int
+        self,
+        trainer: Trainer,
+        recipe: Recipe,
+        tracked: TrackedMarginals,
+        initial: Approximation,
+        reports: int,
     ) -> None:
-        self._problem, self._recipe, self._watch = trainer.problem, recipe, watch
+        self._problem, self._recipe, self._tracked = trainer.problem, recipe, tracked
         self._evaluator = trainer.evaluator(recipe.flow)
         self._program = trainer.chunk_program(recipe.flow, recipe.train.optimizer)
         weights, self._start = initial
@@ -157,7 +166,7 @@ class Training:
                 break
         return self._chunks == self._reports_after[self._reports]
 
-    def advance(self) -> Report:
+    def advance(self) -> TrainingReport:
         self.train()
         step, training_losses, self._losses = self._step, self._losses, []
         self._reports += 1
@@ -165,24 +174,25 @@ class Training:
         losses = self._evaluator.losses(approximation, *self._validation)
         objective, diverged = self._judge(losses)
         metrics = {
-            "objective": objective,
             "learning_rate": float(self._rates[max(step - 1, 0)]),
             "impossible_share": float(losses.impossible.mean()),
             "validation/stage_one": _typical(losses.stage_one),
         }
-        has_local_flows = self._evaluator.family.has_local_flows
-        if has_local_flows:
+        trains_stage_two = self._evaluator.family.local.is_trained
+        if trains_stage_two:
             metrics["validation/stage_two"] = _typical(losses.stage_two)
             metrics["validation/stage_two_kl"] = _typical(losses.stage_two_kl)
         if training_losses:
-            stages = ("stage_one", "stage_two")[: 1 + has_local_flows]
+            stages = ("stage_one", "stage_two")[: 1 + trains_stage_two]
             for stage, values in zip(stages, np.transpose(training_losses), strict=False):
                 metrics[f"train/{stage}"] = _typical(values)
         sketches = self._sketches(approximation)
         if diverged:
-            return Report(step, "diverged", metrics, sketches)
+            return TrainingReport(step, "diverged", objective, metrics, sketches)
         is_last = self._reports == len(self._reports_after)
-        return Report(step, "finished" if is_last else "running", metrics, sketches)
+        return TrainingReport(
+            step, "finished" if is_last else "running", objective, metrics, sketches
+        )
 
     def batches(self, chunk: int) -> Batches:
         """Each chunk has its own stream, so its draws do not depend on what ran before it."""
@@ -190,8 +200,9 @@ class Training:
         assert self._recipe.train.batch
         shape = _CHUNK, self._recipe.train.batch // 2
         rates = self._rates[chunk * _CHUNK : (chunk + 1) * _CHUNK]
+        axes = len(self._problem.domain.axes)
         psi = self._values(
-            rng.uniform(-0.1, 1.1, (*shape, len(self._problem.domain.axes))).clip(0, 1),
+            rng.uniform(-_BEYOND_BOX, 1 + _BEYOND_BOX, (*shape, axes)).clip(0, 1),
             lambda _: self._problem.domain.training_values(rng, shape, self._start.warp),
         )
         noise = self._evaluator.family.noise(rng, *shape)
@@ -226,11 +237,14 @@ class Training:
     def _validation_inputs(self) -> tuple[np.ndarray, np.ndarray]:
         """The same psi and noise for every fit of the problem, whatever its seed."""
         domain, family = self._problem.domain, self._evaluator.family
-        effort = self._evaluator.effort
-        rows = int(np.clip(2**20 // (effort.row * family.size), 8, _VALIDATION_ROWS))
-        rows = effort.scored(rows * effort.row, seconds=0.3, least=8 * effort.row) // effort.row
+        budget = self._evaluator.budget
+        least, most = _VALIDATION_ROWS
+        rows = fitting(_VALIDATION_VALUES, budget.row * family.size, least, most)
+        rows = (
+            budget.scored(rows * budget.row, _VALIDATION_SECONDS, least * budget.row) // budget.row
+        )
         psi = self._values(domain.even_shares(rows), domain.quantiles)
-        return psi, family.noise(np.random.default_rng(0), rows, effort.row)
+        return psi, family.noise(np.random.default_rng(0), rows, budget.row)
 
     def _judge(self, losses: Losses) -> tuple[float, bool]:
         """The search's objective, and whether training has left the fit far worse than it began."""
@@ -239,23 +253,22 @@ class Training:
             if self._untrained is None:
                 self._untrained = loss
                 return _typical(loss), False
-            limit = self._untrained + 20 + self._evaluator.family.size
-            worse = ~(loss < limit)
-        return _typical(np.minimum(loss, limit)), bool(np.mean(worse) > 0.5)
+            limit = verdicts.diverged_loss(self._untrained, self._evaluator.family.size)
+            return _typical(np.minimum(loss, limit)), verdicts.has_diverged(loss, limit)
 
     def _sketches(self, approximation: Approximation) -> np.ndarray:
-        if not self._watch.psi:
+        if not self._tracked.psi:
             return np.empty((0, 0, 0))
-        count = self._evaluator.effort.drawn(_SKETCH_DRAWS, seconds=0.4)
+        count = self._evaluator.budget.drawn(_SKETCH_DRAWS, _SKETCH_SECONDS)
         noise = self._evaluator.family.even_noise(count)
         samples = (
             self._evaluator.sample(
-                approximation, np.array(psi, dtype=float), noise, self._watch.sites
+                approximation, np.array(psi, dtype=float), noise, self._tracked.sites
             )
-            for psi in self._watch.psi
+            for psi in self._tracked.psi
         )
         with np.errstate(all="ignore"):
-            return np.stack([sketch(as_matrix(draws, self._watch.sites)) for draws in samples])
+            return np.stack([sketch(as_matrix(draws, self._tracked.sites)) for draws in samples])
 
 
 def _typical(values: np.ndarray) -> float:

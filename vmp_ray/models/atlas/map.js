@@ -1,10 +1,10 @@
-// Fills the frame that maps.py drew with one profile's regions at the slider's stop.
+// Fills the frame that figures.py drew with one profile's regions at the slider's stop.
 
 function connectMap(content) {
   const box = document.getElementById("map-sliders"), menu = document.getElementById("profile-choice");
   const ready = unpacked(content.regions);
 
-  // As in maps.py: two digits a cell, with the outer cells repeated.
+  // As in figures.py: two digits a cell, with the outer cells repeated.
   function raster(levels) {
     const cells = Math.round(Math.sqrt(levels.length / 2));
     const index = Array.from({length: cells + 2}, (_, n) => Math.min(Math.max(n - 1, 0), cells - 1));

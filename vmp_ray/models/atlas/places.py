@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vmp_ray.inference.checks.distances import transport_cost
+
 REGION_MASS = 0.9
+_ROUNDING = 1e-6  # so that a place on the map's edge is on the map
 
 Places = list[list[Any]]  # (east, north) pairs in the site's own coordinates; None where unknown
 
@@ -53,7 +56,7 @@ class Marginals(NamedTuple):
         """Whether each row's region holds its place. A place off the map is never held."""
         shares = np.nan_to_num(places / extent, nan=-1)
         east, north = _cell(shares, self.levels.shape[-1]).T
-        is_inside = np.all(np.abs(shares - 0.5) <= 0.5 + 1e-6, axis=1)
+        is_inside = np.all(np.abs(shares - 0.5) <= 0.5 + _ROUNDING, axis=1)
         return is_inside & (self.levels[np.arange(len(places)), east, north] <= REGION_MASS)
 
 
@@ -78,3 +81,14 @@ def marginals(chunks: Any, extent: list[float], cells: int) -> Marginals:
     np.put_along_axis(levels, order, np.cumsum(ranked, axis=1) - ranked / 2, axis=1)
     sd = np.sqrt(np.maximum(square - mean**2, 0))
     return Marginals(mean, sd, levels.reshape(-1, cells, cells))
+
+
+def row_distances(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, float]:
+    """The paper's measures between (draws, rows, d) samples, in their own units.
+
+    They are each row's W1, and the squared cost of all rows together, with no root.
+    """
+    pairs = zip(first.swapaxes(0, 1), second.swapaxes(0, 1), strict=True)
+    each = np.array([transport_cost(*pair, "euclidean") for pair in pairs])
+    flat = [x.reshape(len(x), -1) for x in (first, second)]
+    return each, transport_cost(flat[0], flat[1], "sqeuclidean")

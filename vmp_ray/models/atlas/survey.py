@@ -15,7 +15,7 @@ from vmp_ray.models.atlas.places import SiteMap
 Region = tuple[float, float, float, float]  # west, south, east and north, in km
 Profile = int | str
 
-_NEIGHBOURS = 5
+_NEIGHBOURS = 5  # that the simple rival averages
 _MARGIN = 0.05  # around the anchors, as a share of their span
 _SIMULATED_REGION = (0.0, 0.0, 200.0, 180.0)
 _SIMULATED_BASES = 10
@@ -60,7 +60,8 @@ def simulate(options: DialectOptions) -> Survey:
     region = options.region or _SIMULATED_REGION
     places = rng.uniform(region[:2], region[2:], (len(floating) + len(anchors), 2))
 
-    # A sum of many random waves is a Gaussian process, here with sigma_k 0.4 and ell_k 0.3.
+    # A sum of many random waves is a Gaussian process, here with sigma_k 0.4 and ell_k 0.3. The
+    # other numbers are the simulation's true priors, with sigma_a and sigma_w both 1.5.
     scaled = places / max(region[2] - region[0], region[3] - region[1])
     phases = scaled @ rng.normal(0, 1 / 0.3, (_SIMULATED_BASES, 2, 200))
     bases = 0.04 * np.cos(phases + rng.uniform(0, 2 * np.pi, (_SIMULATED_BASES, 1, 200))).sum(-1)

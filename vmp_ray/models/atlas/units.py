@@ -2,74 +2,90 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from vmp_ray.extension import ExtraUnits
 from vmp_ray.inference.analysis.slider_stops import slider_line
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.checks.distances import JOINT_DRAWS, halves, row_distances
+from vmp_ray.inference.checks.distances import JOINT_DRAWS, halves
 from vmp_ray.inference.checks.gap import mean_and_se
 from vmp_ray.inference.draws.scalars import evenly_spaced
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.models.atlas.places import Marginals, SiteMap, marginals
+from vmp_ray.models.atlas.places import Marginals, SiteMap, marginals, row_distances
+from vmp_ray.models.atlas.rows import (
+    AccuracyRow,
+    BaselineRow,
+    ComparedRegionRow,
+    MapCentre,
+    MapDistanceRow,
+    MapDrawRow,
+    PlaceRow,
+    RegionRow,
+)
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
-from vmp_ray.store.rows import Rows, at_psi
-from vmp_ray.study.units.base import Engine, seed_of
-from vmp_ray.study.units.comparison import CompareUnit
+from vmp_ray.store.results import Findings
+from vmp_ray.store.rows import Row, Tables, at_psi, joined, tables_of
+from vmp_ray.study.state import StudyState
+from vmp_ray.study.units.base import Unit, seed_of
+from vmp_ray.study.units.comparison import PLOTTED_DRAWS, ComparisonUnit
+from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.stopwatch import Stopwatch
 
 _CELLS = 24  # along each side of a map, if the fit has no grid of its own
-_PLOTTED_DRAWS = 400
+_DRAWS, _CELL_DRAWS = 4096, 1024  # a draw that weighs every cell is far less noisy
+_TABULATED_SECONDS, _SLIDER_SECONDS = 6, 2  # for a map whose places are tabulated, and any other
 
 
 def _marginals(fit: Fitted, site_map: SiteMap, psi: np.ndarray, seconds: float) -> Marginals:
     evaluator, approximation = fit
-    grid = evaluator.family.grid
-    noise = evaluator.family.even_noise(evaluator.effort.drawn(1024 if grid else 4096, seconds))
-    chunks = evaluator.atoms(site_map.site, approximation, psi, noise)
-    return marginals(chunks, site_map.extent, grid.size if grid else _CELLS)
+    cells = evaluator.family.local.cells_per_axis
+    count = evaluator.budget.drawn(_CELL_DRAWS if cells else _DRAWS, seconds)
+    chunks = evaluator.atoms(site_map.site, approximation, psi, evaluator.family.even_noise(count))
+    return marginals(chunks, site_map.extent, cells or _CELLS)
 
 
-def _region_rows(method: str, site_map: SiteMap, found: Marginals) -> Rows:
-    """Each row's levels as text: two digits of percent for each cell."""
+def _regions(kind: type[RegionRow], method: str, site_map: SiteMap, found: Marginals) -> list[Row]:
     percents = np.minimum(100 * found.levels, 99).astype(int)
     return [
-        {"method": method, "profile": label, "levels": "".join(f"{n:02}" for n in own.flat)}
+        kind(method, label, "".join(f"{n:02}" for n in own.flat))
         for label, own in zip(site_map.labels, percents, strict=True)
     ]
 
 
-def _place_rows(site_map: SiteMap, found: Marginals) -> Rows:
-    mean, known = site_map.in_km(found.mean), site_map.in_km(site_map.known)
+def _places(site_map: SiteMap, found: Marginals) -> Iterator[PlaceRow]:
+    means, known = site_map.in_km(found.mean), site_map.in_km(site_map.known)
+    sds, areas = site_map.scale * found.sd, site_map.scale**2 * found.areas(site_map.extent)
     covered = found.covers(np.array(site_map.known, dtype=float), site_map.extent)
-    columns = {
-        "profile": site_map.labels,
-        "easting": mean[:, 0],
-        "northing": mean[:, 1],
-        "sd_easting": site_map.scale * found.sd[:, 0],
-        "sd_northing": site_map.scale * found.sd[:, 1],
-        "area_90": site_map.scale**2 * found.areas(site_map.extent),
-        "known": site_map.sources,
-        "known_easting": known[:, 0],
-        "known_northing": known[:, 1],
-        "error": np.linalg.norm(mean - known, axis=1),
-        "in_90": np.where(np.isnan(known[:, 0]), np.nan, covered),
-    }
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for row, label in enumerate(site_map.labels):
+        error = float(np.linalg.norm(means[row] - known[row]))
+        yield PlaceRow(
+            label,
+            easting=means[row, 0],
+            northing=means[row, 1],
+            sd_easting=sds[row, 0],
+            sd_northing=sds[row, 1],
+            area_90=areas[row],
+            known=site_map.sources[row],
+            known_easting=known[row, 0],
+            known_northing=known[row, 1],
+            error=error,
+            in_90=np.nan if np.isnan(error) else float(covered[row]),
+        )
 
 
-def _accuracy(site_map: SiteMap, found: Marginals) -> dict[str, float]:
+def _accuracy(site_map: SiteMap, found: Marginals) -> AccuracyRow:
     scored, rmse = np.array(site_map.scored), site_map.rmse(found.mean)
     variance = site_map.scale**2 * np.sum(found.sd[scored] ** 2, axis=1).mean()
-    return {
-        "root_pmse": float(np.sqrt(rmse**2 + variance)),
-        "rmse": rmse,
-        "coverage_90": float(found.covers(site_map.truth, site_map.extent)[scored].mean()),
-        "profiles": int(scored.sum()),
-    }
+    return AccuracyRow(
+        root_pmse=float(np.sqrt(rmse**2 + variance)),
+        rmse=rmse,
+        coverage_90=float(found.covers(site_map.truth, site_map.extent)[scored].mean()),
+        profiles=int(scored.sum()),
+    )
 
 
 @dataclass(frozen=True)
@@ -95,31 +111,27 @@ class MapUnit:
         if self.axis is not None:
             stops = slider_line(fit.approximation.start.warp, self.centre, self.axis)
         shown = {stops[0], self.centre, stops[-1]}
-        tables: dict[str, Rows] = {"places": [], "regions": [], "accuracy": [], "baselines": []}
+        parts: list[Tables] = []
         with clock.running():
             for psi in stops:
-                found = _marginals(fit, site_map, np.array(psi), 6 if psi in shown else 2)
-                rows = {"accuracy": [_accuracy(site_map, found)]} if any(site_map.scored) else {}
-                rows["regions"] = _region_rows("vmp", site_map, found)
-                if psi in shown:
-                    rows["places"] = _place_rows(site_map, found)
-                for name, own in rows.items():
-                    tables[name] += [at_psi(engine.problem.domain.values(psi), row) for row in own]
-        if any(site_map.scored):
-            tables["baselines"] = [
-                {"baseline": name, "rmse": site_map.rmse(guesses)}
-                for name, guesses in site_map.baselines.items()
-            ]
-        yield Record({"tables": tables} | asdict(clock))
+                seconds = _TABULATED_SECONDS if psi in shown else _SLIDER_SECONDS
+                found = _marginals(fit, site_map, np.array(psi), seconds)
+                rows = _regions(RegionRow, "vmp", site_map, found)
+                rows += [_accuracy(site_map, found)] if any(site_map.scored) else []
+                rows += _places(site_map, found) if psi in shown else []
+                parts.append(at_psi(engine.problem.domain.values(psi), tables_of(rows)))
+        baselines = site_map.baselines.items() if any(site_map.scored) else ()
+        parts.append(tables_of(BaselineRow(name, site_map.rmse(own)) for name, own in baselines))
+        yield Findings(joined(parts)).record(clock.timing)
 
 
 @dataclass(frozen=True)
-class MapCompareUnit:
+class MapComparisonUnit:
     """The paper's distances between places, and what is needed to draw NUTS under the fits."""
 
     kind: ClassVar[str] = "map"
     site_map: SiteMap
-    comparison: CompareUnit
+    comparison: ComparisonUnit
 
     @property
     def label(self) -> str:
@@ -138,28 +150,74 @@ class MapCompareUnit:
         chains = np.stack([chain_of(needed[key]).draws[site] for key in self.comparison.chains])
         sides, rng = halves(chains), np.random.default_rng(seed_of(self.kind, self.comparison.psi))
         floor, joint_floor = row_distances(*sides)
-        tables: dict[str, Rows] = {"map_distances": [], "compared_regions": []}
+        rows: list[Row] = []
         for method, fits in self.comparison.fits(engine, needed).items():
             count = min(len(sides[0]), JOINT_DRAWS)
             samples = [fit.draws(psi, count, rng, [site])[site] for fit in fits]
-            by_seed = np.array(
-                [[np.append(*row_distances(x, side)) for side in sides] for x in samples]
-            ).mean(axis=1)
-            each, joint = by_seed[:, :-1], by_seed[:, -1]
-            mean, se = mean_and_se(np.column_stack([each.mean(axis=1), joint]))
-            tables["map_distances"].append(
-                {"method": method, "wd": mean[0], "wd_se": se[0], "wd_sd": each.mean(axis=0).std()}
-                | {"wd_floor": floor.mean(), "joint": mean[1], "joint_se": se[1]}
-                | {"joint_floor": joint_floor, "draws": count}
+            pairs = [[row_distances(x, side) for side in sides] for x in samples]
+            each = np.mean([[own for own, _ in pair] for pair in pairs], axis=1)  # (seeds, rows)
+            joints = np.mean([[own for _, own in pair] for pair in pairs], axis=1)
+            (wd, joint), (wd_se, joint_se) = mean_and_se(
+                np.column_stack([each.mean(axis=1), joints])
+            )
+            wd_sd, wd_floor = each.mean(axis=0).std(), floor.mean()
+            rows.append(
+                MapDistanceRow(
+                    method, wd, wd_se, wd_sd, wd_floor, joint, joint_se, joint_floor, count
+                )
             )
             if method in ("vmp", "vp"):
-                found = _marginals(fits[0], site_map, psi, 6)
-                tables["compared_regions"] += _region_rows(method, site_map, found)
+                found = _marginals(fits[0], site_map, psi, _TABULATED_SECONDS)
+                rows += _regions(ComparedRegionRow, method, site_map, found)
         pooled = np.concatenate(chains)
-        plotted = site_map.in_km(pooled[evenly_spaced(len(pooled), _PLOTTED_DRAWS)]).round(1)
-        tables["map_draws"] = [
-            {"profile": label, "easting": east, "northing": north}
-            for label, own in zip(site_map.labels, plotted.swapaxes(0, 1), strict=True)
-            for east, north in own
+        plotted = site_map.in_km(pooled[evenly_spaced(len(pooled), PLOTTED_DRAWS)]).round(1)
+        for label, own in zip(site_map.labels, plotted.swapaxes(0, 1), strict=True):
+            rows += [MapDrawRow(label, east, north) for east, north in own]
+        yield Findings(tables_of(rows)).record()
+
+
+@dataclass(frozen=True)
+class AtlasUnits(ExtraUnits):
+    site_map: SiteMap
+
+    def counts(self) -> dict[str, int]:
+        return {MapUnit.kind: 1 + len(self.plan.references)}
+
+    def description(self) -> list[str]:
+        profiles, scored = len(self.site_map.labels), sum(self.site_map.scored)
+        return [f"maps of {profiles} profiles, {scored} of them scored"]
+
+    def known(self, state: StudyState) -> list[Unit]:
+        return [*self._comparisons(state), *filter(None, [self._map(state)])]
+
+    def tables(self, state: StudyState) -> Tables:
+        parts = [
+            at_psi(self.plan.values(unit.comparison.psi), found.tables)
+            for unit in self._comparisons(state)
+            if (found := state.found(Findings, unit))
         ]
-        yield Record({"tables": tables})
+        return joined([*parts, (state.found(Findings, self._map(state)) or Findings()).tables])
+
+    def notes(self, state: StudyState) -> dict[str, Any]:
+        centre = self._centre(state)
+        assert centre
+        psi, selection = centre
+        return {"map": MapCentre(self.plan.describe(psi), selection, self.plan.rate).as_plain()}
+
+    def _centre(self, state: StudyState) -> tuple[Point, str | None] | None:
+        """The psi of the maps, and the selection that chose it. None while that is running."""
+        selected = state.selected(self.plan.selections[:1])
+        if selected is None:
+            return None
+        return next(iter(selected.items()), (self.plan.sensitivity.centre, None))
+
+    def _map(self, state: StudyState) -> MapUnit | None:
+        if not (state.vmp and (centre := self._centre(state))):
+            return None
+        (psi, _), rate = centre, self.plan.rate
+        axis = self.plan.problem.domain.names.index(rate) if rate else None
+        return MapUnit(self.site_map, state.vmp.key, psi, axis)
+
+    def _comparisons(self, state: StudyState) -> list[MapComparisonUnit]:
+        units = filter(None, map(state.comparison, self.plan.references))
+        return [MapComparisonUnit(self.site_map, unit) for unit in units if unit.chains]

@@ -1,11 +1,15 @@
 """Data for the random-effects model: simulated, or from a wide or a long table."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from vmp_ray.errors import InputError
+from vmp_ray.readers.data import by_name, entries_of
+
+_SURE_COUNT = 5  # values that rise by one; fewer could be real data
 
 
 def simulate() -> dict[str, Any]:
@@ -13,6 +17,16 @@ def simulate() -> dict[str, Any]:
     rng = np.random.RandomState(1)  # NumPy promises that this generator's stream never changes
     values = rng.normal(rng.normal(0, 1, 10), 0.5 / rng.gamma(1.5, size=10), (8, 10))
     return _padded(list(values.T))
+
+
+def read_groups(path: Path) -> dict[str, Any]:
+    """A file's `group` labels and their `value`s. Or else every entry, with blanks as NaN."""
+    long = ("group", "value")
+    entries = entries_of(path, long)
+    if "group" not in (chosen := by_name(entries, long)):
+        every = by_name(entries, (), and_others=True)
+        return {name: entry.numbers_with_gaps() for name, entry in every.items()}
+    return {name: e.labels() if name == "group" else e.numbers() for name, e in chosen.items()}
 
 
 def from_table(columns: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,7 +54,7 @@ def _refuse_row_numbers(columns: Mapping[str, Any]) -> None:
     name, first = next(iter(columns.items()))
     if (
         np.ndim(first) == 1
-        and len(first) > 4
+        and len(first) >= _SURE_COUNT
         and first[0] in (0, 1)
         and (np.diff(first) == 1).all()
     ):

@@ -2,57 +2,49 @@
 
 import pandas as pd
 
+from vmp_ray.inference import verdicts
+from vmp_ray.inference.verdicts import MOSTLY
 from vmp_ray.reporting.html.sliders import Stop
 from vmp_ray.reporting.summary import (
-    accuracy_sentences,
     estimate_text,
     method_name,
-    records,
     selected_values,
     trust_sentence,
     worst_marginals,
 )
-from vmp_ray.store.outcome import Outcome
-from vmp_ray.study.doubtful_region import MOST, whereabouts
-
-# Each word holds from its threshold upwards.
-_MOVEMENTS = ((1.0, "matters"), (0.25, "matters a little"), (0.0, "hardly matters"))  # in sds
-_GAPS = ((1.0, "Large"), (0.2, "Small"), (0.0, "Negligible"))  # in nats
+from vmp_ray.store.results import Outcome
+from vmp_ray.store.rows import DistanceRow, InfluenceRow
+from vmp_ray.study.doubtful_region import describe_region
 
 
-def verdict(outcome: Outcome) -> dict[str, list[str]]:
+def answers(outcome: Outcome) -> dict[str, list[str]]:
     """Sentences, under their headings. A question that was not asked says how to ask it."""
     return {
         "What matters": _influence(outcome),
-        "Selected values": _selections(outcome) + accuracy_sentences(outcome),
+        "Selected values": _selections(outcome) + outcome.extra.findings(),
         "Amortisation gap": _gap(outcome) + _distance(outcome),
     }
 
 
-def _word(size: float, scale: tuple[tuple[float, str], ...]) -> str:
-    """An undefined size takes the gravest word."""
-    return next((word for least, word in scale if not size < least), scale[-1][1])
-
-
 def _influence(outcome: Outcome) -> list[str]:
     if "influence" not in outcome.tables:
-        return ["Not measured." if outcome.manifest["ranges"] else "No hyperparameter varies."]
+        return ["Not measured." if outcome.manifest.ranges else "No hyperparameter varies."]
     ranked = outcome.tables["influence"].sort_values("movement", ascending=False)
     return [
-        f"{row['hyperparameter']} {_word(row['movement'], _MOVEMENTS)}: it moves "
-        f"{row['scalar']} by up to {row['movement']:.1f} posterior sds"
-        + (" (partly doubtful)." if row["doubtful"] else ".")
-        for row in records(ranked.drop_duplicates("hyperparameter"))
+        f"{row.hyperparameter} {verdicts.of_movement(row.movement)}: it moves "
+        f"{row.scalar} by up to {row.movement:.1f} posterior sds"
+        + (" (partly doubtful)." if row.doubtful else ".")
+        for row in InfluenceRow.of(ranked.drop_duplicates("hyperparameter"))
     ]
 
 
 def _selections(outcome: Outcome) -> list[str]:
     sentences = []
-    for name, result in outcome.results["selections"].items():
+    for name, result in outcome.results.selections.items():
         values = selected_values(result, digits=3)
-        estimate = estimate_text(result["value"], result["se"])
+        estimate = estimate_text(result.value, result.se)
         sentences.append(f"By {name}, which is {estimate} there: {', '.join(values)}.")
-    if outcome.sweep["select"]:
+    if outcome.sweep.select:
         return sentences or ["The selection failed."]
     return ["None were asked for. A select section in the sweep chooses them."]
 
@@ -72,14 +64,14 @@ def _gap(outcome: Outcome) -> list[str]:
     sizes = (
         (f"{gap:,.0f}" if gap >= 10 else f"{max(gap, 0):.2g}")
         + " nats"
-        + f" in stage {stage}" * bool(outcome.sweep["local"])
+        + f" in stage {stage}" * bool(outcome.sweep.local)
         for stage, gap in largest.items()
     )
-    word = _word(largest.max(skipna=False), _GAPS)
-    advice = " Refit at the value that you report, with sample --method vp." * (word == "Large")
+    word = verdicts.of_gap(largest.max(skipna=False))
+    advice = " Refit at the value that you report, with sample --method vp."
     return [
         f"{word}: at {_count(gaps)} compared, a refit beats the VMP's ELBO by up to "
-        f"{' and '.join(sizes)}.{advice}"
+        f"{' and '.join(sizes)}.{advice * (word == verdicts.LARGE_GAP)}"
     ]
 
 
@@ -89,25 +81,25 @@ def _distance(outcome: Outcome) -> list[str]:
     table = outcome.tables["distances"].query("reference_converged and method in ('vmp', 'vp')")
     worst = worst_marginals(table).sort_values("distance").groupby("method").tail(1)
     return [
-        f"The {method_name(row['method'])}'s worst marginal is {row['distance']:.2f} sd from NUTS, "
-        f"where noise alone gives {row['floor']:.2f}."
-        for row in records(worst.sort_values("method"))
+        f"The {method_name(row.method)}'s worst marginal is {row.distance:.2f} sd from NUTS, "
+        f"where noise alone gives {row.floor:.2f}."
+        for row in DistanceRow.of(worst.sort_values("method"))
     ]
 
 
 def doubts(outcome: Outcome, stops: list[Stop]) -> list[str]:
     """Every reason not to trust the fit or a selection."""
     results = outcome.results
-    reasons = [*results["warnings"]]
+    reasons = [*results.warnings]
     reasons += [
         f"for the selection by {name}, {warning}"
-        for name, result in results["selections"].items()
-        for warning in result["warnings"]
+        for name, result in results.selections.items()
+        for warning in result.warnings
     ]
     marked = pd.Series([stop.verdict == "doubtful" for stop in stops])
-    if outcome.explorer and marked.any():
-        psi = pd.DataFrame([stop.psi for stop in stops], columns=list(outcome.manifest["ranges"]))
-        where = f": {whereabouts(psi, marked)}" if marked.mean() < MOST else ""
+    if outcome.sliders and marked.any():
+        psi = pd.DataFrame([stop.psi for stop in stops], columns=list(outcome.manifest.ranges))
+        where = f": {describe_region(psi, marked)}" if marked.mean() < MOSTLY else ""
         reasons.append(
             f"the sliders mark {marked.sum()} of their {len(stops)} values in red{where}"
         )

@@ -1,4 +1,4 @@
-"""The report's plot of marginals. Its frame is drawn here, and page/marginals.js fills it."""
+"""The report's plot of marginals. Its frame is drawn here, and marginals.js fills it."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from scipy import special
 from vmp_ray.inference.psi.domain import describe
 from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
 from vmp_ray.reporting.plots.style import COLOURS, DOUBT, NUTS_DENSITY, Panels, text
-from vmp_ray.reporting.summary import records
-from vmp_ray.store.outcome import Outcome
+from vmp_ray.store.results import Outcome
+from vmp_ray.store.rows import PosteriorRow
 
 _TRACES: dict[str, dict[str, Any]] = {  # of each panel, in the script's order
     "NUTS": NUTS_DENSITY,
@@ -21,9 +21,9 @@ _TRACES: dict[str, dict[str, Any]] = {  # of each panel, in the script's order
 
 
 def scalars_of(outcome: Outcome) -> list[str]:
-    """A run with no explorer has curves at its compared values only."""
-    if outcome.explorer:
-        return list(outcome.explorer.meta["scalars"])
+    """A run with no sliders' unit has curves at its compared values only."""
+    if outcome.sliders:
+        return list(outcome.sliders.scalars)
     return (
         list(outcome.tables["densities"]["scalar"].unique())
         if "densities" in outcome.tables
@@ -46,10 +46,10 @@ def frame(scalars: list[str]) -> go.Figure:
 
 
 def content(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[str, Any]:
-    names, explorer = list(outcome.manifest["ranges"]), outcome.explorer
+    names, stored = list(outcome.manifest.ranges), outcome.sliders
     places = _places(outcome, stops)
     curves = {
-        "scores": special.ndtri(explorer.arrays["levels"]).tolist() if explorer else [],
+        "scores": special.ndtri(stored.levels).tolist() if stored else [],
         "quantiles": _quantiles(outcome, stops),
         "histograms": _histograms(outcome, stops, scalars),
     }
@@ -65,10 +65,10 @@ def content(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[str
 def _places(outcome: Outcome, stops: list[Stop]) -> list[dict[str, Any]]:
     """The values that a menu jumps to. The sliders begin at the first."""
     results, index = outcome.results, {stop.label: n for n, stop in enumerate(stops)}
-    named = [(f"selected by {name}", own["psi"]) for name, own in results["selections"].items()]
-    compared = [(stops[index[label]].is_compared, psi) for label, psi in results["points"].items()]
+    named = [(f"selected by {name}", own.psi) for name, own in results.selections.items()]
+    compared = [(stops[index[label]].is_compared, psi) for label, psi in results.points.items()]
     named += [("compared", psi) for is_compared, psi in compared if is_compared]
-    named += [("centre", results["centre"])]
+    named += [("centre", results.centre)]
     places = [
         {"name": f"{name}: {describe(psi, 4)}", "stop": index[describe(psi)]}
         for name, psi in named
@@ -79,11 +79,9 @@ def _places(outcome: Outcome, stops: list[Stop]) -> list[dict[str, Any]]:
 
 def _quantiles(outcome: Outcome, stops: list[Stop]) -> list[list[list[float] | None]]:
     """By stop and scalar: an origin, then the quantiles' offsets from it, to four digits."""
-    if not (explorer := outcome.explorer):
+    if not (stored := outcome.sliders):
         return []
-    by_psi = dict(
-        zip(map(tuple, explorer.arrays["psi"].tolist()), explorer.arrays["quantiles"], strict=True)
-    )
+    by_psi = dict(zip(map(tuple, stored.psi.tolist()), stored.quantiles, strict=True))
 
     def shortened(quantiles: np.ndarray) -> list[float] | None:
         if not np.isfinite(quantiles).all():
@@ -99,13 +97,13 @@ def _histograms(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict
     if "densities" not in outcome.tables:
         return {}
     index = {
-        stop.label: n for n, stop in enumerate(stops) if stop.is_compared or not outcome.explorer
+        stop.label: n for n, stop in enumerate(stops) if stop.is_compared or not outcome.sliders
     }
     keys = ["point", "scalar", "method"]
     moments = outcome.tables["posteriors"]
     summaries = {
-        tuple(row[key] for key in keys): [row["q5"], row["q50"], row["q95"]]
-        for row in records(moments[moments["scalar"].isin(scalars)])
+        (row.point, row.scalar, row.method): [row.q5, row.q50, row.q95]
+        for row in PosteriorRow.of(moments[moments["scalar"].isin(scalars)])
     }
     table, histograms = outcome.tables["densities"], dict[int, Any]()
     x, y = table["value"].to_numpy(), table["density"].to_numpy()

@@ -5,20 +5,21 @@ from typing import Any
 
 import jinja2
 import pandas as pd
+import plotly.graph_objects as go
 import plotly.offline
 import yaml
 from markupsafe import Markup
 
-from vmp_ray.models.atlas import figures as maps
+from vmp_ray.inference import verdicts
 from vmp_ray.reporting import summary
-from vmp_ray.reporting.html import findings as verdict
-from vmp_ray.reporting.html import marginals
+from vmp_ray.reporting.html import findings, marginals
 from vmp_ray.reporting.html.sliders import checked_points
 from vmp_ray.reporting.plots.catalogue import figures
 from vmp_ray.store.files import write_text
 from vmp_ray.store.run_directory import RunDirectory
 
 _PLOT_OPTIONS = {"displaylogo": False, "responsive": True}
+_LISTED_SCALARS = 200  # tables/posteriors.csv has them all
 
 
 def _table(table: pd.DataFrame, without: Any = ()) -> Markup:
@@ -31,32 +32,42 @@ def _table(table: pd.DataFrame, without: Any = ()) -> Markup:
     return Markup(cells)
 
 
+def _plot(figure: go.Figure, name: str) -> Markup:
+    options = {"full_html": False, "include_plotlyjs": False, "config": _PLOT_OPTIONS}
+    return Markup(figure.to_html(div_id=name, **options))
+
+
 def write_report(directory: RunDirectory) -> Path:
     outcome = directory.outcome()
-    loader = jinja2.FileSystemLoader([Path(__file__).parent, Path(maps.__file__).parent])
+    extra, stops = outcome.extra, checked_points(outcome)
+    folders = [path.parent for path in (Path(__file__), extra.template) if path]
+    loader = jinja2.FileSystemLoader(folders)
     templates = jinja2.Environment(loader=loader, autoescape=True)
-    templates.filters["table"] = _table
-    stops = checked_points(outcome)
+    templates.filters |= {"table": _table, "plot": _plot}
     drawn, contents = figures(outcome, without=["posteriors"]), {}
     if scalars := marginals.scalars_of(outcome):
         drawn["marginals"] = marginals.frame(scalars)
         contents["marginals"] = marginals.content(outcome, stops, scalars)
-    if "regions" in outcome.tables:
-        drawn["profile"], contents["map"] = maps.frame(outcome), maps.content(outcome, stops)
-    options = {"full_html": False, "include_plotlyjs": False, "config": _PLOT_OPTIONS}
     page = templates.get_template("report.html.jinja").render(
-        **vars(outcome),
-        plots={name: Markup(plot.to_html(div_id=name, **options)) for name, plot in drawn.items()},
+        manifest=outcome.manifest,
+        sweep=outcome.sweep,
+        results=outcome.results,
+        tables=outcome.tables,
+        curves=outcome.sliders,
+        plots={name: _plot(figure, name) for name, figure in drawn.items()},
         contents=contents,
-        verdict=verdict.verdict(outcome),
-        doubts=verdict.doubts(outcome, stops),
-        reassurances=verdict.reassurances(outcome),
+        extra=extra.template_values(stops),
+        extra_template=extra.template and extra.template.name,
+        verdict=findings.answers(outcome),
+        doubts=findings.doubts(outcome, stops),
+        reassurances=findings.reassurances(outcome),
+        limits=verdicts,
         comparison=summary.comparison_table(outcome),
-        moments=summary.posterior_table(outcome, limit=200),
-        map_distances=summary.map_distance_table(outcome),
-        places=maps.places_table(outcome) if "places" in outcome.tables else None,
+        moments=summary.posterior_table(outcome, _LISTED_SCALARS),
         costs=summary.cost_sentences(outcome),
-        sweep_text=yaml.safe_dump(outcome.sweep, sort_keys=False, default_flow_style=None),
+        sweep_text=yaml.safe_dump(
+            outcome.sweep.as_plain(), sort_keys=False, default_flow_style=None
+        ),
         source=lambda name: Markup(loader.get_source(templates, name)[0]),
         plotly=Markup(plotly.offline.get_plotlyjs()),
     )

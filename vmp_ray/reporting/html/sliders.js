@@ -1,4 +1,4 @@
-// Sliders that stop only at values of psi where the fit was drawn and checked.
+// Sliders that stop only at hyperparameter values where the fit was drawn and checked.
 
 async function unpacked(text) {
   const bytes = Uint8Array.from(atob(text), letter => letter.charCodeAt(0));

@@ -3,66 +3,69 @@
 import base64
 import gzip
 import json
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from vmp_ray.inference.checks.importance import worst
+from vmp_ray.inference import verdicts
 from vmp_ray.inference.psi.domain import describe
-from vmp_ray.reporting.summary import far_marginals, records
-from vmp_ray.store.outcome import Outcome
+from vmp_ray.inference.verdicts import Verdict
+from vmp_ray.store.results import Outcome
+from vmp_ray.store.rows import GapRow, ReferenceRow, TrustRow
+from vmp_ray.study.doubts import far_marginals
 
-_NOTES = {
+_NOTES: dict[Verdict | None, str] = {
     "good": "The fit passes the importance check here.",
     "doubtful": "Doubtful: the fit fails the importance check here.",
     "uninformative": "The importance check is uninformative here.",
-    "unchecked": "The fit was not checked here.",
+    None: "The fit was not checked here.",
 }
 
 
-@dataclass
+@dataclass(frozen=True)
 class Stop:
     label: str
     psi: list[float]
-    verdict: str = "unchecked"
-    notes: list[str] = field(default_factory=list)
+    verdict: Verdict | None = None
+    note: str = _NOTES[None]
     is_compared: bool = False  # with a refit or NUTS
-
-    def judge(self, verdict: str, note: str = "") -> None:
-        self.verdict, self.notes = verdict, [note or _NOTES[verdict]]
 
 
 def checked_points(outcome: Outcome) -> list[Stop]:
-    """The explorer's values in its own order, and then the other compared ones."""
-    tables, results, names = outcome.tables, outcome.results, list(outcome.manifest["ranges"])
-    stops: dict[str, Stop] = {}
-    if explorer := outcome.explorer:
-        for psi, verdict in zip(
-            explorer.arrays["psi"].tolist(), explorer.meta["verdicts"], strict=True
-        ):
-            label = describe(dict(zip(names, psi, strict=True)))
-            stops.setdefault(label, Stop(label, psi)).judge(verdict)
-    verdicts = tables["trust"].groupby("point")["verdict"].agg(worst) if "trust" in tables else {}
-    for label, values in results["points"].items():
-        stop = stops.setdefault(label, Stop(label, [values[name] for name in names]))
-        stop.judge(verdicts.get(label, stop.verdict))
-    if "distances" in tables:
-        for row in records(far_marginals(tables["distances"])):
-            note = f"Doubtful: {row['scalar']} is {row['distance']:.2f} sd from NUTS here."
-            stops[row["point"]].judge("doubtful", note)
-    for stop in stops.values() if results["mode_doubts"] else ():
-        stop.judge("doubtful", "Doubtful: the fit misses a mode.")
-    for row in [*records(tables.get("gaps")), *records(tables.get("references"))]:
-        stops[row["point"]].is_compared = True
-        if not row.get("converged", True):
-            stops[row["point"]].notes.append("NUTS has not converged here.")
-    return list(stops.values())
+    """The stored curves' values in their own order, and then the other compared ones."""
+    results, names, curves = outcome.results, list(outcome.manifest.ranges), outcome.sliders
+    found: dict[str, tuple[list[float], Verdict | None]] = {}
+    for psi, verdict in zip(curves.psi.tolist(), curves.verdicts, strict=True) if curves else ():
+        found[describe(dict(zip(names, psi, strict=True)))] = psi, verdict
+    checks = defaultdict[str, list[Verdict]](list)
+    for check in outcome.rows(TrustRow):
+        checks[check.point].append(check.verdict)
+    for label, values in results.points.items():
+        psi, drawn = found.get(label, ([values[name] for name in names], None))
+        found[label] = psi, verdicts.worst(checks[label]) if label in checks else drawn
+    far = {row.point: row for row in far_marginals(outcome.tables)}
+    converged = {row.point: row.converged for row in outcome.rows(ReferenceRow)}
+    compared = {*converged, *(row.point for row in outcome.rows(GapRow))}
+    stops = []
+    for label, (psi, checked) in found.items():
+        note = _NOTES[checked]
+        if results.mode_doubts:
+            note = "Doubtful: the fit misses a mode."
+        elif row := far.get(label):
+            note = f"Doubtful: {row.scalar} is {row.distance:.2f} sd from NUTS here."
+        note += "" if converged.get(label, True) else " NUTS has not converged here."
+        overall = verdicts.overall(
+            checked, is_far=label in far, misses_mode=bool(results.mode_doubts)
+        )
+        stops.append(Stop(label, psi, overall, note, label in compared))
+    return stops
 
 
 def slider_panel(
     names: Sequence[str], axes: Sequence[int], stops: Sequence[Stop], start: int
 ) -> dict[str, Any]:
-    """What page/sliders.js needs: each slider's values, and each stop's place among them."""
+    """What sliders.js needs: each slider's values, and each stop's place among them."""
     values = [sorted({stop.psi[axis] for stop in stops}) for axis in axes]
     return {
         "sliders": [
@@ -72,8 +75,8 @@ def slider_panel(
         "stops": [
             {
                 "at": [own.index(stop.psi[axis]) for axis, own in zip(axes, values, strict=True)],
-                "verdict": stop.verdict,
-                "note": " ".join(stop.notes or [_NOTES[stop.verdict]]),
+                "verdict": stop.verdict or "unchecked",
+                "note": stop.note,
                 "compared": stop.is_compared,
             }
             for stop in stops
@@ -92,6 +95,6 @@ def _labels(values: list[float]) -> list[str]:
 
 
 def packed(content: Any) -> str:
-    """JSON, compressed for `unpacked` in page/sliders.js."""
+    """JSON, compressed for `unpacked` in sliders.js."""
     text = json.dumps(content, separators=(",", ":"), allow_nan=False)
     return base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()

@@ -9,7 +9,7 @@ from vmp_ray.inference.draws.scalars import JOINT
 from vmp_ray.inference.psi.domain import describe
 from vmp_ray.reporting.plots.style import COLOURS, NUTS_DENSITY, Panels, colour_of, text
 from vmp_ray.reporting.summary import method_name, worst_marginals
-from vmp_ray.store.outcome import Outcome
+from vmp_ray.store.results import Outcome
 
 _UNCONVERGED = "NUTS not converged"
 _MAX_POINTS = 12  # that get panels of their own
@@ -17,7 +17,7 @@ _MAX_POINTS = 12  # that get panels of their own
 
 def _point_title(outcome: Outcome, point: str) -> str:
     """It leaves out the values that all points share."""
-    references, points = outcome.tables.get("references"), outcome.results["points"]
+    references, points = outcome.tables.get("references"), outcome.results.points
     varied = {k: v for k, v in points[point].items() if any(p[k] != v for p in points.values())}
     title = describe(varied) if varied else point
     doubtful = references is not None and point in set(
@@ -97,8 +97,8 @@ def pairs(outcome: Outcome) -> go.Figure | None:
 
 def _against_axis(outcome: Outcome, rows: pd.DataFrame) -> tuple[list[float], dict[str, Any]]:
     """Each row's value of the main hyperparameter, and the points as hover text."""
-    axis, points = outcome.results["main_axis"], outcome.results["points"]
-    x = [points[point].get(axis, 0.0) for point in rows["point"]]
+    axis, points = outcome.results.main_axis, outcome.results.points
+    x = [points[point].get(axis or "", 0.0) for point in rows["point"]]
     return x, {"mode": "markers", "hovertext": [text(point) for point in rows["point"]]}
 
 
@@ -107,7 +107,7 @@ def _error_bars(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def _axis_title(outcome: Outcome) -> dict[str, Any]:
-    return {"title": text(outcome.results["main_axis"] or "")}
+    return {"title": text(outcome.results.main_axis or "")}
 
 
 def gaps(outcome: Outcome) -> go.Figure:

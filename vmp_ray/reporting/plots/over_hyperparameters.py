@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from vmp_ray.inference.verdicts import MAX_PARETO_K
 from vmp_ray.reporting.plots.style import DOUBT, PALETTE, Panels, text
-from vmp_ray.store.outcome import Outcome
+from vmp_ray.store.results import Outcome
+from vmp_ray.store.rows import TrustRow, psi_columns
 
 _SHOWN_SCALARS = 6
 _SHOWN_SITES = 15
+_SHOWN_MARGINS = 12  # below an optimum, which leaves what is as good a visible band
 _VERDICT_SYMBOLS = {"good": "circle", "doubtful": "x", "uninformative": "square"}
 
 
@@ -39,7 +42,7 @@ class _Scale:
 
 
 def _scales(outcome: Outcome) -> list[_Scale]:
-    return [_Scale(outcome, name) for name in outcome.manifest["ranges"]]
+    return [_Scale(outcome, name) for name in outcome.manifest.ranges]
 
 
 def _hover(*columns: Any) -> dict[str, Any]:
@@ -51,7 +54,7 @@ def influence_bars(outcome: Outcome) -> go.Figure:
     table = outcome.tables["influence"]
     sites = table.groupby("site")["movement"].max().nlargest(_SHOWN_SITES).index
     figure = Panels([""], columns=1, height=230).figure
-    for index, name in enumerate(outcome.manifest["ranges"]):
+    for index, name in enumerate(outcome.manifest.ranges):
         rows = table[table["hyperparameter"] == name].set_index("site").reindex(sites)
         colour, x = PALETTE[index % len(PALETTE)], [text(site) for site in sites]
         figure.add_bar(
@@ -100,7 +103,7 @@ def selection_profiles(outcome: Outcome) -> go.Figure | None:
         return None
     table, selections, scales = (
         outcome.tables["profiles"],
-        outcome.results["selections"],
+        outcome.results.selections,
         _scales(outcome),
     )
     groups = table.groupby(["selection", "hyperparameter"], sort=False)
@@ -117,7 +120,7 @@ def selection_profiles(outcome: Outcome) -> go.Figure | None:
             **line,
             **_hover(rows["at"], rows["value"]),
         )
-        good, at = rows[rows["as_good"]], selections[name]["psi"][hyperparameter]
+        good, at = rows[rows["as_good"]], selections[name].psi[hyperparameter]
         dots = {"mode": "markers", "marker": {"color": PALETTE[0], "size": 6}}
         panels.add(
             panel,
@@ -137,9 +140,9 @@ def selection_profiles(outcome: Outcome) -> go.Figure | None:
 
 
 def _near_optimum(rows: pd.DataFrame, best: float) -> dict[str, Any]:
-    """A criterion can plunge at the ends of rho, which would flatten all the rest."""
+    """A criterion can plunge at the ends of a range, which would flatten all the rest."""
     reach, furthest = (
-        12 * rows["margin"].median(),
+        _SHOWN_MARGINS * rows["margin"].median(),
         rows["value"].iloc[np.argmax(abs(rows["value"] - best))],
     )
     if not abs(furthest - best) > 4 * reach > 0:
@@ -152,8 +155,9 @@ def trust_map(outcome: Outcome) -> go.Figure | None:
     if "sensitivity" not in outcome.tables:
         return None
     table, scales = outcome.tables["trust"], _scales(outcome)
-    position = {s.name: s(table.iloc[:, 1 + index]) for index, s in enumerate(scales)}
-    main = next(scale for scale in scales if scale.name == outcome.results["main_axis"])
+    psi = psi_columns(table, list(outcome.manifest.ranges))
+    position = {scale.name: scale(psi[scale.name]) for scale in scales}
+    main = next(scale for scale in scales if scale.name == outcome.results.main_axis)
     others: list[Any] = [scale for scale in scales if scale is not main] or [None]
     stages = list(table["stage"].unique())
     titles = [f"Stage {stage}" if len(stages) > 1 else "" for stage in stages for _ in others]
@@ -178,13 +182,12 @@ def trust_map(outcome: Outcome) -> go.Figure | None:
             panels.add(panel, verdict, [None], [None], **key)
             marker |= {"color": list(k[rows]), "coloraxis": "coloraxis"}
             hover = [
-                f"{text(row['point'])}<br>k {row['pareto_k']:.2f}, "
-                f"efficiency {row['efficiency']:.0%}"
-                for row in table[rows].to_dict("records")
+                f"{text(row.point)}<br>k {row.pareto_k:.2f}, efficiency {row.efficiency:.0%}"
+                for row in TrustRow.of(table[rows])
             ]
             style = {"mode": "markers", "marker": marker, "hovertext": hover, "hoverinfo": "text"}
             panels.add(panel, verdict, position[main.name][rows], y[rows], **style)
         panels.axes(panel, main.axis, other.axis if other else {"title": "Pareto k, capped at 2"})
     bar = {"title": "Pareto k", "thickness": 12, "len": 0.6, "y": 0, "yanchor": "bottom"}
-    colours = {"colorscale": "YlGnBu", "cmin": 0, "cmax": 1.4, "colorbar": bar}
+    colours = {"colorscale": "YlGnBu", "cmin": 0, "cmax": 2 * MAX_PARETO_K, "colorbar": bar}
     return panels.figure.update_layout(coloraxis=colours, showlegend=True)

@@ -5,7 +5,7 @@ import plotly.graph_objects as go
 
 from vmp_ray.reporting.plots.style import PALETTE, Panels, colour_of, text
 from vmp_ray.reporting.summary import method_name
-from vmp_ray.store.outcome import Outcome
+from vmp_ray.store.results import Outcome
 
 _LOSS_TITLES = {
     "validation/stage_one": "Negative ELBO above the fit's best",
@@ -19,6 +19,7 @@ _STATUS_SYMBOLS = {"finished": "circle", "cut": "circle-open", "diverged": "x"}
 def search(outcome: Outcome) -> go.Figure:
     table = outcome.tables["trials"]
     keys = [name for name in table if name.startswith(("train.", "flow."))]
+    space = outcome.sweep.search.space if outcome.sweep.search else {}
     methods = list(table["method"].unique())
     titles = [f"{method_name(method)}: {key}" for method in methods for key in keys]
     panels = Panels(titles, columns=min(len(keys), 4), height=290)
@@ -42,7 +43,7 @@ def search(outcome: Outcome) -> go.Figure:
                     marker=marker | {"color": PALETTE[1 if best else 0]},
                     hovertext=[f"trial {number}" for number in rows["trial"]],
                 )
-            logged = str(outcome.sweep["search"]["space"][key]).startswith("LogUniform")
+            logged = str(space[key]).startswith("LogUniform")
             x_axis = {"type": "log", "dtick": "D2", "tickformat": "~g"} if logged else {}
             panels.axes(panel, x_axis, {"title": "last objective" if key == keys[0] else None})
     return panels.figure

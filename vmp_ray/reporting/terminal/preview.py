@@ -63,10 +63,9 @@ def _work(plan: Plan) -> list[str]:
     ]
     recipe = plan.fit(None, 0, {}).recipe
     flow, train = recipe.flow, recipe.train
-    grid = f"; local sites on a grid of {flow.grid} cells an axis" if flow.grid else ""
     lines.append(
         f"  VMP fits: {compare.seeds}, of {train.steps} steps of {train.batch} draws "
-        f"({flow.family} flow{grid})"
+        f"({flow.family} flow{plan.problem.local(flow).description})"
     )
     lines += [f"  fits of the variant {name}: {compare.seeds}" for name in compare.variants]
     if "vp" in compare.methods:
@@ -77,8 +76,5 @@ def _work(plan: Plan) -> list[str]:
     lines += [
         f"  selection by {selection.name}{selection.extra_work}" for selection in plan.selections
     ]
-    if site_map := plan.site_map:
-        lines.append(
-            f"  maps of {len(site_map.labels)} profiles, {sum(site_map.scored)} of them scored"
-        )
+    lines += [f"  {line}" for line in plan.extra.description()]
     return [*lines, "  results at:", *(f"    {plan.describe(point)}" for point in plan.points)]

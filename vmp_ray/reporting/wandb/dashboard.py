@@ -1,31 +1,33 @@
 """The layout of a study's workspace in W&B."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as views
 
+from vmp_ray.config.schema import Search, Sweep
+from vmp_ray.store.results import Outline
 
-def workspace(outline: Mapping[str, Any], entity: str) -> Any:
+
+def workspace(outline: Outline, entity: str) -> Any:
     """It needs no results, so it can be made while the study runs."""
-    sweep = outline["sweep"]
+    sweep = outline.sweep
     sections = {
         "Losses": _losses(sweep),
-        "Search": _search(sweep) if sweep["search"] else [],
-        "Gap and distances": _comparison(sweep, outline["axis"]) if sweep["compare"] else [],
+        "Search": _search(sweep.search) if sweep.search else [],
+        "Gap and distances": _comparison(sweep, outline.main_axis) if sweep.compare else [],
         "Cost": _cost(sweep),
     }
     return views.Workspace(
         entity=entity,
-        project=sweep["wandb"]["project"],
-        name=outline["group"].encode("ascii", "replace").decode(),
+        project=sweep.wandb.project,
+        name=outline.group.encode("ascii", "replace").decode(),
         sections=[
             views.Section(name=name, panels=own, is_open=True)
             for name, own in sections.items()
             if own
         ],
-        runset_settings=views.RunsetSettings(filters=f"Metric('Group') == {outline['group']!r}"),
+        runset_settings=views.RunsetSettings(filters=f"Metric('Group') == {outline.group!r}"),
     )
 
 
@@ -33,8 +35,8 @@ def _lines(title: str, x: str, *metrics: str) -> Any:
     return panels.LinePlot(title=title, x=x, y=list(metrics))
 
 
-def _losses(sweep: Mapping[str, Any]) -> list[Any]:
-    stages = ("stage_one", "stage_two")[: 1 + bool(sweep["local"])]
+def _losses(sweep: Sweep) -> list[Any]:
+    stages = ("stage_one", "stage_two")[: 1 + bool(sweep.local)]
     return [
         *(
             _lines(
@@ -46,21 +48,22 @@ def _losses(sweep: Mapping[str, Any]) -> list[Any]:
     ]
 
 
-def _search(sweep: Mapping[str, Any]) -> list[Any]:
+def _search(search: Search) -> list[Any]:
     score = panels.SummaryMetric("search/score")
     return [
         _lines("Score of each trial", "step", "search/score"),
         *(
             panels.ScatterPlot(title=f"Score against {key}", x=panels.Config(key), y=score)
-            for key in sweep["search"]["space"]
+            for key in search.space
         ),
     ]
 
 
-def _comparison(sweep: Mapping[str, Any], axis: str | None) -> list[Any]:
-    methods, x, own = sweep["compare"]["methods"], f"psi/{axis}" if axis else "Step", []
+def _comparison(sweep: Sweep, axis: str | None) -> list[Any]:
+    methods = sweep.compare.methods if sweep.compare else ()
+    x, own = f"psi/{axis}" if axis else "Step", []
     if "vp" in methods:
-        gaps = ("gap/stage_1", "gap/stage_2")[: 1 + bool(sweep["local"])]
+        gaps = ("gap/stage_1", "gap/stage_2")[: 1 + bool(sweep.local)]
         own.append(_lines("Amortisation gap (nats)", x, *gaps))
     if "nuts" in methods:
         distances = [f"distance/{name}" for name in ("vmp", *["vp"] * ("vp" in methods), "floor")]
@@ -69,11 +72,13 @@ def _comparison(sweep: Mapping[str, Any], axis: str | None) -> list[Any]:
     return own
 
 
-def _cost(sweep: Mapping[str, Any]) -> list[Any]:
-    rivals = sweep["compare"]["methods"] if sweep["compare"] else []
+def _cost(sweep: Sweep) -> list[Any]:
+    rivals = sweep.compare.methods if sweep.compare else ()
     bars = {
-        "Seconds for each psi": [f"seconds_per_psi/{name}" for name in ("vmp", *rivals)],
-        "Values of psi from which amortising pays": [f"break_even/{name}" for name in rivals],
+        "Seconds for each hyperparameter value": [
+            f"seconds_per_psi/{name}" for name in ("vmp", *rivals)
+        ],
+        "Number of values from which amortising pays": [f"break_even/{name}" for name in rivals],
     }
     return [
         _lines("Seconds of training", "step", "seconds"),

@@ -2,18 +2,19 @@
 
 import math
 
-from vmp_ray.reporting.summary import records, worst_marginals
-from vmp_ray.store.outcome import Outcome
+from vmp_ray.reporting.summary import worst_marginals
+from vmp_ray.store.results import Outcome
+from vmp_ray.store.rows import CostRow, DistanceRow, GapRow
 
 
 def headline_metrics(outcome: Outcome) -> dict[str, float]:
     metrics = {}
     if (trust := outcome.tables.get("trust")) is not None:
         metrics["doubtful_share"] = float((trust["verdict"] == "doubtful").mean())
-    for name, result in outcome.results["selections"].items():
-        for key, value in {"value": result["value"], "se": result["se"]}.items():
+    for name, result in outcome.results.selections.items():
+        for key, value in {"value": result.value, "se": result.se}.items():
             metrics[f"selection/{name}/{key}"] = value
-        metrics |= {f"selection/{name}/psi/{key}": value for key, value in result["psi"].items()}
+        metrics |= {f"selection/{name}/psi/{key}": value for key, value in result.psi.items()}
     if (gaps := outcome.tables.get("gaps")) is not None:
         for stage, largest in gaps.groupby("stage")["gap"].max().items():
             metrics[f"largest_gap/stage_{stage}"] = float(largest)
@@ -23,21 +24,21 @@ def headline_metrics(outcome: Outcome) -> dict[str, float]:
         ):
             metrics[f"largest_distance/{method}"] = float(largest)
         metrics["references_converged"] = float(distances["reference_converged"].all())
-    for cost in records(outcome.tables.get("costs")):
-        metrics[f"seconds_per_psi/{cost['method']}"] = cost["seconds_per_psi"]
-        if math.isfinite(cost["break_even"]):
-            metrics[f"break_even/{cost['method']}"] = cost["break_even"]
+    for cost in outcome.rows(CostRow):
+        metrics[f"seconds_per_psi/{cost.method}"] = cost.seconds_per_psi
+        if math.isfinite(cost.break_even):
+            metrics[f"break_even/{cost.method}"] = cost.break_even
     return metrics
 
 
 def metrics_by_psi(outcome: Outcome) -> list[dict[str, float]]:
     """A row for each compared value, in the order of the main hyperparameter."""
-    points, axis = outcome.results["points"], outcome.results["main_axis"]
+    points, axis = outcome.results.points, outcome.results.main_axis
     rows = {point: {f"psi/{k}": v for k, v in psi.items()} for point, psi in points.items()}
-    for gap in records(outcome.tables.get("gaps")):
-        rows[gap["point"]][f"gap/stage_{gap['stage']}"] = gap["gap"]
+    for gap in outcome.rows(GapRow):
+        rows[gap.point][f"gap/stage_{gap.stage}"] = gap.gap
     if (distances := outcome.tables.get("distances")) is not None:
-        for worst in records(worst_marginals(distances)):
-            own = {f"distance/{worst['method']}": worst["distance"]}
-            rows[worst["point"]] |= own | {"distance/floor": worst["floor"]}
+        for worst in DistanceRow.of(worst_marginals(distances)):
+            own = {f"distance/{worst.method}": worst.distance}
+            rows[worst.point] |= own | {"distance/floor": worst.floor}
     return sorted(filter(None, rows.values()), key=lambda row: row.get(f"psi/{axis}", 0))

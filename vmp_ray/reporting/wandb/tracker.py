@@ -25,7 +25,7 @@ ANSWER_SECONDS = 30.0  # for the server, to start or finish a run
 _LOCAL_SECONDS = 300  # for work that needs no server
 _CATCH_UP_SECONDS = 90  # for the server, once the study has ended
 _INTERRUPTED_SECONDS = 3, 15  # for the server, and in all
-_RESTARTS = 3
+_RESTARTS = 3  # of the writer; one that fails so often will go on failing
 _SUMMARY = "summary"
 
 
@@ -48,7 +48,7 @@ def choose_mode(requested: str) -> str:
 
 def create_dashboard(directory: RunDirectory) -> str:
     """Save the study's workspace in W&B, and give its address."""
-    outline = directory.outline()
+    directory.outline()  # refuses what is not a run directory
     if choose_mode("auto") != "online":
         raise InputError(
             "a dashboard lives on W&B's server. Run `wandb login` or set WANDB_API_KEY, "
@@ -56,7 +56,7 @@ def create_dashboard(directory: RunDirectory) -> str:
         )
     writer = WriterProcess("online", directory.wandb_path)
     try:
-        return str(writer.ask(message("dashboard", outline=outline), 2 * ANSWER_SECONDS))
+        return str(writer.ask(message("dashboard", folder=str(directory.path)), 2 * ANSWER_SECONDS))
     except (Refused, Silent) as error:
         raise FitError(f"W&B did not save the dashboard: {error}") from None
     finally:
@@ -109,7 +109,7 @@ class Tracker:
 
     def summarise(self, status: str) -> None:
         """Log the run directory's tables and figures as the summary run."""
-        self.begin(_SUMMARY, _SUMMARY, _SUMMARY, self._directory.outline()["sweep"])
+        self.begin(_SUMMARY, _SUMMARY, _SUMMARY, self._directory.outline().sweep.as_plain())
         self._send("summarise", _SUMMARY)
         self.finish(_SUMMARY, status)
 

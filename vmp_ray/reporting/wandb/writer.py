@@ -13,7 +13,7 @@ import wandb
 from vmp_ray.errors import located, without_secrets
 from vmp_ray.reporting.wandb.pipe import kill_with_children
 
-_PLOTTED = ("history", "densities", "draws", "regions")  # the runs and figures show these tables
+_PLOTTED = ("history", "densities", "draws")  # the runs and figures show these tables
 _ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
 
 
@@ -64,19 +64,23 @@ class Writer:
         tables = {
             f"tables/{name}": wandb.Table(dataframe=table)
             for name, table in outcome.tables.items()
-            if name not in _PLOTTED
+            if name not in _PLOTTED + outcome.extra.plotted_tables
         }
         plots = {f"figures/{name}": wandb.Plotly(plot) for name, plot in figures(outcome).items()}
         run.log(tables | plots | headline_metrics(outcome))
         for row in metrics_by_psi(outcome):
             run.log(row)
-        run.summary.update({name: outcome.results[name] for name in ("warnings", "failures")})
+        run.summary.update(
+            {"warnings": outcome.results.warnings, "failures": outcome.results.failures}
+        )
         return None if run.offline else f"W&B: {run.url}"
 
-    def dashboard(self, outline: dict[str, Any]) -> str:
+    def dashboard(self, folder: str) -> str:
         from vmp_ray.reporting.wandb.dashboard import workspace
+        from vmp_ray.store.run_directory import RunDirectory
 
-        entity = outline["sweep"]["wandb"]["entity"] or os.environ.get("WANDB_ENTITY")
+        outline = RunDirectory(folder).outline()
+        entity = outline.sweep.wandb.entity or os.environ.get("WANDB_ENTITY")
         return str(workspace(outline, entity or wandb.Api().default_entity or "").save().url)
 
     def close(self) -> None:

@@ -25,16 +25,31 @@ from vmp_ray.inference.psi.domain import Point
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
-from vmp_ray.store.rows import Rows
-from vmp_ray.study.units.base import Engine, seed_of
+from vmp_ray.store.results import Comparison
+from vmp_ray.store.rows import (
+    DensityRow,
+    DistanceRow,
+    DrawRow,
+    GapRow,
+    PosteriorRow,
+    ReferenceRow,
+    Row,
+    VariantRow,
+    tables_of,
+)
+from vmp_ray.study.units.base import seed_of
+from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.stopwatch import Stopwatch
 
-_PLOTTED_DRAWS = 400
-_BINS = 32
+PLOTTED_DRAWS = 400  # in a scatter plot, which more would only blot
+_BINS = 32  # of a histogram, if it has the square of this many draws
+_PLOTTED_MASS = 0.002, 0.998  # the histograms' ends, which leave out long tails
+_LEAST_WIDTH = 1e-9  # relative to its values; a narrower histogram would show only rounding
+_SAMPLING_SECONDS = 5  # for each fit of a costly model
 
 
 @dataclass(frozen=True)
-class CompareUnit:
+class ComparisonUnit:
     kind: ClassVar[str] = "comparison"
     label: str
     psi: Point
@@ -69,17 +84,19 @@ class CompareUnit:
         sampling_seconds = []
         for method, seeds in fits.items():
             for fit in seeds:
-                clock, count = Stopwatch(), fit.evaluator.effort.drawn(self.draws, 5, least)
+                clock, count = (
+                    Stopwatch(),
+                    fit.evaluator.budget.drawn(self.draws, _SAMPLING_SECONDS, least),
+                )
                 with clock.running():
                     draws = fit.draws(psi, count, rng, self.sites)
                 samples[method].append(as_matrix(draws, self.sites))
                 if method not in self.variants:
-                    sampling_seconds.append(clock.seconds * self.draws / count)
+                    sampling_seconds.append(clock.timing.seconds * self.draws / count)
         scalars = names_of(draws, self.sites)
-        tables = {"gaps": _gaps(fits["vmp"], fits.get("vp", []), psi, seed)}
-        tables["variants"] = [
-            {"method": name, "stage": row["stage"], "elbo": row["vp_elbo"]}
-            | {"above_vmp": row["gap"], "se": row["se"]}
+        rows: list[Row] = [*_gaps(fits["vmp"], fits.get("vp", []), psi, seed)]
+        rows += [
+            VariantRow(name, row.stage, elbo=row.vp_elbo, above_vmp=row.gap, se=row.se)
             for name in self.variants
             for row in _gaps(fits["vmp"], fits.get(name, []), psi, seed)
         ]
@@ -87,84 +104,71 @@ class CompareUnit:
 
         if self.chains:
             chains = [chain_of(needed[key]) for key in self.chains]
-            convergence = assess(chains, assessed_sites(engine.problem.target, self.sites))
-            converged = not convergence.problems
-            verdict = {"converged": converged, "problems": "; ".join(convergence.problems)}
-            tables["references"] = [convergence._asdict() | verdict]
+            found = assess(chains, assessed_sites(engine.problem.target, self.sites))
+            problems, converged = "; ".join(found.problems), not found.problems
+            measures = found.r_hat, found.ess, found.divergences, found.doubling_shift
+            rows.append(ReferenceRow(*measures, problems, converged))
             reference = np.stack([as_matrix(chain.draws, self.sites) for chain in chains])
-            distances = _distances(Yardstick(reference), samples, scalars)
-            tables["distances"] = [row | {"reference_converged": converged} for row in distances]
+            rows += _distances(Yardstick(reference), samples, scalars, converged)
             shown["nuts"] = reference.reshape(-1, len(scalars))
         elements = plotted_elements({site: draws[site].shape[1:] for site in self.sites})
-        tables |= _summaries(shown, scalars, [*map(scalars.index, picked(draws, elements))])
-        yield Record({"tables": tables, "sampling_seconds": min(sampling_seconds)})
+        rows += _moments(shown, scalars)
+        rows += _plotted(shown, {name: scalars.index(name) for name in picked(draws, elements)})
+        yield Comparison(tables_of(rows), min(sampling_seconds)).record()
 
 
-def _gaps(vmps: list[Fitted], vps: list[Fitted], psi: np.ndarray, seed: int) -> Rows:
-    pairs = list(zip(vmps, vps, strict=False))
-    if not pairs:
+def _gaps(vmps: list[Fitted], rivals: list[Fitted], psi: np.ndarray, seed: int) -> list[GapRow]:
+    pairs = enumerate(zip(vmps, rivals, strict=False))
+    by_seed = [paired_elbos(*pair, psi, seed + index) for index, pair in pairs]
+    if not by_seed:
         return []
-    elbos = np.array([paired_elbos(*pair, psi, seed + index) for index, pair in enumerate(pairs)])
+    own, other = np.array([e.vmp for e in by_seed]), np.array([e.rival for e in by_seed])
     with np.errstate(invalid="ignore"):
-        gap, se = mean_and_se(elbos[..., 1] - elbos[..., 0])
+        gap, se = mean_and_se(other - own)
     return [
-        {
-            "stage": n + 1,
-            "vmp_elbo": vmp,
-            "vp_elbo": vp,
-            "gap": gap[n],
-            "se": se[n],
-            "seeds": len(pairs),
-        }
-        for n, (vmp, vp) in enumerate(elbos.mean(axis=0))
+        GapRow(n + 1, own[:, n].mean(), other[:, n].mean(), gap[n], se[n], len(by_seed))
+        for n in range(len(gap))
     ]
 
 
 def _distances(
-    yardstick: Yardstick, samples: Mapping[str, list[np.ndarray]], scalars: list[str]
-) -> Rows:
+    yardstick: Yardstick,
+    samples: Mapping[str, list[np.ndarray]],
+    scalars: list[str],
+    converged: bool,
+) -> Iterator[DistanceRow]:
     floor = np.append(*yardstick.floor())
-    rows = []
     for method, matrices in samples.items():
         by_seed = [np.append(*yardstick.distances(m[: yardstick.draws])) for m in matrices]
         mean, se = mean_and_se(np.array(by_seed))
-        rows += [
-            {"method": method, "scalar": name, "distance": mean[i], "se": se[i], "floor": floor[i]}
-            for i, name in enumerate([*scalars, JOINT])
-            if np.isfinite(floor[i])
-        ]
-    return rows
+        for index, name in enumerate([*scalars, JOINT]):
+            if np.isfinite(floor[index]):
+                yield DistanceRow(method, name, mean[index], se[index], floor[index], converged)
 
 
-def _summaries(
-    samples: Mapping[str, np.ndarray], scalars: list[str], plotted: list[int]
-) -> dict[str, Rows]:
-    """Every scalar's moments and quantiles; and for some, what the report needs to draw them."""
-    posteriors, densities, draws = [], [], []
-    ends = np.nanquantile(
-        np.concatenate([matrix[:, plotted] for matrix in samples.values()]), [0.002, 0.998], axis=0
-    )
+def _moments(samples: Mapping[str, np.ndarray], scalars: list[str]) -> Iterator[PosteriorRow]:
     for method, matrix in samples.items():
         matrix = matrix.astype(float)
-        statistics = [matrix.mean(axis=0), matrix.std(axis=0)]
-        statistics += list(np.quantile(matrix, [0.05, 0.5, 0.95], axis=0))
-        for name, *values in zip(scalars, *statistics, strict=True):
-            summary = dict(zip(("mean", "sd", "q5", "q50", "q95"), values, strict=True))
-            posteriors.append({"method": method, "scalar": name, **summary})
-        spaced = evenly_spaced(len(matrix), _PLOTTED_DRAWS)
-        for column, low, high in zip(plotted, *ends, strict=True):
-            if not 1e-9 * abs(high) < high - low < np.inf:
+        quantiles = np.quantile(matrix, [0.05, 0.5, 0.95], axis=0)
+        for values in zip(
+            scalars, matrix.mean(axis=0), matrix.std(axis=0), *quantiles, strict=True
+        ):
+            yield PosteriorRow(method, *values)
+
+
+def _plotted(samples: Mapping[str, np.ndarray], columns: Mapping[str, int]) -> Iterator[Row]:
+    """Histograms that share their bins, and joint draws of the last two scalars."""
+    pooled = np.concatenate([matrix[:, list(columns.values())] for matrix in samples.values()])
+    ends = np.nanquantile(pooled, _PLOTTED_MASS, axis=0)
+    for method, matrix in samples.items():
+        for (scalar, column), low, high in zip(columns.items(), *ends, strict=True):
+            if not _LEAST_WIDTH * abs(high) < high - low < np.inf:
                 continue
-            which = {"method": method, "scalar": scalars[column]}
-            bins = min(_BINS, int(len(matrix) ** 0.5))
-            counts, edges = np.histogram(matrix[:, column], bins, (low, high))
-            heights = counts / len(matrix) / np.diff(edges)
-            centres = (edges[1:] + edges[:-1]) / 2
-            densities += [
-                which | {"value": x, "density": y} for x, y in zip(centres, heights, strict=True)
-            ]
-            if column in plotted[-2:]:
-                draws += [
-                    which | {"draw": n, "value": x} for n, x in enumerate(matrix[spaced, column])
-                ]
-    return {"posteriors": posteriors, "densities": densities, "draws": draws}
+            values = matrix[:, column].astype(float)
+            counts, edges = np.histogram(values, min(_BINS, int(len(values) ** 0.5)), (low, high))
+            centres, heights = (edges[1:] + edges[:-1]) / 2, counts / len(values) / np.diff(edges)
+            for centre, height in zip(centres, heights, strict=True):
+                yield DensityRow(method, scalar, centre, height)
+            if scalar in list(columns)[-2:]:
+                for number, value in enumerate(values[evenly_spaced(len(values), PLOTTED_DRAWS)]):
+                    yield DrawRow(method, scalar, number, value)

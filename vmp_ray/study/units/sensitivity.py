@@ -2,23 +2,27 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vmp_ray.config.schema import Sensitivity
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.analysis import movement as sensitivity
+from vmp_ray.inference.analysis import movement
 from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks.importance import Check
 from vmp_ray.inference.draws.scalars import scalar_names
-from vmp_ray.inference.problem import Problem, precision
-from vmp_ray.inference.psi.domain import Point, describe
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.store.keys import digest
-from vmp_ray.store.rows import Rows
+from vmp_ray.store.rows import InfluenceRow, Row, SensitivityRow, Tables, tables_of
 from vmp_ray.study.functions import UserFunction, identity_of, loaded, name_of, trial_draws
 
 _MAX_CURVES = 2000  # of scalars. Beyond it, only each site's most moved ones are kept.
-_CURVES_OF_A_SITE = 20
+_CURVES_OF_A_SITE = 20  # more than the report plots
+
+TrustMap = Mapping[Point, list[Check]]
 
 
 def known_sites(problem: Problem, key: str, sites: Iterable[str]) -> tuple[str, ...]:
@@ -62,56 +66,52 @@ def sensitivity_request(
 def try_functions(problem: Problem, request: SensitivityRequest) -> None:
     for function in request.functions:
         with precision(problem.x64):
-            sensitivity.per_draw(name_of(function), loaded(function, problem), trial_draws(problem))
+            movement.per_draw(name_of(function), loaded(function, problem), trial_draws(problem))
 
 
 def sensitivity_tables(
-    fit: Fitted, problem: Problem, request: SensitivityRequest, checks: Rows
-) -> dict[str, Rows]:
+    fit: Fitted, problem: Problem, request: SensitivityRequest, checks: TrustMap
+) -> Tables:
     """Each scalar's curve along each hyperparameter, and for each site a ranking of them."""
-    domain, centre = problem.domain, np.array(request.centre)
+    centre = np.array(request.centre)
     functions = {name_of(function): loaded(function, problem) for function in request.functions}
-    doubtful = {row["point"] for row in checks if row["verdict"] == "doubtful"}
-    checked = {row["point"] for row in checks}
-    curve_rows: Rows = []
-    by_site: dict[str, Rows] = {}
-    for axis, name in enumerate(domain.names):
-        curves = sensitivity.curves(fit, centre, axis, request.sites, functions)
-        stops = sensitivity.line(fit.approximation.start.warp, centre, axis)
-        points = [describe(domain.values(psi)) for psi in stops]
-        known = np.flatnonzero([point in checked for point in points])
-        flags = [points[known[np.abs(known - n).argmin()]] in doubtful for n in range(len(stops))]
-        columns = itertools.count()
-        for site, shape in curves.shapes.items():
-            own = dict(zip(scalar_names({site: shape}), columns, strict=False))
-            if len(curves.movement) > _MAX_CURVES:
-                sizes = np.nan_to_num(curves.movement)
-                own = dict(sorted(own.items(), key=lambda x: -sizes[x[1]])[:_CURVES_OF_A_SITE])
-            curve_rows += [
-                {"hyperparameter": name, "value": psi[axis], "site": site, "scalar": scalar}
-                | {
-                    part: getattr(curves, part)[stop, column]
-                    for part in ("mean", "sd", "q5", "q95")
-                }
-                | {"doubtful": flags[stop]}
-                for scalar, column in own.items()
-                for stop, psi in enumerate(stops)
-            ]
-            moved = {
-                s: curves.movement[c] for s, c in own.items() if np.isfinite(curves.movement[c])
-            }
-            if moved:
-                most = max(moved, key=moved.__getitem__)
-                row = {
-                    "site": site,
-                    "hyperparameter": name,
-                    "movement": moved[most],
-                    "scalar": most,
-                }
-                by_site.setdefault(site, []).append(row | {"doubtful": any(flags)})
-    ranking = [
-        row | {"rank": rank}
-        for rows in by_site.values()
-        for rank, row in enumerate(sorted(rows, key=lambda row: -row["movement"]), 1)
-    ]
-    return {"sensitivity": curve_rows, "influence": ranking}
+    rows: list[Row] = []
+    by_site: dict[str, list[InfluenceRow]] = {}
+    for axis, name in enumerate(problem.domain.names):
+        curves = movement.curves(fit, centre, axis, request.sites, functions)
+        stops = movement.line(fit.approximation.start.warp, centre, axis)
+        flags, moved = _doubtful_stops(stops, checks), curves.movement
+        statistics = curves.mean, curves.sd, curves.q5, curves.q95
+        for site, columns in _kept_columns(curves).items():
+            for scalar, column in columns.items():
+                for stop, value in enumerate(stops[:, axis]):
+                    mean, sd, q5, q95 = (own[stop, column] for own in statistics)
+                    rows += [
+                        SensitivityRow(name, value, site, scalar, mean, sd, q5, q95, flags[stop])
+                    ]
+            if sizes := {s: moved[c] for s, c in columns.items() if np.isfinite(moved[c])}:
+                most = max(sizes, key=sizes.__getitem__)
+                row = InfluenceRow(site, name, sizes[most], most, any(flags))
+                by_site.setdefault(site, []).append(row)
+    for own in by_site.values():
+        ranked = sorted(own, key=lambda row: -row.movement)
+        rows += [replace(row, rank=rank) for rank, row in enumerate(ranked, 1)]
+    return {SensitivityRow.table: [], InfluenceRow.table: []} | tables_of(rows)
+
+
+def _doubtful_stops(stops: np.ndarray, checks: TrustMap) -> list[bool]:
+    """A stop that was not checked takes the verdict of the nearest one that was."""
+    known = {n: checks[psi] for n, psi in enumerate(map(tuple, stops)) if psi in checks}
+    nearest = (known[min(known, key=lambda other: abs(other - n))] for n in range(len(stops)))
+    return [any(check.verdict == "doubtful" for check in own) for own in nearest]
+
+
+def _kept_columns(curves: movement.Curves) -> dict[str, dict[str, int]]:
+    """By site, its scalars' columns."""
+    columns, sizes, kept = itertools.count(), np.nan_to_num(curves.movement), {}
+    for site, shape in curves.shapes.items():
+        own = dict(zip(scalar_names({site: shape}), columns, strict=False))
+        if len(sizes) > _MAX_CURVES:
+            own = {s: own[s] for s in sorted(own, key=lambda s: -sizes[own[s]])[:_CURVES_OF_A_SITE]}
+        kept[site] = own
+    return kept

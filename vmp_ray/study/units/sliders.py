@@ -10,39 +10,47 @@ from scipy import special
 
 from vmp_ray.inference.analysis.slider_stops import reachable
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.checks import importance as trust
+from vmp_ray.inference.checks import importance
 from vmp_ray.inference.draws.scalars import picked
-from vmp_ray.inference.numerics.budget import FLOW_WORK
-from vmp_ray.inference.numerics.operations import SECOND, work_of
-from vmp_ray.inference.problem import precision
+from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
 from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.verdicts import worst
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
-from vmp_ray.study.units.base import Engine
+from vmp_ray.store.results import SliderCurves
+from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.stopwatch import Stopwatch
 
-MAX_ANCHORS = 12
-_SECONDS = 16  # for all the points
-_MOST_POINTS = 800
-_COPY_WORK = 5  # for each value that is drawn
-_DRAWS, _LEAST_DRAWS = 4096, 512
+MAX_ANCHORS = 12  # as many as have panels of their own in the report
+_SECONDS, _MOST_POINTS = 16, 800  # for all the points, which then add about 1 MB to the page
+_COPY_OPERATIONS = 5  # for each value that is drawn
+# At each point. A costly model gets fewer draws, and has fewer quantiles taken from them.
+_DRAWS, _LEAST_DRAWS, _CHECK_SECONDS, _DRAWING_SECONDS = 4096, 512, 0.1, 0.2
+_LEVELS = 13, 25
+_FURTHEST_SCORE = 2.75  # of a quantile: about a dozen of the draws lie beyond it
 
 
 def _affordable_points(fit: Fitted) -> int:
     """At each, one pass draws and two check. A deterministic site may be larger than the flow."""
-    family, effort = fit.evaluator.family, fit.evaluator.effort
+    family, budget = fit.evaluator.family, fit.evaluator.budget
     target = family.target
     with precision(fit.evaluator.x64):
         sizes = target.shared.size, target.local.size, target.psi_size
-        work = effort.density or FLOW_WORK * family.size + work_of(target.stage_one, *sizes)
-    work += _COPY_WORK * sum(math.prod(target.outline[site].shape) for site in target.reported)
-    count = effort.scored(_DRAWS, seconds=0.1, least=_LEAST_DRAWS)
-    return int(min(_SECONDS * SECOND / (3 * count * work), _MOST_POINTS))
+        each = budget.density or FLOW_OPERATIONS * family.size + count_operations(
+            target.stage_one, *sizes
+        )
+    each += _COPY_OPERATIONS * sum(
+        math.prod(target.outline[site].shape) for site in target.reported
+    )
+    count = budget.scored(_DRAWS, _CHECK_SECONDS, _LEAST_DRAWS)
+    return int(min(_SECONDS * ONE_SECOND / (3 * count * each), _MOST_POINTS))
 
 
 @dataclass(frozen=True)
-class ExplorerUnit:
-    kind: ClassVar[str] = "explorer"
+class SlidersUnit:
+    kind: ClassVar[str] = "explorer"  # as run directories name it
     label: ClassVar[str] = "the report's sliders"
     vmp: str
     anchors: tuple[Point, ...]  # the selected, central and compared values
@@ -59,9 +67,10 @@ class ExplorerUnit:
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         fit, clock = engine.fitted(needed[self.vmp]), Stopwatch()
         evaluator, approximation = fit
-        count = evaluator.effort.drawn(_DRAWS, seconds=0.2, least=_LEAST_DRAWS)
+        count = evaluator.budget.drawn(_DRAWS, _DRAWING_SECONDS, _LEAST_DRAWS)
         noise = evaluator.family.even_noise(count)  # the same everywhere, so curves move smoothly
-        levels = special.ndtr(np.linspace(-2.75, 2.75, int(np.clip(count**0.5 / 2, 13, 25))))
+        levels = int(np.clip(count**0.5 / 2, *_LEVELS))
+        shares = special.ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, levels))
         quantiles, verdicts, columns = [], [], {}
         with clock.running(), np.errstate(all="ignore"):
             points = np.array(
@@ -72,7 +81,7 @@ class ExplorerUnit:
                     draws = evaluator.sample(approximation, psi, noise, self.elements)
                     columns = picked(draws, self.elements)
                 matrix = np.array([*columns.values()], dtype=float).reshape(-1, count)
-                quantiles.append(np.quantile(np.sort(matrix), levels, axis=1).T)
-                verdicts.append(trust.worst(check.verdict for check in trust.check(fit, psi)))
-        meta = {"scalars": list(columns), "verdicts": verdicts, "draws": count} | asdict(clock)
-        yield Record(meta, {"psi": points, "levels": levels, "quantiles": np.array(quantiles)})
+                quantiles.append(np.quantile(np.sort(matrix), shares, axis=1).T)
+                verdicts.append(worst(check.verdict for check in importance.check(fit, psi)))
+        curves = SliderCurves(list(columns), verdicts, count, points, shares, np.array(quantiles))
+        yield curves.record(clock.timing)

@@ -8,22 +8,23 @@ from typing import Any
 
 import jax.monitoring
 
+from vmp_ray.store.results import Timing
+
 
 @dataclass
 class Stopwatch:
-    seconds: float = 0.0  # without compilation
-    compile_seconds: float = 0.0
-    compiled: list[str] = field(default_factory=list)  # the names of the programs
+    timing: Timing = field(default_factory=Timing)
 
     @contextmanager
     def running(self) -> Iterator[None]:
         spans: list[tuple[float, float]] = []
+        names: list[str] = []
 
         def listen(event: str, start_time: float, end_time: float, **details: Any) -> None:
             if event.startswith("/jax/core/compile/"):
                 spans.append((start_time, end_time))
             if event.endswith("backend_compile_duration"):
-                self.compiled.append(str(details.get("fun_name")))
+                names.append(str(details.get("fun_name")))
 
         jax.monitoring.register_event_time_span_listener(listen)
         began = time.time()
@@ -35,5 +36,8 @@ class Stopwatch:
             for start, end in sorted(spans):  # the spans of nested traces overlap
                 compiling += max(end - max(start, reached), 0.0)
                 reached = max(reached, end)
-            self.compile_seconds += compiling
-            self.seconds += time.time() - began - compiling
+            self.timing = Timing(
+                self.timing.seconds + time.time() - began - compiling,
+                self.timing.compile_seconds + compiling,
+                (*self.timing.compiled, *names),
+            )

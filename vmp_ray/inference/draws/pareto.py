@@ -1,12 +1,14 @@
 """Pareto-smoothed importance weights (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
 
-ArviZ has these too, and the tests compare with it. It is too heavy to import in every worker.
+The numbers in the formulas are the papers' own. ArviZ has them too, and the tests compare with
+it, but it is too heavy to import in every worker.
 """
 
 import numpy as np
 from scipy import special
 
 _NO_TAIL = 1e-4  # a spread of the largest weights that rounding alone can give
+_NO_WEIGHT = 1e-200  # relative to the largest; its reciprocal is still far from overflow
 
 
 def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -22,7 +24,7 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     excess = weights[tail] - cutoff
     if excess[-1] < _NO_TAIL:
         return weights / weights.sum(), 0.0
-    if excess[size // 4] < 1e-200:  # a few draws hold all the weight
+    if excess[size // 4] < _NO_WEIGHT:  # a few draws hold all the weight
         return weights / weights.sum(), np.inf
     shape, scale = _fit_pareto(excess)
     levels = (np.arange(size) + 0.5) / size
@@ -35,7 +37,7 @@ def _fit_pareto(excess: np.ndarray) -> tuple[float, float]:
     """Zhang and Stephens's (2009) estimate from sorted values, shrunk a little towards k = 0.5."""
     count = len(excess)
     nodes = 30 + int(np.sqrt(count))
-    quartile = max(excess[int(count / 4 + 0.5) - 1], 1e-200)
+    quartile = max(excess[int(count / 4 + 0.5) - 1], _NO_WEIGHT)
     rates = 1 / excess[-1] + (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
     rate = special.softmax(count * (np.log(-rates / shapes) - shapes - 1)) @ rates

@@ -1,0 +1,32 @@
+"""The criteria by which psi can be chosen. A criterion exists by being listed here.
+
+The sweep's schema, the command's help and the planner all read this, so it imports no JAX.
+"""
+
+import pkgutil
+from dataclasses import dataclass
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class Criterion:
+    estimator: str  # the function in estimators.py that builds it
+    site: Literal["observed", "reported"] | None = None  # the kind of site that it reads
+    options: tuple[str, ...] = ()  # its own keys of `select`, besides `site`
+    chooses_rates: bool = True  # whether its values at different learning rates compare
+
+    def takes(self, key: str) -> bool:
+        return key in self.options or (key == "site" and self.site is not None)
+
+    def build(self, *arguments: Any) -> Any:
+        """From a family and a `Question`, an `Estimator`."""
+        return pkgutil.resolve_name(f"{__package__}.estimators:{self.estimator}")(*arguments)
+
+
+CRITERIA = {
+    "elbo": Criterion("elbo", chooses_rates=False),
+    "elpd": Criterion("elpd", site="observed", options=("folds",)),
+    "waic": Criterion("waic", site="observed"),
+    "pmse": Criterion("pmse", site="reported", options=("truth",)),
+    "function": Criterion("user_function", options=("function", "minimize")),
+}

@@ -1,0 +1,53 @@
+"""Corrects a fit's draws by importance resampling: stage one jointly, then stage two."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.draws.pareto import smooth
+from vmp_ray.inference.draws.scalars import Draws, concatenate
+from vmp_ray.inference.numerics.budget import ROW
+
+_PROPOSALS = 8  # for each draw, so that an efficiency down to 1 in 8 repeats few
+_LEAST_ROWS = 64  # of proposals, so that even one draw is picked by well-estimated weights
+_POOL_VALUES = 2**25  # held at one time: 256 MB
+
+
+def resample(
+    fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator, sites: Iterable[str]
+) -> Draws:
+    """Draws corrected by importance resampling. A shared draw may appear more than once."""
+    size = max(_POOL_VALUES // (_PROPOSALS * fit.evaluator.family.size), ROW)
+    pools = (_resample(fit, psi, min(size, count - done), rng) for done in range(0, count, size))
+    return concatenate({site: draws[site] for site in sites} for draws in pools)
+
+
+def _pool_size(each: int, count: int) -> int:
+    """In whole rows. With one proposal each, there are no weights to estimate."""
+    return ROW * max(-(-each * count // ROW), _LEAST_ROWS if each > 1 else 1)
+
+
+def _resample(fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator) -> Draws:
+    evaluator, approximation = fit
+    family = evaluator.family
+    proposals = _pool_size(_PROPOSALS, count)
+    noise = family.noise(rng, 1, proposals)
+    shared, log_weights = evaluator.stage_one(approximation, psi[None], noise)
+    # Evenly spaced picks repeat no draw unless its weight demands it.
+    cumulative = np.cumsum(smooth(log_weights[0])[0])
+    picks = np.searchsorted(cumulative[:-1], (np.arange(count) + rng.random()) / count)
+    shared = shared[0, rng.permutation(picks)]
+    local = shared[:, :0]
+    if family.target.has_two_stages:
+        each = family.local.proposals
+        proposals = _pool_size(each, count)
+        repeated = np.resize(np.repeat(shared, each, axis=0), (proposals, shared.shape[1]))
+        noise = family.noise(rng, 1, proposals)
+        candidates, log_weights = (
+            part[0, : count * each].reshape(count, each, *part.shape[2:])
+            for part in evaluator.stage_two(approximation, psi[None], repeated[None], noise)
+        )
+        keys = np.nan_to_num(log_weights, nan=-np.inf) + rng.gumbel(size=log_weights.shape)
+        local = candidates[np.arange(count), keys.argmax(axis=1)]
+    return evaluator.constrain(psi, shared, local)

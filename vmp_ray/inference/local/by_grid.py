@@ -1,0 +1,107 @@
+"""Local sites that stage one integrates out on a grid, and that stage two draws from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vmp_ray.inference.local.interface import Given, LocalSites, Weigh, WeightedGroups
+from vmp_ray.inference.numerics.budget import ROW, DrawBudget
+from vmp_ray.inference.numerics.compiling import fast_jit
+from vmp_ray.inference.numerics.operations import count_operations
+from vmp_ray.inference.quadrature.grid import Grid
+from vmp_ray.inference.quadrature.jumps import GridJumps
+from vmp_ray.inference.start.gaussian import GaussianFitter
+
+
+@dataclass(frozen=True)
+class GridSites(LocalSites):
+    """Its draws count as exact, except in `groups_to_check`, which tests that."""
+
+    grid: Grid
+
+    is_smooth: ClassVar[bool] = False  # a draw jumps from cell to cell
+    is_light: ClassVar[bool] = False
+    remedy: ClassVar[str] = "Raise flow.grid or flow.splits"
+
+    @property
+    def fitted_size(self) -> int:
+        return 0
+
+    @property
+    def description(self) -> str:
+        return f"; local sites on a grid of {self.grid.size} cells an axis"
+
+    @property
+    def cells_per_axis(self) -> int:
+        return self.grid.size
+
+    @property
+    def coarse(self) -> "GridSites":
+        return replace(self, grid=self.grid.coarse)
+
+    @property
+    def jumps(self) -> GridJumps:
+        return GridJumps(self.grid)
+
+    def budget(self, flow_operations: float) -> DrawBudget:
+        sizes = self.target.shared.size, self.target.psi_size, self.target.local.size
+        return DrawBudget(
+            density=flow_operations + count_operations(self.grid.stage_one, *sizes),
+            drawing=flow_operations + count_operations(self.grid.draw, *sizes),
+        )
+
+    def gaussian_fitter(self) -> GaussianFitter:
+        def at_centres(shared: Array, psi: Array) -> Array:
+            return self.grid.stage_one(shared, psi, jnp.zeros(self.grid.plate.width))
+
+        return GaussianFitter(self.target, at_centres, self.fitted_size, is_budgeted=True)
+
+    def stage_one(self, given: Given, imputed: Array, noise: Array) -> Array:
+        return given.budget.map(lambda x, z: self.grid.stage_one(x, given.psi, z))(
+            given.shared, noise
+        )
+
+    def draws(self, given: Given, noise: Array) -> Array:
+        return given.budget.map(lambda x, z: self.grid.draw(x, given.psi, z))(given.shared, noise)
+
+    def groups_to_check(
+        self, weigh: Weigh, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray, most: int
+    ) -> WeightedGroups:
+        rows = noise[:, self.target.shared.size :].reshape(-1, ROW, self.target.local.size)
+        pairs = zip(shared[:most], rows, strict=False)
+        parts = jax.device_get([self._weigh_elements(psi, *pair) for pair in pairs])
+        return WeightedGroups(*(np.stack(own).swapaxes(1, 2) for own in zip(*parts, strict=True)))
+
+    @cached_property
+    def _weigh_elements(self) -> Callable[..., Any]:
+        grid = self.grid
+
+        def weigh_elements(psi: Array, shared: Array, noise: Array) -> tuple[Array, Array]:
+            cells = grid.cells(shared, psi, tempered=False)
+
+            def weighted(own: Array) -> tuple[Array, Array]:
+                values = cells.draw(own.reshape(grid.plate.count, -1))
+                return values, grid.log_weights(cells, shared, values, psi, tempered=False)
+
+            return jax.lax.map(weighted, noise)
+
+        return fast_jit(weigh_elements)
+
+    def atoms(self, site: str, given: Given) -> tuple[Array, Array] | None:
+        target, psi = self.target, given.psi
+        if site not in target.local_sites:
+            return None
+
+        def weighted(shared: Array) -> tuple[Array, Array]:
+            cells = self.grid.cells(shared, psi, tempered=False)
+            locals_ = jax.vmap(self.grid.plate.as_vector)(cells.centres)
+            values = jax.vmap(lambda local: target.constrain(shared, local, psi)[site])(locals_)
+            return values.reshape(*cells.mass.shape, -1), cells.mass
+
+        return given.budget.map(weighted)(given.shared)

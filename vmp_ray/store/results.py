@@ -1,0 +1,208 @@
+"""What units and studies find, as typed values. A field's name is its key in the stored JSON."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from functools import cache
+from typing import Any, Literal, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import TypeAdapter
+
+from vmp_ray.config.schema import Sweep
+from vmp_ray.extension import Extension, ExtraFigures
+from vmp_ray.inference.verdicts import Verdict
+from vmp_ray.store.files import Record
+from vmp_ray.store.rows import Row, Tables
+
+AnyRow = TypeVar("AnyRow", bound=Row)
+Phase = Literal["running", "finished", "interrupted", "failed"]
+_adapter: Any = cache(TypeAdapter)
+
+
+@dataclass(frozen=True)
+class Stored:
+    @classmethod
+    def of(cls, plain: Mapping[str, Any]) -> Self:
+        """Keys that it does not declare are left for other types."""
+        return _adapter(cls).validate_python(plain)
+
+    def as_plain(self) -> dict[str, Any]:
+        """`asdict` would copy every row of every table."""
+        own = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: asdict(x) if is_dataclass(x) else x for name, x in own.items()}  # type: ignore[arg-type]
+
+    def record(self, *others: "Stored", arrays: Mapping[str, np.ndarray] | None = None) -> Record:
+        meta = {key: value for part in (self, *others) for key, value in part.as_plain().items()}
+        return Record(meta, dict(arrays or {}))
+
+
+@dataclass(frozen=True)
+class Timing(Stored):
+    seconds: float = 0.0  # without compilation
+    compile_seconds: float = 0.0
+    compiled: tuple[str, ...] = ()  # the names of the programs
+
+
+@dataclass(frozen=True)
+class Findings(Stored):
+    tables: Tables = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Comparison(Findings):
+    sampling_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Diagnosis(Findings):
+    mode_doubts: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Choice:
+    psi: dict[str, float]
+    value: float
+    se: float
+    warnings: list[str]
+    region: dict[str, tuple[float, float]]
+    monte_carlo_se: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectionResult(Findings):
+    result: Choice
+
+
+@dataclass(frozen=True)
+class TrialResult(Stored):
+    settings: dict[str, Any]
+    status: Literal["finished", "cut", "diverged"]
+    scores: list[tuple[float, float]]  # after each percentage of its steps
+
+    @property
+    def last_score(self) -> float:
+        _, score = self.scores[-1]
+        return score
+
+
+@dataclass(frozen=True)
+class SliderCurves:
+    """The VMP at each of the sliders' stops."""
+
+    scalars: list[str]
+    verdicts: list[Verdict]
+    draws: int
+    psi: np.ndarray  # (stops, P)
+    levels: np.ndarray
+    quantiles: np.ndarray  # (stops, scalars, levels)
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        known = record.meta | record.arrays
+        return cls(**{entry.name: known[entry.name] for entry in fields(cls)})
+
+    def record(self, timing: Timing) -> Record:
+        arrays = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        meta = {name: x for name, x in vars(self).items() if name not in arrays}
+        return Record(meta | timing.as_plain(), arrays)
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    files: list[str]
+    entry: str
+    function: str
+
+
+@dataclass(frozen=True)
+class Manifest(Stored):
+    """run.json"""
+
+    format: int
+    name: str
+    group: str  # names the study in W&B, across every attempt at it
+    fingerprint: dict[str, str]
+    model: StoredModel
+    data_note: str
+    ranges: dict[str, tuple[float, float]]
+    versions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Results(Stored):
+    """results.json"""
+
+    plan: str  # the plan's key
+    vmp: str  # a unit's key
+    selections: dict[str, Choice]
+    settings: dict[str, dict[str, Any]]  # that the search chose, by method
+    main_axis: str | None
+    centre: dict[str, float]
+    points: dict[str, dict[str, float]]  # the compared values, by their labels
+    mode_doubts: list[str]
+    warnings: list[str]
+    failures: list[str]
+    tables: list[str]
+    explorer: str | None = None  # the key of the sliders' unit
+    extras: dict[str, Any] = field(default_factory=dict)  # an extension's keys, stored beside these
+
+    @classmethod
+    def of(cls, plain: Mapping[str, Any]) -> Self:
+        own = {entry.name for entry in fields(cls)}
+        return super().of({**plain, "extras": {k: v for k, v in plain.items() if k not in own}})
+
+    def as_plain(self) -> dict[str, Any]:
+        plain = asdict(self)
+        return plain | plain.pop("extras")
+
+
+@dataclass
+class StageCount:
+    done: int
+    failed: int
+    total: int | None  # None if the driver left no account
+
+
+@dataclass(frozen=True)
+class Status(Stored):
+    """status.json"""
+
+    phase: Phase
+    error: str
+    time: float
+    stages: dict[str, StageCount]  # by kind of unit
+    running: dict[str, str]  # by label: how far it is
+    retried: list[str]
+    failures: list[str]
+
+    def as_plain(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What is known of a study from its start."""
+
+    group: str
+    sweep: Sweep
+    main_axis: str | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished study, as reports read it."""
+
+    manifest: Manifest
+    sweep: Sweep
+    results: Results
+    tables: dict[str, pd.DataFrame]
+    sliders: SliderCurves | None  # if the run has them
+    extension: Extension
+
+    def rows(self, kind: type[AnyRow]) -> list[AnyRow]:
+        return kind.of(self.tables.get(kind.table))
+
+    @property
+    def extra(self) -> ExtraFigures:
+        return self.extension.extra_figures(self)
