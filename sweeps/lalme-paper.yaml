@@ -1,4 +1,4 @@
-# The study of lalme-full, with the paper's own rho and its chosen priors.
+# The study of lalme-full, with the paper's own ranges and its chosen priors.
 # The survey is simulated unless you pass data=FOLDER; docs/atlas.md says where to get LALME's.
 model: dialect
 dialect:

@@ -1,8 +1,10 @@
 """The manual's examples, run as they are written, and its links and map."""
 
+import ast
+import doctest
+import inspect
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,47 +14,108 @@ import pytest
 import yaml
 
 import survey_case
+import vmp_ray
 from survey_case import ROOT, exact, worst_error
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("reports/*.md")]
 
 
+BLOCKS = r"(?s)```(\w+)\n(.*?)```"
+
+
+def wording(text):
+    """Without the figures, which differ a little between processors."""
+    return " ".join(re.sub(r"-?\d[\da-f.+-]*", "0", text).split())
+
+
 def follow(page, folder):
-    """Save each block that begins with a file's name, run the others, and give their output."""
+    """Run a page's commands. Each line of output that it shows must have been printed."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    shutil.copy(ROOT / "sweeps/survey.json", folder)
-    output = ""
-    for language, block in re.findall(r"(?s)```(\w+)\n(.*?)```", (ROOT / page).read_text()):
-        if named := re.match(r"# (\w+\.\w+)\n", block):
-            (folder / named[1]).write_text(block[named.end() :])
+    printed = ""
+    for language, block in re.findall(BLOCKS, (ROOT / page).read_text()):
+        if block.startswith("# survey.py"):
+            assert survey_case.SOURCE.endswith(block.partition("\n")[2])
+        elif block.startswith("# survey.yaml"):
+            assert yaml.safe_load(block) == yaml.safe_load(survey_case.SWEEP)
+        elif language == "text":
+            for line in set(block.splitlines()) - {"..."}:
+                assert wording(line) in wording(printed.replace(f"{folder}/", "")), printed
         elif not block.startswith("make "):  # these tests are themselves `make test`
-            shell = [sys.executable] if language == "python" else ["bash", "-e"]
             result = subprocess.run(
-                [*shell, "-c", block],
+                [*([sys.executable] if language == "python" else ["bash", "-e"]), "-c", block],
                 cwd=folder,
                 env=os.environ | {"PATH": path},
                 capture_output=True,
                 text=True,
             )
-            assert result.returncode == 0, block + result.stderr
-            output += result.stdout
-    assert survey_case.SOURCE.endswith((folder / "survey.py").read_text())
-    assert yaml.safe_load((folder / "survey.yaml").read_text()) == yaml.safe_load(survey_case.SWEEP)
+            printed = result.stdout + result.stderr
+            assert result.returncode == 0, block + printed
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """After the tutorial, whose run the other examples reuse."""
+    folder = tmp_path_factory.mktemp("manual")
+    follow("docs/tutorial.md", folder)
+    return folder
+
+
+@pytest.mark.ray
+def test_the_tutorial_runs_and_prints_what_it_shows(folder):
     assert worst_error(pd.read_csv(folder / "draws.csv"), *exact(0.1, 0.5)) < 0.08
-    return output
+    assert (
+        vmp_ray.load(folder / "runs/survey").tables["references"]["converged"].tolist()
+        == [True] * 3
+    )
+
+
+def test_the_readme_s_example_is_part_of_the_tutorial():
+    readme, tutorial = ((ROOT / page).read_text() for page in ("README.md", "docs/tutorial.md"))
+    for language, block in re.findall(BLOCKS, readme):
+        if language == "yaml":
+            assert yaml.safe_load(block) == yaml.safe_load(survey_case.SWEEP)
+        elif language == "python":
+            assert block in tutorial
+        elif not block.startswith("make "):
+            assert set(block.splitlines()) <= set(tutorial.splitlines())
+
+
+def public_objects():
+    for name in vmp_ray.__all__:
+        yield name, (public := getattr(vmp_ray, name))
+        own = vars(public).items()
+        yield from ((f"{name}.{key}", value) for key, value in own if not key.startswith("_"))
+
+
+PUBLIC = dict(public_objects())
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_explains_the_arguments_and_the_result(name):
+    public = PUBLIC[name]
+    text = inspect.getdoc(public)
+    assert ">>> " in text
+    named = list(getattr(public, "__dataclass_fields__", ()))
+    if inspect.isfunction(public):
+        assert "Returns:" in text
+        named += inspect.signature(public).parameters.keys() - {"self"}
+    assert not [word for word in named if not re.search(rf"(?m)^ +\**{word}: ", text)]
 
 
 @pytest.mark.ray
-def test_the_readme_runs(tmp_path):
-    assert "phi: " in follow("README.md", tmp_path)
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_s_example_runs(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = {"vmp_ray": vmp_ray}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    assert attempted
+    assert not failed
 
 
-@pytest.mark.ray
-def test_the_tutorial_runs(tmp_path):
-    output = follow("docs/tutorial.md", tmp_path)
-    assert "Selected by elpd" in output
-    assert len(re.findall(r"(?m) converged$", output)) == 3
-    assert re.search(r"total +eta", output)
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/report.md"])
+def test_the_first_pages_use_words_for_the_method_s_symbols(page):
+    assert not re.findall(r"(?i)\b(?:psi|rho)\b", (ROOT / page).read_text())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -65,15 +128,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]
 
 
-def test_the_map_of_the_code_names_every_file_and_no_other():
-    mapped = set()
-    for section in (ROOT / "docs/code.md").read_text().split("\n## ")[1:]:
-        if folder := re.match(r"`(vmp_ray[\w/]*)`", section):
-            rows = re.findall(r"(?m)^\|.*?\|", section)
-            mapped |= {Path(folder[1], name) for row in rows for name in re.findall("`(.*?)`", row)}
-    present = {
-        path.relative_to(ROOT)
-        for path in (ROOT / "vmp_ray").rglob("*.*")
-        if not path.name.startswith(("__", ".")) and path.suffix != ".pyc"
-    }
-    assert mapped == present
+def test_the_map_of_the_code_names_every_folder_and_no_other():
+    page, package = (ROOT / "docs/code.md").read_text(), ROOT / "vmp_ray"
+    mapped = re.findall(r"`([\w/]+)/`", "".join(re.findall(r"(?m)^\|.*?\|", page)))
+    folders = {path.parent for path in package.rglob("*.py")} - {package}
+    assert {package / name for name in mapped} == folders
+    assert all(ast.get_docstring(ast.parse(path.read_text())) for path in package.glob("*/**/*.py"))
