@@ -20,7 +20,7 @@ PUBLISHED = [
     *[(0.1, 1, 1), (0.5, 5, 5), (0.3, 0.5, 10), (0.7, 10, 2)],
 ]
 _CACHE = Path(__file__).parents[1] / "runs" / "hpv-exact"
-_COUNTS = json.loads((Path(__file__).parents[1] / "vmp_ray/models/hpv_counts.json").read_text())
+_COUNTS = json.loads((Path(__file__).parents[1] / "vmp_ray/models/hpv/counts.json").read_text())
 Z, N, Y, _YEARS = (np.array(_COUNTS[name]) for name in "ZNYT")
 EXPOSURE = _YEARS / 1000
 

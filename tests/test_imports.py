@@ -47,7 +47,7 @@ def imported(source, package):
     ],
 )
 def test_every_form_of_import_is_seen(source):
-    assert "vmp_ray.cluster" in imported(source, "vmp_ray.inference.flows.coupling")
+    assert "vmp_ray.cluster" in imported(source, "vmp_ray.inference.flows")
 
 
 def is_within(name, part):

@@ -11,7 +11,7 @@ from vmp_ray.extension import Dataset, Extension
 
 def published_counts() -> dict[str, np.ndarray]:
     counts = json.loads(Path(__file__).with_name("counts.json").read_bytes())
-    return {name: np.array(values) for name, values in counts.items()}
+    return {name: np.array(values) for name, values in counts.items() if name != "source"}
 
 
 class Hpv(Extension):
