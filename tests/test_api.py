@@ -17,6 +17,8 @@ from survey_case import DATA, RHO, SECTIONS, exact, model, worst_error
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.approximation.family import Approximation
 
+pytestmark = pytest.mark.fit
+
 SMALL = {"train": {"steps": 4000}, "flow": {"width": 24, "layers": 2}}
 
 

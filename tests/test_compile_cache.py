@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.fit
+
 SCRIPT = """
 from vmp_ray.compile_cache import use_compile_cache
 use_compile_cache()
@@ -16,7 +18,7 @@ print(jax.jit(lambda x: 2 * x)(21))
 @pytest.fixture
 def compute(tmp_path):
     def run(**settings):
-        environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        environment = {k: v for k, v in os.environ.items() if "JAX_COMPILATION" not in k}
         environment["XDG_CACHE_HOME"] = str(tmp_path)
         environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         line = [sys.executable, "-c", SCRIPT]

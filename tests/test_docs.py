@@ -54,19 +54,19 @@ def follow(page, folder):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """After the tutorial, whose run the other examples reuse."""
+    """With the run that the docstrings' examples use."""
     folder = tmp_path_factory.mktemp("manual")
-    follow("docs/tutorial.md", folder)
+    assert survey_case.command("run", "survey", cwd=folder).returncode == 0
     return folder
 
 
 @pytest.mark.ray
-def test_the_tutorial_runs_and_prints_what_it_shows(folder):
-    assert worst_error(pd.read_csv(folder / "draws.csv"), *exact(0.1, 0.5)) < 0.08
-    assert (
-        vmp_ray.load(folder / "runs/survey").tables["references"]["converged"].tolist()
-        == [True] * 3
-    )
+@pytest.mark.slow
+def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path):
+    follow("docs/tutorial.md", tmp_path)
+    assert worst_error(pd.read_csv(tmp_path / "draws.csv"), *exact(0.1, 0.5)) < 0.08
+    references = vmp_ray.load(tmp_path / "runs/survey").tables["references"]
+    assert references["converged"].tolist() == [True] * 3
 
 
 def test_the_readme_s_example_is_part_of_the_tutorial():

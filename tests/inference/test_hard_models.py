@@ -9,6 +9,8 @@ import any_model
 import vmp_ray
 from hard_models import CASES
 
+pytestmark = pytest.mark.fit
+
 
 @pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")
 @pytest.mark.parametrize(

@@ -40,6 +40,7 @@ def test_format_1_has_a_status(directory):
     assert re.search(r"(?s)is finished.*fits +2 of 2 done", command("status", directory).stdout)
 
 
+@pytest.mark.fit
 @pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")
 def test_format_2_opens_whole_and_gives_the_posterior_that_it_stored(tmp_path):
     """A simulated atlas, with a structured flow and a grid."""

@@ -36,6 +36,7 @@ def engine(plan):
     return Engine(plan.problem)
 
 
+@pytest.mark.fit
 def test_a_fit_goes_on_exactly_from_any_checkpoint(plan, engine, tmp_path):
     unit = plan.fit(None, 0, {})
     unbroken, store = run_here(unit, engine), Checkpoints(tmp_path)
@@ -69,6 +70,7 @@ write_arrays(Path(sys.argv[2]), record.arrays, record.meta)
 """
 
 
+@pytest.mark.fit
 def test_a_batch_split_across_devices_gives_the_one_device_fit(sweep, plan, engine, tmp_path):
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     line = [sys.executable, "-c", SHARDED, sweep, tmp_path / "fit.npz", *SMALL]

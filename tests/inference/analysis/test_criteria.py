@@ -13,6 +13,8 @@ from vmp_ray.inference.analysis import estimators
 from vmp_ray.inference.analysis.criteria import CRITERIA, Criterion
 from vmp_ray.inference.model.folds import Folds
 
+pytestmark = pytest.mark.fit
+
 SMALL = {"train": {"steps": 1500}, "flow": {"width": 16, "layers": 1}}
 Y = np.array([0.3, 1.9, 1.1, 0.6, 1.4, 2.2, 0.9, 5.5])  # the last is an outlier
 

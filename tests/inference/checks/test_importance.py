@@ -50,6 +50,7 @@ def test_doubtful_places_are_put_in_words():
     assert describe_region(psi, doubtful) == "where a is at most 0; at a=2, b=6"
 
 
+@pytest.mark.fit
 def test_a_missed_mode_is_reported_although_the_weights_look_perfect():
     def mirrored():
         x = numpyro.sample("x", dist.Normal(0, 3))
@@ -61,6 +62,7 @@ def test_a_missed_mode_is_reported_although_the_weights_look_perfect():
         fitted.sample(10)
 
 
+@pytest.mark.fit
 def test_a_large_model_is_fitted_and_its_check_called_uninformative():
     counts = np.random.default_rng(0).poisson(1, 400)
 

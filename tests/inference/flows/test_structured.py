@@ -70,6 +70,7 @@ def groups():
     return case, y, vmp_ray.fit(case.model, {"y": y}, rho, **sections)
 
 
+@pytest.mark.fit
 @pytest.mark.parametrize("s", [0.5, 2])
 def test_a_large_model_keeps_its_correlations_by_default(groups, s):
     case, y, posterior = groups
@@ -78,6 +79,7 @@ def test_a_large_model_keeps_its_correlations_by_default(groups, s):
     assert 0.9 < low < high < 1.1
 
 
+@pytest.mark.fit
 def test_picking_sites_changes_no_draw(groups):
     posterior = groups[2]
     whole, picked = (posterior.sample(30_000, s=1, sites=sites) for sites in (None, "mu"))

@@ -47,6 +47,7 @@ def hpv_sampler():
     return Engine(problem).sampler(problem.local(FlowSettings()))
 
 
+@pytest.mark.fit
 def test_nested_nuts_matches_quadrature_on_hpv(hpv_sampler):
     psi = np.array([0.1, 1, 1])
     chains = [hpv_sampler.chain(psi, NutsSettings(), seed) for seed in range(4)]
@@ -55,12 +56,14 @@ def test_nested_nuts_matches_quadrature_on_hpv(hpv_sampler):
     assert assess(chains, ["delta", "theta1", "theta2"]).problems == ()
 
 
+@pytest.mark.fit
 def test_no_chain_sticks_on_an_exponential_wall(hpv_sampler):
     # Without the guard, about one chain in 25 accepts an overflowed energy during warm-up.
     psi, settings = np.array([0.02, 0.97, 14]), NutsSettings(draws=100, warmup=200)
     assert max(hpv_sampler.chain(psi, settings, seed).divergences for seed in range(60)) < 5
 
 
+@pytest.mark.fit
 def test_a_hundred_chains_compile_nothing_more_and_hold_no_memory(hpv_sampler):
     settings, clock = NutsSettings(draws=100, warmup=200), Stopwatch()
     hpv_sampler.chain(np.ones(3), settings, 0)

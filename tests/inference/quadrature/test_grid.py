@@ -109,11 +109,13 @@ def posterior():
     return vmp_ray.fit(model_of(jnp.square), {}, {"eta": "Uniform(0, 1)"}, **SECTIONS, train=train)
 
 
+@pytest.mark.fit
 @pytest.mark.parametrize("eta", [0, 0.05, 1])
 def test_the_vmp_matches_quadrature(posterior, eta):
     assert worst_error(posterior.sample(8000, eta=eta), eta) < 0.08
 
 
+@pytest.mark.fit
 def test_nuts_crosses_between_the_modes():
     problem = problem_of(model_of(jnp.square), eta=0.5)
     local = problem.local(chosen_flow(problem, FlowSettings()))
@@ -126,6 +128,7 @@ def test_nuts_crosses_between_the_modes():
         assert worst_error(chain.draws, 0.5) < 0.12
 
 
+@pytest.mark.fit
 def test_a_grid_that_is_too_coarse_is_flagged():
     settings = {"flow": {"grid": 8, "splits": 0, "family": "mean_field"}, "train": {"steps": 50}}
     coarse = vmp_ray.fit(model_of(jnp.square), {}, {"eta": 0}, **SECTIONS, **settings)
