@@ -47,14 +47,14 @@ def against_svi() -> list[Ratio]:
         for name, changes in _RHOS.items()
     }
     inputs, problem = next(iter(sweeps.values()))
-    observed, guides = inputs.data["Y"], {}
+    observed, guides = inputs.data.values["Y"], {}
     for name, (guide, rate) in _GUIDES.items():
         make = partial(guide, init_loc_fn=init_to_feasible)
         guides[name] = svi_at_each(make, rate, observed, problem.domain.median)
     print(f"SVI fits {_TIMED} values from rho side by side. Its time for more is extrapolated.\n")
     ratios = []
     for name, (_, problem) in sweeps.items():
-        vmp, *rivals = rows = _rows(problem.domain, inputs.data, guides)
+        vmp, *rivals = rows = _rows(problem.domain, inputs.data.values, guides)
         print(f"With {name}:\n")
         print_table(rows)
         ratios += _at_equal_error(name, vmp, rivals)

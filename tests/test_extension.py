@@ -57,7 +57,7 @@ def test_its_options_data_and_facts_reach_the_plan_and_the_run_directory(tmp_pat
     directory = RunDirectory(tmp_path / "run")
     with directory.writing(inputs):
         stored = directory.inputs()
-    assert stored.data == {"heads": 3, "tosses": 7}
+    assert stored.data.values == {"heads": 3, "tosses": 7}
     assert (stored.extension, stored.sweep.options) == (inputs.extension, inputs.sweep.options)
 
 

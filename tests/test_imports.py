@@ -12,7 +12,7 @@ from survey_case import ROOT
 from vmp_ray.extension import BUILT_IN
 
 # Each part may import only those before it.
-CORE = "settings verdicts numerics draws psi model start flows quadrature local problem "
+CORE = "settings verdicts numerics draws psi model start flows quadrature local refusals problem "
 CORE += "approximation training mcmc checks analysis"
 LAYERS = [
     *("errors", "limits", "compile_cache"),

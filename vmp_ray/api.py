@@ -9,14 +9,17 @@ from typing import Any
 import jax
 import pandas as pd
 
-from vmp_ray.config.inputs import Inputs, checked_problem, read_inputs, select_data
+from vmp_ray.config.binding import Binding
+from vmp_ray.config.columns import IN_MEMORY
+from vmp_ray.config.inputs import Inputs, read_inputs
 from vmp_ray.config.isolation import isolated
 from vmp_ray.config.sweep_file import SweepSource
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.posterior import MetaPosterior
+from vmp_ray.readers.data import Entry, columns_of
 from vmp_ray.store.files import Record
-from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.store.run_directory import RunDirectory, stored_data
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.units.base import Unit, run_here
 from vmp_ray.study.units.engine import Engine
@@ -87,7 +90,7 @@ class Study(MetaPosterior):
 
 def read_plan(sweep: SweepSource, overrides: Sequence[str]) -> tuple[Inputs, Plan]:
     """Everything that can be checked before any work."""
-    inputs, problem = read_inputs(sweep, overrides)
+    inputs, problem = read_inputs(sweep, overrides, stored_data)
     plan = Plan.of(inputs, problem)
     try_functions(problem, plan.sensitivity)
     plan.counts  # noqa: B018 (makes every automatic choice, which may refuse a setting)
@@ -173,6 +176,9 @@ def fit(
     temper: Mapping[str, Sequence[str]] | None = None,
     local: Sequence[str] | None = None,
     *,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    missing: Sequence[str] | None = None,
+    arguments: Mapping[str, Any] | None = None,
     train: Mapping[str, Any] | None = None,
     flow: Mapping[str, Any] | None = None,
 ) -> MetaPosterior:
@@ -182,14 +188,20 @@ def fit(
     of a sweep file, which docs/sweep-file.md describes in full.
 
     Args:
-        model: A NumPyro model. Each of its arguments is either data or a hyperparameter.
-        data: A mapping or a pandas frame. The model gets each entry that it names.
+        model: A NumPyro model. Each of its arguments is data, a hyperparameter or a constant.
+        data: A mapping or a pandas frame. The model gets each entry that it names, with
+            text as the codes of its sorted labels. It may also take the whole frame.
         hyperparameters: For each name, a number to fix it, or the range that the fit should
             cover. A range is a distribution, as text such as "Uniform(0, 1)" or from NumPyro.
+            A list of these makes a vector.
         temper: For each learning rate, the observed sites whose likelihood is raised to that
             power. The rate must be listed under `hyperparameters` too.
         local: For semi-modular inference, the latent sites that are fitted again, untempered,
             given the others.
+        columns: For an argument of the model, the entry of `data` that it should get. A list of
+            names, or a pattern such as "x*", gives it a matrix of those columns.
+        missing: The columns whose gaps should reach the model as NaN. Other gaps are refused.
+        arguments: Constants of any type, which the model gets as they are.
         train: Settings of the training, such as `{"steps": 2000}`.
         flow: Settings of the normalising flow, such as `{"layers": 4}`.
 
@@ -213,10 +225,17 @@ def fit(
     if not callable(model):
         raise InputError(f"model must be a NumPyro model function, not {model!r}")
     sections = {"hyperparameters": hyperparameters, "temper": temper, "local": local}
+    sections |= {"columns": columns, "missing": missing, "arguments": arguments}
     sweep = parse_sweep({"model": "function", "train": train, "flow": flow, **sections})
-    given: dict[Any, Any] = {} if data is None else dict(data.items())
-    model = isolated(model)
-    problem = checked_problem(sweep, model, select_data(model, given, sweep.hyperparameters))
+    if not (data is None or hasattr(data, "items")):
+        raise InputError(f"data must be a mapping or a pandas frame, not {type(data).__name__}")
+    given = (
+        columns_of(data)
+        if isinstance(data, pd.DataFrame)
+        else ({} if data is None else data).items()
+    )
+    binding = Binding(sweep, isolated(model))
+    problem = binding.problem(binding.read([Entry(IN_MEMORY, str(n), x) for n, x in given]))
     plan, engine = Plan(sweep, problem), Engine(problem)
     unit = plan.fit(None, 0, {})
     return MetaPosterior(plan, engine, (unit.key, run_here(unit, engine)), {})

@@ -1,6 +1,7 @@
 """The errors and warnings that users see. They carry a whole message and need no traceback."""
 
 import linecache
+import logging
 import os
 import re
 import traceback
@@ -9,6 +10,8 @@ from difflib import get_close_matches
 
 _SECRET_NAME = re.compile("TOKEN$|SECRET|PASSWORD|_KEY$")
 _SHORTEST_SECRET = 8  # letters; hiding a value such as "1" would garble every message
+
+note = logging.getLogger("vmp_ray").warning  # says on standard error how the input was understood
 
 
 class InputError(ValueError):

@@ -7,7 +7,10 @@ from vmp_ray.errors import InputError
 MB = 10**6
 SWEEP_BYTES = 1 * MB
 SOURCE_BYTES = 50 * MB
-TEXT_BYTES = 1000 * MB  # of a table or JSON file; of an xlsx file once unpacked
+# A file of each kind that is just under its limit can be read in 8 GB, however small its values.
+TABLE_BYTES = 400 * MB  # of a text table; of an xlsx file once unpacked
+JSON_BYTES = 200 * MB
+PARQUET_BYTES = 2000 * MB  # once unpacked
 ARRAY_BYTES = 16_000 * MB  # of an npz file once unpacked
 NESTING = 64
 COMPARED_VALUES = 100_000

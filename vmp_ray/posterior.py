@@ -21,8 +21,8 @@ from vmp_ray.inference.approximation import resampling
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
-from vmp_ray.inference.model.refusals import check_defined
 from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.refusals.structure import check_defined
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
@@ -102,6 +102,17 @@ class MetaPosterior:
         """
         return {axis.name: (axis.low, axis.high) for axis in self._plan.problem.domain.axes}
 
+    @property
+    def labels(self) -> dict[str, dict[int, list[str]]]:
+        """The names of the elements that a text column labels, by site and axis of the site.
+
+        Example:
+            >>> vmp_ray.load("runs/survey").labels  # or, say, {"a": {0: ["north", "west"]}}
+            {}
+        """
+        labels = self._plan.problem.labels.items()
+        return {site: {axis: list(words) for axis, words in own.items()} for site, own in labels}
+
     def sample(
         self,
         n: int,
@@ -111,7 +122,7 @@ class MetaPosterior:
         resample: bool = False,
         extrapolate: bool = False,
         sites: str | Sequence[str] | None = None,
-        **psi: float,
+        **psi: float | Sequence[float],
     ) -> dict[str, np.ndarray]:
         """Draw from the posterior at one value of each hyperparameter.
 
@@ -123,7 +134,8 @@ class MetaPosterior:
             resample: Whether to correct a flow's draws by importance resampling.
             extrapolate: Whether to allow a value outside `ranges`.
             sites: The sites to return. By default, every latent and deterministic site.
-            **psi: A value for each hyperparameter in `ranges`, such as `eta=0.5`.
+            **psi: A value for each hyperparameter in `ranges`, such as `eta=0.5`. A vector
+                takes a list.
 
         Returns:
             A NumPy array for each site, with the draws along its first axis.

@@ -1,13 +1,17 @@
 """Data and sweep files as people save them."""
 
+import csv
+import io
 import json
 import zipfile
+from unittest.mock import patch
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import survey_case
@@ -15,7 +19,9 @@ from vmp_ray import InputError, limits
 from vmp_ray.api import read_plan
 from vmp_ray.config.sweep_file import read_sweep
 from vmp_ray.models.random_effects.groups import read_groups
-from vmp_ray.readers.data import read_data
+from vmp_ray.readers import rows
+from vmp_ray.readers.data import by_name, entries_of
+from vmp_ray.readers.table import Column, Table
 from vmp_ray.reporting.terminal.preview import preview
 
 CLEAN = "place,n,dose_rate\nZürich,3,0.5\nGenève,1200,-1.234\n"
@@ -24,7 +30,8 @@ EXPECTED = {"n": ([3, 1200], "i"), "dose_rate": ([0.5, -1.234], "f")}
 
 
 def read(path, names=tuple(EXPECTED)):
-    return {name: (v.tolist(), v.dtype.kind) for name, v in read_data([path], names)[0].items()}
+    values = {name: e.numbers() for name, e in by_name(entries_of(path, names), names).items()}
+    return {name: (own.tolist(), own.dtype.kind) for name, own in values.items()}
 
 
 def saved(folder, text, name="a.csv", encoding="utf-8"):
@@ -76,16 +83,18 @@ def test_one_column_is_read_whole(tmp_path, text):
     assert read(saved(tmp_path, text), ["y"]) == {"y": ([0.5, 12.25], "f")}
 
 
-@pytest.mark.parametrize("suffix", ["xlsx", "json", "npz"])
+@pytest.mark.parametrize("suffix", ["xlsx", "json", "npz", "parquet"])
 def test_every_format_gives_the_same_values(tmp_path, suffix):
     table, path = pd.read_csv(saved(tmp_path, CLEAN)), tmp_path / f"data.{suffix}"
     {
         "xlsx": lambda: table.to_excel(path, startrow=2, startcol=1),
+        "parquet": lambda: table.set_index("place").to_parquet(path),
         "json": lambda: path.write_text(json.dumps(table.to_dict("list"))),
         "npz": lambda: np.savez(path, **table.to_dict("list")),
     }[suffix]()
     assert read(path) == EXPECTED
-    assert read_data([path], EXPECTED)[1] == ["place"]
+    (place,) = by_name(entries_of(path, EXPECTED), ["place"]).values()
+    assert place.values().codes.tolist() == [1, 0]
 
 
 def test_a_workbooks_cover_sheet_is_passed_over(tmp_path):
@@ -111,8 +120,8 @@ def test_in_a_workbook_only_text_can_be_ambiguous(tmp_path):
     st.integers(1, 4),
     st.sampled_from([",.", ";,", "\t,", ";.", "\t."]),
 )
-def test_a_table_is_read_exactly_or_refused_as_ambiguous(tmp_path_factory, rows, places, style):
-    table = pd.DataFrame([(n, y / 10**places) for n, y in rows], columns=["n", "y"])
+def test_a_table_is_read_exactly_or_refused_as_ambiguous(tmp_path_factory, pairs, places, style):
+    table = pd.DataFrame([(n, y / 10**places) for n, y in pairs], columns=["n", "y"])
     path = tmp_path_factory.getbasetemp() / "random.csv"
     table.to_csv(path, sep=style[0], decimal=style[1], index=False)
     try:
@@ -148,6 +157,7 @@ def test_a_table_is_read_exactly_or_refused_as_ambiguous(tmp_path_factory, rows,
         pytest.param("a.json", '{"y":' + "[" * 99 + "]" * 99 + "}", "nested more", id="deep"),
         ("a.npz", "text", "not an npz file"),
         ("a.xlsx", "text", "not a readable xlsx file"),
+        ("a.parquet", "text", "not a readable Parquet file"),
         ("a.dat", "y\n1\n", "must end in"),
     ],
 )
@@ -169,10 +179,10 @@ def test_a_title_and_row_names_are_no_groups(tmp_path):
 
 def test_files_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
     with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(limits.TEXT_BYTES + 1)
-    with pytest.raises(InputError, match="the limit is 1,000 MB"):
+        file.truncate(limits.TABLE_BYTES + 1)
+    with pytest.raises(InputError, match="the limit is 400 MB"):
         read(tmp_path / "a.csv")
-    monkeypatch.setattr(limits, "TEXT_BYTES", limits.MB)
+    monkeypatch.setattr(limits, "TABLE_BYTES", limits.MB)
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet", " " * 2 * limits.MB)
     with pytest.raises(InputError, match=r"unpacks to 2\.0 MB"):
@@ -195,3 +205,55 @@ def test_check_prints_the_same_for_equivalent_files_only(tmp_path):
     assert "z: shape (3,), integer, 1 to 3, checksum " in clean
     assert printed("Survey\r\nY;Z\r\n0,5;1\r\n1,5;2\r\n0;3\r\n") == clean
     assert printed("z,y\n2.0,0.5\n1.0,1.5\n3.0,-0.0\n") != clean
+
+
+CELLS = st.sampled_from(
+    ["", " ", "1", " 2.5 ", "a b", '"q"', '""', '"a,b"', '"a\nb"', '"x""y"', "é"]
+)
+
+
+@given(st.lists(st.lists(CELLS, min_size=1, max_size=4), min_size=1), st.integers(1, 30))
+def test_rows_are_those_of_pythons_csv_wherever_the_blocks_end(table, block):
+    text = "".join(",".join(row) + "\n" for row in table)
+    parsed = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True)
+    trimmed = ((n, [cell.strip() for cell in row]) for n, row in enumerate(parsed, 1))
+    with patch.multiple(rows, _BLOCK_LETTERS=block, _BATCH_CELLS=block):
+        found = [row for batch in rows.text_batches("a.csv", text, ",") for row in batch.rows()]
+    assert found == [(n, row) for n, row in trimmed if any(row)]
+
+
+NUMERALS = "1 -0 +7 007 1.5 .5 5. 1e3 1E-2 1.234 -1.234 12,5 1,234 1,234,567 NA nan 1-2 e 0x1F 1_0"
+
+
+@given(st.lists(st.sampled_from([*NUMERALS.split(), "9" * 19, ""]), min_size=1, max_size=4))
+@settings(max_examples=400)
+def test_arrows_shortcut_reads_and_refuses_what_the_general_parser_does(cells):
+    def outcome():
+        table = Table("a.csv", ["y", ""], 1, [pa.chunked_array([cells])] * 2, np.arange(4) + 2, ";")
+        try:
+            values = table.columns[0].numbers(gaps=True)
+        except InputError as error:
+            return str(error)
+        return values, values.dtype.kind
+
+    with patch.object(Column, "_plain", None):
+        general = outcome()
+    np.testing.assert_equal(
+        *((x[0] + 0, x[1]) if type(x) is tuple else x for x in (outcome(), general))
+    )
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("", "the value is missing"),
+        ("n.d.", "'n.d.' is not a number"),
+        ('"2,5"', "different decimal marks"),
+    ],
+)
+def test_a_fault_far_down_a_long_table_is_located(tmp_path, monkeypatch, cell, message):
+    monkeypatch.setattr(rows, "_BLOCK_LETTERS", 1000)
+    lines = [f"{n},{n}.5" for n in range(5000)]
+    lines[4321] = f"1,{cell}"
+    with pytest.raises(InputError, match=f"row 4324, column 'y': .*{message}"):
+        read(saved(tmp_path, "\n".join(["x,y", "", *lines])), ["y"])

@@ -77,6 +77,8 @@ def directory(folder):
         assert "already ended" in output("submit", "--stop", job, "--address", head.url, **on)
         again = output("run", sweep, "train.seed=1", "--out", out, "--address", head.address, **on)
         assert f"Report: {out}/report.html" in again
+        table = "--address", head.url, "--out", folder / "clinics"
+        output("submit", HERE / "table_keys.yaml", *table, **on)
     return out
 
 
@@ -174,6 +176,44 @@ def test_fit():
     assert isinstance(fitted, vmp_ray.MetaPosterior)
     assert np.mean(fitted.sample(4000, centre=0)["mu"]) == pytest.approx(1.5, abs=0.05)
     assert fitted.select("elbo").psi["centre"] == pytest.approx(2, abs=0.1)
+
+
+def test_a_table_s_keys_and_labels(directory, tmp_path):
+    run, table = (
+        directory.with_name("clinics"),
+        pd.read_csv(HERE / "clinics.csv").dropna(subset="score"),
+    )
+    labels = sorted(set(table["clinic"]))
+    study = vmp_ray.load(run)
+    assert study.labels == {"effect": {0: labels}}
+    design = np.c_[pd.get_dummies(table["clinic"]), table[["x1", "x2"]]].astype(float)
+    covariance = np.linalg.inv(4 * design.T @ design + np.diag([1 / 4] * 3 + [1 / 0.6**2, 1]))
+    mean, sd = covariance @ design.T @ table["score"] * 4, np.sqrt(np.diag(covariance))
+    draws = study.sample(8000, scale=[0.6, 1])
+    found = np.c_[draws["effect"], draws["slope"]]
+    assert np.all(abs(found.mean(axis=0) - mean) < 0.1 * sd)
+    np.testing.assert_allclose(found.std(axis=0), sd, rtol=0.1)
+    assert set(np.unique(draws["doubled"])) == {0, 1}
+
+    names = [f"effect[{label}]" for label in labels]
+    printed = output("sample", run, "scale[0]=0.6", "--sites", "effect", "--draws", 5)
+    assert list(pd.read_csv(io.StringIO(printed))) == names
+    assert set(names) <= set(study.tables["sensitivity"]["scalar"])
+    assert "<b>Leeds" not in (run / "report.html").read_text()
+    output("sample", run, "scale[0]=0.6", "--out", tmp_path / "draws.nc")
+    posterior = xarray.load_dataset(tmp_path / "draws.nc", group="posterior", engine="h5netcdf")
+    assert list(posterior[posterior["effect"].dims[-1]].values) == labels
+
+
+def test_fit_with_a_table_s_keys():
+    def model(y, sd):
+        mu = numpyro.sample("mu", dist.Normal())
+        numpyro.sample("y", dist.Normal(mu, sd), obs=y[~np.isnan(y)])
+
+    keys = {"columns": {"y": "score"}, "missing": ["score"], "arguments": {"sd": 1.0}}
+    settings = {"train": {"steps": 50}, "flow": {"family": "mean_field", "width": 4}}
+    fitted = vmp_ray.fit(model, pd.DataFrame({"score": [1, None, 2]}), **keys, **settings)
+    assert np.mean(fitted.sample(4000)["mu"]) == pytest.approx(1, abs=0.05)
 
 
 def test_errors(study):

@@ -91,3 +91,21 @@ def test_format_2_has_every_unit_under_its_old_key(smi_run):
     result = command("run", smi_run.directory / "sweep.yaml", "--out", smi_run.directory)
     assert "is finished; there is nothing to do" in result.stderr
     assert set(smi_run.tables) == {path.stem for path in smi_run.directory.glob("tables/*")}
+
+
+@pytest.mark.fit
+def test_format_3_keeps_its_labels_its_keys_and_its_draws(tmp_path):
+    """A table with text, gaps and a matrix, and a model with an obs_mask and a discrete latent."""
+    directory = shutil.copytree(ROOT / "tests/fixtures/format-3", tmp_path / "run")
+    study = vmp_ray.load(directory)
+    assert study.labels == {"effect": {0: ["<b>Leeds</b>", "=1+1", 'Zoë, "A"']}}
+    assert set(study.tables) == {path.stem for path in directory.glob("tables/*")}
+    draws = study.sample(50, 7, method="vmp", scale=[0.7, 1])
+    for site, stored in np.load(ROOT / "tests/fixtures/format-3-draws.npz").items():
+        np.testing.assert_allclose(draws[site], stored, rtol=1e-4, atol=1e-5)
+    result = command("run", directory / "sweep.yaml", "--out", directory)
+    assert "is finished; there is nothing to do" in result.stderr
+    with browser.opened(write_report(RunDirectory(directory))) as page:
+        assert "effect[<b>Leeds</b>]" in page.text_content("#marginals")
+        assert "y[2]" in page.text_content("#marginals")  # the one row that is missing
+        assert "y[1]" not in page.text_content("#marginals")

@@ -27,10 +27,11 @@ def directory(inputs, tmp_path):
 
 
 def test_other_data_are_never_mixed_with_stored_results(inputs, directory):
-    changed = replace(inputs, data={**inputs.data, "y": inputs.data["y"] + 1e-9})
+    y = inputs.data.values["y"]
+    changed = replace(inputs, data=inputs.data.having("y", y + 1e-9))
     with pytest.raises(InputError, match="different data"), directory.writing(changed):
         pass
-    np.testing.assert_array_equal(directory.inputs().data["y"], inputs.data["y"])
+    np.testing.assert_array_equal(directory.inputs().data.values["y"], y)
     assert directory.get("unit").arrays["file"].tolist() == [0, 1, 2]
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 from vmp_ray import api
 from vmp_ray.cluster.submission import JobsServer
-from vmp_ray.config.inputs import RESERVED_NAMES
+from vmp_ray.config.binding import RESERVED_NAMES
 from vmp_ray.config.model_source import find_function
 from vmp_ray.errors import FitError, InputError
+from vmp_ray.inference.psi.rho import flattened
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.reporting.html.page import write_report
 from vmp_ray.reporting.terminal.preview import preview
@@ -139,11 +140,11 @@ def sample(directory: str, values: list[str], draws: int, out: str | None, **opt
     if out is not None:
         check_destination(Path(out))
     with _opened(directory) as study:
-        result = study.sample(draws, **options | psi)
+        result, labels = study.sample(draws, **options | psi), study._plan.problem.labels
     if out is None:
-        write_csv(sys.stdout, draws_table(result))
+        write_csv(sys.stdout, draws_table(result, labels))
     else:
-        write_draws(Path(out), result, {**psi, "method": options["method"]})
+        write_draws(Path(out), result, labels, {**psi, "method": options["method"]})
         print(f"Wrote {draws} draws to {out}", file=sys.stderr)
     return 0
 
@@ -162,7 +163,11 @@ def _named_numbers(pairs: list[str]) -> dict[str, float]:
         if name in values:
             raise InputError(f"{name} is given twice")
         try:
-            values[name] = float(text)
+            is_vector = text.startswith("[") and text.endswith("]")
+            value = [*map(float, text[1:-1].split(","))] if is_vector else float(text)
         except ValueError:
-            raise InputError(f"write '{pair}' as name=number, such as eta=0.5") from None
+            raise InputError(
+                f"write '{pair}' as name=number, such as eta=0.5 or scale=[1,2]"
+            ) from None
+        values |= flattened({name: value})
     return values

@@ -9,7 +9,25 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import InputError
-from vmp_ray.inference.psi.rho import FAMILIES, Rho
+from vmp_ray.inference.psi.rho import FAMILIES, Hyperparameter, Rho
+
+
+def parse_vector(value: Any) -> Hyperparameter:
+    """As `parse_hyperparameter`, for one value or a list of them."""
+    if not isinstance(value, list | tuple) and getattr(value, "ndim", 0) != 1:
+        return _or_constant(value)
+    if not len(value):
+        raise InputError("a vector needs at least one element")
+    return tuple(map(_or_constant, value))
+
+
+def _or_constant(value: Any) -> Rho | float:
+    try:
+        return parse_hyperparameter(value)
+    except InputError as error:
+        if isinstance(value, str) and "(" in value:
+            raise
+        raise InputError(f"{error}. A constant of any other type goes under arguments") from None
 
 
 def parse_hyperparameter(value: Any) -> Rho | float:

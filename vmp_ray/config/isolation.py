@@ -4,11 +4,13 @@ JAX remembers the precision in which it first saw an array object. If a notebook
 our float64 fit shared one, whichever came second would crash.
 """
 
+from copy import copy as shallow_copy
 from functools import partial
-from types import CellType, FunctionType
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
+from numpyro.primitives import Messenger
 
 
 def isolated(function: Any) -> Any:
@@ -16,8 +18,17 @@ def isolated(function: Any) -> Any:
     if isinstance(function, partial):
         arguments = [_viewed(value) for value in function.args]
         return partial(isolated(function.func), *arguments, **_viewed(function.keywords))
+    if isinstance(function, MethodType):
+        owner = function.__self__
+        return MethodType(
+            isolated(function.__func__), _with_views(owner) if _holds_arrays(owner) else owner
+        )
+    if isinstance(function, Messenger):
+        handler = _with_views(function)
+        handler.fn = isolated(function.fn)
+        return handler
     if not isinstance(function, FunctionType):
-        return function
+        return _with_views(function) if _holds_arrays(function) else function
     module, namespace = function.__globals__, dict[str, Any]()
     copies: dict[FunctionType, FunctionType] = {}
 
@@ -42,6 +53,17 @@ def isolated(function: Any) -> Any:
 
     namespace.update({name: copy(value) for name, value in list(module.items())})
     return copy(function)
+
+
+def _holds_arrays(owner: Any) -> bool:
+    own = {} if isinstance(owner, type) else getattr(owner, "__dict__", {})
+    return any(isinstance(value, np.ndarray) for value in own.values())
+
+
+def _with_views(owner: Any) -> Any:
+    own = shallow_copy(owner)
+    vars(own).update({name: _viewed(value) for name, value in vars(owner).items()})
+    return own
 
 
 def _viewed(value: Any) -> Any:

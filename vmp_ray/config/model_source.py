@@ -46,14 +46,14 @@ class ModelSource:
         except (Exception, SystemExit) as error:
             where, what = located(error, self.paths)
             raise InputError(f"{where or path}: {what}") from None
-        function = getattr(module, self.function, None)
+        function: Any = module
+        for name in self.function.split("."):  # a method is named after its object
+            owner, function = function, getattr(function, name, None)
         if not callable(function):
-            defined = [name for name, value in vars(module).items() if callable(value)]
-            raise InputError(
-                f"{path} has no function '{self.function}'. {suggest(self.function, defined)}"
-            )
+            defined = [n for n in dir(owner) if n[:2] != "__" and callable(getattr(owner, n, None))]
+            raise InputError(f"{path} has no function '{self.function}'. {suggest(name, defined)}")
 
-        @functools.wraps(function)
+        @functools.wraps(function, updated=())
         def model(*positional: Any, **named: Any) -> Any:
             with importer.active():  # for imports inside the function
                 return function(*positional, **named)
@@ -77,7 +77,7 @@ def find_model(reference: str, folder: Path) -> ModelSource:
 
 def find_function(reference: str, folder: Path) -> ModelSource:
     location, _, function = reference.rpartition(":")
-    if not (location and function.isidentifier()):
+    if not (location and all(map(str.isidentifier, function.split(".")))):
         raise InputError(f"'{reference}' is not file.py:function or module:function")
     if location.endswith(".py"):
         path = folder / Path(location).expanduser()

@@ -18,10 +18,10 @@ from pydantic import (
     TypeAdapter,
 )
 
-from vmp_ray.config.distributions import parse_hyperparameter
+from vmp_ray.config.distributions import parse_hyperparameter, parse_vector
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.analysis.criteria import CRITERIA
-from vmp_ray.inference.psi.rho import Rho
+from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
 from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
 
 T = TypeVar("T")
@@ -61,13 +61,27 @@ def _criterion(name: str) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
     return str(value) if isinstance(value, Rho) else value
 
 
+def _by_element(values: Any) -> Any:
+    return flattened(values) if isinstance(values, Mapping) else values
+
+
+def _sources(value: Any) -> str | tuple[str, ...]:
+    """YAML reads a name such as 2024 as a number."""
+    names = value if isinstance(value, list | tuple) else [value]
+    if not names or any(type(name) not in (str, int) for name in names):
+        raise InputError("give a column's name, in quotes if need be, or a list of them")
+    return tuple(map(str, names)) if names is value else str(value)
+
+
 Many = Annotated[tuple[T, ...], BeforeValidator(_listed)]
-Hyperparameter = Annotated[
-    Rho | float, PlainValidator(parse_hyperparameter), PlainSerializer(_plain)
-]
+Declared = Annotated[Hyperparameter, PlainValidator(parse_vector), PlainSerializer(_plain)]
+Values = Annotated[dict[str, float], BeforeValidator(_by_element)]  # of hyperparameters
+Sources = Annotated[str | tuple[str, ...], PlainValidator(_sources), PlainSerializer(_plain)]
 Range = Annotated[Rho | tuple[Any, ...], PlainValidator(_range), PlainSerializer(_plain)]
 Settings = Annotated[dict[str, Any], BeforeValidator(_dotted)]  # `train` and `flow` keys
 VariantName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][\w -]{0,39}$")]
@@ -95,7 +109,7 @@ class Search:
 
 @dataclass(frozen=True)
 class Compare:
-    at: Many[dict[str, float]] = ()
+    at: Many[Values] = ()
     grid: dict[str, Annotated[Many[float], MinLen(1)]] = field(default_factory=dict)
     methods: Many[Literal["vp", "nuts"]] = ("vp", "nuts")
     seeds: Annotated[int, Ge(1), Le(1000)] = 2  # fits of the VMP, and of each VP
@@ -116,14 +130,14 @@ class Select:
     truth: Any = None  # for pmse: the site's known values, null where unknown, or a file of them
     function: str | None = None  # file.py:function, of the draws
     minimize: bool = False  # whether the function is a loss
-    hold: dict[str, float] = field(default_factory=dict)
+    hold: Values = field(default_factory=dict)
     folds: Annotated[int, Ge(2), Le(1000)] | None = None
     refine: bool = False
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    at: dict[str, float] = field(default_factory=dict)  # the centre; the medians if not given
+    at: Values = field(default_factory=dict)  # the centre; the medians if not given
     sites: Many[str] = ()  # every latent and deterministic site if empty
     functions: Many[str] = ()  # file.py:function, each giving a value for every draw
 
@@ -166,7 +180,11 @@ class Wandb:
 class Sweep:
     model: str
     data: Many[str] = ()
-    hyperparameters: dict[str, Hyperparameter] = field(default_factory=dict)
+    columns: dict[str, Sources] = field(default_factory=dict)
+    missing: Many[Annotated[str, PlainValidator(_sources)]] = ()
+    # Pydantic would write NaN as null, and keys as text.
+    arguments: Annotated[dict[str, Any], Field(exclude=True)] = field(default_factory=dict)
+    hyperparameters: dict[str, Declared] = field(default_factory=dict)
     temper: dict[str, Many[str]] = field(default_factory=dict)
     local: Many[str] = ()
     train: TrainSettings = field(default_factory=TrainSettings)
@@ -183,7 +201,7 @@ class Sweep:
     def as_plain(self) -> dict[str, Any]:
         """Every key, defaults included, as JSON values that `parse_sweep` reads back."""
         sections = {name: _as_plain(section) for name, section in self.options.items()}
-        return _as_plain(self) | sections
+        return _as_plain(self) | {"arguments": self.arguments} | sections
 
     @property
     def function_references(self) -> list[str]:

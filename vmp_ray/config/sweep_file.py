@@ -63,6 +63,7 @@ def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
         # Interpolation stays off: `${oc.env:...}` could copy a secret into the results.
         plain: Any = OmegaConf.to_container(tree, resolve=False)
         sweep = parse_sweep(plain)
+        _check_storable(sweep.arguments)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
@@ -77,6 +78,17 @@ def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
     keys = [override.split("=")[0].split(".") for override in overrides]
     overridden = frozenset(key[0] for key in keys if key[0] == "data" or key[-1] in paths)
     return SweepFile(name, label, sweep, folder, overridden)
+
+
+def _check_storable(arguments: Mapping[str, Any]) -> None:
+    for name, value in arguments.items():
+        try:
+            yaml.safe_dump(value)
+        except yaml.YAMLError:
+            raise InputError(
+                f"arguments.{name}: a run can store numbers, text, booleans, and lists and "
+                f"mappings of them, not {value!r:.60}. Set it in the model's file, or use fit"
+            ) from None
 
 
 def _locate(name: str) -> Path:

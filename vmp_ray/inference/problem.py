@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.draws.scalars import Labels
 from vmp_ray.inference.local.by_flow import FlowSites
 from vmp_ray.inference.local.by_grid import GridSites
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import NO_FOLD, Folds
-from vmp_ray.inference.model.refusals import checked_target
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Domain
-from vmp_ray.inference.psi.rho import Rho
+from vmp_ray.inference.psi.rho import Hyperparameter, flattened
 from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.modes import has_several_modes
 from vmp_ray.inference.quadrature.plate import Plate, find_plate
+from vmp_ray.inference.refusals.structure import checked_target
 from vmp_ray.inference.settings import FlowSettings
 
 # Rho's quantiles at which local modes are sought: the middle, and near each end.
@@ -33,6 +34,7 @@ class Problem:
     target: Target
     domain: Domain
     x64: bool
+    labels: Labels = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         with precision(self.x64):
@@ -61,10 +63,12 @@ class Problem:
         return replace(self, target=replace(self.target, folds=folds))
 
     def psi(
-        self, values: Mapping[str, float], *, extrapolate: bool = False, remedy: str = ""
+        self, values: Mapping[str, Any], *, extrapolate: bool = False, remedy: str = ""
     ) -> np.ndarray:
         """Check a user's values, and order them as a vector. Fixed ones may be repeated."""
         fixed, names = self.target.fixed, self.domain.names
+        vectors = {name: x for name, x in values.items() if name in self.target.vectors}
+        values = {name: x for name, x in values.items() if name not in vectors} | flattened(vectors)
         for name, value in values.items():
             if name not in names and name not in fixed:
                 raise InputError(
@@ -96,10 +100,12 @@ class Problem:
 def build_problem(
     model: Callable[..., Any],
     data: Mapping[str, Any],
-    hyperparameters: Mapping[str, Rho | float],
+    hyperparameters: Mapping[str, Hyperparameter],
     temper: Mapping[str, Sequence[str]],
     local: Sequence[str],
+    constants: Mapping[str, Any] | None = None,
     *,
     x64: bool,
 ) -> Problem:
-    return Problem(*checked_target(model, data, hyperparameters, temper, local, x64=x64), x64)
+    target = Target.of(model, data, hyperparameters, temper, local, constants)
+    return Problem(*checked_target(target, hyperparameters, x64=x64), x64)

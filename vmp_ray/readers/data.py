@@ -1,4 +1,4 @@
-"""Reads the columns or keys that a model names from tables, JSON and npz files."""
+"""Reads the columns or keys of tables, and of JSON, npz and Parquet files."""
 
 import json
 import zipfile
@@ -7,33 +7,47 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from vmp_ray import limits
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.readers import numerals, table_files
 from vmp_ray.readers.names import match, trimmed
-from vmp_ray.readers.table import Column
+from vmp_ray.readers.table import Column, Gap
 from vmp_ray.readers.text import read_text
 
 
 class Entry(NamedTuple):
     """A column or key. It is parsed only if it is wanted."""
 
-    path: Path
+    source: str  # its file, or what messages should call data in memory
     name: str
     content: Any
 
     @property
     def label(self) -> str:
-        return f"{self.path}: '{self.name}'"
+        return f"{self.source}: '{self.name}'"
 
-    def numbers(self) -> Any:
-        is_column = isinstance(self.content, Column)
-        return as_numbers(self.content.numbers() if is_column else self.content, self.label)
+    def numbers(self, *, gaps: bool = False) -> Any:
+        if isinstance(self.content, Column):
+            return self.content.numbers(gaps=gaps)
+        return as_numbers(self.content, self.label, gaps=gaps)
 
     def numbers_with_gaps(self) -> np.ndarray:
         is_column = isinstance(self.content, Column)
-        return with_gaps(self.content.numbers(gaps=True) if is_column else self.content, self.label)
+        return with_gaps(self.numbers(gaps=True) if is_column else self.content, self.label)
+
+    def values(self, *, gaps: bool = False) -> Any:
+        """Numbers, or for text a pandas category."""
+        if isinstance(self.content, Column):
+            return (
+                self.content.labels(gaps=gaps) if self.content.is_text else self.numbers(gaps=gaps)
+            )
+        if (labels := as_labels(self.content)) is None:
+            return self.numbers(gaps=gaps)
+        if not gaps and labels.isna().any():
+            raise Gap(f"{self.label}[{labels.isna().argmax()}] is missing")
+        return labels
 
     def labels(self) -> Any:
         if not isinstance(self.content, Column):
@@ -42,17 +56,6 @@ class Entry(NamedTuple):
             int(word) if word.isascii() and numerals.is_integer(word) else word
             for word in self.content.words()
         ]
-
-
-def read_data(
-    paths: Sequence[Path], wanted: Collection[str], *, and_others: bool = False
-) -> tuple[dict[str, Any], list[str]]:
-    """The wanted entries of all the files, and the names of the entries left unread."""
-    entries = [entry for path in paths for entry in entries_of(path, wanted)]
-    chosen = by_name(entries, wanted, and_others=and_others)
-    read = {entry.name for entry in chosen.values()}
-    unread = [entry.name for entry in entries if entry.name not in read]
-    return {name: entry.numbers() for name, entry in chosen.items()}, unread
 
 
 def read_with_gaps(path: Path, name: str) -> np.ndarray:
@@ -79,14 +82,14 @@ def _needed(path: Path, needed: Sequence[str], optional: Sequence[str] = ()) -> 
 def by_name(
     entries: Sequence[Entry], wanted: Collection[str], *, and_others: bool = False
 ) -> dict[str, Entry]:
-    where = ", ".join(dict.fromkeys(str(entry.path) for entry in entries))
+    where = ", ".join(dict.fromkeys(entry.source for entry in entries))
     names = match(dict.fromkeys(entry.name for entry in entries), wanted, where)
     chosen: dict[str, Entry] = {}
     for entry in entries:
         if name := names.get(entry.name, entry.name if and_others else None):
             if name in chosen:
-                other = chosen[name].path
-                also = f", here and in {other}" if other != entry.path else ""
+                other = chosen[name].source
+                also = f", here and in {other}" if other != entry.source else ""
                 raise InputError(f"{entry.label} is given twice{also}")
             chosen[name] = entry
     return chosen
@@ -99,38 +102,54 @@ def with_gaps(value: Any, label: str) -> np.ndarray:
         raise InputError(f"{label} must be an array of numbers, with null for gaps") from None
 
 
-def as_numbers(value: Any, label: str) -> Any:
+def as_numbers(value: Any, label: str, *, gaps: bool = False) -> Any:
     """A NumPy array, or a Python number for a scalar, so that a model can use it as a size."""
+    if isinstance(value, pd.Series) and not np.issubdtype(np.asarray(value[:1]).dtype, np.number):
+        value = value.astype(object).where(value.notna(), None).tolist()
     try:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{label} has rows of different lengths") from None
     if array.dtype.kind not in "biuf":
-        for index, entry in np.ndenumerate(np.asarray(value, dtype=object)):
-            if not isinstance(entry, int | float):
-                problem = "missing" if entry is None else f"{entry!r:.60}, which is not a number"
-                raise InputError(f"{label}{list(index) or ''} is {problem}")
-        raise InputError(f"{label} must hold numbers of at most 18 digits")
+        entries = np.asarray(value, dtype=object)
+        for index, entry in np.ndenumerate(entries):
+            if entry is not None and not isinstance(entry, int | float):
+                remedy = ". Put a constant under arguments" * (not index)
+                problem = f"is {entry!r:.60}, which is not a number{remedy}"
+                raise InputError(f"{label}{list(index) or ''} {problem}")
+        if None not in entries.ravel().tolist():
+            raise InputError(f"{label} must hold numbers of at most 18 digits")
+        array = with_gaps(entries, label)
     if not array.size:
         raise InputError(f"{label} is empty")
-    if np.isnan(array).any():
-        raise InputError(
-            f"{label}{np.argwhere(np.isnan(array))[0].tolist() or ''} is missing (NaN)"
-        )
-    return array.item() if array.ndim == 0 else array
+    if not gaps and np.isnan(array).any():
+        raise Gap(f"{label}{np.argwhere(np.isnan(array))[0].tolist() or ''} is missing")
+    return array.item() if array.ndim == 0 else np.require(array, requirements="W")
+
+
+def as_labels(value: Any) -> pd.Categorical | None:
+    """None unless it is a column of text. A category keeps its own order."""
+    if not isinstance(value, list | pd.Series | pd.Categorical) and getattr(value, "ndim", 0) != 1:
+        return None
+    is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    words = value.dtype.categories if is_category else value
+    kinds = (list, np.ndarray, pd.Series, pd.Index)
+    if not isinstance(words, kinds) or pd.api.types.infer_dtype(words, skipna=True) != "string":
+        return None
+    return pd.Categorical(value)
 
 
 def entries_of(path: Path, expected: Collection[str]) -> list[Entry]:
-    suffix, readers = path.suffix.lower(), {".json": _json, ".npz": _npz}
+    suffix, readers = path.suffix.lower(), {".json": _json, ".npz": _npz, ".parquet": _parquet}
     if not path.is_file():
         raise InputError(f"{path}: no such data file")
     if suffix in table_files.SUFFIXES:
         columns = table_files.read_table(path, expected).columns
-        return [Entry(path, column.name, column) for column in columns]
+        return [Entry(str(path), column.name, column) for column in columns]
     if suffix not in readers:
         endings = ", ".join([*table_files.SUFFIXES, *readers])
         raise InputError(f"{path}: a data file must end in {endings}")
-    return [Entry(path, trimmed(name), content) for name, content in readers[suffix](path)]
+    return [Entry(str(path), trimmed(name), content) for name, content in readers[suffix](path)]
 
 
 class _Object(dict[str, Any]):
@@ -142,7 +161,7 @@ class _Object(dict[str, Any]):
 
 
 def _json(path: Path) -> list[tuple[str, Any]]:
-    text = read_text(path)
+    text = read_text(path, limits.JSON_BYTES)
     too_deep = InputError(f"{path} is nested more than {limits.NESTING} deep, which is the limit")
     try:
         content = json.loads(text, object_pairs_hook=_Object)
@@ -175,3 +194,27 @@ def _npz(path: Path) -> list[tuple[str, Any]]:
         raise
     except Exception as error:  # NumPy passes on whatever zipfile and its header's parser raise
         raise InputError(f"{path}: not an npz file of numeric arrays ({error})") from None
+
+
+def _parquet(path: Path) -> list[tuple[str, Any]]:
+    import pyarrow.parquet  # slow to import, and seldom needed
+
+    try:
+        about = pyarrow.parquet.read_metadata(path)
+        groups = [about.row_group(index) for index in range(about.num_row_groups)]
+        values = sum(g.column(n).num_values for g in groups for n in range(g.num_columns))
+        size = max(8 * values, sum(group.total_byte_size for group in groups))
+        limits.check_size(path, limits.PARQUET_BYTES, size)
+        frame = pd.read_parquet(path)
+    except InputError:
+        raise
+    except Exception as error:  # Arrow has many kinds
+        raise InputError(f"{path}: not a readable Parquet file ({error})") from None
+    return columns_of(frame)
+
+
+def columns_of(frame: pd.DataFrame) -> list[tuple[str, Any]]:
+    """An index that has a name is a column too."""
+    names = (name for name in frame.index.names if name and name not in frame)
+    index = [(name, frame.index.get_level_values(name).to_series(frame.index)) for name in names]
+    return [(str(name), column) for name, column in (*index, *frame.items())]

@@ -5,9 +5,10 @@ import re
 from collections.abc import Iterable
 
 _INTEGER = re.compile(r"[+-]?\d{1,18}")
-_GAPS = ("", "na", "n/a", "#n/a", "nan", "null")
+GAPS = ("", "na", "n/a", "#n/a", "nan", "null")
 _SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1.234, which may be a thousand and more
+EITHER = r"[+-]?[1-9]\d{0,2}([.,])\d{3}"  # 1.234, which may be a thousand and more
+_EITHER = re.compile(EITHER)
 _DECIMAL = re.compile(r"[+-]?(?=[.,]?\d)\d*([.,])\d*([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
 _OTHER = {".": ",", ",": "."}
@@ -18,7 +19,7 @@ def _plain(cell: str) -> str:
 
 
 def is_gap(cell: str) -> bool:
-    return _plain(cell).lower() in _GAPS
+    return _plain(cell).lower() in GAPS
 
 
 def is_integer(cell: str) -> bool:
@@ -57,7 +58,7 @@ def parse(cell: str, mark: str = ".") -> float | None:
     text = _plain(cell)
     if _INTEGER.fullmatch(text):
         return int(text)
-    if text.lower() in _GAPS:
+    if text.lower() in GAPS:
         return math.nan
     if text.lower() in ("true", "false"):
         return text.lower() == "true"

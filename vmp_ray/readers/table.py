@@ -1,15 +1,29 @@
-"""A table's columns as text, and their values as numbers."""
+"""A table's columns as text, and their values as numbers or labels."""
 
-import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from vmp_ray.errors import InputError
 from vmp_ray.readers import numerals
-from vmp_ray.readers.names import trimmed
+from vmp_ray.readers.threads import in_threads
 
 _MARK_NAMES = {".": "point", ",": "comma"}
+_GAPS = pa.array(
+    sorted({form(gap) for gap in (*numerals.GAPS, "NaN") for form in (str, str.upper)})
+)
+_LONGEST_INTEGER = 18  # digits, which always fit in 64 bits
+
+
+class Gap(InputError):
+    """A value is missing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +31,8 @@ class Table:
     path: Path
     names: list[str]
     header_row: int
-    rows: list[list[str]]
-    row_numbers: list[int]  # as a spreadsheet shows them
+    cells: list[pa.ChunkedArray]  # by column, and trimmed
+    row_numbers: np.ndarray  # as a spreadsheet shows them
     delimiter: str  # empty for a workbook
 
     @cached_property
@@ -29,11 +43,18 @@ class Table:
     @cached_property
     def decimal_marks(self) -> set[str]:
         numeric = (
-            column.cells
+            column.samples
             for column in self.columns
-            if all(numerals.is_number(cell) or numerals.is_gap(cell) for cell in column.cells)
+            if all(numerals.is_number(cell) or numerals.is_gap(cell) for cell in column.samples)
         )
         return {mark for cells in numeric for mark in map(numerals.decimal_mark, cells) if mark}
+
+
+class _Plain(NamedTuple):
+    """A column of bare numbers and gaps, which Arrow can parse without our help."""
+
+    values: np.ndarray
+    mark: str  # the one that occurs in it, if any
 
 
 @dataclass(frozen=True)
@@ -45,51 +66,139 @@ class Column:
     def name(self) -> str:
         return self.table.names[self.index]
 
-    @cached_property
-    def cells(self) -> list[str]:
-        return [row[self.index] for row in self.table.rows]
+    @property
+    def cells(self) -> pa.ChunkedArray:
+        return self.table.cells[self.index]
 
-    def error(self, row: int, problem: str) -> InputError:
-        place = f"{self.table.path}, row {self.table.row_numbers[row]}, column '{self.name}'"
-        return InputError(f"{place}: {problem}")
+    def error(self, row: int, problem: str, kind: type[InputError] = InputError) -> InputError:
+        return self._error(self.table.row_numbers[row], problem, kind)
+
+    def _error(self, number: int, problem: str, kind: type[InputError]) -> InputError:
+        return kind(f"{self.table.path}, row {number}, column '{self.name}': {problem}")
 
     def words(self) -> list[str]:
-        words = list(map(trimmed, self.cells))
+        self._refuse_blank_rows()
+        words = self.cells.to_pylist()
         if "" in words:
-            raise self.error(words.index(""), "the value is missing")
+            raise self.error(words.index(""), "the value is missing", Gap)
         return words
 
-    def numbers(self, *, gaps: bool = False) -> list[float]:
+    @property
+    def is_text(self) -> bool:
+        """If half of its distinct values are numbers, the others are more likely slips."""
+        cells = [cell for cell in self.samples if not numerals.is_gap(cell)]
+        numbers = sum(
+            numerals.is_number(cell) or numerals.parse(cell) is not None for cell in cells
+        )
+        return 2 * numbers < len(cells)
+
+    def labels(self, *, gaps: bool = False) -> pd.Categorical:
+        """In sorted order."""
+        kept = pa.array(sorted(x for x in self._distinct if not numerals.is_gap(x)), pa.string())
+        codes = pc.index_in(self.cells, kept).fill_null(-1).to_numpy()
+        self._check_gaps(codes < 0, gaps)
+        return pd.Categorical.from_codes(codes, kept.to_pylist())
+
+    def numbers(self, *, gaps: bool = False) -> np.ndarray:
         """If gaps are allowed, they are NaN."""
-        mark, values = self._decimal_mark(), []
-        for row, cell in enumerate(self.cells):
-            value = numerals.parse(cell, mark)
-            if value is None:
-                raise self.error(row, f"{cell.strip()[:60]!r} is not a number")
-            if math.isnan(value) and not gaps:
-                raise self.error(row, "the value is missing")
-            values.append(value)
+        mark = self._decimal_mark()
+        values = self._plain.values if self._plain else self._parsed(mark)
+        self._check_gaps(np.isnan(values), gaps)
         return values
 
-    def _decimal_mark(self) -> str:
-        shown = _first_rows(list(map(numerals.decimal_mark, self.cells)))
-        unclear = _first_rows(list(map(numerals.unclear_mark, self.cells)))
-        if len(shown) > 1:
-            first, second = sorted(shown.values())
-            raise self.error(
-                second,
-                f"'{self.cells[second].strip()}' and '{self.cells[first].strip()}' "
-                f"(row {self.table.row_numbers[first]}) have different decimal marks",
+    def _parsed(self, mark: str) -> np.ndarray:
+        values = [numerals.parse(cell, mark) for cell in self._distinct]
+        if None in values:
+            cell = self._distinct[values.index(None)]
+            raise self.error(self._row_of(cell), f"{cell[:60]!r} is not a number")
+        return np.array(values)[pc.index_in(self.cells, pa.array(self._distinct)).to_numpy()]
+
+    def _check_gaps(self, is_gap: np.ndarray, are_allowed: bool) -> None:
+        self._refuse_blank_rows()
+        if not are_allowed and is_gap.any():
+            raise self.error(int(is_gap.argmax()), "the value is missing", Gap)
+
+    def _refuse_blank_rows(self) -> None:
+        """In a table of one column, a blank row may be a gap or only spacing."""
+        table = self.table
+        if len(table.names) > 1 or table.row_numbers[-1] - table.header_row == len(self.cells):
+            return
+        steps = np.diff(table.row_numbers, prepend=table.header_row)
+        if len(steps) == 1 or np.any(steps != 2):  # unless it is double spaced
+            row = int(np.argmax(steps > 1))
+            problem = (
+                "the value is missing. Write a gap as NA. If the row is only spacing, delete it"
             )
-        for mark, row in unclear.items():
+            raise self._error(table.row_numbers[row] - steps[row] + 1, problem, InputError)
+
+    @cached_property
+    def _distinct(self) -> list[str]:
+        """In order of first appearance."""
+        return self.cells.unique().to_pylist()
+
+    def _row_of(self, cell: str) -> int:
+        return int(pc.index(self.cells, cell).as_py())
+
+    @cached_property
+    def _plain(self) -> _Plain | None:
+        for cells in self._with_and_without_gaps():
+            letters = _letters(cells)
+            mark = "," if b"," in letters else "." if b"." in letters else ""
+            if letters.strip(b"eE" + mark.encode()):
+                continue
+            is_whole = not (letters or cells.null_count) and _longest(cells) <= _LONGEST_INTEGER
+            kind = pa.int64() if is_whole else pa.float64()
+            try:
+                pointed = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+                return _Plain(_cast(pointed, kind), mark)
+            except pa.ArrowInvalid:
+                continue
+        return None
+
+    def _with_and_without_gaps(self) -> Iterator[pa.ChunkedArray]:
+        yield self.cells
+        yield pc.if_else(pc.is_in(self.cells, _GAPS), pa.scalar(None, pa.string()), self.cells)
+
+    @cached_property
+    def samples(self) -> list[str]:
+        """Cells that show how all are written: the distinct ones, or a few of a plain column."""
+        if not self._plain:
+            return self._distinct
+        if not (mark := self._plain.mark):
+            return ["0"]
+
+        def is_unclear(cells: pa.Array) -> pa.Array:
+            return pc.match_substring_regex(cells, f"^{numerals.EITHER}$")
+
+        if clear := self._first(lambda x: pc.and_not(pc.match_substring(x, mark), is_unclear(x))):
+            return clear
+        return self._first(is_unclear) + self._first(
+            lambda x: pc.match_substring_regex(x, r"^[+-]?\d+$")
+        )
+
+    def _first(self, test: Callable[[pa.Array], pa.Array]) -> list[str]:
+        found = (chunk.filter(test(chunk)) for chunk in self.cells.chunks)
+        return next((cells[:1].to_pylist() for cells in found if len(cells)), [])
+
+    def _decimal_mark(self) -> str:
+        shown = _first_by_mark(self.samples, numerals.decimal_mark)
+        unclear = _first_by_mark(self.samples, numerals.unclear_mark)
+        if len(shown) > 1:
+            first, second = sorted(shown.values(), key=self._row_of)
+            raise self.error(
+                self._row_of(second),
+                f"'{second}' and '{first}' (row {self.table.row_numbers[self._row_of(first)]}) "
+                "have different decimal marks",
+            )
+        for mark, cell in unclear.items():
             if shown:
-                is_clear = mark in shown or numerals.groups_thousands(self.cells, mark)
+                is_clear = mark in shown or numerals.groups_thousands(self.samples, mark)
             else:
                 is_clear = len(unclear) == 1 and self._is_usual(mark)
             if not is_clear:
                 raise self.error(
-                    row,
-                    f"the {_MARK_NAMES[mark]} in '{self.cells[row].strip()}' may mark decimals or "
+                    self._row_of(cell),
+                    f"the {_MARK_NAMES[mark]} in '{cell}' may mark decimals or "
                     "thousands. Remove thousands separators, or add a zero to a decimal",
                 )
         return next(iter(shown or unclear), ".")
@@ -100,9 +209,37 @@ class Column:
         if marks := table.decimal_marks:
             return marks == {mark} or (len(marks) > 1 and (mark, table.delimiter) == (".", ","))
         if table.delimiter == ";":
-            return mark == "," and not any(map(numerals.is_integer, self.cells))
+            return mark == "," and not any(map(numerals.is_integer, self.samples))
         return mark == "."
 
 
-def _first_rows(marks: list[str | None]) -> dict[str, int]:
-    return {mark: marks.index(mark) for mark in ".," if mark in marks}
+def _letters(cells: pa.ChunkedArray) -> bytes:
+    """The cells' decimal marks and letters. Arrow refuses other symbols, but reads inf and 0x1."""
+    found = set[int]()
+    for buffer in filter(None, (chunk.buffers()[-1] for chunk in cells.chunks)):
+        content = np.frombuffer(buffer, np.uint8)
+        found.update([mark for mark in set(b".,") - found if np.any(content == mark)])
+        if content.max() > ord("9"):
+            found.update(np.unique(content[content > ord("9")]).tolist())
+    return bytes(found)
+
+
+def _longest(cells: pa.ChunkedArray) -> int:
+    return pc.max(pc.binary_length(cells)).as_py() or 0
+
+
+def _cast(cells: pa.ChunkedArray, kind: pa.DataType) -> np.ndarray:
+    """A chunk at a time and in place, so that the column is never held twice."""
+    values = np.empty(len(cells), kind.to_pandas_dtype())
+    places = np.split(values, np.cumsum(list(map(len, cells.chunks)))[:-1])
+
+    def fill(index: int) -> None:
+        places[index][:] = cells.chunk(index).cast(kind).to_numpy(zero_copy_only=False)
+
+    list(in_threads(fill, range(cells.num_chunks)))
+    return values
+
+
+def _first_by_mark(cells: list[str], mark_of: Callable[[str], str | None]) -> dict[str, str]:
+    marks = list(map(mark_of, cells))
+    return {mark: cells[marks.index(mark)] for mark in ".," if mark in marks}

@@ -1,26 +1,29 @@
 """Finds the table in a text file or a workbook: its delimiter, its header and its rows."""
 
 import csv
-import io
 import itertools
 import math
 import re
-import warnings
-import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from vmp_ray import limits
-from vmp_ray.errors import InputError
+from vmp_ray.errors import InputError, note
 from vmp_ray.readers import numerals
 from vmp_ray.readers.names import simplified, trimmed
+from vmp_ray.readers.rows import Batch, Row, sheets, split, text_batches
 from vmp_ray.readers.table import Table
-from vmp_ray.readers.text import note, read_text
+from vmp_ray.readers.text import read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
-Row = tuple[int, list[str]]  # its number in the file, and its cells
 
 _TOP_ROWS = 50  # in which the header is sought
+_SAMPLE_LETTERS = 10**6  # from which the delimiter is judged
+_TOTAL_ROUNDING = 1e-3  # a typed total may be rounded
 _INDEX_NAMES = ("Unnamed: 0", "...1")  # what pandas and readr call row names that they read in
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
@@ -30,56 +33,38 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     names = set(map(simplified, expected))
     if path.suffix.lower() == ".xlsx":
         return _table(path, _best_sheet(path, names), names, "", quoted=False)
-    text = read_text(path)
+    text = read_text(path, limits.TABLE_BYTES)
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
         text, delimiter = text[declared.end() - 1 :], declared[1]
     else:
         delimiter = _delimiter(path, text, names)
-    rows = _text_rows(path, text, delimiter)
-    return _table(path, rows, names, delimiter, quoted=_rows_start_quoted(text))
+    batches = text_batches(path, text, delimiter)
+    return _table(path, batches, names, delimiter, quoted=_rows_start_quoted(text))
 
 
 def _rows_start_quoted(text: str) -> bool:
-    return all(line.startswith('"') for line in text.strip().rsplit("\n", 2)[-2:])
-
-
-def _split(text: str, delimiter: str, *, strict: bool = False) -> Iterator[Row]:
-    lines = io.StringIO(text, newline="")
-    return enumerate(
-        csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict), 1
+    return all(
+        line.startswith('"') for line in text[-_SAMPLE_LETTERS:].strip().rsplit("\n", 2)[-2:]
     )
-
-
-def _text_rows(path: Path, text: str, delimiter: str) -> list[Row]:
-    rows: list[Row] = []
-    try:
-        rows.extend(_split(text, delimiter, strict=True))
-    except csv.Error as error:
-        # A stray quote is harmless, unless it swallows the rows below it.
-        problem = InputError(f"{path}, row {len(rows) + 1}: a quote is misplaced ({error})")
-        try:
-            rows = list(_split(text, delimiter))
-        except csv.Error:
-            raise problem from None
-        if any("\n" in cell for _, row in rows for cell in row):
-            raise problem from None
-    return rows
 
 
 def _delimiter(path: Path, text: str, names: set[str]) -> str:
     """The one that shows most of the names, gives even rows, and then gives most columns."""
-    sample, quoted = text[:1_000_000], _rows_start_quoted(text)
+    sample, quoted = text[:_SAMPLE_LETTERS], _rows_start_quoted(text)
 
     def fitness(delimiter: str) -> tuple[int, bool, int]:
         try:
-            rows = list(itertools.islice(_split(sample, delimiter), 2 * _TOP_ROWS))
+            rows = list(itertools.islice(enumerate(split(sample, delimiter), 1), 2 * _TOP_ROWS))
         except csv.Error:
             return -1, False, 0
         filled = [row for row in rows[: -1 if sample != text else None] if _width(row[1])]
         if not filled:
             return -1, False, 0
         header, *body = filled[_header_index(filled, names) :]
-        width = len(header[1]) + _has_row_names(header[1], body, quoted)
+        is_one_short = bool(body) and all(len(row) == len(header[1]) + 1 for _, row in body)
+        is_one_short = is_one_short and any(trimmed(row[-1]) for _, row in body)
+        firsts = pa.chunked_array([[trimmed(row[0]) for _, row in body]], pa.string())
+        width = len(header[1]) + (is_one_short and _are_row_names(firsts, quoted))
         is_even = all(_width(row) <= width <= len(row) for _, row in body)
         # Any text is one even column by a delimiter that it lacks.
         is_even &= width > 1 or not set(header[1][0]) & set(",;\t")
@@ -90,43 +75,22 @@ def _delimiter(path: Path, text: str, names: set[str]) -> str:
     return max(candidates + spaced, key=fitness)
 
 
-def _best_sheet(path: Path, names: set[str]) -> list[Row]:
+def _top(batches: Iterable[Batch]) -> list[Row]:
+    """With one row more than the header is sought in."""
+    return list(itertools.islice((row for batch in batches for row in batch.rows()), _TOP_ROWS + 1))
+
+
+def _best_sheet(path: Path, names: set[str]) -> list[Batch]:
     """The first sheet that has any of the names, or else the first that is not empty."""
-    fallback: list[Row] = []
-    for index, (title, rows) in enumerate(_sheets(path)):
-        filled = [row for _, row in rows if _width(row)]
-        if any(_matches(row, names) for row in filled[:_TOP_ROWS]):
+    fallback: list[Batch] = []
+    for index, (title, batches) in enumerate(sheets(path)):
+        top = _top(batches)
+        if any(_matches(row, names) for _, row in top[:_TOP_ROWS]):
             if index:
                 note(f"{path}: the table is read from the sheet '{title}'")
-            return rows
-        fallback = fallback or (rows if filled else [])
+            return batches
+        fallback = fallback or (batches if top else [])
     return fallback
-
-
-def _sheets(path: Path) -> list[tuple[str, list[Row]]]:
-    import openpyxl  # slow to import, and seldom needed
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            limits.check_size(path, limits.TEXT_BYTES, sum(m.file_size for m in archive.filelist))
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions
-            sheets = []
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some programs write wrong ones
-                rows = [list(map(_cell_text, row)) for row in sheet.values]
-                sheets.append((sheet.title, list(enumerate(rows, 1))))
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"{path}: not a readable xlsx file ({error})") from None
-    return sheets
-
-
-def _cell_text(value: object) -> str:
-    """A stored number such as 1.234 gets a zero, since it is not in doubt as that text would be."""
-    text = "" if value is None else str(value)
-    return f"{text}0" if isinstance(value, float) and numerals.unclear_mark(text) else text
 
 
 def _width(cells: list[str]) -> int:
@@ -155,72 +119,81 @@ def _is_title(row: Row, below: Row) -> bool:
     return len(own) == 1 and len(next_ones) > 2 and not numerals.is_number(own[0])
 
 
-def _has_row_names(header: list[str], body: list[Row], quoted: bool) -> bool:
+def _are_row_names(firsts: pa.ChunkedArray, quoted: bool) -> bool:
     """R's write.table gives each row a name, and the header no cell above them."""
-    if not body or any(len(row) != len(header) + 1 for _, row in body):
-        return False
-    firsts = [trimmed(row[0]) for _, row in body]
-    are_names = quoted or not any(map(numerals.is_number, firsts))
-    are_counts = firsts == [str(n + 1) for n in range(len(body))]
-    is_used = any(trimmed(row[-1]) for _, row in body)
-    return is_used and (are_counts or (are_names and len(set(firsts)) == len(firsts)))
+    if firsts.equals(pa.chunked_array([np.arange(1, len(firsts) + 1)]).cast(pa.string())):
+        return True
+    are_distinct = len(firsts.unique()) == len(firsts)
+    return are_distinct and (quoted or not any(numerals.is_number(x.as_py()) for x in firsts))
 
 
-def _table(path: Path, rows: list[Row], names: set[str], delimiter: str, *, quoted: bool) -> Table:
-    filled = [row for row in rows if _width(row[1])]
-    start = _header_index(filled, names) if filled else 0
-    if len(filled) < start + 2:
+def _table(
+    path: Path, batches: Iterable[Batch], names: set[str], delimiter: str, *, quoted: bool
+) -> Table:
+    batches, seen = iter(batches), list[Batch]()
+    top = _top(seen.append(batch) or batch for batch in batches)  # type: ignore[func-returns-value]
+    start = _header_index(top, names) if top else 0
+    if len(top) < start + 2:
         raise InputError(f"{path}: a table needs a row of names and at least one row of values")
-    (header_row, header), *body = filled[start:]
+    header_row, header = top[start]
     if start:
         note(f"{path}: row {header_row} is read as the header, and the rows above it are skipped")
-    if delimiter and _has_row_names(header, body, quoted):
-        _refuse_decimal_commas(path, header, body, is_bare=delimiter == "," and not quoted)
+    may_have_names = bool(delimiter) and len(top[start + 1][1]) == len(header) + 1
+    body = (batch.below(header_row) for batch in itertools.chain(seen, batches))
+    numbers, lengths, widths, cells = _gathered(body, _width(header) + may_have_names)
+    is_one_short = (
+        may_have_names and np.all(lengths == len(header) + 1) and np.any(widths == lengths)
+    )
+    if is_one_short and _are_row_names(cells[0], quoted):
+        if delimiter == "," and not quoted and len(header) == 1:
+            _refuse_decimal_commas(path, header[0], numbers[0], cells)
         note(f"{path}: the header is one cell short, so each row's first is read as its name")
         header = ["", *header]
-    header = [trimmed(cell) for cell in header[: _width(header)]]
+    header = header[: _width(header)]
     header[0] = "" if header[0] in _INDEX_NAMES else header[0]
-    for number, row in body:
-        if (delimiter and len(row) < len(header)) or _width(row) > len(header):
-            lacking = f", column '{header[len(row)]}'" if len(row) < len(header) else ""
-            raise InputError(
-                f"{path}, row {number}{lacking}: it has {len(row)} cells, "
-                f"and the header (row {header_row}) has {len(header)}"
-            )
-    cells = [row[: len(header)] + [""] * (len(header) - len(row)) for _, row in body]
-    table = Table(path, header, header_row, cells, [number for number, _ in body], delimiter)
-    _refuse_blanks_in_one_column(table)
+    is_uneven = (widths > len(header)) | ((lengths < len(header)) & bool(delimiter))
+    if is_uneven[row := is_uneven.argmax()]:
+        lacking = f", column '{header[lengths[row]]}'" if lengths[row] < len(header) else ""
+        raise InputError(
+            f"{path}, row {numbers[row]}{lacking}: it has {lengths[row]} cells, "
+            f"and the header (row {header_row}) has {len(header)}"
+        )
+    table = Table(path, header, header_row, cells[: len(header)], numbers, delimiter)
     _refuse_totals(table)
     return table
 
 
-def _refuse_decimal_commas(path: Path, header: list[str], body: list[Row], is_bare: bool) -> None:
-    if is_bare and len(header) == 1 and all(numerals.is_number(",".join(row)) for _, row in body):
-        number, row = body[0]
-        raise InputError(
-            f"{path}, row {number}, column '{trimmed(header[0])}': '{','.join(row)}' may be one "
-            "number, or a row's name and a number. Use decimal points, or remove the row names"
-        )
+def _gathered(
+    batches: Iterable[Batch], columns: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[pa.ChunkedArray]]:
+    """The rows' numbers, lengths and widths, and the first columns' cells."""
+    counts, cells = [], []
+    for batch in batches:
+        counts.append((batch.numbers, batch.lengths, batch.widths))
+        cells.append([batch.column(index) for index in range(columns)])
+    numbers, lengths, widths = map(np.concatenate, zip(*counts, strict=True))
+    return numbers, lengths, widths, list(map(pa.chunked_array, zip(*cells, strict=True)))
 
 
-def _refuse_blanks_in_one_column(table: Table) -> None:
-    pairs = list(itertools.pairwise([table.header_row, *table.row_numbers]))
-    is_double_spaced = len(pairs) > 1 and all(after - before == 2 for before, after in pairs)
-    gap = next((before + 1 for before, after in pairs if after > before + 1), None)
-    if gap and not is_double_spaced and len(table.names) == 1:
+def _refuse_decimal_commas(
+    path: Path, name: str, number: int, cells: list[pa.ChunkedArray]
+) -> None:
+    joined = pc.binary_join_element_wise(*cells, ",")
+    if all(numerals.is_number(cell.as_py()) for cell in joined):
         raise InputError(
-            f"{table.path}, row {gap}, column '{table.names[0]}': the value is missing. "
-            "If the row is only spacing, delete it"
+            f"{path}, row {number}, column '{name}': '{joined[0]}' may be one number, or a row's "
+            "name and a number. Use decimal points, or remove the row names"
         )
 
 
 def _refuse_totals(table: Table) -> None:
-    if len(table.rows) < 3 or not any(_TOTAL.fullmatch(cell.strip()) for cell in table.rows[-1]):
+    last = (cells[-1].as_py() for cells in table.cells)
+    if len(table.row_numbers) < 3 or not any(map(_TOTAL.fullmatch, last)):
         return
     for column in table.columns:
         try:
-            *values, last = column.numbers()
+            values = column.numbers().astype(float)
         except InputError:
             continue
-        if last and math.isclose(sum(values), last, rel_tol=1e-3):
+        if values[-1] and math.isclose(values[:-1].sum(), values[-1], rel_tol=_TOTAL_ROUNDING):
             raise column.error(-1, "this row looks like the total of the others. Delete it")

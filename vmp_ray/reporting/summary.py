@@ -2,9 +2,10 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
-from vmp_ray.inference.draws.scalars import JOINT
+from vmp_ray.inference.draws.scalars import JOINT, varies
 from vmp_ray.store.results import Choice, Outcome
 from vmp_ray.store.rows import CostRow, GapRow, PosteriorRow, ReferenceRow
 
@@ -99,6 +100,8 @@ def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
         return pd.DataFrame()
     rows: dict[str, dict[str, str]] = {}
     for row in PosteriorRow.of(outcome.tables["posteriors"].query("method == 'vmp'")):
+        if not varies(np.array(row.sd), np.array([row.mean]), 0):
+            continue  # such as the observed rows of an obs_mask
         digits = _decimals(row.sd)
         cells = rows.setdefault(row.scalar, {"mean (sd)": row.scalar})
         cells[row.point] = f"{row.mean:.{digits}f} ({row.sd:.{digits}f})"

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from pydantic import TypeAdapter
 
+from vmp_ray.config.coding import Coding
+from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.schema import Sweep
 from vmp_ray.extension import Extension, ExtraFigures
 from vmp_ray.inference.verdicts import Verdict
@@ -127,6 +129,19 @@ class Manifest(Stored):
     data_note: str
     ranges: dict[str, tuple[float, float]]
     versions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Reading(Stored):
+    """reading.json: how the data and the sites were understood. Formats 1 and 2 have none."""
+
+    coding: Coding = field(default_factory=Coding)
+    labels: dict[str, dict[int, list[str]]] = field(default_factory=dict)
+    idle: dict[str, list[int]] = field(default_factory=dict)
+
+    @classmethod
+    def of_inputs(cls, inputs: Inputs) -> Self:
+        return cls.of({"coding": inputs.data.coding, "labels": inputs.labels, "idle": inputs.idle})
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import filelock
 import pandas as pd
 import yaml
 
+from vmp_ray.config.coding import Data
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Sweep
@@ -30,6 +31,7 @@ from vmp_ray.store.results import (
     Manifest,
     Outcome,
     Outline,
+    Reading,
     Results,
     SliderCurves,
     StageCount,
@@ -37,7 +39,7 @@ from vmp_ray.store.results import (
     StoredModel,
 )
 
-FORMAT = 2  # it only adds to format 1, which is read as it is
+FORMAT = 3  # each only adds to the one before, so all are read as they are
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
 _GROUP_LETTERS = 64  # of the study's name, which leaves room within W&B's 128
 _TEXT_COLUMNS = (
@@ -64,6 +66,7 @@ class RunDirectory:
         self._lock_path = self.path / ".lock.held"
         self._status_path = self.path / "status.json"
         self._manifest_path = self.path / "run.json"
+        self._reading_path = self.path / "reading.json"
         self._results_path = self.path / "results.json"
 
     @contextmanager
@@ -97,19 +100,24 @@ class RunDirectory:
         fingerprint, source = fingerprint_of(inputs), inputs.source
         if self._manifest_path.exists():
             stored = self._manifest()
-            if changed := [n for n, own in fingerprint.items() if stored.fingerprint[n] != own]:
+            known = stored.fingerprint
+            if changed := [
+                n for n in {**fingerprint, **known} if known.get(n) != fingerprint.get(n)
+            ]:
                 raise InputError(
                     f"{self.path} holds a run with different {' and '.join(changed)}, and results "
                     "are never mixed. Choose another directory with --out, or delete this one"
                 )
             if stored.format != FORMAT:
+                files.write_json(self._reading_path, Reading.of_inputs(inputs).as_plain())
                 files.write_json(self._manifest_path, replace(stored, format=FORMAT).as_plain())
             if not self._results_path.exists():
                 self._write_sweep(inputs)
             return
         for name, text in source.files.items():
             files.write_text(self.path / "model" / name, text)
-        files.write_arrays(self.path / "data.npz", inputs.data)
+        files.write_arrays(self.path / "data.npz", inputs.data.values)
+        files.write_json(self._reading_path, Reading.of_inputs(inputs).as_plain())
         self._write_sweep(inputs)
         versions = {name: metadata.version(name) for name in _PACKAGES}
         manifest = Manifest(
@@ -139,7 +147,7 @@ class RunDirectory:
         files.write_text(self.path / "sweep.yaml", text)
 
     @contextmanager
-    def _reading(self, path: Path) -> Iterator[Path]:
+    def _opening(self, path: Path) -> Iterator[Path]:
         try:
             yield path
         except InputError:
@@ -150,7 +158,7 @@ class RunDirectory:
     def _manifest(self) -> Manifest:
         if not self._manifest_path.is_file():
             raise InputError(f"{self.path} is not a run directory: it has no run.json")
-        with self._reading(self._manifest_path) as path:
+        with self._opening(self._manifest_path) as path:
             manifest = json.loads(path.read_bytes())
             if manifest["format"] not in range(1, FORMAT + 1):
                 raise InputError(
@@ -170,7 +178,7 @@ class RunDirectory:
             raise InputError(f"{self.path} is not finished. Run its sweep again to resume it")
         tables, extension, key = {}, self._extension(), results.explorer
         for name in results.tables:
-            with self._reading(self.tables_path / f"{name}.csv") as path:
+            with self._opening(self.tables_path / f"{name}.csv") as path:
                 tables[name] = files.read_table(path, _TEXT_COLUMNS + extension.text_columns)
         sliders = SliderCurves.of(self.get(key)) if key and self.has(key) else None
         return Outcome(manifest, self._sweep(), results, tables, sliders, extension)
@@ -182,33 +190,41 @@ class RunDirectory:
         return Outline(manifest.group, sweep, axis)
 
     def _sweep(self) -> Sweep:
-        with self._reading(self.path / "sweep.yaml") as path:
+        with self._opening(self.path / "sweep.yaml") as path:
             return parse_sweep(dict(yaml.safe_load(path.read_bytes())))
 
     def _extension(self) -> Extension:
         """A user's model may have a built-in's name, but then the run has no file of facts."""
         kind = extension_of(self._manifest().model.entry.removesuffix(".py"))
-        with self._reading(self.path / kind.facts_file) as path:
+        with self._opening(self.path / kind.facts_file) as path:
             return kind(dict(json.loads(path.read_bytes()))) if path.is_file() else Extension()
 
     def inputs(self) -> Inputs:
         manifest, folder = self._manifest(), self.path / "model"
         model = manifest.model
-        with self._reading(folder):
+        with self._opening(folder):
             texts = {name: (folder / name).read_text(encoding="utf-8") for name in model.files}
-        with self._reading(self.path / "data.npz") as path:
+        with self._opening(self.path / "data.npz") as path:
             arrays = files.read_record(path).arrays
-        with self._reading(self.path / "functions.json") as path:
+        with self._opening(self.path / "functions.json") as path:
             functions = {k: ModelSource(**v) for k, v in json.loads(path.read_bytes()).items()}
+        with self._opening(self._reading_path) as path:
+            is_older = manifest.format < 3
+            reading = Reading() if is_older else Reading.of(json.loads(path.read_bytes()))
+        values = {
+            name: array.item() if array.ndim == 0 else array for name, array in arrays.items()
+        }
         return Inputs(
             manifest.name,
             self._sweep(),
             ModelSource(texts, model.entry, model.function, str(folder)),
-            {name: array.item() if array.ndim == 0 else array for name, array in arrays.items()},
+            Data(values, reading.coding),
             manifest.ranges,
             functions,
             manifest.data_note,
             self._extension(),
+            reading.labels,
+            reading.idle,
         )
 
     def _unit_path(self, key: str) -> Path:
@@ -219,7 +235,7 @@ class RunDirectory:
         return files.is_whole(self._unit_path(key))
 
     def get(self, key: str) -> Record:
-        with self._reading(self._unit_path(key)) as path:
+        with self._opening(self._unit_path(key)) as path:
             return files.read_record(path)
 
     def put(self, key: str, record: Record) -> None:
@@ -229,7 +245,7 @@ class RunDirectory:
         """What the last study that ran to its end recorded, if one has."""
         if not self._results_path.exists():
             return None
-        with self._reading(self._results_path) as path:
+        with self._opening(self._results_path) as path:
             return Results.of(json.loads(path.read_bytes()))
 
     def write_results(
@@ -283,3 +299,9 @@ class RunDirectory:
             retried=[],
             failures=results.failures if results else [],
         )
+
+
+def stored_data(path: Path) -> Data | None:
+    """If this is a run's own data file, which its sweep.yaml names."""
+    is_stored = path.name == "data.npz" and path.with_name("run.json").is_file()
+    return RunDirectory(path.parent).inputs().data if is_stored else None

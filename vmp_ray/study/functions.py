@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from vmp_ray.config.isolation import isolated
 from vmp_ray.config.model_source import ModelSource
 from vmp_ray.errors import InputError
-from vmp_ray.inference.model.refusals import function_failure
+from vmp_ray.inference.model.calling import function_failure
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.store.keys import digest

@@ -68,7 +68,8 @@ class Plan:
         """By site, the elements that the report's sliders move."""
         outline, explored = self.problem.target.outline, dict[str, tuple[int, ...]]()
         for sites in [self.sensitivity.sites, *[self.sites] * bool(self.compare.methods)]:
-            explored |= plotted_elements({site: outline[site].shape for site in sites})
+            shapes = {site: outline[site].shape for site in sites}
+            explored |= plotted_elements(shapes, self.problem.target.constant_elements)
         if featured := self.extension.featured_site:
             explored.pop(featured.name, None)
         return explored

@@ -51,6 +51,11 @@ class SelectionPlan:
             self.folds = Folds(select.site, fold_count(math.prod(shape), select.folds), shape)
         # The first round is the same whether or not a refinement follows.
         self._identity = asdict(self.select) | {"function": identity_of(function), "refine": None}
+        if (
+            self._criterion.site == "observed"
+            and problem.target.outline[select.site or ""].is_weighted
+        ):
+            self._identity["weighted"] = True  # format 2 stored scores that left the weights out
         self.key = digest([self._identity, select.refine])
         self.rounds = 1 + select.refine
 
@@ -95,6 +100,11 @@ class SelectionPlan:
             raise InputError(
                 f"site '{site}' is a single point, and {select.criterion} needs several. Leave its "
                 "terms unsummed, and use a plate in place of to_event"
+            )
+        if target.discrete and not self._criterion.allows_discrete:
+            raise InputError(
+                f"{select.criterion} would score the data given the discrete latent "
+                f"'{target.discrete[0]}', which has already seen them. Use elpd"
             )
         return site
 

@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import survey_case
 import vmp_ray
@@ -105,6 +105,34 @@ def test_waic_matches_its_closed_form_and_warns_of_the_outlier(fitted):
     chosen = fitted.select("waic", hold={"centre": 1, "eta": 1})
     assert chosen.value == pytest.approx(exact, abs=0.05 + 4 * chosen.monte_carlo_se)
     assert chosen.warnings == ["WAIC is unreliable for 1 of 8 points. Use elpd"]
+
+
+def test_weights_count_in_the_posterior_and_in_each_point_s_score():
+    weights, y = np.array([2, 0.5, 1, 3]), Y[:4]
+
+    def weighted(centre):
+        mu = numpyro.sample("mu", dist.Normal(centre))
+        with numpyro.handlers.scale(scale=weights):
+            numpyro.sample("y", dist.Normal(mu), obs=y)
+
+    mu = np.linspace(-5, 5, 2000)
+    points = weights * stats.norm.logpdf(y, mu[:, None])
+    density = special.softmax(stats.norm.logpdf(mu) + points.sum(axis=1))
+    variances = density @ (points - density @ points) ** 2
+    exact = {
+        "waic": np.sum(np.log(density @ np.exp(points)) - variances),
+        "elpd": -np.log(density @ np.exp(-points)).sum(),
+    }
+    fitted = vmp_ray.fit(
+        weighted,
+        None,
+        {"centre": "Uniform(-1, 1)"},
+        train={"steps": 300},
+        flow={"width": 4, "layers": 1},
+    )
+    for criterion, value in exact.items():
+        chosen = fitted.select(criterion, hold={"centre": 0})
+        assert chosen.value == pytest.approx(value, abs=0.05 + 4 * chosen.monte_carlo_se)
 
 
 def test_pmse_uses_only_the_known_values_and_warns_at_the_edge(fitted):

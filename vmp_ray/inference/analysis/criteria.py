@@ -14,6 +14,7 @@ class Criterion:
     site: Literal["observed", "reported"] | None = None  # the kind of site that it reads
     options: tuple[str, ...] = ()  # its own keys of `select`, besides `site`
     chooses_rates: bool = True  # whether its values at different learning rates compare
+    allows_discrete: bool = True  # latents, in the model
 
     def takes(self, key: str) -> bool:
         return key in self.options or (key == "site" and self.site is not None)
@@ -26,7 +27,7 @@ class Criterion:
 CRITERIA = {
     "elbo": Criterion("elbo", chooses_rates=False),
     "elpd": Criterion("elpd", site="observed", options=("folds",)),
-    "waic": Criterion("waic", site="observed"),
+    "waic": Criterion("waic", site="observed", allows_discrete=False),
     "pmse": Criterion("pmse", site="reported", options=("truth",)),
     "function": Criterion("user_function", options=("function", "minimize")),
 }

@@ -21,6 +21,7 @@ from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights
 from vmp_ray.inference.checks import importance
 from vmp_ray.inference.model.folds import NO_FOLD, Folds
+from vmp_ray.inference.model.sites import pointwise_log_density
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, precision
 from vmp_ray.inference.verdicts import MAX_WAIC_VARIANCE
@@ -70,6 +71,7 @@ class Estimator:
     shift: Callable[[Approximation, Array], Array] = _no_shift
     rough_terms: Terms | None = None  # a cheaper estimate, for gradients
     is_in_nats: bool = False
+    is_of_draws: bool = True  # if not, it reads only stage one's density
     doubts: Callable[[Fitted, np.ndarray], list[str]] = lambda fit, psi: []  # of its value at a psi
 
 
@@ -84,7 +86,9 @@ def elbo(family: Family, question: Question) -> Estimator:
     def terms(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
         return jnp.mean(stage_one_log_weights(family, approximation, psi, noise)[1])[None]
 
-    return Estimator(terms, (_draw_count(family) // 2,), "likelihood", is_in_nats=True)
+    return Estimator(
+        terms, (_draw_count(family) // 2,), "likelihood", is_in_nats=True, is_of_draws=False
+    )
 
 
 def pmse(family: Family, question: Question) -> Estimator:
@@ -120,11 +124,12 @@ def pointwise_draws(
     shared, local = family.draw(approximation, psi, noise)
     whole = psi.at[-1].set(NO_FOLD) if target.folds else psi
 
-    def log_density(*latents: Array) -> Array:
-        observed = target.sites(*latents, whole)[site]  # type: ignore[call-arg]
-        return jnp.ravel(observed["fn"].log_prob(observed["value"]))
+    def log_density(shared: Array, local: Array, entropy: Array) -> Array:
+        latents = target.shared.split(shared) | target.local.split(local)
+        discrete = target.draw_discrete(shared, local, psi, entropy)
+        return jnp.ravel(pointwise_log_density(target.run(latents | discrete, whole)[site]))
 
-    return family.budget.map(log_density)(shared, local)
+    return family.budget.map(log_density)(shared, local, noise)
 
 
 def waic(family: Family, question: Question) -> Estimator:
@@ -191,7 +196,7 @@ def elpd(family: Family, question: Question) -> Estimator:
         return by_fold(each, noise, shifts).sum(axis=0)
 
     def shift(approximation: Approximation, psi: Array) -> Array:
-        if not (family.local.is_smooth and folds.is_leave_one_out):
+        if not (family.is_smooth and folds.is_leave_one_out):
             return jnp.zeros((folds.count, family.size))
         return jax.vmap(
             lambda fold: _likeliest_noise(

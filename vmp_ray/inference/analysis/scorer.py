@@ -28,7 +28,8 @@ class Scorer:
 
         self._shifts, self._terms = by_row(estimator.shift), by_row(estimator.terms)
         self._slopes = by_row(jax.value_and_grad(total, argnums=1))
-        self.has_slopes = evaluator.family.local.is_smooth
+        family = evaluator.family
+        self.has_slopes = family.is_smooth if estimator.is_of_draws else family.local.is_smooth
 
     def noise(self, seed: int) -> np.ndarray:
         """Antithetic noise for `SIDE_BY_SIDE` independent estimates."""

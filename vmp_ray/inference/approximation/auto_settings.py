@@ -27,7 +27,8 @@ def chosen_flow(problem: Problem, flow: FlowSettings) -> FlowSettings:
     if flow.local == "grid" and not problem.plate:
         raise InputError(
             "flow.local is grid, which needs local sites that are independent along their first "
-            f"axis given the shared ones, with at most {MAX_WIDTH} values in each element. Use auto"
+            f"axis given the shared ones, with at most {MAX_WIDTH} values in each element, and "
+            "a model with no discrete latents. Use auto"
         )
     is_gridded = flow.local == "grid" or (flow.local == "auto" and problem.has_local_modes)
     if is_gridded and (plate := problem.plate):

@@ -48,6 +48,11 @@ class Family:
         return self.target.shared.size + self.target.local.size
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether a draw has a gradient in psi."""
+        return self.local.is_smooth and not self.target.discrete
+
+    @property
     def flows(self) -> dict[str, Flow | StructuredFlow]:
         flows = {"shared": self._flow(self.target.shared)}
         if self.local.is_trained:
@@ -145,7 +150,7 @@ class Family:
     ) -> dict[str, Array]:
         """Draws of the given latent and deterministic sites, or of them all."""
         shared, local = self.draw(approximation, psi, noise)
-        draws = jax.vmap(self.target.constrain, (0, 0, None))(shared, local, psi)
+        draws = jax.vmap(self.target.constrain, (0, 0, None, 0))(shared, local, psi, noise)
         return {site: draws[site] for site in sites or draws}
 
     def atoms(

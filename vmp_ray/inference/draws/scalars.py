@@ -1,32 +1,37 @@
-"""Draws by site, as named columns: `bias`, `delta[0]`, `weights[1,2]`."""
+"""Draws by site, as named columns: `bias`, `delta[0]`, `a[north]`, `weights[1,2]`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 Draws = dict[str, np.ndarray]  # by site, with draws along the first axis
+Labels = Mapping[str, Mapping[int, Sequence[str]]]  # of the elements, by site and axis
 JOINT = "(joint)"  # stands for all the scalars together, where a scalar's name would be
 _PLOTTED = 30  # scalars: six rows of the report's panels
 _ROUNDING = 1e-12  # a few thousand times float64's
 
 
-def scalar_names(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    return [_name(site, index) for site, shape in shapes.items() for index in np.ndindex(shape)]
+def scalar_names(shapes: Mapping[str, tuple[int, ...]], labels: Labels | None = None) -> list[str]:
+    return [_name(site, i, labels) for site, shape in shapes.items() for i in np.ndindex(shape)]
 
 
-def _name(site: str, index: tuple[Any, ...]) -> str:
-    return f"{site}[{','.join(map(str, index))}]" if index else site
+def _name(site: str, index: tuple[Any, ...], labels: Labels | None) -> str:
+    own = (labels or {}).get(site, {})
+    words = (own[axis][n] if axis in own else str(n) for axis, n in enumerate(index))
+    return f"{site}[{','.join(words)}]" if index else site
 
 
-def names_of(draws: Draws, sites: Iterable[str]) -> list[str]:
-    return scalar_names({site: draws[site].shape[1:] for site in sites})
+def names_of(draws: Draws, sites: Iterable[str], labels: Labels | None = None) -> list[str]:
+    return scalar_names({site: draws[site].shape[1:] for site in sites}, labels)
 
 
 def as_matrix(draws: Draws, sites: Iterable[str]) -> np.ndarray:
     """(draws, scalars), in the order of `scalar_names`."""
-    return np.concatenate([draws[site].reshape(len(draws[site]), -1) for site in sites], axis=1)
+    return np.concatenate(
+        [draws[site].reshape(len(draws[site]), draws[site][0].size) for site in sites], axis=1
+    )
 
 
 def varies(spread: np.ndarray, values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
@@ -44,18 +49,28 @@ def evenly_spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def plotted_elements(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+def plotted_elements(
+    shapes: Mapping[str, tuple[int, ...]], constant: Mapping[str, Sequence[int]]
+) -> dict[str, tuple[int, ...]]:
     """By site, the flat indices that a report plots. Large sites do not crowd out small ones."""
-    sizes = {site: math.prod(shape) for site, shape in list(shapes.items())[:_PLOTTED]}
-    each = max(n for n in range(_PLOTTED + 1) if sum(min(n, s) for s in sizes.values()) <= _PLOTTED)
-    return {site: tuple(evenly_spaced(size, each).tolist()) for site, size in sizes.items()}
+    free = {
+        site: np.delete(np.arange(math.prod(shape)), list(constant.get(site, ())))
+        for site, shape in list(shapes.items())[:_PLOTTED]
+    }
+    sizes = list(map(len, free.values()))
+    each = max(n for n in range(_PLOTTED + 1) if sum(min(n, s) for s in sizes) <= _PLOTTED)
+    return {site: tuple(own[evenly_spaced(len(own), each)].tolist()) for site, own in free.items()}
 
 
-def picked(draws: Draws, elements: Mapping[str, Iterable[int]]) -> dict[str, np.ndarray]:
+def picked(
+    draws: Draws, elements: Mapping[str, Iterable[int]], labels: Labels | None = None
+) -> dict[str, np.ndarray]:
     """The draws of those elements, by their scalars' names."""
     columns = {}
     for site, own in elements.items():
         for element in own:
             index = np.unravel_index(element, draws[site].shape[1:])
-            columns[_name(site, index)] = draws[site].reshape(len(draws[site]), -1)[:, element]
+            columns[_name(site, index, labels)] = draws[site].reshape(len(draws[site]), -1)[
+                :, element
+            ]
     return columns

@@ -2,19 +2,19 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
-from numpyro.primitives import Messenger
 
-from vmp_ray.errors import InputError
+from vmp_ray.inference.model.calling import call
+from vmp_ray.inference.model.handler import Assign, Site
 
-Site = dict[str, Any]  # NumPyro's record of one statement
 _ONE_AT_A_TIME = threading.RLock()  # all threads share NumPyro's stack of handlers
 
 
@@ -40,94 +40,91 @@ class Layout:
         return values
 
 
-class _Constrain(Messenger):
-    """Maps each latent onto its support as the model reaches it.
-
-    A support that depends on earlier latents is therefore always the current one.
-    """
-
-    def __init__(self, unconstrained: Mapping[str, Array], fill: float) -> None:
-        self.unconstrained, self.fill = unconstrained, fill
-        super().__init__()
-
-    def process_message(self, msg: Site) -> None:
-        _refuse_unsupported(msg)
-        if msg["type"] != "sample":
-            return
-        if msg["value"] is not None:
-            # NumPyro checks NumPy data with NumPy, which fails if a latent bounds their support.
-            msg["value"] = jnp.asarray(msg["value"])
-            return
-        transform = biject_to(msg["fn"].support)
-        shape = transform.inverse_shape(msg["fn"].shape(msg["kwargs"].get("sample_shape", ())))
-        free = self.unconstrained.get(msg["name"], jnp.full(shape, self.fill))
-        msg["value"] = transform(free)
-        msg["unconstrained"] = free
-        msg["log_jacobian"] = jnp.sum(transform.log_abs_det_jacobian(free, msg["value"]))
-
-
-def _refuse_unsupported(site: Site) -> None:
-    name = site.get("name")
-    if site["type"] == "param":
-        raise InputError(
-            f"site '{name}' is a numpyro.param, which would never be fitted. Give it a prior with "
-            "numpyro.sample, or make it an argument of the model and list it under hyperparameters"
-        )
-    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-        raise InputError(f"plate '{name}' subsamples the data. Remove its subsample_size")
-    if site["type"] == "sample" and site["value"] is None and site["fn"].support.is_discrete:
-        raise InputError(
-            f"site '{name}' is a discrete latent, and flows and NUTS need continuous ones. Sum it "
-            "out (for example with MixtureSameFamily or numpyro.factor), or pass its data as obs="
-        )
+@contextmanager
+def running_alone() -> Iterator[None]:
+    """Apart from other threads, and from any handlers of the caller's."""
+    with _ONE_AT_A_TIME, handlers.block():
+        yield
 
 
 def run_model(
     model: Callable[..., Any],
     arguments: Mapping[str, Any],
-    unconstrained: Mapping[str, Array],
+    given: Mapping[str, Any],
     fill: float = 0.0,
 ) -> dict[str, Site]:
-    """The model's sample and deterministic sites. Latents that are not given take `fill`."""
-    with (
-        _ONE_AT_A_TIME,
-        handlers.block(),
-        handlers.trace() as trace,
-        _Constrain(unconstrained, fill),
-    ):
-        model(**arguments)
-    kinds = ("sample", "deterministic")
-    return {name: site for name, site in trace.items() if site["type"] in kinds}
+    """The model's named statements, but for plates. Latents that are not given take `fill`."""
+    with running_alone(), handlers.trace() as trace, Assign(given, fill):
+        call(model, arguments)
+    return {name: site for name, site in trace.items() if site["type"] != "plate"}
 
 
 def is_latent(site: Site) -> bool:
+    """Whether it is a continuous one."""
     return "unconstrained" in site
 
 
+class PlateAxis(NamedTuple):
+    name: str
+    axis: int  # of the site's value
+    size: int
+
+
 class SiteOutline(NamedTuple):
-    role: Literal["latent", "observed", "deterministic"]
+    role: Literal["latent", "discrete", "observed", "deterministic"]
     shape: tuple[int, ...]
     inner_shape: tuple[int, ...]  # of a latent's unconstrained value, or of the observed points
+    plates: tuple[PlateAxis, ...] = ()
+    is_weighted: bool = False  # by `handlers.scale`
+    is_factor: bool = False
+    is_flat: bool = False  # a latent whose prior is improper or masked
+    plate_depth: int = 0  # the axes, from the right, that its plates span
 
 
 def outline_of(site: Site) -> SiteOutline:
     shape = jnp.shape(site["value"])
+    event_dim = site["fn"].event_dim if site["type"] == "sample" else 0
+    frames = site.get("cond_indep_stack", ())
+    placed = (PlateAxis(f.name, len(shape) - event_dim + f.dim, f.size) for f in frames if f.dim)
+    plates = tuple(p for p in placed if p.axis >= 0 and shape[p.axis] == p.size)
+    depth = -min((frame.dim or 0 for frame in frames), default=0)
+    outline = SiteOutline(site.get("role", "deterministic"), shape, (), plates, plate_depth=depth)
     if is_latent(site):
-        return SiteOutline("latent", shape, site["unconstrained"].shape)
-    if site["type"] == "deterministic":
-        return SiteOutline("deterministic", shape, ())
-    is_factor = shape[-1:] == (0,)  # a factor's value is an empty array
-    points = jnp.shape(pointwise_log_density(site))
-    return SiteOutline("observed", points if is_factor else shape, points)
+        inner_shape = site["unconstrained"].shape
+        return outline._replace(inner_shape=inner_shape, is_flat=_is_flat(site["fn"]))
+    if outline.role in ("deterministic", "discrete"):
+        return outline
+    points, factor = jnp.shape(pointwise_log_density(site)), is_factor(site)
+    return outline._replace(
+        role="observed",
+        shape=points if factor else shape,
+        inner_shape=points,
+        is_weighted=site.get("scale") is not None,
+        is_factor=factor,
+    )
+
+
+def _is_flat(fn: Any) -> bool:
+    if isinstance(fn, dist.ImproperUniform | dist.MaskedDistribution):
+        return True
+    return hasattr(fn, "base_dist") and _is_flat(fn.base_dist)
+
+
+def is_factor(site: Site) -> bool:
+    return jnp.shape(site["value"])[-1:] == (0,)  # its value is an empty array
 
 
 def pointwise_log_density(site: Site) -> Array:
     log_density = site["fn"].log_prob(site["value"])
-    return log_density if site["scale"] is None else site["scale"] * log_density
+    return log_density if site.get("scale") is None else site["scale"] * log_density
+
+
+def log_jacobian(site: Site) -> Array:
+    return jnp.sum(site.get("log_jacobian", 0.0))
 
 
 def log_density(site: Site) -> Array:
     """The site's term in the log density of the unconstrained latents."""
     points = pointwise_log_density(site)
     kept = jnp.where(site["kept"], points, 0.0) if "kept" in site else points
-    return jnp.sum(kept) + site.get("log_jacobian", 0.0)
+    return jnp.sum(kept) + log_jacobian(site)

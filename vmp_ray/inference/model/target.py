@@ -2,29 +2,36 @@
 
 Stage one is the power posterior of the shared and local sites. Stage two, which exists only
 with local sites, is their untempered posterior given the shared ones. All densities are of
-unconstrained vectors, at one vector psi of the amortised hyperparameters.
+unconstrained vectors, at one vector psi of the amortised hyperparameters. Discrete latents are
+summed out of every density, after the tempering.
 """
 
-import inspect
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+import itertools
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from vmp_ray.inference.model.calling import arguments_of, as_argument
+from vmp_ray.inference.model.enumeration import Changes, Enumeration, key_from
 from vmp_ray.inference.model.folds import Folds
 from vmp_ray.inference.model.sites import (
     Layout,
     Site,
     SiteOutline,
     log_density,
+    log_jacobian,
     outline_of,
     run_model,
 )
-from vmp_ray.inference.psi.rho import Rho
+from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +43,37 @@ class Target:
     temper: Mapping[str, tuple[str, ...]]
     local_sites: tuple[str, ...]
     folds: Folds | None = None  # if set, psi ends with the fold to leave out
+    vectors: Mapping[str, int] = field(
+        default_factory=dict
+    )  # the hyperparameters that have a length
+    constants: Mapping[str, Any] = field(default_factory=dict)  # passed as they are
+    # By site, the flat indices of unconstrained values that are masked out and that nothing reads.
+    # They have no posterior, so they are left out of the vectors.
+    idle: Mapping[str, Sequence[int]] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls,
         model: Callable[..., Any],
         data: Mapping[str, Any],
-        hyperparameters: Mapping[str, Rho | float],
+        hyperparameters: Mapping[str, Hyperparameter],
         temper: Mapping[str, Iterable[str]],
         local: Iterable[str],
+        constants: Mapping[str, Any] | None = None,
     ) -> "Target":
         """From a sweep's sections. A site that is listed twice counts once."""
-        fixed = {name: x for name, x in hyperparameters.items() if not isinstance(x, Rho)}
-        amortised = tuple(name for name in hyperparameters if name not in fixed)
-        rates = {rate: tuple(dict.fromkeys(sites)) for rate, sites in temper.items()}
-        return cls(model, data, amortised, fixed, rates, tuple(dict.fromkeys(local)))
+        flat = flattened(hyperparameters)
+        fixed = {name: x for name, x in flat.items() if not isinstance(x, Rho)}
+        return cls(
+            model,
+            data,
+            amortised=tuple(name for name in flat if name not in fixed),
+            fixed=fixed,
+            temper={rate: tuple(dict.fromkeys(sites)) for rate, sites in temper.items()},
+            local_sites=tuple(dict.fromkeys(local)),
+            vectors={name: len(x) for name, x in hyperparameters.items() if isinstance(x, tuple)},
+            constants=constants or {},
+        )
 
     @property
     def psi_size(self) -> int:
@@ -59,18 +82,37 @@ class Target:
     def hyperparameters(self, psi: Any) -> dict[str, Any]:
         return {**self.fixed, **{name: psi[index] for index, name in enumerate(self.amortised)}}
 
-    def run(self, latents: Mapping[str, Array], psi: Any, fill: float = 0.0) -> dict[str, Site]:
-        """Run the model. It receives a learning rate only if it has an argument of that name."""
-        named = inspect.signature(self.model).parameters
-        passed = {
-            name: value
-            for name, value in self.hyperparameters(psi).items()
-            if name in named or name not in self.temper
-        }
-        sites = run_model(self.model, {**self.data, **passed}, latents, fill)
+    def arguments(self, psi: Any) -> dict[str, Any]:
+        """The model receives a learning rate only if it has an argument of that name."""
+        named, values = arguments_of(self.model)[0], self.hyperparameters(psi)
+        for name, length in self.vectors.items():
+            elements = [values.pop(key) for key in flattened({name: [None] * length})]
+            is_fixed = all(isinstance(element, int | float) for element in elements)
+            values[name] = as_argument(np.array(elements)) if is_fixed else jnp.array(elements)
+        passed = {name: x for name, x in values.items() if name in named or name not in self.temper}
+        return {**as_argument(dict(self.data)), **self.constants, **passed}
+
+    def statements(self, given: Mapping[str, Any], psi: Any, fill: float = 0.0) -> dict[str, Site]:
+        """Run the model, with its latents in their whole shapes."""
+        sites = run_model(self.model, self.arguments(psi), given, fill)
         if self.folds:
             sites[self.folds.site]["kept"] = psi[-1] != self.folds.of_point
+        for name, indices in self.idle.items():
+            _set_aside(sites, name, indices)
         return sites
+
+    def run(self, given: Mapping[str, Any], psi: Any, fill: float = 0.0) -> dict[str, Site]:
+        """Its sample and deterministic sites. Latents are given as the layouts hold them."""
+        sites = self.statements(self._whole(given), psi, fill).items()
+        return {name: site for name, site in sites if site["type"] in ("sample", "deterministic")}
+
+    def _whole(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        whole = dict(given)
+        for name in self.idle.keys() & given.keys():
+            shape = self.outline[name].inner_shape
+            used = np.delete(np.arange(math.prod(shape)), self.idle[name])
+            whole[name] = jnp.zeros(math.prod(shape)).at[used].set(given[name]).reshape(shape)
+        return whole
 
     @cached_property
     def outline(self) -> dict[str, SiteOutline]:
@@ -84,10 +126,12 @@ class Target:
         return outline
 
     def _layout(self, *, local: bool) -> Layout:
-        latents = {name: s.inner_shape for name, s in self.outline.items() if s.role == "latent"}
-        return Layout(
-            {n: shape for n, shape in latents.items() if (n in self.local_sites) == local}
-        )
+        shapes = {}
+        for name, site in self.outline.items():
+            size = math.prod(site.inner_shape) - len(self.idle.get(name, ()))
+            if site.role == "latent" and size and (name in self.local_sites) == local:
+                shapes[name] = (size,) if name in self.idle else site.inner_shape
+        return Layout(shapes)
 
     @cached_property
     def shared(self) -> Layout:
@@ -99,7 +143,12 @@ class Target:
 
     @property
     def latents(self) -> list[str]:
-        return [name for name, site in self.outline.items() if site.role == "latent"]
+        """The continuous ones that have values to fit."""
+        return [name for name in self.outline if name in {*self.shared.shapes, *self.local.shapes}]
+
+    @property
+    def discrete(self) -> list[str]:
+        return [name for name, site in self.outline.items() if site.role == "discrete"]
 
     @property
     def reported(self) -> list[str]:
@@ -107,20 +156,65 @@ class Target:
         return [name for name, site in self.outline.items() if site.role != "observed"]
 
     @property
+    def constant_elements(self) -> dict[str, Sequence[int]]:
+        """By site, the flat indices of idle values, and of the data that an `obs_mask` shows."""
+        outline = self.outline
+        own = {n: x for n, x in self.idle.items() if outline[n].shape == outline[n].inner_shape}
+        return own | {name.removesuffix("_unobserved"): indices for name, indices in own.items()}
+
+    @property
     def has_two_stages(self) -> bool:
-        return bool(self.local_sites)
+        return bool(self.local.size)
 
     @property
     def suspect_sites(self) -> tuple[str, ...]:
         """The local sites and the tempered ones: all that stage two reads."""
         return (*self.local_sites, *(name for names in self.temper.values() for name in names))
 
-    def sites(self, shared: Array, local: Array, psi: Array) -> dict[str, Site]:
-        return self.run({**self.shared.split(shared), **self.local.split(local)}, psi)
+    def _split(self, shared: Array, local: Array) -> dict[str, Array]:
+        return self.shared.split(shared) | self.local.split(local)
 
-    def constrain(self, shared: Array, local: Array, psi: Array) -> dict[str, Array]:
-        sites = self.sites(shared, local, psi)
+    def sites(self, shared: Array, local: Array, psi: Array) -> dict[str, Site]:
+        return self.run(self._split(shared, local), psi)
+
+    def draw_discrete(
+        self, shared: Array, local: Array, psi: Array, entropy: Array
+    ) -> dict[str, Array]:
+        """Given the continuous latents. A local one sees its data untempered, as in stage two."""
+        if not self.discrete:
+            return {}
+        powers = {} if self.local_sites else self._powers(psi)
+        enumeration = self._enumeration(shared, local, psi, Changes(powers))
+        shapes = {name: self.outline[name].shape for name in self.discrete}
+        return enumeration.draw(shapes, key_from(entropy))
+
+    def constrain(
+        self, shared: Array, local: Array, psi: Array, entropy: Array | None = None
+    ) -> dict[str, Array]:
+        """A whole draw. Its discrete latents are seeded by `entropy`, or else by the others."""
+        entropy = jnp.append(shared, local) if entropy is None else entropy
+        discrete = self.draw_discrete(shared, local, psi, entropy)
+        sites = self.run(self._split(shared, local) | discrete, psi)
         return {name: jnp.asarray(sites[name]["value"]) for name in self.reported}
+
+    def summed(self, shared: Array, local: Array, psi: Array, changes: Changes) -> Array:
+        """The log density of a model that has discrete latents."""
+        sites = self.sites(shared, local, psi)
+        jacobians = sum(changes.powers.get(n, 1.0) * log_jacobian(sites[n]) for n in self.latents)
+        return self._enumeration(shared, local, psi, changes).log_density() + jacobians
+
+    def _enumeration(
+        self, shared: Array, local: Array, psi: Array, changes: Changes
+    ) -> Enumeration:
+        if self.folds:
+            changes = replace(changes, kept={self.folds.site: psi[-1] != self.folds.of_point})
+        continuous = self._whole(self._split(shared, local))
+        depth = max(site.plate_depth for site in self.outline.values())
+        return Enumeration(self.model, self.arguments(psi), continuous, changes, depth)
+
+    def _powers(self, psi: Array) -> dict[str, Any]:
+        values = self.hyperparameters(psi)
+        return {site: values[rate] for rate, sites in self.temper.items() for site in sites}
 
     def is_cut(self, psi: Array) -> Array:
         """Whether every learning rate is 0, so that the local sites integrate out of stage one."""
@@ -134,10 +228,13 @@ class Target:
 
     def stage_one(self, shared: Array, local: Array, psi: Array) -> Array:
         """The power posterior. At the cut it is the density of the shared sites alone."""
-        values = self.hyperparameters(psi)
+        values, imputes = self.hyperparameters(psi), jnp.where(self.is_cut(psi), 0.0, 1.0)
+        if self.discrete:
+            powers = self._powers(psi) | dict.fromkeys(self.local.shapes, imputes)
+            return self.summed(shared, local, psi, Changes(powers))
         weighted = [(sites, values[rate]) for rate, sites in self.temper.items()]
         if self.has_two_stages:
-            weighted.append((self.local_sites, jnp.where(self.is_cut(psi), 0.0, 1.0)))
+            weighted.append((self.local_sites, imputes))
         total = self.trusted(shared, psi)
         for names, weight in weighted:
             total += self._weighted(names, weight, (shared, local, psi))
@@ -151,6 +248,9 @@ class Target:
 
     def stage_two(self, shared: Array, local: Array, psi: Array) -> Array:
         """The local sites' prior and the untempered suspect data."""
+        if self.discrete:  # a shared one's prior then sums to 1
+            others = self.outline.keys() - {*self.suspect_sites, *self.discrete}
+            return self.summed(shared, local, psi, Changes(dict.fromkeys(others, 0.0)))
         sites = self.sites(shared, local, psi)
         return _sum(sites[name] for name in self.suspect_sites)
 
@@ -164,3 +264,22 @@ class Target:
 
 def _sum(sites: Iterable[Site]) -> Array:
     return sum((log_density(site) for site in sites if site["type"] == "sample"), jnp.zeros(()))
+
+
+def _set_aside(sites: Mapping[str, Site], name: str, idle: Sequence[int]) -> None:
+    """Idle values add no Jacobian. Those that `obs_mask` made show the data in their place."""
+    site = sites[name]
+    is_idle = np.zeros(site["unconstrained"].shape, dtype=bool)
+    is_idle.flat[idle] = True
+
+    def spread(shape: tuple[int, ...]) -> Any:
+        """Over an array whose last axes may be those of an event, or may lack them."""
+        common = len(list(itertools.takewhile(bool, map(operator.eq, shape, is_idle.shape))))
+        whole = is_idle.all(axis=tuple(range(common, is_idle.ndim)))
+        return whole.reshape(whole.shape + (1,) * (len(shape) - common))
+
+    site["log_jacobian"] = jnp.where(spread(site["log_jacobian"].shape), 0.0, site["log_jacobian"])
+    if name.endswith("_unobserved") and (
+        data := sites.get(name.removesuffix("unobserved") + "observed")
+    ):
+        site["value"] = jnp.where(spread(site["value"].shape), data["value"], site["value"])

@@ -34,6 +34,11 @@ def fast_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., An
     return jax.jit(function, compiler_options=_options(), **arguments)
 
 
+def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a program that runs only a few times, and so does not repay optimising."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def in_chunks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
     """Apply a row-wise function to exactly `size` rows at a time, and join its NumPy results."""
     count = len(arrays[0])

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -77,3 +77,15 @@ class Rho:
     def __str__(self) -> str:
         numbers = (repr(value).removesuffix(".0") for value in self.parameters)
         return f"{self.family}({', '.join(numbers)})"
+
+
+Hyperparameter = Rho | float | tuple[Rho | float, ...]
+
+
+def flattened(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Each element of a vector is a hyperparameter of its own, such as `scale[0]`."""
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        is_vector = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+        flat |= {f"{name}[{n}]": x for n, x in enumerate(value)} if is_vector else {name: value}
+    return flat

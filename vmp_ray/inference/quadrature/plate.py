@@ -120,7 +120,7 @@ def _terms(site: Site) -> Array:
         return jnp.reshape(factor, jnp.shape(factor) + (1,) * summed)
 
     terms = distribution.log_prob(site["value"])
-    terms = terms if site["scale"] is None else spread(site["scale"]) * terms
+    terms = terms if site.get("scale") is None else spread(site["scale"]) * terms
     terms = jnp.where(spread(site["kept"]), terms, 0.0) if "kept" in site else terms
     if is_latent(site):
         transform = biject_to(distribution.support)
@@ -131,6 +131,8 @@ def _terms(site: Site) -> Array:
 def find_plate(target: Target, psi: np.ndarray) -> Plate | None:
     """None unless the local sites have small elements, each of whose terms reads no other."""
     shapes = list(target.local.shapes.values())
+    if target.discrete or target.idle.keys() & target.local.shapes.keys():
+        return None
     if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
         return None
     if shapes[0][0] < 2 or target.local.size > MAX_WIDTH * shapes[0][0]:

@@ -15,6 +15,7 @@ from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import DrawBudget
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
 from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
+from vmp_ray.inference.start.improper import require_proper
 from vmp_ray.inference.start.newton import RECENTRING_STEPS, Gaussians, Score, improve, recentre
 
 MAX_DENSE_SIZE = 160  # latents; correlations cost the cube of this, so more have none estimated
@@ -56,6 +57,7 @@ class GaussianFitter:
         is_budgeted: bool = False,
     ) -> None:
         """A small model gets all the steps that it needs, unless it `is_budgeted`."""
+        self._target = target
         self._shared_size, self._local_size = target.shared.size, local_size
         self.size = size = self._shared_size + self._local_size
         self.dense = size <= MAX_DENSE_SIZE
@@ -96,6 +98,15 @@ class GaussianFitter:
 
         joint, elbo = self._fit_all(stage_one, len(psi), origins, noise, noise[:, :0])
         found = np.isfinite(elbo)
+        if found[0]:
+            first = joint.take(np.zeros(1, int))
+            draws = first.draws(noise, noise[:, :0])
+            require_proper(
+                self._target,
+                first,
+                lambda shift: stage_one(draws + shift, np.zeros(1, int))[0].mean(),
+                float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps),
+            )
         shared, imputed = _split(joint, self._shared_size)
         if not self._local_size:
             return GaussianStages(shared, imputed, imputed, found, elbo)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from vmp_ray import limits
 from vmp_ray.errors import InputError
 from vmp_ray.models.atlas.survey import Profile, Survey
 from vmp_ray.readers.data import read_columns
@@ -86,7 +87,11 @@ def _tidy_layout(profiles_path: Path, forms_path: Path) -> Survey:
 
 def _listed(path: Path) -> list[str]:
     """The entries of a file that is one comma-separated list."""
-    entries = [cell.strip() for row in csv.reader(read_text(path).split("\n")) for cell in row]
+    entries = [
+        cell.strip()
+        for row in csv.reader(read_text(path, limits.SOURCE_BYTES).split("\n"))
+        for cell in row
+    ]
     if "" in entries:
         raise InputError(f"{path}, entry {entries.index('') + 1}: the value is missing")
     return entries
@@ -102,10 +107,10 @@ def _authors_layout(folder: Path) -> Survey:
         if rows[column.name] != row:
             raise InputError(f"{path}, header: the profile '{column.name}' is given twice")
     shown, items = np.array([*map(_flags, profiles)]), _listed(folder / _ITEMS)
-    if len(items) != len(matrix.rows):
+    if len(items) != len(matrix.row_numbers):
         raise InputError(
             f"{folder / _ITEMS} names the items of {len(items)} forms, "
-            f"and {path} has {len(matrix.rows)}"
+            f"and {path} has {len(matrix.row_numbers)}"
         )
     floating = _listed(folder / _FLOATING)
     for name in set(floating) - set(rows):

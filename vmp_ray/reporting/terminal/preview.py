@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vmp_ray.config.columns import listed
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.study.plan import Plan
 
@@ -12,14 +13,20 @@ from vmp_ray.study.plan import Plan
 def preview(inputs: Inputs, plan: Plan) -> str:
     sweep, target = inputs.sweep, plan.problem.target
     lines = [f"Model: {sweep.model}", f"Data: {inputs.data_note}".strip()]
-    lines += [f"  {name}: {_described(inputs.data[name])}" for name in sorted(inputs.data)]
+    for name, value in sorted(inputs.data.values.items()):
+        labels = inputs.data.coding.labels.get(name)
+        lines.append(
+            f"  {name}: {_described(value)}" + (f", labels {listed(labels)}" if labels else "")
+        )
+    if sweep.arguments:
+        lines += ["Arguments:", *(f"  {name} = {x!r:.200}" for name, x in sweep.arguments.items())]
     lines.append("Hyperparameters:")
     for axis in plan.problem.domain.axes:
         lines.append(f"  {axis.name} ~ {axis.rho}, trained from {axis.low:g} to {axis.high:g}")
     lines += [f"  {name} = {value:g}" for name, value in target.fixed.items()]
     lines += ["Sites:", *_sites(plan)]
     shared, local = target.shared.size, target.local.size
-    if target.has_two_stages:
+    if target.local_sites:
         lines += [
             "Stages (semi-modular inference):",
             f"  1. the power posterior of {shared} shared and {local} local values",
@@ -35,12 +42,19 @@ def preview(inputs: Inputs, plan: Plan) -> str:
 def _described(value: Any) -> str:
     """By its values alone, since a spreadsheet saves 2.0 as 2."""
     array = np.asarray(value)
-    numbers = array.astype("<f8") + 0.0  # which also turns -0 into 0
-    is_whole = np.isfinite(numbers).all() and (numbers == numbers.round()).all()
+    if array.dtype.kind not in "biuf":
+        return f"shape {array.shape}, {array.dtype}"
+    numbers = array.astype("<f8")
+    numbers += 0.0  # which turns -0 into 0
+    is_gap = np.isnan(numbers)
+    numbers[is_gap] = np.nan  # it has many bit patterns
+    known = numbers[~is_gap] if is_gap.any() else numbers
+    is_whole = np.isfinite(known).all() and (known == known.round()).all()
     kind = "boolean" if array.dtype == bool else "integer" if is_whole else "real"
-    checksum = hashlib.sha256(numbers.tobytes()).hexdigest()[:12]
-    span = f"{numbers.min():.10g} to {numbers.max():.10g}"
-    return f"shape {array.shape}, {kind}, {span}, checksum {checksum}"
+    checksum = hashlib.sha256(np.ascontiguousarray(numbers).data).hexdigest()[:12]
+    span = f"{known.min():.10g} to {known.max():.10g}" if known.size else "no values"
+    gaps = f", {is_gap.sum()} missing" if is_gap.any() else ""
+    return f"shape {array.shape}, {kind}, {span}{gaps}, checksum {checksum}"
 
 
 def _sites(plan: Plan) -> list[str]:
@@ -49,6 +63,13 @@ def _sites(plan: Plan) -> list[str]:
     notes |= dict.fromkeys(target.local_sites, ", local")
     for rate, names in target.temper.items():
         notes |= dict.fromkeys(names, f", tempered by {rate}")
+    for name in target.outline:
+        remarks = [", summed out"] * (name in target.discrete)
+        remarks += [f", {len(target.idle[name])} values unused"] if name in target.idle else []
+        remarks += [
+            f", labelled {listed(own)}" for own in plan.problem.labels.get(name, {}).values()
+        ]
+        notes[name] = notes.get(name, "") + "".join(remarks)
     return [
         f"  {name}: shape {site.shape}, {site.role}{notes.get(name, '')}"
         for name, site in target.outline.items()

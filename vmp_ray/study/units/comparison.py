@@ -93,7 +93,7 @@ class ComparisonUnit:
                 samples[method].append(as_matrix(draws, self.sites))
                 if method not in self.variants:
                     sampling_seconds.append(clock.timing.seconds * self.draws / count)
-        scalars = names_of(draws, self.sites)
+        scalars = names_of(draws, self.sites, engine.problem.labels)
         rows: list[Row] = [*_gaps(fits["vmp"], fits.get("vp", []), psi, seed)]
         rows += [
             VariantRow(name, row.stage, elbo=row.vp_elbo, above_vmp=row.gap, se=row.se)
@@ -111,9 +111,11 @@ class ComparisonUnit:
             reference = np.stack([as_matrix(chain.draws, self.sites) for chain in chains])
             rows += _distances(Yardstick(reference), samples, scalars, converged)
             shown["nuts"] = reference.reshape(-1, len(scalars))
-        elements = plotted_elements({site: draws[site].shape[1:] for site in self.sites})
+        shapes = {site: draws[site].shape[1:] for site in self.sites}
+        elements = plotted_elements(shapes, engine.problem.target.constant_elements)
         rows += _moments(shown, scalars)
-        rows += _plotted(shown, {name: scalars.index(name) for name in picked(draws, elements)})
+        plotted = picked(draws, elements, engine.problem.labels)
+        rows += _plotted(shown, {name: scalars.index(name) for name in plotted})
         yield Comparison(tables_of(rows), min(sampling_seconds)).record()
 
 

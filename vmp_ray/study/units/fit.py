@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import ClassVar
 
 from vmp_ray.errors import FitError
+from vmp_ray.inference.settings import TrainSettings
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
 from vmp_ray.inference.training.trainer import Training
 from vmp_ray.store import records
@@ -70,14 +71,19 @@ class FitUnit:
                 yield Checkpoint(Record(meta, history.arrays | own.arrays))
                 due = time.monotonic() + self.checkpoint_seconds
         if reports[-1].status == "diverged":
-            raise FitError(
-                f"training diverged by step {reports[-1].step}. Lower train.peak_rate from "
-                f"{self.recipe.train.peak_rate:g}, and check that the model's density is finite "
-                "at every value of its latents"
-            )
+            raise FitError(f"training diverged by step {reports[-1].step}. {self._remedy}")
         history = records.history_record(reports, self.recipe, self.tracked)
         arrays = history.arrays | records.approximation_arrays(training.approximation)
         yield Record(history.meta | clock.timing.as_plain(), arrays)
+
+    @property
+    def _remedy(self) -> str:
+        """The default rate is safe for a model whose density is finite everywhere."""
+        rate = self.recipe.train.peak_rate
+        finite = "that the model's density is finite at every value of its latents"
+        if rate > TrainSettings.peak_rate:
+            return f"Lower train.peak_rate from {rate:g}, and check {finite}"
+        return f"Check {finite}, and that its posterior is proper"
 
     def _training(self, engine: Engine, needed: Mapping[str, Record]) -> Training:
         recipe, trainer = self.recipe, engine.trainer(self.recipe.folds)

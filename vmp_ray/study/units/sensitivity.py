@@ -11,7 +11,7 @@ from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.analysis import movement
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.importance import Check
-from vmp_ray.inference.draws.scalars import scalar_names
+from vmp_ray.inference.draws.scalars import Labels, scalar_names
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
@@ -53,9 +53,9 @@ def sensitivity_request(
         centre = tuple(problem.psi(problem.domain.middle | section.at).tolist())
     except InputError as error:
         raise InputError(f"sensitivity.at: {error}") from None
-    sites = known_sites(problem, "sensitivity.sites", section.sites) or tuple(
-        problem.target.reported
-    )
+    # A discrete latent that is nearly certain has so small an sd that any movement looks huge.
+    usual = (site for site in problem.target.reported if site not in problem.target.discrete)
+    sites = known_sites(problem, "sensitivity.sites", section.sites) or tuple(usual)
     chosen = tuple(functions[reference] for reference in dict.fromkeys(section.functions))
     names = [*sites, *map(name_of, chosen)]
     if repeated := [name for name in names if names.count(name) > 1]:
@@ -82,7 +82,7 @@ def sensitivity_tables(
         stops = movement.line(fit.approximation.start.warp, centre, axis)
         flags, moved = _doubtful_stops(stops, checks), curves.movement
         statistics = curves.mean, curves.sd, curves.q5, curves.q95
-        for site, columns in _kept_columns(curves).items():
+        for site, columns in _kept_columns(curves, problem.labels).items():
             for scalar, column in columns.items():
                 for stop, value in enumerate(stops[:, axis]):
                     mean, sd, q5, q95 = (own[stop, column] for own in statistics)
@@ -106,11 +106,11 @@ def _doubtful_stops(stops: np.ndarray, checks: TrustMap) -> list[bool]:
     return [any(check.verdict == "doubtful" for check in own) for own in nearest]
 
 
-def _kept_columns(curves: movement.Curves) -> dict[str, dict[str, int]]:
+def _kept_columns(curves: movement.Curves, labels: Labels) -> dict[str, dict[str, int]]:
     """By site, its scalars' columns."""
     columns, sizes, kept = itertools.count(), np.nan_to_num(curves.movement), {}
     for site, shape in curves.shapes.items():
-        own = dict(zip(scalar_names({site: shape}), columns, strict=False))
+        own = dict(zip(scalar_names({site: shape}, labels), columns, strict=False))
         if len(sizes) > _MAX_CURVES:
             own = {s: own[s] for s in sorted(own, key=lambda s: -sizes[own[s]])[:_CURVES_OF_A_SITE]}
         kept[site] = own

@@ -79,7 +79,7 @@ class SlidersUnit:
             for psi in points:
                 if self.elements:
                     draws = evaluator.sample(approximation, psi, noise, self.elements)
-                    columns = picked(draws, self.elements)
+                    columns = picked(draws, self.elements, engine.problem.labels)
                 matrix = np.array([*columns.values()], dtype=float).reshape(-1, count)
                 quantiles.append(np.quantile(np.sort(matrix), shares, axis=1).T)
                 verdicts.append(worst(check.verdict for check in importance.check(fit, psi)))

@@ -40,7 +40,7 @@ def test_an_unsound_specification_is_refused(change, message):
 
 
 def discrete():
-    numpyro.sample("state", dist.Bernoulli(0.5))
+    numpyro.sample("state", dist.Poisson(0.5))
 
 
 def parameter():
@@ -64,7 +64,7 @@ def mismatched():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (discrete, "'state' is a discrete latent.*Sum it out"),
+        (discrete, "'state' is a discrete latent that NumPyro cannot enumerate.*Sum it out"),
         (parameter, "'centre' is a numpyro.param"),
         (subsampled, "plate 'rows' subsamples"),
         (branching, r"test_refusals.py, line \d+ \(if numpyro.*jnp.where"),

@@ -1,0 +1,74 @@
+"""Indices out of range, which JAX clamps or drops in silence."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+
+from bound import problem_of
+from vmp_ray import InputError
+
+DATA = {"shop": [1, 2, 3, 3, 1], "year": [1999, 2000, 2001, 2002, 2003], "y": [1.5, 2, 3, 4, 5]}
+
+
+def model_of(mean):
+    def model(shop, year, y):
+        effect = numpyro.sample("effect", dist.Normal().expand([3]))
+        numpyro.sample("y", dist.Normal(mean(effect, shop) + year / 2000), obs=y)
+
+    return model
+
+
+def stepwise(effect, shop):
+    return scan(lambda _, one: (None, effect[one]), None, shop)[1]
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda effect, shop: effect[shop],
+        lambda effect, shop: jnp.take(effect, shop),
+        lambda effect, shop: jax.jit(lambda x, i: x[i])(effect, shop),
+        lambda effect, shop: effect[0] * np.arange(3.0)[shop],
+        lambda effect, shop: jax.ops.segment_sum(effect[0] * jnp.ones(5), shop, 3).sum(),
+        stepwise,
+    ],
+    ids=["brackets", "take", "jit", "numpy", "segment_sum", "scan"],
+)
+def test_a_one_based_column_is_named_with_its_line(mean):
+    line = mean.__code__.co_firstlineno + (mean is stepwise)
+    message = rf"test_indexing.py, line {line} .*column 'shop' runs from 1 to 3.*looks 1-based"
+    with pytest.raises(InputError, match=message):
+        problem_of(model_of(mean), DATA)
+
+
+def test_ids_with_gaps_are_not_called_one_based():
+    with pytest.raises(InputError, match=r"'shop' runs from 0 to 7.*Number its groups from 0"):
+        problem_of(model_of(lambda effect, shop: effect[shop]), DATA | {"shop": [0, 2, 7, 7, 0]})
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda effect, shop: effect[shop - 1],
+        lambda effect, shop: jnp.where(shop < 3, effect[shop], 0),
+        lambda effect, shop: effect.at[shop].get(mode="clip"),
+        lambda effect, shop: jnp.interp(effect[0] * shop, jnp.arange(3.0), effect),
+    ],
+    ids=["in range", "masked", "clamped on purpose", "interp"],
+)
+def test_an_index_that_does_no_harm_passes(mean):
+    assert problem_of(model_of(mean), DATA).target.latents == ["effect"]
+
+
+def test_one_based_categories_are_named_too():
+    def model(shop):
+        numpyro.sample(
+            "y", dist.Categorical(numpyro.sample("p", dist.Dirichlet(np.ones(3)))), obs=shop
+        )
+
+    with pytest.raises(InputError, match=r"site 'y'.*from 1 to 3.*1-based"):
+        problem_of(model, DATA)

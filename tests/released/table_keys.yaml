@@ -1,0 +1,11 @@
+# The keys that bind a table to a model.
+model: clinics.py:model
+data: clinics.csv
+columns: {X: "x*", y: score}
+missing: [score]
+arguments: {noise: {sd: 0.5}, centred: true}
+hyperparameters:
+  scale: ["LogUniform(0.5, 2)", 1]
+train: {steps: 400}
+flow: {layers: 1, width: 8}
+wandb: {mode: disabled}

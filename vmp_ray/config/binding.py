@@ -1,0 +1,155 @@
+"""Binds a model to its data: every argument gets a value, and whatever is left over is named."""
+
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vmp_ray.config.adapting import Rehearsal
+from vmp_ray.config.coding import Data
+from vmp_ray.config.columns import Columns, listed
+from vmp_ray.config.labels import site_labels
+from vmp_ray.config.schema import Sweep
+from vmp_ray.config.whole_table import with_whole_table
+from vmp_ray.errors import InputError, note, suggest
+from vmp_ray.inference.model.calling import arguments_of, function_failure
+from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.problem import Problem, build_problem
+from vmp_ray.inference.psi.rho import Rho
+from vmp_ray.readers.data import Entry
+
+# Arguments of `.sample`, which takes the amortised hyperparameters as keywords too.
+RESERVED_NAMES = ("n", "seed", "method", "extrapolate", "resample", "sites")
+
+
+class Binding:
+    def __init__(self, sweep: Sweep, model: Callable[..., Any]) -> None:
+        self._sweep, self._model = sweep, model
+        self._named, self._takes_any = arguments_of(model)
+        self._constants = {*sweep.hyperparameters, *sweep.arguments}
+        self._rehearsal = Rehearsal(target_of(sweep, model, Data({})), sweep.train.x64)
+        self._unread: list[str] = []
+
+    @property
+    def _wanted(self) -> list[str]:
+        return [name for name in self._named if name not in self._constants]
+
+    @property
+    def expected_columns(self) -> list[str]:
+        """By which a table's header is found."""
+        renamed = ([x] if isinstance(x, str) else x for x in self._sweep.columns.values())
+        return [*self._wanted, *(name for names in renamed for name in names)]
+
+    def read(self, entries: Sequence[Entry]) -> Data:
+        for name in self._sweep.columns:
+            if name in self._constants:
+                raise InputError(f"'{name}' is under columns, and is given a value too. Remove one")
+            if name not in self._named and not self._takes_any:
+                raise InputError(
+                    f"columns: the model has no argument '{name}'. Write ARGUMENT: COLUMN. "
+                    + suggest(name, self._wanted)
+                )
+        columns = Columns(entries, self._sweep.missing, self._sweep.columns)
+        data = columns.data(self._wanted, and_others=self._takes_any)
+        clashing = set(columns.unread) & set(self._named) & self._constants
+        for name in sorted(clashing):
+            key = "hyperparameters" if name in self._sweep.hyperparameters else "arguments"
+            raise InputError(f"'{name}' is both in {columns.where} and under {key}. Remove one")
+        data = self._completed(data, columns) if entries else data
+        self._unread = columns.unread
+        if self._unread:
+            unread = listed(self._unread, len(self._unread))
+            note(f"Note: the model does not read {unread}, in {columns.where}.")
+        return data
+
+    def _completed(self, data: Data, columns: Columns) -> Data:
+        lacking = [name for name in self._wanted if name not in data.values]
+        # In memory, `y=None` beside an entry `Y` would silently turn the observations into latents.
+        near = {name.lower() for name in columns.unread}
+        needed = [n for n in lacking if _is_required(self._named[n]) or n.lower() in near]
+        optional = [n for n in lacking[:1] if not data.values and self._named[n].default is None]
+        found = None
+        if len(candidates := needed or optional) == 1:
+            found = with_whole_table(data, candidates[0], columns, self._rehearsal)
+        if isinstance(found, Data):
+            return found
+        if needed:
+            hint = _hint(needed[0], columns.unread)
+            if found:
+                hint = (
+                    f". Given the whole table, {function_failure('the model', self._model, found)}"
+                )
+            raise InputError(
+                f"the model needs '{needed[0]}', which is not in {columns.where}, or under "
+                f"hyperparameters or arguments{hint}"
+            )
+        return self._rehearsal.adapted(data)
+
+    def problem(self, data: Data) -> Problem:
+        """Checked in every way that needs no training."""
+        sweep, arguments = self._sweep, data.arguments()
+        for name, value in sweep.hyperparameters.items():
+            if name in RESERVED_NAMES and isinstance(value, Rho):
+                raise InputError(
+                    f"hyperparameters.{name}: rename it, since sample has an option '{name}'"
+                )
+        defaults = {
+            name: self._named[name].default
+            for name in self._wanted
+            if name not in arguments and not _is_required(self._named[name])
+        }
+        for name, default in defaults.items():
+            note(f"Note: the model's argument '{name}' is left at its default, {default!r:.60}.")
+        empty = [name for name, default in defaults.items() if default is None]
+        hint = (
+            f". The model has None for {listed(empty)}{_hint(empty[-1], self._unread)}"
+            if empty
+            else ""
+        )
+        sections = sweep.hyperparameters, sweep.temper, sweep.local, sweep.arguments
+        try:
+            problem = build_problem(self._model, arguments, *sections, x64=sweep.train.x64)
+        except InputError as error:
+            raise InputError(f"{error}{hint * bool(self._unread)}") from None
+        outline = problem.target.outline.values()
+        is_lost = bool(empty and self._unread)
+        # A lone number may be a size, and a factor may be only a prior.
+        has_data = self._unread or any(np.ndim(value) for value in data.values.values())
+        if has_data and not any(
+            s.role == "observed" and not (is_lost and s.is_factor) for s in outline
+        ):
+            raise InputError(
+                "data were given, but the model observes nothing, so the result would be the prior"
+                + (hint or ". Pass the data to a site as obs=, or list constants under arguments")
+            )
+        return replace(problem, labels=site_labels(problem.target, data, self._rehearsal))
+
+
+def target_of(sweep: Sweep, model: Callable[..., Any], data: Data) -> Target:
+    sections = sweep.hyperparameters, sweep.temper, sweep.local, sweep.arguments
+    return Target.of(model, data.arguments(), *sections)
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    return parameter.default is parameter.empty
+
+
+def _hint(argument: str, unread: list[str]) -> str:
+    """How `columns` could give the argument its data."""
+    if not unread:
+        return ""
+    family = [name for name in unread if name.lower().startswith(argument.lower())]
+    alike = family if len(family) > 1 else unread
+    stem = os.path.commonprefix(alike).rstrip("0123456789")  # noqa: RUF071
+    if stem and sum(name.startswith(stem) for name in unread) > 1:
+        return f'. For a matrix of columns, write columns: {{{argument}: "{stem}*"}}'
+    if len(unread) == 1 or family:
+        guess = (family or unread)[0]
+        return f". Did you mean '{guess}'? Then write columns: {{{argument}: {guess}}}"
+    return (
+        f". Name its column as columns: {{{argument}: NAME}}, or a list of them for a matrix. "
+        f"These are unread: {listed(unread)}"
+    )

@@ -1,0 +1,71 @@
+"""Data as the numbers that a run stores, with what it takes to give them to the model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+Spelling = Literal["text", "category"]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The columns of a table that the model takes whole are named `ARGUMENT/COLUMN`."""
+
+    labels: dict[str, list[str]] = field(default_factory=dict)  # behind the codes of each text
+    spelled: dict[str, Spelling] = field(default_factory=dict)  # which the model gets as words
+    table: str | None = None  # the argument that takes the whole table
+    is_frame: bool = False  # or else it is a dict
+
+
+@dataclass(frozen=True)
+class Data:
+    values: Mapping[str, Any]
+    coding: Coding = field(default_factory=Coding)
+    index: Any = None  # of a frame that was given in memory
+
+    def arguments(self) -> dict[str, Any]:
+        coding, prefix = self.coding, f"{self.coding.table}/"
+        values = {name: self._spelled(name) for name in self.values}
+        if not coding.table:
+            return values
+        own = [name for name in values if name.startswith(prefix)]
+        table: Any = {name.removeprefix(prefix): values.pop(name) for name in own}
+        if coding.is_frame:
+            table = pd.DataFrame(table, index=self.index)
+        return values | {coding.table: table}
+
+    def category(self, name: str) -> pd.Categorical:
+        codes = np.nan_to_num(self.values[name], nan=-1).astype(int).ravel()
+        return pd.Categorical.from_codes(codes, self.coding.labels[name])
+
+    def _spelled(self, name: str) -> Any:
+        if not (spelling := self.coding.spelled.get(name)):
+            return self.values[name]
+        labels = self.category(name)
+        if spelling == "category":
+            return labels
+        words = np.asarray(labels, dtype=object if labels.isna().any() else str)
+        return words.reshape(self.values[name].shape)
+
+    def having(self, name: str, value: Any, spelling: Spelling | None = None) -> "Data":
+        """A pandas category becomes its codes, with NaN for a gap."""
+        coding = self.coding
+        if isinstance(value, pd.Categorical):
+            coding = replace(
+                coding, labels=coding.labels | {name: list(map(str, value.categories))}
+            )
+            value = codes_of(value)
+        changed = replace(self, values={**self.values, name: value}, coding=coding)
+        return changed.spelling(name, spelling)
+
+    def spelling(self, name: str, spelling: Spelling | None) -> "Data":
+        spelled = {key: x for key, x in (self.coding.spelled | {name: spelling}).items() if x}
+        return replace(self, coding=replace(self.coding, spelled=spelled))
+
+
+def codes_of(labels: pd.Categorical) -> np.ndarray:
+    codes = labels.codes.astype(np.int64)
+    return np.where(codes < 0, np.nan, codes) if np.any(codes < 0) else codes

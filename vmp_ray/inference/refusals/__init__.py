@@ -1,0 +1,1 @@
+"""Tries a user's model before any training, and refuses what would give a wrong posterior."""

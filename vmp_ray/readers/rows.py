@@ -1,0 +1,205 @@
+"""Splits a text file or a workbook into rows of cells, a batch at a time.
+
+Cells are held by Arrow, since a Python string for each would take ten times the file's size.
+"""
+
+import csv
+import itertools
+import warnings
+import zipfile
+from collections import deque
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from vmp_ray import limits
+from vmp_ray.errors import InputError
+from vmp_ray.readers import numerals
+from vmp_ray.readers.threads import in_threads
+
+Row = tuple[int, list[str]]  # its number in the file, and its cells
+
+# Of one batch. Large enough to hide Python's time, and small beside the file.
+_BLOCK_LETTERS, _BATCH_CELLS = 2**22, 2**18
+
+
+class Batch(NamedTuple):
+    """Rows that are not blank, with their cells trimmed."""
+
+    numbers: np.ndarray  # as a spreadsheet shows them
+    cells: pa.ChunkedArray  # row after row, or else with a chunk for each column
+    starts: np.ndarray  # of each row, among the cells
+    lengths: np.ndarray
+    widths: np.ndarray  # up to the last cell that is not blank
+    stride: int = 1  # between a row's cells
+
+    def rows(self) -> Iterator[Row]:
+        cells = self.cells.combine_chunks()
+        for number, start, length in zip(self.numbers, self.starts, self.lengths, strict=True):
+            yield int(number), cells.take(start + self.stride * np.arange(length)).to_pylist()
+
+    def column(self, index: int) -> pa.Array:
+        """Blank where a row is too short."""
+        if self.stride > 1 and index < self.cells.num_chunks:
+            whole = self.cells.chunk(index)
+            return whole if len(whole) == len(self.starts) else whole.take(self.starts)
+        places = pa.array(self.starts + self.stride * index, mask=self.lengths <= index)
+        return self.cells.take(places).fill_null("").combine_chunks()
+
+    def below(self, number: int) -> "Batch":
+        kept = slice(np.searchsorted(self.numbers, number, side="right"), None)
+        counts = ("numbers", "starts", "lengths", "widths")
+        return self._replace(**{name: getattr(self, name)[kept] for name in counts})
+
+
+def _batch(first: int, offsets: np.ndarray, cells: pa.Array) -> Batch:
+    if not pc.all(pc.string_is_ascii(cells)).as_py():
+        cells = pc.replace_substring_regex(cells, "[\u200b\ufeff]", "")
+    cells = pc.utf8_trim_whitespace(cells)
+    is_filled = pc.binary_length(cells).to_numpy() > 0
+    ends = np.maximum.accumulate(np.r_[0, np.arange(1, len(cells) + 1) * is_filled])
+    widths = ends[offsets[1:]] - offsets[:-1]
+    (kept,) = np.nonzero(widths > 0)
+    numbers, starts, lengths, widths = (
+        x.astype(np.int32)
+        for x in (first + kept, offsets[kept], np.diff(offsets)[kept], widths[kept])
+    )
+    return Batch(numbers, pa.chunked_array([cells]), starts, lengths, widths)
+
+
+def _tidy_batch(block: str, delimiter: str) -> Batch | None:
+    """Quicker, for even rows with no quotes and nothing to trim. It numbers them from 0."""
+    if delimiter == " " or not block.isascii():
+        return None
+    content = np.frombuffer(block.encode(), np.uint8)
+    if not set(content[content <= ord('"')].tobytes().replace(b"\n", b"")) <= {ord(delimiter)}:
+        return None  # ASCII puts all its white space before the quote
+    names = list(map(str, range(block[: block.find("\n")].count(delimiter) + 1)))
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(
+                column_names=names, block_size=len(block) + 1, use_threads=False
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, quote_char=False, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
+        )
+    except ValueError:
+        return None
+    columns = [
+        column.combine_chunks() if column.num_chunks != 1 else column.chunk(0)
+        for column in table.columns
+    ]
+    widths = np.zeros(len(table), np.int32)
+    for index, column in enumerate(columns):
+        widths[pc.binary_length(column).to_numpy() > 0] = index + 1
+    kept = np.flatnonzero(widths).astype(np.int32)
+    lengths = np.full_like(kept, len(names))
+    return Batch(kept, pa.chunked_array(columns), kept, lengths, widths[kept], len(table))
+
+
+def _batched(rows: Iterable[list[str]], first: int = 1) -> Iterator[Batch]:
+    offsets, cells = [0], list[str]()
+    for row in rows:
+        cells += row
+        offsets.append(len(cells))
+        if len(cells) + len(offsets) > _BATCH_CELLS:
+            yield _batch(first, np.array(offsets), pa.array(cells, pa.string()))
+            first, offsets, cells = first + len(offsets) - 1, [0], []
+    yield _batch(first, np.array(offsets), pa.array(cells, pa.string()))
+
+
+def _blocks(text: str, start: int = 0) -> Iterator[tuple[int, str]]:
+    """Whole lines, each block with its place in the text."""
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK_LETTERS) + 1 or len(text)
+        yield start, text[start:end]
+        start = end
+
+
+def split(
+    text: str, delimiter: str, *, start: int = 0, strict: bool = False
+) -> Iterator[list[str]]:
+    blocks = (block.removesuffix("\n").split("\n") for _, block in _blocks(text, start))
+    lines = (line + "\n" for block in blocks for line in block)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def text_batches(path: Path, text: str, delimiter: str) -> Iterator[Batch]:
+    """Arrow splits the blocks, up to the first whose quotes need a real parser."""
+    first = 1
+    tried = in_threads(lambda own: (*own, _tidy_batch(own[1], delimiter)), _blocks(text))
+    for start, block, tidy in tried:
+        if tidy:
+            yield tidy._replace(numbers=first + tidy.numbers)
+            first += tidy.stride
+            continue
+        lines = pc.split_pattern(pa.array([block.removesuffix("\n")]), "\n").flatten()
+        rows = pc.split_pattern(lines, delimiter)
+        cells = _unquoted(rows.flatten()) if '"' in block else rows.flatten()
+        if cells is None or delimiter == " ":
+            yield from _batched(_parsed(path, text, delimiter, start, first), first)
+            return
+        yield _batch(first, rows.offsets.to_numpy(), cells)
+        first += len(rows)
+
+
+def _unquoted(cells: pa.Array) -> pa.Array | None:
+    """None unless every quote is one of a pair around a whole cell."""
+    cells = pc.utf8_trim(cells, " ")
+    inner, quotes = pc.utf8_trim(cells, '"'), pc.count_substring(cells, '"').to_numpy()
+    is_wrapped = pc.and_(pc.starts_with(cells, '"'), pc.ends_with(cells, '"'))
+    return inner if np.all(quotes == 2 * is_wrapped.to_numpy(zero_copy_only=False)) else None
+
+
+def _parsed(path: Path, text: str, delimiter: str, start: int, first: int) -> Iterator[list[str]]:
+    numbers, problem = itertools.count(first), None
+    try:
+        deque(
+            zip(split(text, delimiter, start=start, strict=True), numbers, strict=False), maxlen=0
+        )
+    except csv.Error as error:
+        problem = InputError(f"{path}, row {next(numbers)}: a quote is misplaced ({error})")
+    try:
+        for row in split(text, delimiter, start=start):
+            # A stray quote is harmless, unless it swallows the rows below it.
+            if problem and any("\n" in cell for cell in row):
+                raise problem
+            yield row
+    except csv.Error as error:
+        raise problem or error from None
+
+
+def sheets(path: Path) -> list[tuple[str, list[Batch]]]:
+    import openpyxl  # slow to import, and seldom needed
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            limits.check_size(path, limits.TABLE_BYTES, sum(m.file_size for m in archive.filelist))
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions
+            found = []
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()  # some programs write wrong ones
+                rows = (list(map(_cell_text, row)) for row in sheet.values)
+                found.append((sheet.title, list(_batched(rows))))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"{path}: not a readable xlsx file ({error})") from None
+    return found
+
+
+def _cell_text(value: object) -> str:
+    """A stored number such as 1.234 gets a zero, since it is not in doubt as that text would be."""
+    text = "" if value is None else str(value)
+    return f"{text}0" if isinstance(value, float) and numerals.unclear_mark(text) else text
