@@ -10,6 +10,7 @@ from scipy import stats
 import browser
 import vmp_ray
 from survey_case import command
+from vmp_ray.api import read_plan
 from vmp_ray.models.atlas.places import marginals, row_distances
 
 SWEEP = """
@@ -37,6 +38,12 @@ sensitivity: {sites: [location]}
 resources: {workers: 1}
 wandb: {mode: disabled}
 """
+
+
+def test_the_profiles_share_their_cells_so_that_none_is_split(tmp_path):
+    (tmp_path / "atlas.yaml").write_text(SWEEP)
+    flow = read_plan(tmp_path / "atlas.yaml", ())[1].fit(None, 0, {}).recipe.flow
+    assert (flow.local, flow.splits) == ("grid", 0)
 
 
 @pytest.fixture(scope="module")

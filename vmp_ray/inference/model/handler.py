@@ -67,7 +67,7 @@ class Assign(Messenger):
             site["unconstrained"], site["log_jacobian"] = site["intermediates"]
             site["intermediates"] = []
 
-    def _value(self, site: Site, given: Any) -> Any:
+    def _value(self, site: Site, given: Any, *, is_inside: bool = False) -> Any:
         """What else we need to know travels in the fields that a scan stacks, or keeps."""
         fn, name = site["fn"], site["name"]
         shape = fn.shape(site["kwargs"].get("sample_shape", ()))
@@ -85,7 +85,8 @@ class Assign(Messenger):
             ) from None
         shape = transform.inverse_shape(shape)
         free = jnp.full(shape, self._fill, float) if given is None else given
-        if not self._enumerates and free.shape != shape:
+        # Only there, since the grid gives its sites other shapes on purpose.
+        if is_inside and not self._enumerates and free.shape != shape:
             raise InputError(_too_deep(name))
         value = transform(free)
         site["infer"] = site["infer"] | {_ROLE: "latent"}
@@ -107,7 +108,7 @@ class Assign(Messenger):
             if step is None:
                 raise InputError(_too_deep(site["name"]))
             given = jnp.asarray(given)[len(given) - 1 - step if is_reversed else step]
-        return self._value(site, given)
+        return self._value(site, given, is_inside=True)
 
 
 def scan_length(flow: Site) -> int:
