@@ -70,6 +70,7 @@ def test_bad_input_exits_with_one_line_and_writes_nothing(tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_a_search_in_which_every_trial_diverges_fails(tmp_path):
     search = "search={trials: 2, space: {train.peak_rate: [1000.0, 2000.0]}}"
     result = command("run", survey_case.write(tmp_path), *QUIET, search, cwd=tmp_path)

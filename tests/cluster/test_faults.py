@@ -21,6 +21,7 @@ from wandb_case import offline_runs
 pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")]
 
 
+@pytest.mark.slow
 def test_a_fit_outlives_its_worker_its_driver_and_a_bad_checkpoint(tmp_path):
     sweep, out = fault_case.write(tmp_path, chunk="time.sleep(0.25)"), tmp_path / "out"
     arguments = *TINY, "train.steps=3200", "resources.checkpoint_seconds=0.5"

@@ -165,7 +165,7 @@ def test_random_effects_reads_wide_and_long_tables_alike(tmp_path):
     }
     for name, text in tables.items():
         (tmp_path / f"{name}.csv").write_text(text)
-        data = read_inputs("random-effects", [f"data={tmp_path / name}.csv"])[0].data
+        data = read_inputs("random-effects", [f"data={tmp_path / name}.csv"])[0].data.values
         assert data["Y"].tolist() == [[1.5, 4], [2, 5], [3, 0]]
         assert data["present"].sum(axis=0).tolist() == [3, 2]
     (tmp_path / "gap.csv").write_text("a,b\n1,\n2,3\n")

@@ -32,7 +32,7 @@ def test_stops_span_the_range_hold_the_anchors_and_keep_to_the_budget(ranges, sh
 
 def test_a_large_site_does_not_crowd_out_the_small_ones():
     draws = {"mu": np.zeros(2), "theta": np.arange(2000).reshape(2, 500, 2), "tau": np.ones(2)}
-    columns = picked(draws, plotted_elements({site: x.shape[1:] for site, x in draws.items()}))
+    columns = picked(draws, plotted_elements({site: x.shape[1:] for site, x in draws.items()}, {}))
     assert len(columns) == 30
     assert {"mu", "tau", "theta[0,0]"} < set(columns)
     assert columns["theta[499,1]"].tolist() == [999, 1999]
