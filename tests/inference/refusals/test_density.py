@@ -44,6 +44,14 @@ def test_a_hyperparameter_may_act_only_away_from_the_middle_or_on_a_deterministi
     assert problem.domain.names == ("tilt", "pivot", "unit")
 
 
+def test_a_hyperparameter_may_act_only_on_a_distant_component():
+    def model(centre):
+        parts = dist.Normal(jnp.array([0, centre - 100]), 0.1)
+        sample("x", dist.MixtureSameFamily(dist.Categorical(logits=np.zeros(2)), parts))
+
+    assert problem_of(model, hyperparameters={"centre": RANGE}).domain.names == ("centre",)
+
+
 def flat(name, support=constraints.real):
     return sample(name, dist.ImproperUniform(support, (), ()))
 

@@ -24,6 +24,8 @@ _POINTS = 3  # so that a slope is not 0 by chance
 _DRAWS = 8  # of the discrete latents at each point, so that two sums do not agree by chance
 _JITTER = 0.1  # around a fill, which breaks its symmetry and seldom leaves the support
 _QUANTILES = (0.5, 0.2, 0.8)  # of the ranges. One hyperparameter's median may switch another off.
+# Far from a point, a term may show that is lost in rounding near it, as a mixture's may be.
+_DISTANCES = (0, 3, -3, 30, -30, 1e4, -1e4)
 _SAME = 1e-3  # two orders of summing a density agree to this, even in float32
 
 
@@ -162,11 +164,12 @@ class Probe:
             if axis.name in self._target.temper:
                 continue
             moved = (
-                (psi, np.where(np.arange(len(psi)) == index, value, psi))
+                (vector + distance, psi, np.where(np.arange(len(psi)) == index, value, psi))
+                for distance in _DISTANCES
                 for psi in settings
                 for value in (axis.low, axis.high, *settings[:, index])
             )
-            if all(is_same(self._at(vector, a), self._at(vector, b)) for a, b in moved):
+            if all(is_same(self._at(x, a), self._at(x, b)) for x, a, b in moved):
                 raise InputError(changes_nothing(axis.name))
 
     def check_summing(self) -> None:
