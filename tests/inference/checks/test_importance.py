@@ -58,8 +58,20 @@ def test_a_missed_mode_is_reported_although_the_weights_look_perfect():
 
     fitted = vmp_ray.fit(mirrored, train={"steps": 300})
     assert fitted.sensitivity()["trust"]["verdict"].tolist() == ["good"]
-    with pytest.warns(vmp_ray.TrustWarning, match="another mode"):
+    with pytest.warns(vmp_ray.TrustWarning, match="another mode") as caught:
         fitted.sample(10)
+    assert "symmetry" not in str(caught[0].message)
+
+
+@pytest.mark.fit
+def test_label_switching_is_named():
+    def mixture():
+        means = numpyro.sample("means", dist.Normal(0, 5).expand([2]).to_event(1))
+        parts = dist.MixtureSameFamily(dist.Categorical(logits=np.zeros(2)), dist.Normal(means))
+        numpyro.sample("y", parts, obs=np.r_[np.linspace(-4, -2, 10), np.linspace(1, 3, 10)])
+
+    with pytest.warns(vmp_ray.TrustWarning, match="label switching.*symmetry"):
+        vmp_ray.fit(mixture, train={"steps": 100}, flow={"layers": 1, "width": 4}).sample(10)
 
 
 @pytest.mark.fit

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from vmp_ray.errors import FitError
+from vmp_ray.inference.model.folds import NO_FOLD
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.psi.domain import Domain, Warp
 from vmp_ray.inference.start.gaussian import GaussianFitter
@@ -62,7 +63,7 @@ def follows_psi(fitter: GaussianFitter) -> bool:
 
 def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int) -> Start:
     """The start of a fit at one value."""
-    stages = fitter.fit(psi[None], seed)
+    stages = fitter.in_best_mode(psi, seed).fit(psi[None], seed)
     _require_found(stages.found)
     # Padded to a polynomial's shape, so that a refit reuses the program that a VMP compiled.
     terms = term_counts(len(psi))[-1] if follows_psi(fitter) else 1
@@ -73,7 +74,7 @@ def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
     """The start of a fit over the whole domain."""
     if not follows_psi(fitter):
         return start_at(fitter, domain, domain.median, seed)
-    axes = len(domain.axes)
+    fitter, axes = fitter.in_best_mode(domain.median, seed), len(domain.axes)
     count = _DESIGN_VALUES // fitter.size if fitter.dense else _DIAGONAL_FITS_PER_AXIS * axes
     count = min(count, _FITS_PER_AXIS * min(axes, _MOST_AXES), fitter.affordable_fits)
     is_cheap = fitter.affordable_fits >= _WARP_FITS
@@ -88,6 +89,7 @@ def start_by_fold(
     warp = whole.warp
     if fitter.affordable_fits < _LEAST_FITS * folds:
         return Start(warp, *jax.tree.map(lambda part: np.stack([part] * folds), whole.blocks))
+    fitter = fitter.in_best_mode(np.append(domain.median, NO_FOLD), seed)
     most = _FOLD_FITS_PER_AXIS * len(domain.axes)
     count = fitting(_FOLD_DESIGN_VALUES, folds * fitter.size, _LEAST_FITS, most)
     starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]

@@ -4,6 +4,7 @@ The base draws are fixed, which makes each fit a smooth function of psi. Only th
 gradient are compiled; the rest is NumPy.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,7 +30,11 @@ _DENSE_FIT_STEPS, _DIAGONAL_FIT_STEPS = 20, 100  # what one of those usually tak
 _RECENTRED_FITS = 12  # that the budget must cover, or none is recentred: the fewest in a design
 # Fits share a call only while it stays small and cheap, since finished fits are padded with copies.
 _BATCH_VALUES, _BATCH_STEPS, _MAX_BATCH = 2**14, 1000, 8
+_USUAL_SPREAD = 0.5  # of the origins, in unconstrained units
 _ORIGINS = 8  # tried in turn, each half as far from 0, until the density is finite
+# Of the search for a better mode, whose origins are spread this far, as many as the budget covers.
+_SEARCH_SPREADS, _SEARCH_STEPS = (1.0, 2.0, 5.0) * 4, 100
+_BETTER_NATS = 0.5  # than the usual fit's ELBO: more than equal modes differ by on fixed draws
 _FIRST_SD = 0.05  # narrow, so that the first draws stay where the density is finite
 
 
@@ -67,9 +72,11 @@ class GaussianFitter:
             return target.stage_two(joint[: self._shared_size], joint[self._shared_size :], psi)
 
         is_budgeted |= not self.dense
-        budget = DrawBudget(
-            count_operations(stage_one, size, target.psi_size) if is_budgeted else 1
-        )
+        operations = max(count_operations(stage_one, size, target.psi_size), 1)
+        budget = DrawBudget(operations if is_budgeted else 1)
+        search_cost = _GRADIENT_COST * operations * 2 * self._pairs * _SEARCH_STEPS
+        self._spreads = np.array(_SEARCH_SPREADS[: int(_BUDGET / search_cost)])
+        self._origin: np.ndarray | None = None
         steps = int(_BUDGET / (_GRADIENT_COST * budget.density * 2 * self._pairs))
         self._steps = int(np.clip(steps, *_FIRST_FIT_STEPS))
         self.affordable_fits = steps // (_DENSE_FIT_STEPS if self.dense else _DIAGONAL_FIT_STEPS)
@@ -85,13 +92,39 @@ class GaussianFitter:
 
         self._stage_one, self._stage_two = compiled(stage_one), compiled(stage_two)
 
-    def fit(self, psi: np.ndarray, seed: int, *, spread: float = 0.5) -> GaussianStages:
-        """Fit at each row of psi. The first row starts at random, and the others from its fit."""
+    def in_best_mode(self, psi: np.ndarray, seed: int) -> "GaussianFitter":
+        """A fitter that starts in the best mode that a search at this psi finds."""
+        if not self._spreads.size:
+            return self
+        rng, noise, origins = self._randomness(seed, _USUAL_SPREAD)
+
+        def score(draws: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self._evaluate(self._stage_one, draws, np.tile(psi, (len(draws), 1)))
+
+        _, (usual,) = self._first_fit(score, origins, noise, noise[:, :0])
+        far = self._spreads[:, None] * rng.uniform(-1, 1, (len(self._spreads), self.size))
+        steps = min(self._steps, _SEARCH_STEPS)
+        rivals, elbo = improve(score, self._guesses(far, 0), noise, noise[:, :0], iterations=steps)
+        if not elbo.max() > usual + _BETTER_NATS:
+            return self
+        moved = copy.copy(self)
+        moved._origin = rivals.loc[elbo.argmax()]
+        return moved
+
+    def _randomness(
+        self, seed: int, spread: float
+    ) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
+        """The base draws, and the origins to try in turn."""
         rng = np.random.default_rng(seed)
         noise = _balanced_noise(rng, self._pairs, self.size, whiten=self.dense)
-        shared_noise, local_noise = np.split(noise, [self._shared_size], axis=1)
         origins = rng.uniform(-spread, spread, (_ORIGINS, self.size))
         origins /= 2 ** np.arange(_ORIGINS)[:, None]
+        return rng, noise, origins if self._origin is None else np.vstack([self._origin, origins])
+
+    def fit(self, psi: np.ndarray, seed: int, *, spread: float = _USUAL_SPREAD) -> GaussianStages:
+        """Fit at each row of psi. The first row starts at random, and the others from its fit."""
+        _, noise, origins = self._randomness(seed, spread)
+        shared_noise, local_noise = np.split(noise, [self._shared_size], axis=1)
 
         def stage_one(draws: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return self._evaluate(self._stage_one, draws, psi[index])
@@ -123,18 +156,26 @@ class GaussianFitter:
         )
         return GaussianStages(shared, imputed, local, found & np.isfinite(local_elbo), elbo)
 
-    def _fit_all(
-        self, score: Score, count: int, origins: np.ndarray, noise: np.ndarray, parents: np.ndarray
+    def _guesses(self, origins: np.ndarray, parents: int) -> Gaussians:
+        count, size = origins.shape
+        factor = np.eye(size)[None] if self.dense else np.ones((size, 1, 1))
+        factors = _FIRST_SD * np.repeat(factor[None], count, axis=0)
+        return Gaussians(origins, np.zeros((count, size, parents)), factors)
+
+    def _first_fit(
+        self, score: Score, origins: np.ndarray, noise: np.ndarray, parents: np.ndarray
     ) -> tuple[Gaussians, np.ndarray]:
-        size = noise.shape[1]
-        factor = np.eye(size)[None, None] if self.dense else np.ones((1, size, 1, 1))
         for origin in origins:
-            guess = Gaussians(
-                origin[None], np.zeros((1, size, parents.shape[1])), _FIRST_SD * factor
-            )
+            guess = self._guesses(origin[None], parents.shape[1])
             first, elbo = improve(score, guess, noise, parents, iterations=self._steps)
             if np.isfinite(elbo[0]):
                 break
+        return first, elbo
+
+    def _fit_all(
+        self, score: Score, count: int, origins: np.ndarray, noise: np.ndarray, parents: np.ndarray
+    ) -> tuple[Gaussians, np.ndarray]:
+        first, _ = self._first_fit(score, origins, noise, parents)
         if self._recentres:
             recentre(score, first, noise, parents)
         guesses = first.take(np.zeros(count, int))

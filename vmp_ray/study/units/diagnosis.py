@@ -10,7 +10,7 @@ import numpy as np
 from vmp_ray.inference.analysis import movement
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks import importance
-from vmp_ray.inference.checks.missed_mode import has_missed_mode
+from vmp_ray.inference.checks.missed_mode import missed_mode
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Domain, Point, describe
@@ -28,6 +28,12 @@ UNINFORMATIVE = (
     "the importance check is uninformative, because there are too many latents: it neither "
     "confirms nor refutes the fit. Compare with NUTS"
 )
+_MODE_REMEDIES = {
+    "relabelled": "This is label switching: the same components in another order. Quantities that "
+    "ignore the labels are unaffected. Remove the symmetry by ordering the components",
+    "different": "It holds real mass, so the draws show only part of the posterior. Restrict the "
+    "prior to each mode in turn, and compare their ELBOs",
+}
 _MAX_CORNERS = 16  # those of four hyperparameters
 _SCATTERED = 32  # values of psi spread through the domain, to catch what the axes miss
 _COSTLY_STRIDE = 4  # a costly model is checked at one stop in this many, both ends included
@@ -38,6 +44,8 @@ def remedy(flow: FlowSettings, local: LocalSites, stage: int) -> str:
         return local.remedy
     if flow.family == "structured":
         return "Fits this large are seldom exact, so compare the sites that you need with NUTS"
+    if local.is_smooth:
+        return "Correct the draws with the method auto, or raise train.steps or flow.layers"
     return "Raise train.steps or flow.layers, or use NUTS"
 
 
@@ -66,12 +74,12 @@ def doubts_at(fit: Fitted, domain: Domain, psi: np.ndarray) -> list[str]:
 
 def mode_doubts(fit: Fitted, engine: Engine, centre: Point) -> list[str]:
     fitter = engine.trainer().fitter(fit.evaluator.family.local)
-    if not has_missed_mode(fit, fitter, np.array(centre, dtype=float)):
+    if not (missed := missed_mode(fit, fitter, np.array(centre, dtype=float))):
         return []
     where = describe(engine.problem.domain.values(centre), 4)
     return [
         f"the fit is doubtful everywhere: at {where}, the posterior has another mode that the "
-        "fit misses. Remove the symmetry with a constraint, or compare with NUTS"
+        f"fit misses. {_MODE_REMEDIES[missed]}"
     ]
 
 
