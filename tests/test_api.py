@@ -94,7 +94,7 @@ def test_sensitivity_follows_the_closed_form(smi):
     assert set(tables["trust"]["verdict"]) == {"good"}
 
 
-def test_resampling_corrects_both_stages_of_a_spoilt_fit(smi):
+def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
     evaluator, (weights, start) = smi._vmp
 
     def shifted(block, by):
@@ -111,6 +111,14 @@ def test_resampling_corrects_both_stages_of_a_spoilt_fit(smi):
         errors.append(worst_error(draws, *exact(0, 1)))
     assert errors[0] > 0.3
     assert errors[1] < 0.1
+    for eta in (0, 0.5):
+        draws = spoilt.sample(10_000, eta=eta, bias_scale=1, method="auto")
+        assert worst_error(draws, *exact(eta, 1)) < 0.05
+
+
+def test_auto_leaves_right_draws_alone(smi):
+    bare, auto = (smi.sample(100, eta=0.5, bias_scale=1, method=name) for name in ("vmp", "auto"))
+    np.testing.assert_equal(auto, bare)
 
 
 def test_float64_stays_inside_the_fit(smi):

@@ -16,12 +16,13 @@ from vmp_ray import limits
 from vmp_ray.config.inputs import with_truth
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
-from vmp_ray.errors import InputError, TrustWarning, suggest
+from vmp_ray.errors import InputError, TrustWarning, note, suggest
 from vmp_ray.inference.approximation import resampling
 from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.correction.ladder import corrected
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
-from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.refusals.structure import check_defined
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.store.files import Record
@@ -37,7 +38,7 @@ from vmp_ray.study.units.base import Unit, run_here
 from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request
 
-_METHODS = ("vmp", "vp", "nuts")
+_METHODS = ("auto", "vmp", "vp", "nuts")
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +130,9 @@ class MetaPosterior:
         Args:
             n: The number of draws.
             seed: The same seed gives the same draws.
-            method: "vmp" draws from the fit that you have. "vp" fits a new flow at these values
-                alone, and "nuts" runs NUTS there. Both of those take much longer.
+            method: "vmp" draws from the fit that you have. "auto" corrects those draws as far as
+                they need, by resampling or by MCMC. "vp" fits a new flow at these values alone,
+                and "nuts" runs NUTS there. Both of those take much longer.
             resample: Whether to correct a flow's draws by importance resampling.
             extrapolate: Whether to allow a value outside `ranges`.
             sites: The sites to return. By default, every latent and deterministic site.
@@ -154,8 +156,8 @@ class MetaPosterior:
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
         if method not in _METHODS:
             raise InputError(f"unknown method '{method}'. {suggest(method, _METHODS)}")
-        if resample and method == "nuts":
-            raise InputError("resample corrects a flow's draws, so it does not go with nuts")
+        if resample and method in ("auto", "nuts"):
+            raise InputError(f"resample corrects a flow's draws, so it does not go with {method}")
         problem, doubts = self._plan.problem, []
         listed = [sites] if isinstance(sites, str) else () if sites is None else sites
         picked = known_sites(problem, "sites", listed) or tuple(problem.target.reported)
@@ -165,17 +167,20 @@ class MetaPosterior:
                 f"{n:,} draws have {values:,} values, and the limit is {limits.DRAWN_VALUES:,}"
             )
         # Only the VMP is confined to the range that it was trained on.
-        unconfined = extrapolate or method != "vmp"
+        unconfined = extrapolate or method in ("vp", "nuts")
         vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
         point = tuple(vector.tolist())
         if unconfined and (outside := problem.domain.outside(vector)):
             check_defined(problem.target, vector, x64=problem.x64)
-            doubts += [f"{outside[0]} is outside the trained range"] * (method == "vmp")
+            doubts += [f"{outside[0]} is outside the trained range"] * (method in ("auto", "vmp"))
         if method == "nuts":
             draws, problems = self._nuts(point, int(n), int(seed), picked)
             doubts += [f"NUTS has not converged: {'; '.join(problems)}"] if problems else []
+        elif method == "auto" and self._vmp.evaluator.family.local.is_smooth:
+            draws, problems = self._corrected(vector, int(n), int(seed), picked)
+            doubts += self._mode_doubts + list(problems)
         else:
-            fit = self._vmp if method == "vmp" else self._refit(point)
+            fit = self._refit(point) if method == "vp" else self._vmp
             rng = np.random.default_rng(seed)
             if resample:
                 draws = resampling.resample(fit, vector, int(n), rng, picked)
@@ -287,6 +292,19 @@ class MetaPosterior:
     @cached_property
     def _mode_doubts(self) -> list[str]:
         return diagnosis.mode_doubts(self._vmp, self._engine, self._plan.sensitivity.centre)
+
+    def _corrected(
+        self, psi: np.ndarray, count: int, seed: int, sites: Sequence[str]
+    ) -> tuple[Draws, tuple[str, ...]]:
+        draws, rung, problems = corrected(self._vmp, psi, count, np.random.default_rng(seed), sites)
+        where = describe(self._plan.problem.domain.values(psi), 4)
+        if rung != "flow":
+            note(f"Note: at {where}, the flow's draws are corrected by {rung}.")
+        doubt = (
+            f"the correcting chains have not converged at {where}: {'; '.join(problems)}. "
+            "Reparameterise the model, for example with LocScaleReparam(centered=0), or use NUTS"
+        )
+        return draws, (doubt,) * bool(problems)
 
     def _refit(self, point: Point) -> Fitted:
         return self._engine.fitted(self._record(self._plan.fit(point, 0, self._vp_settings)))

@@ -134,7 +134,7 @@ def test_run_and_study(folder, directory, study, monkeypatch):
         assert set(columns.split()) <= set(study.tables[name].columns), name
 
 
-@pytest.mark.parametrize("method", ["vmp", "vp", "nuts"])
+@pytest.mark.parametrize("method", ["vmp", "vp", "nuts", "auto"])
 def test_sample(study, method):
     options = {"resample": False, "extrapolate": False, "sites": ["phi", "bias"]}
     draws = study.sample(n=1000, seed=0, method=method, eta=0.5, **options)

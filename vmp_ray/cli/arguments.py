@@ -57,7 +57,10 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         "--out", metavar="FILE", help=".csv or .nc (default: CSV on standard output)"
     )
     sample.add_argument(
-        "--method", choices=("vmp", "vp", "nuts"), default="vmp", help="vp and nuts fit on demand"
+        "--method",
+        choices=("auto", "vmp", "vp", "nuts"),
+        default="vmp",
+        help="auto corrects the VMP's draws; vp and nuts fit on demand",
     )
     sample.add_argument(
         "--sites", type=lambda text: text.split(","), metavar="A,B", help="default: every site"

@@ -4,11 +4,12 @@ Other modules measure, and reports show the words.
 """
 
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 Verdict = Literal["good", "doubtful", "uninformative"]
+Rung = Literal["flow", "resampling", "chains"]  # the ways to right draws, the cheapest first
 
 # Importance weights
 MAX_PARETO_K = 0.7  # Vehtari et al. (2024)
@@ -20,6 +21,11 @@ _NOISE_SDS = 3  # that a shift must pass as well, so that chance seldom raises a
 _CLEAR_EFFICIENCY = 0.9  # which more draws hardly ever bring down to doubt
 _LATENTS_THAT_BLUR_WEIGHTS = 50  # errors too small to matter then add up to poor weights
 _SMALL_VARIANCE = 0.05  # of the log weights, for each latent: a shift of about MAX_SHIFT in each
+
+# Correcting draws
+_UNSEEN_SHIFT = 0.04  # sds: about the noise of 4,000 exact draws
+_RESAMPLING_EFFICIENCY = 0.7  # below this, a few thousand weights can hide a heavy tail
+_MAX_MEMORY = 0.1  # a short chain's correlation with its start: the share of the error that is left
 
 # Modes
 MIN_MODE_MASS = 0.05  # relative to the fit's; enough to move the end of a 90% interval
@@ -85,6 +91,19 @@ def is_clearly_good(verdict: Verdict, efficiency: float, impossible: float) -> b
     return verdict == "good" and efficiency > _CLEAR_EFFICIENCY and not impossible
 
 
+def rung_for(pareto_k: float, efficiency: float, shift: float, impossible: float) -> Rung:
+    """From one stage's weights. Where their tail is heavy, the shift is too low an estimate."""
+    if efficiency > _CLEAR_EFFICIENCY and shift < _UNSEEN_SHIFT and not impossible:
+        return "flow"
+    is_sound = pareto_k <= MAX_PARETO_K and efficiency > _RESAMPLING_EFFICIENCY
+    is_sound &= shift < MAX_SHIFT  # a pick among a few proposals keeps about a fifth of it
+    return "resampling" if is_sound and not impossible else "chains"
+
+
+def highest(rungs: Iterable[Rung]) -> Rung:
+    return max(rungs, key=get_args(Rung).index)
+
+
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
     return max(verdicts, key=("good", "uninformative", "doubtful").index)
 
@@ -117,6 +136,12 @@ def short_chain_problems(doubling_shift: float, stuck: float, chains: int) -> li
     if stuck > _MAX_STUCK_SHARE:
         problems.append(f"{stuck:.0%} of the short chains are stuck")
     return problems
+
+
+def memory_problems(correlation: float) -> list[str]:
+    if correlation <= _MAX_MEMORY:
+        return []
+    return [f"the short chains still have a correlation of {correlation:.2f} with their starts"]
 
 
 def diverged_loss(untrained: np.ndarray, latents: int) -> np.ndarray:

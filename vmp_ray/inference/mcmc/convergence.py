@@ -38,16 +38,20 @@ def _normal_scores(chains: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def assess(chains: Sequence[Chain], sites: Sequence[str]) -> Convergence:
-    """Rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021), and the other checks."""
-    values = np.stack([as_matrix(chain.draws, sites) for chain in chains])
-    values = values[..., varies(np.ptp(values, axis=(0, 1)), values, (0, 1))]
+def r_hat_and_ess(values: np.ndarray) -> tuple[float, float]:
+    """The worst rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021), chains first."""
     bulk = _normal_scores(values)
     folded = _normal_scores(np.abs(values - np.median(values, axis=(0, 1))))
     r_hat = float(np.max([split_gelman_rubin(bulk), split_gelman_rubin(folded)]))
     # Antithetic chains can have a negative estimate, which means an ESS above their length.
     sizes, total = effective_sample_size(bulk), values.shape[0] * values.shape[1]
-    ess = float(np.min(np.where(sizes < 0, total, sizes)))
+    return r_hat, float(np.min(np.where(sizes < 0, total, sizes)))
+
+
+@np.errstate(all="ignore")
+def assess(chains: Sequence[Chain], sites: Sequence[str]) -> Convergence:
+    values = np.stack([as_matrix(chain.draws, sites) for chain in chains])
+    r_hat, ess = r_hat_and_ess(values[..., varies(np.ptp(values, axis=(0, 1)), values, (0, 1))])
     divergences = sum(chain.divergences for chain in chains)
     transitions = sum(chain.transitions for chain in chains)
     problems = verdicts.long_chain_problems(r_hat, ess, divergences, transitions)
