@@ -101,7 +101,9 @@ class GaussianFitter:
         def score(draws: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return self._evaluate(self._stage_one, draws, np.tile(psi, (len(draws), 1)))
 
-        _, (usual,) = self._first_fit(score, origins, noise, noise[:, :0])
+        first, (usual,) = self._first_fit(score, origins, noise, noise[:, :0])
+        if np.isfinite(usual):
+            self._require_proper(score, first, noise)  # or the best rival would be the furthest out
         far = self._spreads[:, None] * rng.uniform(-1, 1, (len(self._spreads), self.size))
         steps = min(self._steps, _SEARCH_STEPS)
         rivals, elbo = improve(score, self._guesses(far, 0), noise, noise[:, :0], iterations=steps)
@@ -132,14 +134,7 @@ class GaussianFitter:
         joint, elbo = self._fit_all(stage_one, len(psi), origins, noise, noise[:, :0])
         found = np.isfinite(elbo)
         if found[0]:
-            first = joint.take(np.zeros(1, int))
-            draws = first.draws(noise, noise[:, :0])
-            require_proper(
-                self._target,
-                first,
-                lambda shift: stage_one(draws + shift, np.zeros(1, int))[0].mean(),
-                float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps),
-            )
+            self._require_proper(stage_one, joint.take(np.zeros(1, int)), noise)
         shared, imputed = _split(joint, self._shared_size)
         if not self._local_size:
             return GaussianStages(shared, imputed, imputed, found, elbo)
@@ -155,6 +150,15 @@ class GaussianFitter:
             stage_two, len(psi), origins[:, self._shared_size :], local_noise, parent_noise
         )
         return GaussianStages(shared, imputed, local, found & np.isfinite(local_elbo), elbo)
+
+    def _require_proper(self, score: Score, first: Gaussians, noise: np.ndarray) -> None:
+        draws = first.draws(noise, noise[:, :0])
+        require_proper(
+            self._target,
+            first,
+            lambda shift: score(draws + shift, np.zeros(1, int))[0].mean(),
+            float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps),
+        )
 
     def _guesses(self, origins: np.ndarray, parents: int) -> Gaussians:
         count, size = origins.shape
