@@ -29,6 +29,7 @@ _MAX_MEMORY = 0.1  # a short chain's correlation with its start: the share of th
 
 # Modes
 MIN_MODE_MASS = 0.05  # relative to the fit's; enough to move the end of a 90% interval
+EQUAL_MODE_NATS = 1  # of a mirror image, whose Gaussian fits a little worse than a flow
 
 # Chains
 MAX_R_HAT, MIN_ESS = 1.01, 400  # Vehtari et al. (2021)

@@ -23,6 +23,7 @@ from vmp_ray.inference.local.interface import Given, LocalSites
 from vmp_ray.inference.model.sites import Layout
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, DrawBudget
+from vmp_ray.inference.numerics.operations import count_operations
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.start.design import Start
 from vmp_ray.inference.start.polynomial import basis
@@ -68,6 +69,13 @@ class Family:
     def budget(self) -> DrawBudget:
         is_structured = self.settings.family == "structured"
         return self.local.budget(FLOW_OPERATIONS * self.size * is_structured)
+
+    @cached_property
+    def scoring_operations(self) -> float:
+        """To draw once and score it in stage one. `budget` leaves a small flow's uncounted."""
+        target = self.target
+        sizes = target.shared.size, target.local.size, target.psi_size
+        return FLOW_OPERATIONS * self.size + count_operations(target.stage_one, *sizes)
 
     def initial_weights(self, seed: int) -> Weights:
         return initial_weights(self.weight_shapes, np.random.default_rng(seed))

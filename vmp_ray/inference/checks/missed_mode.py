@@ -9,11 +9,10 @@ from vmp_ray.inference.approximation.evaluator import Fitted, floored
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.start.design import follows_psi
 from vmp_ray.inference.start.gaussian import GaussianFitter
-from vmp_ray.inference.verdicts import MIN_MODE_MASS
+from vmp_ray.inference.verdicts import EQUAL_MODE_NATS, MIN_MODE_MASS
 
 SPREADS = (1.0, 2.0, 5.0, 20.0) * 2  # of the random starts, in unconstrained units
 _DRAWS = 1024  # whose extremes are about 3 sds out
-_AS_GOOD_NATS = 1  # of a mirror image, whose Gaussian fits a little worse than a flow
 
 Missed = Literal["relabelled", "different"]
 
@@ -36,7 +35,7 @@ def missed_mode(fit: Fitted, fitter: GaussianFitter, psi: np.ndarray) -> Missed 
     own = floored(log_weights).mean() - constant
     low, high = shared.min(axis=0), shared.max(axis=0)
     are_relabelled = [
-        abs(rival.elbo[0] - own) < _AS_GOOD_NATS and _has_swapped(rival.shared.loc[0], low, high)
+        abs(rival.elbo[0] - own) < EQUAL_MODE_NATS and _has_swapped(rival.shared.loc[0], low, high)
         for rival in rivals
         if rival.elbo[0] > own + np.log(MIN_MODE_MASS)
         and np.any((rival.shared.loc < low) | (rival.shared.loc > high))

@@ -12,12 +12,11 @@ from vmp_ray.inference import verdicts
 from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted
 from vmp_ray.inference.correction.moves import CHAINS, Moved, Tuning, move_chains
 from vmp_ray.inference.mcmc.convergence import r_hat_and_ess
-from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS
+from vmp_ray.inference.numerics.budget import GRADIENT_COST
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
-from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
+from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 _BUDGET = 60 * ONE_SECOND  # for judging each stage. A first round is always run.
-_GRADIENT_COST = 3  # in evaluations of the density
 _POOL = 4096  # draws, from which the chains' starts are picked by weight
 # States of each chain in a round. R-hat then passes only if they are worth over half their number.
 _TUNING, _KEPT = 24, 96
@@ -35,12 +34,9 @@ class Chains:
         self._family = family = fit.evaluator.family
         self.problems: list[str] = []
         if fit.evaluator not in _COMPILED:
-            sizes = family.target.shared.size, family.target.local.size, len(psi)
             with precision(fit.evaluator.x64):
-                each = FLOW_OPERATIONS * family.size + count_operations(
-                    family.target.stage_one, *sizes
-                )
-            _COMPILED[fit.evaluator] = fast_jit(partial(move_chains, family)), _GRADIENT_COST * each
+                each = family.scoring_operations
+            _COMPILED[fit.evaluator] = fast_jit(partial(move_chains, family)), GRADIENT_COST * each
         self._compiled, self._leap_cost = _COMPILED[fit.evaluator]
 
     def _move(self, tuning: Tuning, moves: int, noise: np.ndarray, *shared: np.ndarray) -> Moved:

@@ -10,6 +10,7 @@ from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
 FLOW_OPERATIONS = 500  # roughly, for each value that passes through a flow
+GRADIENT_COST = 3  # in evaluations of the density
 _COSTLY = ONE_SECOND / 6000  # a density this slow makes the usual 4,096 draws take most of a second
 _COSTLY_ROW = 8
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.numerics.budget import DrawBudget
+from vmp_ray.inference.numerics.budget import GRADIENT_COST, DrawBudget
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
 from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
 from vmp_ray.inference.start.improper import require_proper
@@ -23,7 +23,6 @@ MAX_DENSE_SIZE = 160  # latents; correlations cost the cube of this, so more hav
 _LEAST_DENSE_PAIRS = 32  # of base draws. Correlations also need a quarter more pairs than latents.
 _DIAGONAL_PAIRS = 8
 _BUDGET = 10 * ONE_SECOND  # for a large model's first fit, and again for all its others
-_GRADIENT_COST = 3  # in evaluations of the density
 _FIRST_FIT_STEPS = 30, 400  # the least and the most
 _LATER_FIT_SAVING = 5  # the other fits start from the first, so they get a fifth of its steps
 _DENSE_FIT_STEPS, _DIAGONAL_FIT_STEPS = 20, 100  # what one of those usually takes
@@ -74,10 +73,10 @@ class GaussianFitter:
         is_budgeted |= not self.dense
         operations = max(count_operations(stage_one, size, target.psi_size), 1)
         budget = DrawBudget(operations if is_budgeted else 1)
-        search_cost = _GRADIENT_COST * operations * 2 * self._pairs * _SEARCH_STEPS
+        search_cost = GRADIENT_COST * operations * 2 * self._pairs * _SEARCH_STEPS
         self._spreads = np.array(_SEARCH_SPREADS[: int(_BUDGET / search_cost)])
         self._origin: np.ndarray | None = None
-        steps = int(_BUDGET / (_GRADIENT_COST * budget.density * 2 * self._pairs))
+        steps = int(_BUDGET / (GRADIENT_COST * budget.density * 2 * self._pairs))
         self._steps = int(np.clip(steps, *_FIRST_FIT_STEPS))
         self.affordable_fits = steps // (_DENSE_FIT_STEPS if self.dense else _DIAGONAL_FIT_STEPS)
         self._recentres = not self.dense and steps > _RECENTRED_FITS * RECENTRING_STEPS

@@ -12,9 +12,8 @@ from vmp_ray.inference.analysis.slider_stops import reachable
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks import importance
 from vmp_ray.inference.draws.scalars import picked
-from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
+from vmp_ray.inference.numerics.operations import ONE_SECOND
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.verdicts import worst
 from vmp_ray.store.files import Record
@@ -37,10 +36,7 @@ def _affordable_points(fit: Fitted) -> int:
     family, budget = fit.evaluator.family, fit.evaluator.budget
     target = family.target
     with precision(fit.evaluator.x64):
-        sizes = target.shared.size, target.local.size, target.psi_size
-        each = budget.density or FLOW_OPERATIONS * family.size + count_operations(
-            target.stage_one, *sizes
-        )
+        each = budget.density or family.scoring_operations
     each += _COPY_OPERATIONS * sum(
         math.prod(target.outline[site].shape) for site in target.reported
     )
