@@ -6,6 +6,7 @@ python benchmarks/reading.py [--limits]
 import subprocess
 import sys
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -70,6 +71,21 @@ def at_the_limits(folder: Path) -> Iterator[dict[str, object]]:
     seconds, gigabytes = measured("vmp-ray", path)
     size = limits.PARQUET_BYTES // limits.MB
     yield {"File": path.name, "MB": size, "Seconds": seconds, "GB": gigabytes}
+    yield at_the_workbook_limit(folder)
+
+
+def at_the_workbook_limit(folder: Path) -> dict[str, object]:
+    """Nearly a sheet's most rows, with cells written as briefly as the format allows."""
+    small, path, columns = folder / "header.xlsx", folder / "full sheet.xlsx", 25
+    pd.DataFrame(columns=range(columns)).add_prefix("x").to_excel(small, index=False)
+    row, end = b"<row>" + b"<c><v>1</v></c>" * columns + b"</row>", b"</sheetData>"
+    rows = row * ((limits.TABLE_BYTES - limits.MB // 10) // len(row))
+    with zipfile.ZipFile(small) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(end, rows + end))
+    seconds, gigabytes = measured("vmp-ray", path)
+    size = limits.TABLE_BYTES // limits.MB
+    return {"File": path.name, "MB": size, "Seconds": seconds, "GB": gigabytes}
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from vmp_ray.models.random_effects.groups import read_groups
 from vmp_ray.readers import rows
 from vmp_ray.readers.data import by_name, entries_of
 from vmp_ray.readers.table import Column, Table
+from vmp_ray.readers.text import _blocks
 from vmp_ray.reporting.terminal.preview import preview
 
 CLEAN = "place,n,dose_rate\nZürich,3,0.5\nGenève,1200,-1.234\n"
@@ -217,8 +218,10 @@ def test_rows_are_those_of_pythons_csv_wherever_the_blocks_end(table, block):
     text = "".join(",".join(row) + "\n" for row in table)
     parsed = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True)
     trimmed = ((n, [cell.strip() for cell in row]) for n, row in enumerate(parsed, 1))
-    with patch.multiple(rows, _BLOCK_LETTERS=block, _BATCH_CELLS=block):
-        found = [row for batch in rows.text_batches("a.csv", text, ",") for row in batch.rows()]
+    with patch("vmp_ray.readers.text._BLOCK_BYTES", block):
+        blocks = _blocks(io.BytesIO(text.encode()))
+    with patch.object(rows, "_BATCH_CELLS", block):
+        found = [row for batch in rows.text_batches("a.csv", blocks, ",") for row in batch.rows()]
     assert found == [(n, row) for n, row in trimmed if any(row)]
 
 
@@ -252,7 +255,7 @@ def test_arrows_shortcut_reads_and_refuses_what_the_general_parser_does(cells):
     ],
 )
 def test_a_fault_far_down_a_long_table_is_located(tmp_path, monkeypatch, cell, message):
-    monkeypatch.setattr(rows, "_BLOCK_LETTERS", 1000)
+    monkeypatch.setattr("vmp_ray.readers.text._BLOCK_BYTES", 1000)
     lines = [f"{n},{n}.5" for n in range(5000)]
     lines[4321] = f"1,{cell}"
     with pytest.raises(InputError, match=f"row 4324, column 'y': .*{message}"):

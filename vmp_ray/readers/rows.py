@@ -24,8 +24,7 @@ from vmp_ray.readers.threads import in_threads
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
-# Of one batch. Large enough to hide Python's time, and small beside the file.
-_BLOCK_LETTERS, _BATCH_CELLS = 2**22, 2**18
+_BATCH_CELLS = 2**18  # many enough to hide Python's time, and few beside a large file's
 
 
 class Batch(NamedTuple):
@@ -39,9 +38,8 @@ class Batch(NamedTuple):
     stride: int = 1  # between a row's cells
 
     def rows(self) -> Iterator[Row]:
-        cells = self.cells.combine_chunks()
         for number, start, length in zip(self.numbers, self.starts, self.lengths, strict=True):
-            yield int(number), cells.take(start + self.stride * np.arange(length)).to_pylist()
+            yield int(number), [self.cells[start + self.stride * n].as_py() for n in range(length)]
 
     def column(self, index: int) -> pa.Array:
         """Blank where a row is too short."""
@@ -72,14 +70,16 @@ def _batch(first: int, offsets: np.ndarray, cells: pa.Array) -> Batch:
     return Batch(numbers, pa.chunked_array([cells]), starts, lengths, widths)
 
 
-def _tidy_batch(block: str, delimiter: str) -> Batch | None:
+def _tidy_batch(block: bytes, delimiter: str) -> Batch | None:
     """Quicker, for even rows with no quotes and nothing to trim. It numbers them from 0."""
     if delimiter == " " or not block.isascii():
         return None
-    content = np.frombuffer(block.encode(), np.uint8)
-    if not set(content[content <= ord('"')].tobytes().replace(b"\n", b"")) <= {ord(delimiter)}:
-        return None  # ASCII puts all its white space before the quote
-    names = list(map(str, range(block[: block.find("\n")].count(delimiter) + 1)))
+    content = np.frombuffer(block, np.uint8)
+    last = ord('"')  # ASCII puts all its white space before the quote
+    harmless = (content == code for code in map(ord, ("\n", delimiter)) if code <= last)
+    if np.count_nonzero(content <= last) > sum(map(np.count_nonzero, harmless)):
+        return None
+    names = list(map(str, range(block[: block.find(b"\n")].count(delimiter.encode()) + 1)))
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(content),
@@ -100,11 +100,13 @@ def _tidy_batch(block: str, delimiter: str) -> Batch | None:
         for column in table.columns
     ]
     widths = np.zeros(len(table), np.int32)
-    for index, column in enumerate(columns):
-        widths[pc.binary_length(column).to_numpy() > 0] = index + 1
+    for index in reversed(range(len(columns))):
+        widths = np.maximum(widths, (pc.binary_length(columns[index]).to_numpy() > 0) * (index + 1))
+        if widths.all():
+            break
     kept = np.flatnonzero(widths).astype(np.int32)
-    lengths = np.full_like(kept, len(names))
-    return Batch(kept, pa.chunked_array(columns), kept, lengths, widths[kept], len(table))
+    lengths, widths = np.full_like(kept, len(names)), widths[kept].astype(np.int32)
+    return Batch(kept, pa.chunked_array(columns), kept, lengths, widths, len(table))
 
 
 def _batched(rows: Iterable[list[str]], first: int = 1) -> Iterator[Batch]:
@@ -118,36 +120,25 @@ def _batched(rows: Iterable[list[str]], first: int = 1) -> Iterator[Batch]:
     yield _batch(first, np.array(offsets), pa.array(cells, pa.string()))
 
 
-def _blocks(text: str, start: int = 0) -> Iterator[tuple[int, str]]:
-    """Whole lines, each block with its place in the text."""
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK_LETTERS) + 1 or len(text)
-        yield start, text[start:end]
-        start = end
-
-
-def split(
-    text: str, delimiter: str, *, start: int = 0, strict: bool = False
-) -> Iterator[list[str]]:
-    blocks = (block.removesuffix("\n").split("\n") for _, block in _blocks(text, start))
-    lines = (line + "\n" for block in blocks for line in block)
+def split(texts: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[list[str]]:
+    lines = (line + "\n" for text in texts for line in text.removesuffix("\n").split("\n"))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def text_batches(path: Path, text: str, delimiter: str) -> Iterator[Batch]:
+def text_batches(path: Path, blocks: list[bytes], delimiter: str) -> Iterator[Batch]:
     """Arrow splits the blocks, up to the first whose quotes need a real parser."""
     first = 1
-    tried = in_threads(lambda own: (*own, _tidy_batch(own[1], delimiter)), _blocks(text))
-    for start, block, tidy in tried:
+    for index, tidy in enumerate(in_threads(lambda own: _tidy_batch(own, delimiter), blocks)):
         if tidy:
             yield tidy._replace(numbers=first + tidy.numbers)
             first += tidy.stride
             continue
+        block = blocks[index].decode()
         lines = pc.split_pattern(pa.array([block.removesuffix("\n")]), "\n").flatten()
         rows = pc.split_pattern(lines, delimiter)
         cells = _unquoted(rows.flatten()) if '"' in block else rows.flatten()
         if cells is None or delimiter == " ":
-            yield from _batched(_parsed(path, text, delimiter, start, first), first)
+            yield from _batched(_parsed(path, blocks[index:], delimiter, first), first)
             return
         yield _batch(first, rows.offsets.to_numpy(), cells)
         first += len(rows)
@@ -161,16 +152,17 @@ def _unquoted(cells: pa.Array) -> pa.Array | None:
     return inner if np.all(quotes == 2 * is_wrapped.to_numpy(zero_copy_only=False)) else None
 
 
-def _parsed(path: Path, text: str, delimiter: str, start: int, first: int) -> Iterator[list[str]]:
+def _parsed(path: Path, blocks: list[bytes], delimiter: str, first: int) -> Iterator[list[str]]:
     numbers, problem = itertools.count(first), None
     try:
         deque(
-            zip(split(text, delimiter, start=start, strict=True), numbers, strict=False), maxlen=0
+            zip(split(map(bytes.decode, blocks), delimiter, strict=True), numbers, strict=False),
+            maxlen=0,
         )
     except csv.Error as error:
         problem = InputError(f"{path}, row {next(numbers)}: a quote is misplaced ({error})")
     try:
-        for row in split(text, delimiter, start=start):
+        for row in split(map(bytes.decode, blocks), delimiter):
             # A stray quote is harmless, unless it swallows the rows below it.
             if problem and any("\n" in cell for cell in row):
                 raise problem

@@ -17,7 +17,7 @@ from vmp_ray.readers import numerals
 from vmp_ray.readers.names import simplified, trimmed
 from vmp_ray.readers.rows import Batch, Row, sheets, split, text_batches
 from vmp_ray.readers.table import Table
-from vmp_ray.readers.text import read_text
+from vmp_ray.readers.text import read_blocks
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
@@ -33,28 +33,24 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     names = set(map(simplified, expected))
     if path.suffix.lower() == ".xlsx":
         return _table(path, _best_sheet(path, names), names, "", quoted=False)
-    text = read_text(path, limits.TABLE_BYTES)
-    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
-        text, delimiter = text[declared.end() - 1 :], declared[1]
+    blocks = read_blocks(path, limits.TABLE_BYTES) or [b""]
+    start, last_lines = blocks[0].decode(), b"".join(blocks[-2:]).strip().rsplit(b"\n", 2)[-2:]
+    quoted = all(line.startswith(b'"') for line in last_lines)
+    if declared := re.match(r'"?sep=(.)"?\n', start):  # Excel's own hint
+        blocks[0], delimiter = start[declared.end() - 1 :].encode(), declared[1]
     else:
-        delimiter = _delimiter(path, text, names)
-    batches = text_batches(path, text, delimiter)
-    return _table(path, batches, names, delimiter, quoted=_rows_start_quoted(text))
+        delimiter = _delimiter(path, start, names, quoted=quoted)
+    batches = text_batches(path, blocks, delimiter)
+    return _table(path, batches, names, delimiter, quoted=quoted)
 
 
-def _rows_start_quoted(text: str) -> bool:
-    return all(
-        line.startswith('"') for line in text[-_SAMPLE_LETTERS:].strip().rsplit("\n", 2)[-2:]
-    )
-
-
-def _delimiter(path: Path, text: str, names: set[str]) -> str:
+def _delimiter(path: Path, text: str, names: set[str], *, quoted: bool) -> str:
     """The one that shows most of the names, gives even rows, and then gives most columns."""
-    sample, quoted = text[:_SAMPLE_LETTERS], _rows_start_quoted(text)
+    sample = text[:_SAMPLE_LETTERS]
 
     def fitness(delimiter: str) -> tuple[int, bool, int]:
         try:
-            rows = list(itertools.islice(enumerate(split(sample, delimiter), 1), 2 * _TOP_ROWS))
+            rows = list(itertools.islice(enumerate(split([sample], delimiter), 1), 2 * _TOP_ROWS))
         except csv.Error:
             return -1, False, 0
         filled = [row for row in rows[: -1 if sample != text else None] if _width(row[1])]

@@ -1,9 +1,9 @@
 """Reads a user's text file, in whatever encoding it was saved."""
 
 import codecs
+import io
 from pathlib import Path
-
-import numpy as np
+from typing import BinaryIO
 
 from vmp_ray import limits
 from vmp_ray.errors import InputError, note
@@ -19,29 +19,43 @@ _MARKS = {
 _WINDOWS_1252 = {
     n: bytes([n]).decode("cp1252", "ignore") or chr(0xE000 + n) for n in range(0x80, 0xA0)
 }
+_BLOCK_BYTES = 2**22  # large enough to hide Python's time, and small beside a large file
 
 
 def read_text(path: Path, limit: int) -> str:
     """The file's text, with plain line ends."""
+    return b"".join(read_blocks(path, limit)).decode()
+
+
+def read_blocks(path: Path, limit: int) -> list[bytes]:
+    """The same in UTF-8, as blocks of whole lines. Most large files need no decoding for that."""
     try:
         limits.check_size(path, limit)
-        # NumPy's large pages fill several times faster, but it cannot read a pipe.
-        content = memoryview(
-            np.fromfile(path, np.uint8).data if path.is_file() else path.read_bytes()
-        )
+        with path.open("rb") as file:
+            blocks = _blocks(file)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    text = _decoded(content, path).lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Check its ending, or save it as UTF-8")
-    del content
-    if "\r" not in text:
-        return text
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not all(x.isascii() and b"\0" not in x and b"\x1a" not in x for x in blocks):
+        text = _decoded(b"".join(blocks), path).lstrip("\ufeff").rstrip("\x1a")
+        if "\0" in text:
+            raise InputError(f"{path} is not a text file. Check its ending, or save it as UTF-8")
+        blocks = _blocks(io.BytesIO(text.encode()))
+    return [part for block in blocks for part in _with_plain_ends(block)]
 
 
-def _decoded(content: memoryview, path: Path) -> str:
-    head = bytes(content[:400])
+def _with_plain_ends(block: bytes) -> list[bytes]:
+    if b"\r" not in block:
+        return [block]
+    plain = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return _blocks(io.BytesIO(plain))  # if it had no line feed, it was the whole file
+
+
+def _blocks(file: BinaryIO) -> list[bytes]:
+    return list(iter(lambda: file.read(_BLOCK_BYTES) + file.readline(), b""))
+
+
+def _decoded(content: bytes, path: Path) -> str:
+    head = content[:400]
     encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
     even, odd = (head[start::2].count(0) for start in (0, 1))
     if not encoding and max(even, odd) > len(head) / 4:
@@ -49,7 +63,7 @@ def _decoded(content: memoryview, path: Path) -> str:
     try:
         return str(content, encoding or "utf-8")
     except UnicodeDecodeError as error:
-        line = bytes(content[: error.start]).count(b"\n") + 1
+        line = content[: error.start].count(b"\n") + 1
         if encoding:
             raise InputError(f"{path}, line {line}: this is not valid {encoding.upper()}") from None
     # Numbers are the same in every code page. A name that is misread matches nothing, and says so.
