@@ -1,4 +1,4 @@
-"""Small versions of benchmarks/as_written: each model's density, from its CSV and its sweep."""
+"""Small versions of benchmarks/as_written: each model's density, and a short fit of it."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from numpyro.contrib.funsor import config_enumerate, enum
 from numpyro.infer.util import potential_energy
 
 from as_written import CASES, by_hand, written
+from as_written.against_nuts import measure
 from bound import evaluated, random_point
 from vmp_ray.config.inputs import read_inputs
 
@@ -25,3 +26,13 @@ def test_the_density_is_that_of_plain_numpyro_on_data_prepared_by_hand(name, tmp
         return target.stage_one(shared, local, psi), theirs
 
     np.testing.assert_allclose(*evaluated(both, *random_point(problem)), rtol=1e-6)
+
+
+@pytest.mark.fit
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "local_level")) for name in CASES]
+)
+def test_a_short_fit_from_the_files_agrees_with_plain_nuts(name, tmp_path):
+    found = measure(name, tmp_path, 4000, "train.steps=1000")
+    assert found.error < 0.1 + found.noise
+    assert found.discrete < 0.06
