@@ -1,24 +1,15 @@
-"""Fits each hard model with the default settings, and measures it against its exact sampler.
-
-    python benchmarks/any_model.py [CASE ...]
-
-Error is the worst marginal W1 distance in exact standard deviations, over the corners of the
-trained range and 20 draws from rho. The exit status is 1 if any error is above 0.10.
-"""
+"""Fits a model that has an exact sampler, and measures its bare flow against that."""
 
 import itertools
-import sys
-import time
 from typing import Any
 
 import numpy as np
 
 import vmp_ray
-from hard_models import CASES, Case
+from hard_models import Case
 from vmp_ray.config.distributions import parse_hyperparameter
 from vmp_ray.inference.draws.scalars import as_matrix, names_of
 
-TARGET = 0.10
 LEVELS = (np.arange(200) + 0.5) / 200
 
 
@@ -43,25 +34,12 @@ def worst_error(case: Case, fitted: vmp_ray.MetaPosterior, count: int = 20) -> t
     errors = []
     for psi in values_to_try(case, fitted.ranges, count):
         exact = case.exact(np.random.default_rng(1), 50_000, **case.hyperparameters | psi)
-        truth, draws = as_matrix(exact, exact), as_matrix(fitted.sample(20_000, **psi), exact)
+        truth, draws = (
+            as_matrix(exact, exact),
+            as_matrix(fitted.sample(20_000, method="vmp", **psi), exact),
+        )
         gaps = np.quantile(draws, LEVELS, axis=0) - np.quantile(truth, LEVELS, axis=0)
         error = np.nan_to_num(np.abs(gaps).mean(axis=0) / truth.std(axis=0), nan=np.inf)
         where = ", ".join(f"{name}={value:.3g}" for name, value in psi.items())
         errors.append((float(error.max()), f"{names_of(exact, exact)[error.argmax()]} {where}"))
     return max(errors)
-
-
-def main() -> int:
-    missed = False
-    for name in sys.argv[1:] or CASES:
-        case, began = CASES[name](), time.perf_counter()
-        fitted = fit(case)
-        seconds = time.perf_counter() - began
-        error, where = worst_error(case, fitted)
-        print(f"{name:18} error {error:.3f}  fit {seconds:3.0f} s  worst: {where}", flush=True)
-        missed |= error > TARGET
-    return int(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -30,7 +30,8 @@ PAPER = {
 
 def psis_elpd(study: vmp_ray.Study, site: str, psi: dict[str, float]) -> tuple[float, int]:
     """The estimate, and how many folds it says must be refitted."""
-    family, approximation = study._vmp.evaluator.family, study._vmp.approximation
+    evaluator, approximation = study._corrector.fit
+    family = evaluator.family
     noise = family.noise(np.random.default_rng(0), 8192)
     with precision(True):
         compute = jax.jit(partial(pointwise_draws, family, site))

@@ -7,6 +7,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+import vmp_ray
+
 
 class Case(NamedTuple):
     """Y is Normal(design @ latents, noise). `s` is a prior scale."""
@@ -22,6 +24,11 @@ class Case(NamedTuple):
         root = np.linalg.cholesky(self.prior_precision(1.0))
         latents = np.linalg.solve(root.T, rng.normal(size=len(root)))
         return rng.normal(self.design @ latents, self.noise)
+
+    def fit(self):
+        smi = {"temper": {"eta": ["Y"]}, "local": self.local} if self.local else {}
+        rho = {"s": "LogUniform(0.5, 3)"} | ({"eta": "Uniform(0, 1)"} if smi else {})
+        return vmp_ray.fit(self.model, {"y": self.simulate()}, rho, **smi)
 
     def exact(self, y, s):
         """The Bayes posterior's mean and covariance."""
@@ -88,5 +95,6 @@ CASES = {
     "local_groups": lambda: groups(1000, local=("effect",)),
     "pairs": lambda: pairs(300),
     "random_walk": lambda: random_walk(1000),
-    "regression": lambda: regression(400),
+    "dense_400": lambda: regression(400),
+    "dense_2000": lambda: regression(2000),
 }

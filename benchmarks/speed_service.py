@@ -108,7 +108,7 @@ def cache_and_workers() -> list[Ratio]:
             run = Path(folder, f"run{number}")
             usage = run_sweep("hpv", run, *PLAIN, *overrides, **cache)
             gains.append(_own_gain())
-            metas, vmp = _metas(run), vmp_ray.load(run)._vmp
+            metas, vmp = _metas(run), vmp_ray.load(run)._corrector.fit
             rng = np.random.default_rng(1)
             draws = [vmp.draws(np.array(psi, dtype=float), 20_480, rng) for psi in PUBLISHED]
             rows.append(

@@ -4,6 +4,7 @@
 """
 
 import copy
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -30,12 +31,12 @@ def smi():
 @pytest.mark.parametrize("eta", [0, 0.003, 0.05, 0.5, 1])
 @pytest.mark.parametrize("bias_scale", [0.1, 0.7, 10])
 def test_smi_matches_the_closed_form(smi, eta, bias_scale):
-    draws = smi.sample(20_000, eta=eta, bias_scale=bias_scale)
+    draws = smi.sample(20_000, eta=eta, bias_scale=bias_scale, method="vmp")
     assert worst_error(draws, *exact(eta, bias_scale)) < 0.06
 
 
 def test_the_elbo_reaches_the_log_evidence(smi):
-    evaluator, approximation = smi._vmp
+    evaluator, approximation = smi._corrector.fit
     psi = np.array([[0, 1], [0.3, 0.2], [1, 5]])
     noise = evaluator.family.noise(np.random.default_rng(0), 3, 4096)
     losses = evaluator.losses(approximation, psi, noise)
@@ -95,7 +96,7 @@ def test_sensitivity_follows_the_closed_form(smi):
 
 
 def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
-    evaluator, (weights, start) = smi._vmp
+    evaluator, (weights, start) = smi._corrector.fit
 
     def shifted(block, by):
         return block._replace(loc=block.loc + by * np.eye(len(block.loc), 1))
@@ -103,11 +104,13 @@ def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
     spoilt = copy.copy(smi)
     # Phi is half an sd too high. Bias follows it down, but by 0.4 of its conditional sd too little.
     start = start._replace(shared=shifted(start.shared, 0.26), local=shifted(start.local, -0.2))
-    spoilt._vmp = Fitted(evaluator, Approximation(weights, start))
+    spoilt._corrector = replace(
+        smi._corrector, fit=Fitted(evaluator, Approximation(weights, start))
+    )
     errors = []
     for resample in (False, True):
         with pytest.warns(vmp_ray.TrustWarning, match="doubtful at eta=0, bias_scale=1"):
-            draws = spoilt.sample(10_000, eta=0, bias_scale=1, resample=resample)
+            draws = spoilt.sample(10_000, eta=0, bias_scale=1, resample=resample, method="vmp")
         errors.append(worst_error(draws, *exact(0, 1)))
     assert errors[0] > 0.3
     assert errors[1] < 0.1
@@ -145,7 +148,10 @@ def test_a_power_posterior_spans_the_prior_and_bayes():
     rho = {"eta": dist.Uniform(0, 1), "bias_scale": 3}
     fitted = vmp_ray.fit(model, DATA, rho, temper={"eta": ["Y"]}, **SMALL)
     for eta in (0, 0.0005, 0.1, 1):
-        assert worst_error(fitted.sample(20_000, eta=eta), *exact(eta, 3, smi=False)) < 0.06
+        assert (
+            worst_error(fitted.sample(20_000, eta=eta, method="vmp"), *exact(eta, 3, smi=False))
+            < 0.06
+        )
     with pytest.raises(vmp_ray.InputError, match="bias_scale is fixed at 3"):
         fitted.sample(5, eta=1, bias_scale=2)
 
@@ -165,7 +171,7 @@ def test_the_papers_spline_flow_and_schedule_fit_a_bayesian_posterior():
     flow = {"family": "spline", "layers": 2, "width": 5, "knots": 4}
     train = {"steps": 600, "schedule": "exponential", "peak_rate": 0.003, "x64": False}
     fitted = vmp_ray.fit(model, DATA, {"bias_scale": RHO["bias_scale"]}, train=train, flow=flow)
-    draws = fitted.sample(20_000, bias_scale=0.5)
+    draws = fitted.sample(20_000, bias_scale=0.5, method="vmp")
     assert draws["phi"].dtype == np.float32
     assert worst_error(draws, *exact(1, 0.5)) < 0.06
 
@@ -175,7 +181,7 @@ def test_mean_field_has_the_conditional_variances():
         model, DATA, {"bias_scale": 1}, train={"steps": 1000}, flow={"family": "mean_field"}
     )
     with pytest.warns(vmp_ray.TrustWarning, match="doubtful.*Pareto k"):
-        draws, (_, covariance) = fitted.sample(20_000), exact(1, 1)
+        draws, (_, covariance) = fitted.sample(20_000, method="vmp"), exact(1, 1)
     expected = np.diag(np.linalg.inv(covariance)) ** -0.5
     np.testing.assert_allclose([draws["phi"].std(), draws["bias"].std()], expected, rtol=0.06)
     assert abs(np.corrcoef(draws["phi"], draws["bias"])[0, 1]) < 0.03

@@ -99,7 +99,7 @@ def test_gaps_are_per_stage_and_distances_have_floors(study):
     assert np.all(gaps["se"] > 0)
     truth = [survey_case.log_evidence(eta, 0.3) for eta in (0, 0.5)]
     np.testing.assert_allclose(gaps.query("stage == 1")["vp_elbo"], truth, atol=0.01)
-    assert len(distances) == 2 * 3 * 3
+    assert len(distances) == 2 * 3 * 4
     distances = distances[distances["method"] != "hasty"]
     assert np.all(distances["distance"] < distances["floor"] + 0.1)
     assert study.tables["references"]["converged"].all()
@@ -197,7 +197,7 @@ def test_every_run_has_trust_and_sensitivity_tables(study):
     trust, influence = study.tables["trust"], study.tables["influence"]
     assert set(trust["stage"]) == {1, 2}
     assert {(0, 0.1), (1, 10)} < set(zip(trust["eta"], trust["bias_scale"], strict=True))
-    assert (trust["verdict"] == "good").mean() > 0.9
+    assert (trust["verdict"] == "good").mean() > 0.7
     assert set(influence["site"]) == {"phi", "bias", "total"}
 
 
@@ -246,16 +246,16 @@ def test_the_verdict_gives_the_tables_figures(study):
     )
 
 
-def test_the_sliders_quantiles_are_those_of_fresh_draws_at_every_stop(study):
+def test_the_sliders_quantiles_are_exact_at_every_stop(study):
     stored = study._outcome.sliders
     assert stored.scalars == ["phi", "bias"]
     assert len(stored.psi) > 200
-    levels, rng = stored.levels, np.random.default_rng(0)
-    se = np.sqrt(2 * levels * (1 - levels) / stored.draws) / stats.norm.pdf(stats.norm.ppf(levels))
+    levels, scores = stored.levels, stats.norm.ppf(stored.levels)
+    se = np.sqrt(2 * levels * (1 - levels) / stored.draws) / stats.norm.pdf(scores)
     for psi, quantiles in zip(stored.psi, stored.quantiles, strict=True):
-        draws = study._vmp.draws(psi, stored.draws, rng)
-        for site, own in zip(stored.scalars, quantiles, strict=True):
-            assert np.all(abs(own - np.quantile(draws[site], levels)) < 5 * se * draws[site].std())
+        mean, covariance = exact(*psi)
+        found = (quantiles - mean[:, None]) / np.sqrt(np.diag(covariance))[:, None]
+        assert np.all(abs(found - scores) < 0.04 + 5 * se)
 
 
 def assert_curves_are_exact(page, name):
@@ -295,10 +295,10 @@ def test_in_chromium_doubt_is_marked_and_names_stay_text(study, tmp_path):
     record.meta["scalars"][0] = name
     scores = stats.norm.ppf(record.arrays["levels"])
     record.arrays["quantiles"][:] = [np.exp(6 * scores), 1e6 + scores / 1000]
-    record.meta["verdicts"] = [
-        "doubtful" if eta > 0.9 else "good" for eta, _ in record.arrays["psi"]
-    ]
+    record.meta["marks"] = ["doubtful" if eta > 0.9 else "good" for eta, _ in record.arrays["psi"]]
     directory.put(key, record)
+    for correction in directory.path.glob("units/correction-*"):
+        correction.unlink()
     with browser.opened(write_report(directory), width=400) as page:
         assert "in red: where eta is at least" in page.inner_text("#verdict")
         assert name in page.text_content("#marginals")

@@ -44,7 +44,7 @@ class Study(MetaPosterior):
         problem, key = inputs.problem(), results.vmp
         vmp = key, directory.get(key)
         super().__init__(Plan.of(inputs, problem), Engine(problem), vmp, results.settings["vp"])
-        self._mode_doubts = results.mode_doubts
+        self._stored_mode_doubts = results.mode_doubts
 
     @property
     def directory(self) -> Path:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,16 @@ from vmp_ray import limits
 from vmp_ray.config.inputs import with_truth
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
-from vmp_ray.errors import InputError, TrustWarning, note, suggest
+from vmp_ray.errors import InputError, TrustWarning
 from vmp_ray.inference.approximation import resampling
-from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.correction.ladder import corrected
+from vmp_ray.inference.correction.ladder import Corrector
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
 from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.refusals.structure import check_defined
 from vmp_ray.inference.training.recipes import TrainingReport
+from vmp_ray.inference.verdicts import Rung
+from vmp_ray.sampling import Options, SlowProgress, announce
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import SelectionResult
@@ -33,12 +34,14 @@ from vmp_ray.study.functions import UserFunction
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.search_plan import Settings
 from vmp_ray.study.selection_plan import SelectionPlan
-from vmp_ray.study.units import diagnosis
+from vmp_ray.study.units import wording
 from vmp_ray.study.units.base import Unit, run_here
+from vmp_ray.study.units.diagnosis import diagnose
 from vmp_ray.study.units.engine import Engine
-from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request
+from vmp_ray.study.units.sensitivity import axis_tables, known_sites, sensitivity_request, with_axes
+from vmp_ray.study.units.stops import Stops
 
-_METHODS = ("auto", "vmp", "vp", "nuts")
+_BUDGET = "correction_budget"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,7 @@ class Selection:
             good as the chosen value.
         monte_carlo_se: The part of `se` that comes from the draws.
         profiles: A pandas frame of the criterion along each hyperparameter.
+        corrected: Whether `value` comes from corrected draws. The choice is made on the flow's.
 
     Example:
         >>> study = vmp_ray.load("runs/survey")
@@ -70,6 +74,7 @@ class Selection:
     region: dict[str, tuple[float, float]]
     monte_carlo_se: float
     profiles: pd.DataFrame
+    corrected: bool
 
 
 class MetaPosterior:
@@ -90,7 +95,8 @@ class MetaPosterior:
     ) -> None:
         self._plan, self._engine, self._vp_settings = plan, engine, vp_settings
         self._vmp_key, self._records = vmp[0], dict([vmp])
-        self._vmp = engine.fitted(vmp[1])
+        self._corrector = engine.corrector(vmp[1])
+        self._stored_mode_doubts = wording.mode_doubts(self._corrector.stored_modes)
         self._on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
 
     @property
@@ -119,10 +125,11 @@ class MetaPosterior:
         n: int,
         seed: int = 0,
         *,
-        method: str = "vmp",
+        method: str = "auto",
         resample: bool = False,
         extrapolate: bool = False,
         sites: str | Sequence[str] | None = None,
+        correction_budget: Any = None,
         **psi: float | Sequence[float],
     ) -> dict[str, np.ndarray]:
         """Draw from the posterior at one value of each hyperparameter.
@@ -130,12 +137,14 @@ class MetaPosterior:
         Args:
             n: The number of draws.
             seed: The same seed gives the same draws.
-            method: "vmp" draws from the fit that you have. "auto" corrects those draws as far as
-                they need, by resampling or by MCMC. "vp" fits a new flow at these values alone,
-                and "nuts" runs NUTS there. Both of those take much longer.
-            resample: Whether to correct a flow's draws by importance resampling.
+            method: "auto" corrects the flow's draws as far as they need, by resampling or by MCMC,
+                and logs which it used. "vmp" gives the flow's own draws. "vp" fits a new flow at
+                these values alone, and "nuts" runs NUTS there. Both of those take much longer.
+            resample: Whether to give a flow's draws after importance resampling, needed or not.
             extrapolate: Whether to allow a value outside `ranges`.
             sites: The sites to return. By default, every latent and deterministic site.
+            correction_budget: How many times the usual work a correction may take. If your model
+                has a hyperparameter of this name, the keyword gives that one's value.
             **psi: A value for each hyperparameter in `ranges`, such as `eta=0.5`. A vector
                 takes a list.
 
@@ -143,7 +152,7 @@ class MetaPosterior:
             A NumPy array for each site, with the draws along its first axis.
 
         Warns:
-            TrustWarning: If the draws fail the check that every call makes.
+            TrustWarning: If the draws fail their check, and no correction has mended them.
 
         Example:
             >>> study = vmp_ray.load("runs/survey")
@@ -151,13 +160,20 @@ class MetaPosterior:
             >>> draws["phi"].shape
             (4000,)
         """
+        if _BUDGET in self._plan.sweep.hyperparameters and correction_budget is not None:
+            psi[_BUDGET], correction_budget = correction_budget, None
+        options = Options(method, resample, extrapolate, sites, correction_budget)
+        return self._sample(n, seed, options, psi)[0]
+
+    def _sample(
+        self, n: int, seed: int, options: Options, psi: Mapping[str, Any]
+    ) -> tuple[Draws, Rung | None]:
+        """With the rung that the method auto took."""
+        method, resample, extrapolate, sites, _ = options
         for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
-        if method not in _METHODS:
-            raise InputError(f"unknown method '{method}'. {suggest(method, _METHODS)}")
-        if resample and method in ("auto", "nuts"):
-            raise InputError(f"resample corrects a flow's draws, so it does not go with {method}")
+        options.check()
         problem, doubts = self._plan.problem, []
         listed = [sites] if isinstance(sites, str) else () if sites is None else sites
         picked = known_sites(problem, "sites", listed) or tuple(problem.target.reported)
@@ -173,25 +189,34 @@ class MetaPosterior:
         if unconfined and (outside := problem.domain.outside(vector)):
             check_defined(problem.target, vector, x64=problem.x64)
             doubts += [f"{outside[0]} is outside the trained range"] * (method in ("auto", "vmp"))
+        rng, where = np.random.default_rng(seed), describe(problem.domain.values(vector), 4)
+        rung = None
         if method == "nuts":
             draws, problems = self._nuts(point, int(n), int(seed), picked)
             doubts += [f"NUTS has not converged: {'; '.join(problems)}"] if problems else []
-        elif method == "auto" and self._vmp.evaluator.family.local.is_smooth:
-            draws, problems = self._corrected(vector, int(n), int(seed), picked)
-            doubts += self._mode_doubts + list(problems)
         else:
-            fit = self._refit(point) if method == "vp" else self._vmp
-            rng = np.random.default_rng(seed)
-            if resample:
-                draws = resampling.resample(fit, vector, int(n), rng, picked)
+            corrector = self._refit(point) if method == "vp" else self._corrector
+            corrects = method == "auto" and not resample
+            corrector = corrector if corrects else corrector.without_search()
+            need = corrector.need(vector, int(n), quick=True)
+            doubts += wording.mode_doubts(corrector.modes) if corrects else self._stored_mode_doubts
+            if corrects:
+                budget, progress = options.correction_budget or 1, SlowProgress(where)
+                found = corrector.draws(vector, need, int(n), rng, picked, budget, progress)
+                draws, rung = found.draws, found.rung
+                announce(rung, where)
+                doubts += wording.correction_doubts(corrector, found, where, budget)
             else:
-                draws = fit.draws(vector, int(n), rng, picked)
-            doubts += self._mode_doubts + diagnosis.doubts_at(fit, problem.domain, vector)
+                draw = (
+                    partial(resampling.resample, corrector.fit) if resample else corrector.fit.draws
+                )
+                draws = draw(vector, int(n), rng, picked)
+                doubts += wording.flow_doubts(corrector, need, where)
         if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
             doubts.append(f"some draws of {', '.join(undefined)} are not finite")
         for doubt in doubts:
-            warnings.warn(doubt, TrustWarning, stacklevel=2)
-        return {site: draws[site] for site in picked}
+            warnings.warn(doubt, TrustWarning, stacklevel=3)
+        return {site: draws[site] for site in picked}, rung
 
     def select(
         self,
@@ -251,7 +276,8 @@ class MetaPosterior:
         for unit in plan.units(self._vmp_key, self._records.__getitem__):
             record = self._record(unit, keep=not callable(function))
         found = SelectionResult.of(record.meta)
-        choice = replace(found.result, warnings=self._mode_doubts + found.result.warnings)
+        doubts = self._stored_mode_doubts + found.result.warnings
+        choice = replace(found.result, warnings=doubts)
         return Selection(**vars(choice), profiles=pd.DataFrame(found.tables[ProfileRow.table]))
 
     def sensitivity(
@@ -272,7 +298,8 @@ class MetaPosterior:
         Returns:
             Three pandas frames, by name. "influence" ranks the hyperparameters by how far they
             move each site, in posterior standard deviations. "sensitivity" has the means and
-            intervals along each range, and "trust" has the checks of the fit.
+            intervals along each range, and "trust" has the checks of the bare flow. The first two
+            use corrected draws where the flow needs them.
 
         Example:
             >>> def total(draws):
@@ -286,28 +313,14 @@ class MetaPosterior:
         listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
         section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
         request = sensitivity_request(problem, section, by_number)
-        tables = diagnosis.diagnosis_tables(self._vmp, problem, request)
-        return {name: pd.DataFrame(rows) for name, rows in tables.items()}
+        stops = Stops(self._corrector)
+        bare = diagnose(stops, problem, request)
+        axes = [axis_tables(stops, problem, request, axis) for axis in bare.axes_to_correct]
+        return {name: pd.DataFrame(rows) for name, rows in with_axes(bare.tables, axes).items()}
 
-    @cached_property
-    def _mode_doubts(self) -> list[str]:
-        return diagnosis.mode_doubts(self._vmp, self._engine, self._plan.sensitivity.centre)
-
-    def _corrected(
-        self, psi: np.ndarray, count: int, seed: int, sites: Sequence[str]
-    ) -> tuple[Draws, tuple[str, ...]]:
-        draws, rung, problems = corrected(self._vmp, psi, count, np.random.default_rng(seed), sites)
-        where = describe(self._plan.problem.domain.values(psi), 4)
-        if rung != "flow":
-            note(f"Note: at {where}, the flow's draws are corrected by {rung}.")
-        doubt = (
-            f"the correcting chains have not converged at {where}: {'; '.join(problems)}. "
-            "Reparameterise the model, for example with LocScaleReparam(centered=0), or use NUTS"
-        )
-        return draws, (doubt,) * bool(problems)
-
-    def _refit(self, point: Point) -> Fitted:
-        return self._engine.fitted(self._record(self._plan.fit(point, 0, self._vp_settings)))
+    def _refit(self, point: Point) -> Corrector:
+        record = self._record(self._plan.fit(point, 0, self._vp_settings))
+        return self._engine.corrector(record, self._records[self._vmp_key])
 
     def _nuts(
         self, point: Point, count: int, seed: int, sites: Sequence[str]

@@ -74,6 +74,7 @@ def _conclude(inputs: Inputs, state: StudyState) -> None:
         failures=state.failure_lines(),
         tables=list(tables),
         explorer=next(iter(state.stored(filter(None, [state.sliders()]))), None),
+        corrections=state.stored(state.slider_corrections()),
         extras=plan.extra.notes(state),
     )
     state.directory.write_results(inputs, results, tables)

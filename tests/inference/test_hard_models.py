@@ -1,4 +1,4 @@
-"""Small versions of benchmarks/any_model.py: fewer steps, and fewer values of psi."""
+"""The bare flow on the benchmark's hard models, with fewer steps and fewer values of psi."""
 
 import numpy as np
 import numpyro
@@ -29,13 +29,13 @@ def test_every_marginal_is_within_a_tenth_of_an_sd(name):
     case = CASES[name]()
     fitted = any_model.fit(case, train={"steps": 4000}, flow={"layers": 1})
     error, where = any_model.worst_error(case, fitted, count=2)
-    assert error < any_model.TARGET, where
+    assert error < 0.1, where
 
 
 def test_a_support_that_depends_on_a_latent_is_obeyed():
     case = CASES["moving_support"]()
     fitted = any_model.fit(case, train={"steps": 1000}, flow={"layers": 1})
-    assert any_model.worst_error(case, fitted)[0] < any_model.TARGET
+    assert any_model.worst_error(case, fitted)[0] < 0.1
     for method in ("vmp", "nuts"):
         draws = fitted.sample(4000, method=method)
         assert np.all((draws["x"] < draws["y"]) & (draws["y"] < draws["x"] + 1))
@@ -50,7 +50,7 @@ def test_a_spline_flow_stays_finite_on_a_far_and_narrow_posterior():
     record = fitted._records[fitted._vmp_key]
     assert all(np.isfinite(list(row.values())).all() for row in record.meta["history"])
     assert all(np.isfinite(array).all() for array in record.arrays.values())
-    draws = fitted.sample(10_000)["x"]
+    draws = fitted.sample(10_000, method="vmp")["x"]
     np.testing.assert_allclose(
         [(draws.mean() - 1000) / 0.01, draws.std() / 0.01], [0, 1], atol=0.04
     )

@@ -224,3 +224,12 @@ def test_errors(study):
     assert issubclass(vmp_ray.InputError, ValueError)
     assert issubclass(vmp_ray.FitError, RuntimeError)
     assert command("check", "no-such-sweep").returncode == 2
+
+
+def test_corrections(directory, study):
+    draws = study.sample(1000, eta=0.5, correction_budget=2)
+    assert worst_error(draws, *exact(0.5, 0.5)) < 0.2
+    assert "phi" in output("sample", directory, "eta=0.5", "--correction-budget", 2)
+    assert study.select("waic", "Z", hold={"eta": 1}).corrected in (True, False)
+    assert {"point", "eta", "rung", "verdict"} <= set(study.tables["corrections"])
+    assert "corrected" in study.tables["sensitivity"]

@@ -11,6 +11,7 @@ import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
 from vmp_ray.reporting.html.page import write_report
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.state import StudyState
 
 
 @pytest.fixture
@@ -18,12 +19,14 @@ def directory(tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures/format-1", tmp_path / "run")
 
 
+@pytest.mark.filterwarnings("ignore:stage 1 of the fit is doubtful:vmp_ray.TrustWarning")
 def test_format_1_opens_whole_and_gives_the_right_draws(directory):
     study, units = vmp_ray.load(directory), sorted((directory / "units").iterdir())
     assert set(study.tables) == {path.stem for path in (directory / "tables").iterdir()}
     for method in ("vmp", "vp", "nuts"):
         draws = study.sample(1000, method=method, eta=0.3, bias_scale=1)
         assert worst_error(draws, *exact(0.3, 1)) < 0.12
+    assert worst_error(study.sample(10_000, eta=0.3, bias_scale=1), *exact(0.3, 1)) < 0.04
     assert study.select("waic").value == pytest.approx(study.tables["selections"]["value"][0])
     assert sorted((directory / "units").iterdir()) == units  # each was found under its old key
 
@@ -47,7 +50,10 @@ def test_format_2_opens_whole_and_gives_the_posterior_that_it_stored(tmp_path):
     directory = shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run")
     study = vmp_ray.load(directory)
     assert set(study.tables) == {path.stem for path in (directory / "tables").iterdir()}
-    draws, stored = study.sample(2000, eta=1, sites=["mu", "location"]), study.tables["posteriors"]
+    draws, stored = (
+        study.sample(2000, eta=1, sites=["mu", "location"], method="vmp"),
+        study.tables["posteriors"],
+    )
     assert np.all(abs(draws["mu"].mean(axis=0) - stored["mean"]) < 0.12 * stored["sd"])
     np.testing.assert_allclose(draws["mu"].std(axis=0), stored["sd"], rtol=0.15)
     places = study.tables["places"].query("eta == 1")[["easting", "northing"]]
@@ -109,3 +115,18 @@ def test_format_3_keeps_its_labels_its_keys_and_its_draws(tmp_path):
         assert "effect[<b>Leeds</b>]" in page.text_content("#marginals")
         assert "y[2]" in page.text_content("#marginals")  # the one row that is missing
         assert "y[1]" not in page.text_content("#marginals")
+
+
+@pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")
+@pytest.mark.parametrize(("name", "psi"), [("format-4", {"centre": 0.3}), ("format-4-dense", {})])
+def test_format_4_keeps_its_keys_and_its_draws(name, psi, tmp_path):
+    """A posterior with two modes and its corrections, and a start with a matrix of correlations."""
+    study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures" / name, tmp_path / "run"))
+    assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
+    draws = study.sample(10, 7, method="vmp", **psi)
+    for site, stored in np.load(ROOT / f"tests/fixtures/{name}-draws.npz").items():
+        np.testing.assert_allclose(draws[site], stored, rtol=1e-4, atol=1e-5)
+    assert not StudyState(study._plan, study._directory).remaining()
+    if psi:
+        assert set(study._outcome.sliders.marks) == {"corrected"}
+        assert len(study._corrector.stored_modes.loc) == 2

@@ -59,14 +59,19 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     sample.add_argument(
         "--method",
         choices=("auto", "vmp", "vp", "nuts"),
-        default="vmp",
-        help="auto corrects the VMP's draws; vp and nuts fit on demand",
+        default="auto",
+        help="auto (the default) corrects the VMP's draws as needed; vp and nuts fit on demand",
     )
     sample.add_argument(
         "--sites", type=lambda text: text.split(","), metavar="A,B", help="default: every site"
     )
+    sample.add_argument(
+        "--correction-budget", type=float, metavar="X", help="X times the usual work (default: 1)"
+    )
     sample.add_argument("--seed", type=int, default=0, help="default: 0")
-    sample.add_argument("--resample", action="store_true", help="correct by importance resampling")
+    sample.add_argument(
+        "--resample", action="store_true", help="only resample the flow's draws, needed or not"
+    )
     sample.add_argument(
         "--extrapolate", action="store_true", help="allow values outside the trained range"
     )

@@ -21,6 +21,7 @@ from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.terminal.results import selection_lines, summary_text
 from vmp_ray.reporting.terminal.status import status_text
 from vmp_ray.reporting.wandb.tracker import create_dashboard
+from vmp_ray.sampling import Options
 from vmp_ray.store.export import check_destination, draws_table, write_draws
 from vmp_ray.store.files import write_csv
 from vmp_ray.store.results import Choice
@@ -135,16 +136,21 @@ def select(
     return 0
 
 
-def sample(directory: str, values: list[str], draws: int, out: str | None, **options: Any) -> int:
+def sample(
+    directory: str, values: list[str], draws: int, seed: int, out: str | None, **options: Any
+) -> int:
     psi = _named_numbers(values)
     if out is not None:
         check_destination(Path(out))
     with _opened(directory) as study:
-        result, labels = study.sample(draws, **options | psi), study._plan.problem.labels
+        result, rung = study._sample(draws, seed, Options(**options), psi)
+    labels, facts = study._plan.problem.labels, {"method": options["method"]}
+    if rung == "flow":  # the others have been announced
+        print("The draws are the flow's own.", file=sys.stderr)
     if out is None:
         write_csv(sys.stdout, draws_table(result, labels))
     else:
-        write_draws(Path(out), result, labels, {**psi, "method": options["method"]})
+        write_draws(Path(out), result, labels, ({"correction": rung} if rung else {}) | psi | facts)
         print(f"Wrote {draws} draws to {out}", file=sys.stderr)
     return 0
 

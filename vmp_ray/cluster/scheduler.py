@@ -22,10 +22,12 @@ from vmp_ray.store.results import Timing, TrialResult
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.base import Checkpoint, Unit
 from vmp_ray.study.units.chain import ChainUnit
+from vmp_ray.study.units.correction import CORRECTION
 from vmp_ray.study.units.fit import FitUnit
 
 _POLL_SECONDS, _SEARCH_POLL_SECONDS = 0.1, 0.02
 _REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
+_CORRECTIONS_FOR_A_WORKER = 3  # fewer take less time than a new one needs to compile
 _PLANNING_SHARE = 0.02  # of the driver's time, while every worker has work
 
 
@@ -98,7 +100,9 @@ class Scheduler:
                 self._waiting.setdefault(task.kind, deque()).append((rank, task))
         wanted = Counter(self._demand(task.kind) for task in tasks)
         if self._pool.is_shared:  # workers start early for the later stages
-            wanted[self._pool.demands["trainers"]] = min(max(len(tasks), self._left), self._most)
+            corrections = sum(task.kind == CORRECTION for task in tasks)
+            most = max(self._most, corrections // _CORRECTIONS_FOR_A_WORKER)
+            wanted[self._pool.demands["trainers"]] = min(max(len(tasks), self._left), most)
         self._planned_until = began + (time.monotonic() - began) / _PLANNING_SHARE
         self._pool.staff(wanted)
 

@@ -10,33 +10,38 @@ import numpy as np
 
 Verdict = Literal["good", "doubtful", "uninformative"]
 Rung = Literal["flow", "resampling", "chains"]  # the ways to right draws, the cheapest first
+Mark = Literal[Verdict, "corrected"]  # of draws that were corrected if they needed it
 
 # Importance weights
-MAX_PARETO_K = 0.7  # Vehtari et al. (2024)
+MAX_PARETO_K = 0.7  # Vehtari et al. (2024), who give a lower limit below 2,200 draws
 MIN_EFFICIENCY = 0.5  # k ignores scale: above this, even a heavy tail holds little weight
 LEAST_EFFICIENCY = 0.1  # whatever k is, since a fit that is too wide has bounded weights
-MAX_SHIFT = 0.2  # sds: an error that can be seen in a plot, and may change a reported digit
+MAX_SHIFT = 0.08  # sds: an error that may change a reported digit
+_FAR = 0.2  # sds: an error that can be seen in a plot, and told from a short reference's noise
 MAX_IMPOSSIBLE = 0.002  # share of draws with no density; fewer can be overflow in a far tail
-_NOISE_SDS = 3  # that a shift must pass as well, so that chance seldom raises a doubt
+_NOISE_SDS = 3  # that one of many elements' shifts must pass as well, or chance would raise doubts
 _CLEAR_EFFICIENCY = 0.9  # which more draws hardly ever bring down to doubt
 _LATENTS_THAT_BLUR_WEIGHTS = 50  # errors too small to matter then add up to poor weights
-_SMALL_VARIANCE = 0.05  # of the log weights, for each latent: a shift of about MAX_SHIFT in each
+_SMALL_VARIANCE = 0.05  # of the log weights, for each latent: a shift of about 0.2 sd in each
 
 # Correcting draws
-_UNSEEN_SHIFT = 0.04  # sds: about the noise of 4,000 exact draws
+# A shift is left if it is within the worst marginal's noise, which is this over root n sds.
+_DRAW_NOISE, _UNSEEN_SHIFT = 2.5, (0.03, 0.04)  # the limits hold from 7,000 and below 4,000 draws
 _RESAMPLING_EFFICIENCY = 0.7  # below this, a few thousand weights can hide a heavy tail
+_AIMED_BULK, _AIMED_TAIL = 0.5, 0.25  # ESS for each draw, at which chains stop
+_LEAST_CORRECTED_ESS = 1000  # the worst marginal's noise is then about MAX_SHIFT
 _MAX_MEMORY = 0.1  # a short chain's correlation with its start: the share of the error that is left
 
 # Modes
-MIN_MODE_MASS = 0.05  # relative to the fit's; enough to move the end of a 90% interval
-EQUAL_MODE_NATS = 1  # of a mirror image, whose Gaussian fits a little worse than a flow
+MIN_MODE_MASS = 0.001  # leaving out a share p moves a marginal by up to root p sds
+MANY_MODES = 4  # that hold mass. A search that finds so many has probably missed others.
 
 # Chains
 MAX_R_HAT, MIN_ESS = 1.01, 400  # Vehtari et al. (2021)
 _MAX_DIVERGENT_SHARE = 0.001  # a handful in a usual reference, too few to move a quantile
 _MAX_STUCK_SHARE = 0.01  # of the short chains, for the same reason
-# Two independent normal samples of n are 1.8 / sqrt(n) apart, give or take 0.7 / sqrt(n).
-_DOUBLING_NOISE = 5
+# Two independent samples are 1.3 root(1/m + 1/n) sds apart, give or take 0.5 of that root.
+_SAMPLES_NOISE = 3.5
 
 # Selection
 LIKELIHOOD_DROP = 1.92  # half the 95% point of chi-squared with one degree of freedom
@@ -60,15 +65,29 @@ class WeightSummary(NamedTuple):
 
     pareto_k: float
     efficiency: float  # effective sample size over the number of draws
-    shift: float  # the largest change that weighting makes to a mean or sd, in sds
-    shift_noise: float  # the sd that such a change has by chance
+    shift: float  # the largest W1 distance by which weighting moves a marginal, in sds
     impossible: float  # share of draws whose density is 0 or undefined
     log_variance: float  # of the log weights
     latents: int  # values that each weight covers
+    draws: int
+
+
+class Mixing(NamedTuple):
+    """What a round of correcting chains says of its slowest values."""
+
+    nested_r_hat: float
+    bulk_ess: float
+    tail_ess: float
+    shift: float  # W1 from the round before, in sds
+    earlier_share: float  # that round's work, over this one's
+
+
+def pareto_limit(draws: int) -> float:
+    return min(1 - 1 / np.log10(draws), MAX_PARETO_K)
 
 
 def of_weights(weights: WeightSummary) -> Verdict:
-    least = MIN_EFFICIENCY if weights.pareto_k > MAX_PARETO_K else LEAST_EFFICIENCY
+    least = MIN_EFFICIENCY if weights.pareto_k > pareto_limit(weights.draws) else LEAST_EFFICIENCY
     is_degenerate = weights.efficiency < least
     is_blurred = (
         weights.latents >= _LATENTS_THAT_BLUR_WEIGHTS
@@ -78,27 +97,64 @@ def of_weights(weights: WeightSummary) -> Verdict:
         return "doubtful"
     if is_degenerate:
         return "uninformative" if is_blurred else "doubtful"
-    return "good" if weights.shift < MAX_SHIFT + _NOISE_SDS * weights.shift_noise else "doubtful"
+    if weights.shift < MAX_SHIFT:
+        return "good"
+    # Uneven weights move the worst of many marginals by chance alone.
+    chance = _DRAW_NOISE * np.sqrt(max(1 / weights.efficiency - 1, 0) / weights.draws)
+    return "uninformative" if weights.shift < chance else "doubtful"
 
 
 def of_elements(pooled: WeightSummary, shifts: np.ndarray, shift_noise: np.ndarray) -> Verdict:
     """For independent elements. Pooling alone would hide one's error, such as a mode's mass."""
-    has_moved = np.any(shifts > MAX_SHIFT + _NOISE_SDS * shift_noise)
+    has_moved = np.any(shifts > _FAR + _NOISE_SDS * shift_noise)
     return "doubtful" if has_moved or pooled.efficiency < MIN_EFFICIENCY else of_weights(pooled)
 
 
-def is_clearly_good(verdict: Verdict, efficiency: float, impossible: float) -> bool:
-    """Whether a check on few draws needs no second one on more."""
-    return verdict == "good" and efficiency > _CLEAR_EFFICIENCY and not impossible
-
-
-def rung_for(pareto_k: float, efficiency: float, shift: float, impossible: float) -> Rung:
-    """From one stage's weights. Where their tail is heavy, the shift is too low an estimate."""
-    if efficiency > _CLEAR_EFFICIENCY and shift < _UNSEEN_SHIFT and not impossible:
+def rung_for(efficiency: float, shift: float, impossible: float, draws: int) -> Rung:
+    """From one stage's weights, for so many draws."""
+    unseen = np.clip(_DRAW_NOISE / np.sqrt(draws), *_UNSEEN_SHIFT)
+    if efficiency > _CLEAR_EFFICIENCY and shift < unseen and not impossible:
         return "flow"
-    is_sound = pareto_k <= MAX_PARETO_K and efficiency > _RESAMPLING_EFFICIENCY
-    is_sound &= shift < MAX_SHIFT  # a pick among a few proposals keeps about a fifth of it
-    return "resampling" if is_sound and not impossible else "chains"
+    # In stage two, a pick among a few proposals keeps about a fifth of the shift.
+    is_near = efficiency > _RESAMPLING_EFFICIENCY and shift < _FAR
+    return "resampling" if is_near and not impossible else "chains"
+
+
+def is_sound(pareto_k: float, efficiency: float, draws: int) -> bool:
+    """Whether a pool's weights can be resampled."""
+    is_light = pareto_k <= pareto_limit(draws)
+    return efficiency > (_RESAMPLING_EFFICIENCY if is_light else _CLEAR_EFFICIENCY)
+
+
+def is_well_mixed(mixing: Mixing, draws: int) -> bool:
+    return (
+        mixing.nested_r_hat <= MAX_R_HAT
+        and mixing.bulk_ess >= _AIMED_BULK * draws
+        and mixing.tail_ess >= _AIMED_TAIL * draws
+        and mixing.shift <= _rounds_noise(mixing)
+    )
+
+
+def mixing_problems(mixing: Mixing) -> list[str]:
+    """Chains that fall short of their aim may still be good enough."""
+    problems = _r_hat_problems("nested R-hat", mixing.nested_r_hat)
+    problems += _ess_problems("bulk", mixing.bulk_ess, _LEAST_CORRECTED_ESS)
+    problems += _ess_problems("tail", mixing.tail_ess, MIN_ESS)
+    if not mixing.shift <= max(_rounds_noise(mixing), MAX_SHIFT):
+        problems.append(f"the last round moved the draws by {mixing.shift:.2f} sd")
+    return problems
+
+
+def _rounds_noise(mixing: Mixing) -> float:
+    return _SAMPLES_NOISE * np.sqrt((1 + 1 / mixing.earlier_share) / mixing.bulk_ess)
+
+
+def _r_hat_problems(name: str, r_hat: float) -> list[str]:
+    return [] if r_hat <= MAX_R_HAT else [f"{name} is {r_hat:.3f}, above {MAX_R_HAT}"]
+
+
+def _ess_problems(part: str, ess: float, least: int) -> list[str]:
+    return [] if ess >= least else [f"{part} ESS is {ess:.0f}, below {least}"]
 
 
 def highest(rungs: Iterable[Rung]) -> Rung:
@@ -111,20 +167,19 @@ def worst(verdicts: Iterable[Verdict]) -> Verdict:
 
 def is_far_from_reference(distance: Any, floor: Any, converged: Any) -> Any:
     """For numbers or columns. A reference that has not converged proves nothing."""
-    return converged & (distance > floor + MAX_SHIFT)
+    return converged & (distance > floor + _FAR)
 
 
-def overall(checked: Verdict | None, *, is_far: bool, misses_mode: bool) -> Verdict | None:
+def overall(checked: Mark | None, *, is_far: bool, misses_mode: bool) -> Mark | None:
     """At one psi, from all the evidence. None if there is none."""
     return "doubtful" if is_far or misses_mode else checked
 
 
-def long_chain_problems(r_hat: float, ess: float, divergences: int, transitions: int) -> list[str]:
-    problems = []
-    if not r_hat <= MAX_R_HAT:
-        problems.append(f"R-hat is {r_hat:.3f}, above {MAX_R_HAT}")
-    if not ess >= MIN_ESS:
-        problems.append(f"ESS is {ess:.0f}, below {MIN_ESS}")
+def long_chain_problems(
+    r_hat: float, bulk_ess: float, tail_ess: float, divergences: int, transitions: int
+) -> list[str]:
+    problems = _r_hat_problems("R-hat", r_hat) + _ess_problems("bulk", bulk_ess, MIN_ESS)
+    problems += _ess_problems("tail", tail_ess, MIN_ESS)
     if divergences > _MAX_DIVERGENT_SHARE * transitions:
         problems.append(f"{divergences} transitions diverged")
     return problems
@@ -132,7 +187,7 @@ def long_chain_problems(r_hat: float, ess: float, divergences: int, transitions:
 
 def short_chain_problems(doubling_shift: float, stuck: float, chains: int) -> list[str]:
     problems = []
-    if not doubling_shift <= _DOUBLING_NOISE / np.sqrt(chains):
+    if not doubling_shift <= _SAMPLES_NOISE * np.sqrt(2 / chains):
         problems.append(f"doubling the short chains moved their draws by {doubling_shift:.2f} sd")
     if stuck > _MAX_STUCK_SHARE:
         problems.append(f"{stuck:.0%} of the short chains are stuck")

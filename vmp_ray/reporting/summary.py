@@ -7,11 +7,13 @@ import pandas as pd
 
 from vmp_ray.inference.draws.scalars import JOINT, varies
 from vmp_ray.store.results import Choice, Outcome
-from vmp_ray.store.rows import CostRow, GapRow, PosteriorRow, ReferenceRow
+from vmp_ray.store.rows import AUTO, CorrectionRow, CostRow, GapRow, PosteriorRow, ReferenceRow
+from vmp_ray.study.doubts import as_sampled
 
 VALUES_HEADING = "hyperparameters"
 _METHOD_NAMES = {
     "vmp": "VMP",
+    AUTO: "Corrected",
     "vp": "VP",
     "nuts": "NUTS",
     "folds": "Fold",
@@ -54,7 +56,7 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
     for gap in outcome.rows(GapRow):
         rows[gap.point][f"gap, stage {gap.stage}"] = with_error(gap.gap, gap.se)
     if "distances" in tables:
-        distances = tables["distances"].query("method in ('vmp', 'vp')")
+        distances = tables["distances"].query("method in ('vmp', 'vp', 'auto')")
         joint = distances[distances["scalar"] == JOINT]
         for heading, digits, part in (
             ("worst W1", 3, worst_marginals(distances)),
@@ -95,11 +97,11 @@ def cost_sentences(outcome: Outcome) -> list[str]:
 
 
 def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
-    """The VMP's mean and sd of the first scalars, with a column for each compared value."""
+    """The mean and sd of the first scalars, corrected, with a column for each compared value."""
     if "posteriors" not in outcome.tables:
         return pd.DataFrame()
     rows: dict[str, dict[str, str]] = {}
-    for row in PosteriorRow.of(outcome.tables["posteriors"].query("method == 'vmp'")):
+    for row in PosteriorRow.of(as_sampled(outcome.tables["posteriors"], outcome.tables)):
         if not varies(np.array(row.sd), np.array([row.mean]), 0):
             continue  # such as the observed rows of an obs_mask
         digits = _decimals(row.sd)
@@ -120,15 +122,22 @@ def selected_values(result: Choice, digits: int) -> list[str]:
 
 def trust_sentence(outcome: Outcome) -> str:
     """Good news only; the warnings carry the rest."""
-    trust = outcome.tables.get("trust")
-    if trust is None or (trust["verdict"] != "good").any() or outcome.results.mode_doubts:
+    if (trust := outcome.tables.get("trust")) is None or outcome.results.mode_doubts:
         return ""
-    explored = outcome.sliders.verdicts if outcome.sliders else []
-    count = trust["point"].nunique()
-    if others := sum(verdict != "good" for verdict in explored):
-        return (
-            f"The VMP passes the importance check at the trust map's {count} hyperparameter "
-            f"values, but not at {others} of the {len(explored)} on the report's sliders."
-        )
-    where = f" at all {count} hyperparameter values tried" if count > 1 else ""
-    return f"The VMP passes the importance check{where}. It could still miss a mode."
+    marks = outcome.sliders.marks if outcome.sliders else []
+    marks = marks or [row.verdict for row in outcome.rows(CorrectionRow)]
+    count, failed = trust["point"].nunique(), trust["point"][trust["verdict"] != "good"].nunique()
+    sentences = []
+    if not failed:
+        where = f" at all {count} hyperparameter values of the trust map" if count > 1 else ""
+        sentences.append(f"The VMP passes the importance check{where}.")
+    elif "corrected" in marks:
+        where = f" at {failed} of the trust map's {count} values" if count > 1 else ""
+        sentences.append(f"The bare VMP does not pass the importance check{where}.")
+    if outcome.sliders and (others := [mark for mark in marks if mark != "good"]) and sentences:
+        corrected = others.count("corrected")
+        left = f", and {len(others) - corrected} could not be" * (corrected < len(others))
+        sentences.append(f"Of the sliders' {len(marks)} values, {corrected} were corrected{left}.")
+    elif "corrected" in marks:
+        sentences.append("Its draws were corrected.")
+    return " ".join([*sentences, "A mode could still be missed."]) if sentences else ""

@@ -12,10 +12,13 @@ from vmp_ray.inference.model.folds import Folds
 from vmp_ray.inference.psi.domain import Warp
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.inference.start.design import Start
+from vmp_ray.inference.start.modes import Modes
 from vmp_ray.inference.start.polynomial import Polynomial
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.trainer import Snapshot
 from vmp_ray.store.files import Record
+
+_BLOCKS = "shared", "imputed", "local"
 
 
 def _under(prefix: str, record: Record) -> dict[str, np.ndarray]:
@@ -28,16 +31,25 @@ def _under(prefix: str, record: Record) -> dict[str, np.ndarray]:
 
 def approximation_arrays(approximation: Approximation) -> dict[str, np.ndarray]:
     weights, start = approximation
-    parts = {name: part._asdict() for name, part in start._asdict().items()}
+    parts = {name: getattr(start, name)._asdict() for name in ("warp", *_BLOCKS)}
+    parts |= {} if start.mixing is None else {"mixing": start.mixing}
     return dict(flatten_dict({"weights": weights, "start": parts}, sep="/"))
 
 
 def approximation_of(record: Record) -> Approximation:
-    blocks = (
-        Polynomial(**_under(f"start/{name}/", record)) for name in ("shared", "imputed", "local")
-    )
-    start = Start(Warp(**_under("start/warp/", record)), *blocks)
+    shared, imputed, local = (Polynomial(**_under(f"start/{name}/", record)) for name in _BLOCKS)
+    warp = Warp(**_under("start/warp/", record))
+    start = Start(warp, shared, imputed, local, record.arrays.get("start/mixing"))
     return Approximation(unflatten_dict(_under("weights/", record), sep="/"), start)
+
+
+def modes_arrays(modes: Modes) -> dict[str, np.ndarray]:
+    return {f"modes/{name}": array for name, array in modes._asdict().items()}
+
+
+def modes_of(record: Record) -> Modes | None:
+    """A VMP has them from format 4 on."""
+    return Modes(**arrays) if (arrays := _under("modes/", record)) else None
 
 
 def recipe_of(record: Record) -> Recipe:

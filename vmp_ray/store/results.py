@@ -1,7 +1,7 @@
 """What units and studies find, as typed values. A field's name is its key in the stored JSON."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from functools import cache
 from typing import Any, Literal, Self, TypeVar
 
@@ -13,7 +13,7 @@ from vmp_ray.config.coding import Coding
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.config.schema import Sweep
 from vmp_ray.extension import Extension, ExtraFigures
-from vmp_ray.inference.verdicts import Verdict
+from vmp_ray.inference.verdicts import Mark, Verdict
 from vmp_ray.store.files import Record
 from vmp_ray.store.rows import Row, Tables
 
@@ -54,11 +54,14 @@ class Findings(Stored):
 @dataclass(frozen=True)
 class Comparison(Findings):
     sampling_seconds: float = 0.0
+    doubts: list[str] = field(default_factory=list)  # of its corrected draws
 
 
 @dataclass(frozen=True)
 class Diagnosis(Findings):
     mode_doubts: list[str] = field(default_factory=list)
+    axes_to_correct: list[int] = field(default_factory=list)
+    is_correctable: bool = False  # whether the study can afford chains at every stop
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class Choice:
     warnings: list[str]
     region: dict[str, tuple[float, float]]
     monte_carlo_se: float
+    corrected: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,16 +97,26 @@ class SliderCurves:
     """The VMP at each of the sliders' stops."""
 
     scalars: list[str]
-    verdicts: list[Verdict]
+    verdicts: list[Verdict]  # of the bare flow
     draws: int
     psi: np.ndarray  # (stops, P)
     levels: np.ndarray
     quantiles: np.ndarray  # (stops, scalars, levels)
+    marks: list[Mark]  # of these curves
+    awaiting: list[int]  # the stops that a correction should draw again
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        known = record.meta | record.arrays
+        known = {"marks": record.meta["verdicts"], "awaiting": []} | record.meta | record.arrays
         return cls(**{entry.name: known[entry.name] for entry in fields(cls)})
+
+    def corrected(self, parts: Iterable["SliderCurves"]) -> Self:
+        quantiles, marks = self.quantiles.copy(), list(self.marks)
+        places = {tuple(psi): index for index, psi in enumerate(self.psi)}
+        for part in parts:
+            for psi, own, mark in zip(part.psi, part.quantiles, part.marks, strict=True):
+                quantiles[places[tuple(psi)]], marks[places[tuple(psi)]] = own, mark
+        return replace(self, quantiles=quantiles, marks=marks)
 
     def record(self, timing: Timing) -> Record:
         arrays = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
@@ -160,6 +174,7 @@ class Results(Stored):
     failures: list[str]
     tables: list[str]
     explorer: str | None = None  # the key of the sliders' unit
+    corrections: list[str] = field(default_factory=list)  # the keys of those that correct it
     extras: dict[str, Any] = field(default_factory=dict)  # an extension's keys, stored beside these
 
     @classmethod

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from vmp_ray.inference.psi.domain import describe
-from vmp_ray.inference.verdicts import Verdict
+from vmp_ray.inference.verdicts import Mark, Rung, Verdict
 
 Tables = dict[str, list[dict[str, Any]]]  # as JSON holds them, on their way to pandas
+AUTO = "auto"  # the method of corrected draws
 _CLASHING = "psi."  # begins a hyperparameter's column if the table has another of that name
 
 
@@ -133,6 +134,13 @@ class ReferenceRow(Row):
 
 
 @dataclass
+class CorrectionRow(Row):
+    table = "corrections"
+    rung: Rung
+    verdict: Mark
+
+
+@dataclass
 class TrustRow(Row):
     table = "trust"
     stage: int
@@ -141,6 +149,7 @@ class TrustRow(Row):
     shift: float
     impossible: float
     verdict: Verdict
+    missed: float = 0.0
 
 
 @dataclass
@@ -155,6 +164,7 @@ class SensitivityRow(Row):
     q5: float
     q95: float
     doubtful: bool
+    corrected: bool = False
 
 
 @dataclass

@@ -39,7 +39,7 @@ from vmp_ray.store.results import (
     StoredModel,
 )
 
-FORMAT = 3  # each only adds to the one before, so all are read as they are
+FORMAT = 4  # each only adds to the one before, so all are read as they are
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
 _GROUP_LETTERS = 64  # of the study's name, which leaves room within W&B's 128
 _TEXT_COLUMNS = (
@@ -181,6 +181,8 @@ class RunDirectory:
             with self._opening(self.tables_path / f"{name}.csv") as path:
                 tables[name] = files.read_table(path, _TEXT_COLUMNS + extension.text_columns)
         sliders = SliderCurves.of(self.get(key)) if key and self.has(key) else None
+        parts = (SliderCurves.of(self.get(own)) for own in results.corrections if self.has(own))
+        sliders = sliders and sliders.corrected(parts)
         return Outcome(manifest, self._sweep(), results, tables, sliders, extension)
 
     def outline(self) -> Outline:

@@ -2,24 +2,44 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from vmp_ray.inference.draws.scalars import JOINT
 from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.inference.verdicts import MOSTLY, is_far_from_reference
 from vmp_ray.store.records import chain_of
-from vmp_ray.store.rows import DistanceRow, ReferenceRow, psi_columns
+from vmp_ray.store.results import Comparison
+from vmp_ray.store.rows import (
+    AUTO,
+    CorrectionRow,
+    DistanceRow,
+    ReferenceRow,
+    SensitivityRow,
+    psi_columns,
+)
 from vmp_ray.study.doubtful_region import describe_region
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.diagnosis import UNINFORMATIVE, remedy
+from vmp_ray.study.units.wording import UNINFORMATIVE, remedy
+
+_TOO_SLOW = (
+    "This model is too slow for a run to correct its draws. The method auto of sample has a larger "
+    "budget, which you can raise"
+)
+
+
+def as_sampled(table: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """At each point, the rows of the corrected draws if it has any, and else the VMP's."""
+    corrected = [row.point for row in CorrectionRow.of(tables.get(CorrectionRow.table))]
+    return table[table["method"] == np.where(table["point"].isin(corrected), AUTO, "vmp")]
 
 
 def far_marginals(tables: Mapping[str, pd.DataFrame]) -> list[DistanceRow]:
-    """The VMP's worst marginal, at each point where it is far from the reference."""
+    """The worst marginal of the draws that users get, wherever it is far from the reference."""
     if (table := tables.get(DistanceRow.table)) is None:
         return []
-    own = table[(table["method"] == "vmp") & (table["scalar"] != JOINT)]
+    own = as_sampled(table[table["scalar"] != JOINT], tables)
     far = own[is_far_from_reference(own["distance"], own["floor"], own["reference_converged"])]
     return DistanceRow.of(far.sort_values("distance").groupby("point").tail(1))
 
@@ -32,18 +52,36 @@ def _trust_map_doubts(trust: pd.DataFrame, plan: Plan) -> list[str]:
         doubtful, checked = rows["verdict"] == "doubtful", f"{len(rows)} hyperparameter values"
         opening = f"{part} is doubtful at {doubtful.sum()} of the {checked} that were checked"
         if doubtful.mean() >= MOSTLY:
-            doubts.append(f"{opening}. {remedy(plan.flow, problem.local(plan.flow), stage)}")
+            doubts.append(f"{opening}. {remedy(problem.local(plan.flow), stage, _TOO_SLOW)}")
         elif doubtful.any():
             where = describe_region(psi_columns(rows, problem.domain.names), doubtful)
-            doubts.append(f"{opening}: {where}")
+            doubts.append(f"{opening}: {where}. {_TOO_SLOW}")
         if blind := (rows["verdict"] == "uninformative").sum():
-            doubts.append(f"for {part}, at {blind} of {checked}, {UNINFORMATIVE}")
+            doubts.append(f"for {part}, at {blind} of {checked}, {UNINFORMATIVE}. {_TOO_SLOW}")
     return doubts
 
 
+def _uncorrected_stops(curves: pd.DataFrame | None) -> list[str]:
+    if curves is None:
+        return []
+    stops = curves[curves["doubtful"]].drop_duplicates(["hyperparameter", "value"])
+    return [
+        f"the sensitivity to {name} could not be corrected at {name} = "
+        f"{', '.join(f'{value:.3g}' for value in own['value'])}. The method auto of sample has a "
+        "larger budget for those values"
+        for name, own in stops.groupby("hyperparameter", sort=False)
+    ]
+
+
 def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[str]:
-    doubts = list(state.diagnosed().mode_doubts)
-    doubts += _trust_map_doubts(tables["trust"], state.plan) if "trust" in tables else []
+    diagnosis = state.diagnosed()
+    doubts = list(diagnosis.mode_doubts)
+    if diagnosis.is_correctable:
+        doubts += _uncorrected_stops(tables.get(SensitivityRow.table))
+    elif "trust" in tables:
+        doubts += _trust_map_doubts(tables["trust"], state.plan)
+    for point in state.plan.points:
+        doubts += (state.found(Comparison, state.comparison(point)) or Comparison()).doubts
     for search in state.plan.searches.values():
         for point, chains in zip(search.tracked.psi, search.chains, strict=False):
             records = [chain_of(state.directory.get(key)) for key in state.stored(chains)]

@@ -14,7 +14,7 @@ from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import TrackedMarginals
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
-from vmp_ray.store.results import Diagnosis, Findings, SelectionResult, TrialResult
+from vmp_ray.store.results import Diagnosis, Findings, SelectionResult, SliderCurves, TrialResult
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.search_plan import SearchPlan, Settings
@@ -22,6 +22,7 @@ from vmp_ray.study.selection_plan import SelectionPlan
 from vmp_ray.study.units.base import Unit
 from vmp_ray.study.units.chain import ChainUnit
 from vmp_ray.study.units.comparison import ComparisonUnit
+from vmp_ray.study.units.correction import CORRECTION, AxisCorrection, SlidersCorrection
 from vmp_ray.study.units.diagnosis import DiagnosisUnit
 from vmp_ray.study.units.fit import FitUnit
 from vmp_ray.study.units.sliders import MAX_ANCHORS, SlidersUnit
@@ -40,6 +41,7 @@ class StudyState:
         self._variants: dict[str, list[FitUnit]] = {}
         self._comparisons: dict[Point, ComparisonUnit] = {}
         self._selections: dict[str, list[Unit]] = {}  # of those that have run to their end
+        self._corrections: dict[str, list[Unit]] = {}  # by the key of the unit that they correct
 
     def has(self, key: str) -> bool:
         """The disk is asked once, since whatever the study stores later passes through `put`."""
@@ -64,7 +66,12 @@ class StudyState:
         done = Counter(unit.kind for unit in self.units() if self.has(unit.key))
         trial_keys = (key for search in self.plan.searches.values() for key in search.trial_keys)
         done["trial"] = sum(map(self.has, trial_keys))
-        return Counter(self.plan.counts) - done
+        return Counter(self.counts()) - done
+
+    def counts(self) -> dict[str, int]:
+        """How many units of each kind there are. Only the fit can show what needs correcting."""
+        corrections = [*self.axis_corrections(), *self.slider_corrections()]
+        return self.plan.counts | {CORRECTION: len(corrections)}
 
     def failure_lines(self, keys: Iterable[str] | None = None) -> list[str]:
         """Each reason once, after the units that failed for it."""
@@ -181,6 +188,25 @@ class StudyState:
         anchors = dict.fromkeys([*selected, *compared[:1], plan.sensitivity.centre, *compared])
         return SlidersUnit(self.vmp.key, tuple(anchors)[:MAX_ANCHORS], plan.explored)
 
+    def axis_corrections(self) -> list[Unit]:
+        if not ((unit := self.diagnosis()) and self.has(unit.key)):
+            return []
+        if unit.key not in self._corrections:
+            names = self.plan.problem.domain.names
+            self._corrections[unit.key] = [
+                AxisCorrection(f"correction of the sensitivity to {names[axis]}", unit, axis)
+                for axis in self.diagnosed().axes_to_correct
+            ]
+        return self._corrections[unit.key]
+
+    def slider_corrections(self) -> list[Unit]:
+        if not ((unit := self.sliders()) and self.has(unit.key)):
+            return []
+        if unit.key not in self._corrections:
+            curves = SliderCurves.of(self.directory.get(unit.key))
+            self._corrections[unit.key] = [*SlidersCorrection.covering(unit, curves)]
+        return self._corrections[unit.key]
+
     def units(self) -> list[Unit]:
         """Every unit that is known so far, apart from trials, the most urgent first."""
         plan, vmps = self.plan, self.fits(None) or []
@@ -195,7 +221,7 @@ class StudyState:
         units += itertools.chain(*self.variants().values())
         units += [unit for point in plan.points if (unit := self.comparison(point))]
         units += filter(None, [self.diagnosis(), self.sliders()])
-        units += plan.extra.known(self)
+        units += [*self.axis_corrections(), *self.slider_corrections(), *plan.extra.known(self)]
         return list({unit.key: unit for unit in units}.values())
 
     def sketch(self, chains: tuple[ChainUnit, ...]) -> np.ndarray | None:

@@ -8,6 +8,7 @@ from typing import Self
 from vmp_ray.errors import without_secrets
 from vmp_ray.store.results import Phase, StageCount, Status
 from vmp_ray.study.state import StudyState
+from vmp_ray.study.units.correction import CORRECTION
 
 _WRITE_SECONDS = 2  # between writes that only bring a new step
 _KEPT_LOSSES = 100  # more than anyone reads, and the file stays small
@@ -18,7 +19,7 @@ class StatusLog:
         self._state = state
         self._stages = {
             kind: StageCount(done=total - remaining[kind], failed=0, total=total)
-            for kind, total in state.plan.counts.items()
+            for kind, total in state.counts().items()
             if total
         }
         self._running: dict[str, str] = {}  # by label: how far it is
@@ -50,8 +51,11 @@ class StatusLog:
 
     def ended(self, label: str, kind: str, *, failed: bool) -> None:
         self._running.pop(label, None)
-        self._stages[kind].failed += failed
-        self._stages[kind].done += not failed
+        stage = self._stages.setdefault(kind, StageCount(done=0, failed=0, total=None))
+        stage.failed += failed
+        stage.done += not failed
+        if kind == CORRECTION:
+            stage.total = self._state.counts()[kind]
         self._write()
 
     def _write(self, phase: Phase = "running", error: str = "") -> None:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import reports_of, tracked_of
-from vmp_ray.store.results import Comparison, SelectionResult, Timing, TrialResult
+from vmp_ray.store.results import Comparison, Findings, SelectionResult, Timing, TrialResult
 from vmp_ray.store.rows import CostRow, HistoryRow, at_psi, joined, tables_of
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.fit import FitUnit
+from vmp_ray.study.units.sensitivity import with_axes
 
 
 class _Training(NamedTuple):
@@ -30,7 +31,8 @@ def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
         if (found := state.found(Comparison, state.comparison(point)))
     }
     parts = [at_psi(plan.values(point), found.tables) for point, found in compared.items()]
-    parts += [state.diagnosed().tables, plan.extra.tables(state)]
+    axes = [own.tables for u in state.axis_corrections() if (own := state.found(Findings, u))]
+    parts += [with_axes(state.diagnosed().tables, axes), plan.extra.tables(state)]
     parts += [
         {table: [{"selection": name, **row} for row in rows]}
         for name, found in selections(state).items()

@@ -4,9 +4,11 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy import stats
 
 import vmp_ray
 from vmp_ray.inference import verdicts
+from vmp_ray.inference.checks import probes
 from vmp_ray.inference.checks.importance import summarise
 from vmp_ray.inference.draws.pareto import smooth
 from vmp_ray.study.doubtful_region import describe_region
@@ -50,17 +52,26 @@ def test_doubtful_places_are_put_in_words():
     assert describe_region(psi, doubtful) == "where a is at most 0; at a=2, b=6"
 
 
-@pytest.mark.fit
-def test_a_missed_mode_is_reported_although_the_weights_look_perfect():
-    def mirrored():
-        x = numpyro.sample("x", dist.Normal(0, 3))
-        numpyro.sample("y", dist.Normal(x**2, 0.3), obs=9.0)
+def test_the_limit_on_pareto_k_is_the_published_one():
+    assert [round(verdicts.pareto_limit(n), 2) for n in (64, 100, 4096)] == [0.45, 0.5, 0.7]
 
-    fitted = vmp_ray.fit(mirrored, train={"steps": 300})
-    assert fitted.sensitivity()["trust"]["verdict"].tolist() == ["good"]
-    with pytest.warns(vmp_ray.TrustWarning, match="another mode") as caught:
-        fitted.sample(10)
-    assert "symmetry" not in str(caught[0].message)
+
+def test_probes_find_the_whole_shift_of_a_tail_that_plain_draws_understate():
+    """A hundredth of the target is four times as wide as the flow, and it is read as a square."""
+    noise = np.random.default_rng(0).normal(size=(4096, 2))
+    grid = np.linspace(0, 30, 30_001)
+
+    def log_ratio(x):
+        return np.log(0.99 + 0.01 * stats.norm.pdf(x, 0, 4) / stats.norm.pdf(x))
+
+    def shift(x, probing=None):
+        return summarise(x[None, :, :1] ** 2, log_ratio(x[None, :, 0]), 2, probing).shift
+
+    gap = 0.02 * (stats.norm.sf(grid / 4) - stats.norm.sf(grid))
+    exact = np.trapezoid(gap, grid**2) / np.sqrt(3 * (0.99 + 2.56) - 1.15**2)
+    far = probes.stretched(noise, 2)
+    assert shift(far, probes.log_weights(far, 2)[None]) == pytest.approx(exact, rel=0.25)
+    assert shift(noise) < 0.7 * exact
 
 
 @pytest.mark.fit
@@ -71,7 +82,9 @@ def test_label_switching_is_named():
         numpyro.sample("y", parts, obs=np.r_[np.linspace(-4, -2, 10), np.linspace(1, 3, 10)])
 
     with pytest.warns(vmp_ray.TrustWarning, match="label switching.*symmetry"):
-        vmp_ray.fit(mixture, train={"steps": 100}, flow={"layers": 1, "width": 4}).sample(10)
+        vmp_ray.fit(mixture, train={"steps": 100}, flow={"layers": 1, "width": 4}).sample(
+            10, method="vmp"
+        )
 
 
 @pytest.mark.fit
@@ -86,6 +99,6 @@ def test_a_large_model_is_fitted_and_its_check_called_uninformative():
     settings = {"train": {"steps": 300}, "flow": {"family": "mean_field", "width": 8}}
     fitted = vmp_ray.fit(rates, hyperparameters={"shape": "Uniform(2, 6)"}, **settings)
     with pytest.warns(vmp_ray.TrustWarning, match="uninformative"):
-        draws = fitted.sample(4000, shape=3)["rate"]
+        draws = fitted.sample(4000, method="vmp", shape=3)["rate"]
     # A log-normal fit to a gamma has the right mean.
     assert np.abs(draws.mean(axis=0) / ((3 + counts) / 2) - 1).max() < 0.1

@@ -74,7 +74,7 @@ def groups():
 @pytest.mark.parametrize("s", [0.5, 2])
 def test_a_large_model_keeps_its_correlations_by_default(groups, s):
     case, y, posterior = groups
-    shift, low, high = large_cases.errors(case, y, s, posterior.sample(8000, s=s))
+    shift, low, high = large_cases.errors(case, y, s, posterior.sample(8000, s=s, method="vmp"))
     assert shift < 0.15
     assert 0.9 < low < high < 1.1
 
@@ -82,7 +82,9 @@ def test_a_large_model_keeps_its_correlations_by_default(groups, s):
 @pytest.mark.fit
 def test_picking_sites_changes_no_draw(groups):
     posterior = groups[2]
-    whole, picked = (posterior.sample(30_000, s=1, sites=sites) for sites in (None, "mu"))
+    whole, picked = (
+        posterior.sample(30_000, s=1, sites=sites, method="vmp") for sites in (None, "mu")
+    )
     assert list(picked) == ["mu"]
     np.testing.assert_array_equal(picked["mu"], whole["mu"])
     assert len(np.unique(picked["mu"])) > 29_000  # no chunk repeats another's noise

@@ -112,7 +112,7 @@ def posterior():
 @pytest.mark.fit
 @pytest.mark.parametrize("eta", [0, 0.05, 1])
 def test_the_vmp_matches_quadrature(posterior, eta):
-    assert worst_error(posterior.sample(8000, eta=eta), eta) < 0.08
+    assert worst_error(posterior.sample(8000, eta=eta, method="vmp"), eta) < 0.08
 
 
 @pytest.mark.fit
@@ -133,4 +133,4 @@ def test_a_grid_that_is_too_coarse_is_flagged():
     settings = {"flow": {"grid": 8, "splits": 0, "family": "mean_field"}, "train": {"steps": 50}}
     coarse = vmp_ray.fit(model_of(jnp.square), {}, {"eta": 0}, **SECTIONS, **settings)
     with pytest.warns(vmp_ray.TrustWarning, match=r"stage 2 .* doubtful.*flow\.grid"):
-        coarse.sample(10)
+        coarse.sample(10, method="vmp")

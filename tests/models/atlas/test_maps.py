@@ -10,7 +10,6 @@ from scipy import stats
 import browser
 import vmp_ray
 from survey_case import command
-from vmp_ray.api import read_plan
 from vmp_ray.models.atlas.places import marginals, row_distances
 
 SWEEP = """
@@ -40,12 +39,6 @@ wandb: {mode: disabled}
 """
 
 
-def test_the_profiles_share_their_cells_so_that_none_is_split(tmp_path):
-    (tmp_path / "atlas.yaml").write_text(SWEEP)
-    flow = read_plan(tmp_path / "atlas.yaml", ())[1].fit(None, 0, {}).recipe.flow
-    assert (flow.local, flow.splits) == ("grid", 0)
-
-
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("atlas")
@@ -56,13 +49,20 @@ def finished(tmp_path_factory):
 
 
 @pytest.mark.ray
+def test_the_profiles_share_their_cells_so_that_none_is_split(finished):
+    flow = finished[1]._corrector.fit.evaluator.family.settings
+    assert (flow.local, flow.splits) == ("grid", 0)
+
+
+@pytest.mark.ray
 def test_true_places_are_found_better_than_by_the_centroid(finished):
     result, study = finished
     assert "simulated" in result.stderr
     assert "selected on these same profiles" in result.stdout
     places = study.tables["places"].query("eta == 1")
     truth = places[["known_easting", "known_northing"]].to_numpy()
-    drawn = command("sample", study.directory, "eta=1", "--sites", "location", "--draws", 1000)
+    options = "--sites", "location", "--draws", 1000, "--method", "vmp"
+    drawn = command("sample", study.directory, "eta=1", *options)
     draws = 200 * pd.read_csv(io.StringIO(drawn.stdout)).to_numpy().reshape(1000, 12, 2)
     rmse = np.sqrt(np.mean(np.sum((draws.mean(axis=0) - truth) ** 2, axis=1)))
     baselines = study.tables["baselines"].set_index("baseline")["rmse"]

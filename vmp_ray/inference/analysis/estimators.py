@@ -19,8 +19,7 @@ from scipy import special
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights
-from vmp_ray.inference.checks import importance
-from vmp_ray.inference.model.folds import NO_FOLD, Folds
+from vmp_ray.inference.model.folds import NO_FOLD
 from vmp_ray.inference.model.sites import pointwise_log_density
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, precision
@@ -212,17 +211,7 @@ def elpd(family: Family, question: Question) -> Estimator:
         shift=shift,
         rough_terms=partial(terms, False),
         is_in_nats=True,
-        doubts=partial(_fold_doubts, folds),
     )
-
-
-def _fold_doubts(folds: Folds, fit: Fitted, psi: np.ndarray) -> list[str]:
-    # Trusted data do not depend on the local sites, so stage two is nothing to them.
-    stages = 1 + (folds.site in fit.evaluator.family.target.suspect_sites)
-    checks = (importance.check(fit, own)[:stages] for own in folds.with_each(psi))
-    count = sum(any(check.verdict == "doubtful" for check in own) for own in checks)
-    doubt = f"the fits to {count} of {folds.count} folds are doubtful there, so the ELPD may be off"
-    return [doubt] if count else []
 
 
 def _likeliest_noise(log_likelihood: Callable[[Array], Array], size: int) -> Array:

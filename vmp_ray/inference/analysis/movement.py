@@ -1,18 +1,18 @@
 """How the posterior moves as one hyperparameter crosses its range and the others stay put."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vmp_ray.errors import InputError
-from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.approximation.evaluator import Evaluator
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, varies
 from vmp_ray.inference.draws.sketch import LEVELS
 from vmp_ray.inference.model.calling import function_failure
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.psi.domain import Warp
+from vmp_ray.inference.psi.domain import Point, Warp
 
 STOPS = 13  # values along each hyperparameter; every third or fourth includes both ends
 # At each stop. The most keep a mean's noise near 0.02 sd, and large models get fewer.
@@ -32,11 +32,10 @@ class Curves(NamedTuple):
     movement: np.ndarray  # the largest W1 distance between two stops, over the sd at the centre
 
 
-def line(warp: Warp, centre: np.ndarray, axis: int) -> np.ndarray:
-    """(stops, P) values of psi that differ from the centre on one axis, from end to end."""
-    psi = np.tile(centre, (STOPS, 1))
-    psi[:, axis] = warp.spread(np.linspace(0, 1, STOPS)[:, None])[:, axis]
-    return psi
+def line(warp: Warp, centre: Point, axis: int) -> list[Point]:
+    """Values of psi that differ from the centre on one axis, from end to end."""
+    values = warp.spread(np.linspace(0, 1, STOPS)[:, None])[:, axis].tolist()
+    return [(*centre[:axis], value, *centre[axis + 1 :]) for value in values]
 
 
 def per_draw(name: str, function: Function, draws: Draws) -> np.ndarray:
@@ -55,18 +54,18 @@ def per_draw(name: str, function: Function, draws: Draws) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def curves(
-    fit: Fitted,
-    centre: np.ndarray,
-    axis: int,
+    evaluator: Evaluator,
+    draw: Callable[[Point, int, tuple[str, ...] | None], Draws],
+    centre: Point,
+    stops: Iterable[Point],
     sites: tuple[str, ...],
     functions: Mapping[str, Function],
 ) -> Curves:
-    evaluator, approximation = fit
+    """`draw` gives so many draws of the given sites, or of them all."""
     count = evaluator.budget.drawn(fitting(_VALUES, evaluator.family.size, *_DRAWS), _SECONDS)
-    noise = evaluator.family.even_noise(count)  # the same at every stop, so curves are smooth
     means, sds, sketches = [], [], []
-    for psi in (centre, *line(approximation.start.warp, centre, axis)):
-        draws = evaluator.sample(approximation, psi, noise, None if functions else sites)
+    for psi in (centre, *stops):
+        draws = draw(psi, count, None if functions else sites)
         with precision(evaluator.x64):
             values = {name: per_draw(name, function, draws) for name, function in functions.items()}
         values |= {site: draws[site] for site in sites}

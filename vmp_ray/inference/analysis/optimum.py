@@ -49,7 +49,7 @@ class Optimum(NamedTuple):
     value: float
     se: float
     noise_se: float  # the Monte Carlo part of it
-    terms: np.ndarray
+    estimates: np.ndarray  # of its terms, on noise that the optimiser never saw
     profiles: dict[int, Profile]  # by axis, for those that were free
 
 
@@ -70,16 +70,15 @@ class Selector:
             share = self._polish(winner)
             profiles = self._profiles(share)
         psi = self._psi(share)
-        value, se, noise_se, terms = self.value_at(psi)
-        return Optimum(psi, value, se, noise_se, terms, {i: p[0] for i, p in profiles.items()})
-
-    def value_at(self, psi: np.ndarray) -> tuple[float, float, float, np.ndarray]:
-        """On noise that the optimiser never saw: the value, its two errors and its terms."""
         (estimates,) = self._scorer.estimates(self._fit, psi[None], _FINAL_SEEDS)
-        terms, sign = self._estimator.pool(estimates), self._estimator.sign
-        noise_se = _noise_se(estimates)
+        curves = {axis: profile for axis, (profile, _) in profiles.items()}
+        return Optimum(psi, *self.value_of(estimates), estimates, curves)
+
+    def value_of(self, estimates: np.ndarray) -> tuple[float, float, float]:
+        """With its whole error, and the Monte Carlo part of that."""
+        terms, noise_se = self._estimator.pool(estimates), _noise_se(estimates)
         se = float(np.hypot(noise_se, self._points_se(terms)))
-        return sign * float(terms.sum()), se, noise_se, sign * terms
+        return self._estimator.sign * float(terms.sum()), se, noise_se
 
     def _psi(self, share: np.ndarray) -> np.ndarray:
         return self._box.spread(self._fit.start.warp, share)

@@ -61,6 +61,11 @@ class Evaluator:
             return _Compiled(by_row, at_one_psi(partial(function, family)))
 
         self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
+        self._readable = fast_jit(
+            lambda psi, *rows: budget.map(lambda x, y=None: problem.target.readable(x, y, psi))(
+                *rows
+            )
+        )
         self._sample = at_one_psi(family.sample, static_argnames="sites")
         self._atoms = fast_jit(family.atoms, static_argnums=0)
         self._stage_one = compiled(stage_one_log_weights)
@@ -124,9 +129,20 @@ class Evaluator:
         with precision(self.x64):
             return self.family.local.groups_to_check(weigh, psi, shared, noise, most)
 
-    def constrain(self, psi: np.ndarray, shared: np.ndarray, local: np.ndarray) -> Draws:
+    def constrain(
+        self, psi: np.ndarray, shared: np.ndarray, local: np.ndarray, sites: Iterable[str]
+    ) -> Draws:
+        def picked(*rows: np.ndarray) -> Draws:
+            draws = self._constrain(*rows, psi)
+            return {name: draws[name] for name in sites}
+
         with precision(self.x64):
-            return in_chunks(lambda *x: self._constrain(*x, psi), self._tile, shared, local)
+            return in_chunks(picked, self._tile, shared, local)
+
+    def readable(self, psi: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+        """`Target.readable` of each shared draw, and of its local one if that is given."""
+        with precision(self.x64):
+            return in_chunks(partial(self._readable, psi), self._tile, *rows)
 
     def stage_one(
         self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray

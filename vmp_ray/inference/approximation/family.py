@@ -49,6 +49,11 @@ class Family:
         return self.target.shared.size + self.target.local.size
 
     @property
+    def fitted_size(self) -> int:
+        """The values that flows draw in stage one."""
+        return self.target.shared.size + self.local.fitted_size
+
+    @property
     def is_smooth(self) -> bool:
         """Whether a draw has a gradient in psi."""
         return self.local.is_smooth and not self.target.discrete
@@ -75,7 +80,9 @@ class Family:
         """To draw once and score it in stage one. `budget` leaves a small flow's uncounted."""
         target = self.target
         sizes = target.shared.size, target.local.size, target.psi_size
-        return FLOW_OPERATIONS * self.size + count_operations(target.stage_one, *sizes)
+        return self.budget.density or FLOW_OPERATIONS * self.size + count_operations(
+            target.stage_one, *sizes
+        )
 
     def initial_weights(self, seed: int) -> Weights:
         return initial_weights(self.weight_shapes, np.random.default_rng(seed))
@@ -99,10 +106,12 @@ class Family:
         terms = basis(features)
         if folds := self.target.folds:
             fold = psi[-1].astype(int)
-            start = Start(start.warp, *jax.tree.map(lambda x: jnp.asarray(x)[fold], start.blocks))
+            start = start.with_blocks(jax.tree.map(lambda x: jnp.asarray(x)[fold], start.blocks))
             features = jnp.append(features, jax.nn.one_hot(fold, folds.count))
+        maps = {name: getattr(start, name).at(terms) for name in self.flows}
+        maps["shared"] = maps["shared"]._replace(mixing=start.mixing)
         blocks = {
-            name: Block(flow, weights[name], features, getattr(start, name).at(terms))
+            name: Block(flow, weights[name], features, maps[name])
             for name, flow in self.flows.items()
         }
         if self.local.is_trained and self.settings.family == "structured":

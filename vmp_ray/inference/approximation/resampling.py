@@ -19,8 +19,9 @@ def resample(
 ) -> Draws:
     """Draws corrected by importance resampling. A shared draw may appear more than once."""
     size = max(_POOL_VALUES // (_PROPOSALS * fit.evaluator.family.size), ROW)
-    pools = (_resample(fit, psi, min(size, count - done), rng) for done in range(0, count, size))
-    return concatenate({site: draws[site] for site in sites} for draws in pools)
+    return concatenate(
+        _resample(fit, psi, min(size, count - done), rng, sites) for done in range(0, count, size)
+    )
 
 
 def _pool_size(each: int, count: int) -> int:
@@ -28,26 +29,36 @@ def _pool_size(each: int, count: int) -> int:
     return ROW * max(-(-each * count // ROW), _LEAST_ROWS if each > 1 else 1)
 
 
-def _resample(fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator) -> Draws:
+def _resample(
+    fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator, sites: Iterable[str]
+) -> Draws:
     evaluator, approximation = fit
-    family = evaluator.family
-    proposals = _pool_size(_PROPOSALS, count)
-    noise = family.noise(rng, 1, proposals)
-    shared, log_weights = evaluator.stage_one(approximation, psi[None], noise)
-    # Evenly spaced picks repeat no draw unless its weight demands it.
-    cumulative = np.cumsum(smooth(log_weights[0])[0])
-    picks = np.searchsorted(cumulative[:-1], (np.arange(count) + rng.random()) / count)
-    shared = shared[0, rng.permutation(picks)]
-    local = shared[:, :0]
-    if family.target.has_two_stages:
-        each = family.local.proposals
-        proposals = _pool_size(each, count)
-        repeated = np.resize(np.repeat(shared, each, axis=0), (proposals, shared.shape[1]))
-        noise = family.noise(rng, 1, proposals)
-        candidates, log_weights = (
-            part[0, : count * each].reshape(count, each, *part.shape[2:])
-            for part in evaluator.stage_two(approximation, psi[None], repeated[None], noise)
-        )
-        keys = np.nan_to_num(log_weights, nan=-np.inf) + rng.gumbel(size=log_weights.shape)
-        local = candidates[np.arange(count), keys.argmax(axis=1)]
-    return evaluator.constrain(psi, shared, local)
+    noise = evaluator.family.noise(rng, 1, _pool_size(_PROPOSALS, count))
+    (shared,), (log_weights,) = evaluator.stage_one(approximation, psi[None], noise)
+    shared = shared[picks(smooth(log_weights)[0], count, rng)]
+    local = picked_local(fit, psi, shared, evaluator.family.local.proposals, rng)
+    return evaluator.constrain(psi, shared, local, sites)
+
+
+def picks(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """They are evenly spaced, so they repeat no draw unless its weight demands it."""
+    levels = (np.arange(count) + rng.random()) / count
+    return rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels))
+
+
+def picked_local(
+    fit: Fitted, psi: np.ndarray, shared: np.ndarray, each: int, rng: np.random.Generator
+) -> np.ndarray:
+    """For each shared draw, one of so many local ones, by weight."""
+    (evaluator, approximation), count = fit, len(shared)
+    if not evaluator.family.target.has_two_stages:
+        return shared[:, :0]
+    proposals = _pool_size(each, count)
+    repeated = np.resize(np.repeat(shared, each, axis=0), (proposals, shared.shape[1]))
+    noise = evaluator.family.noise(rng, 1, proposals)
+    candidates, log_weights = (
+        part[0, : count * each].reshape(count, each, *part.shape[2:])
+        for part in evaluator.stage_two(approximation, psi[None], repeated[None], noise)
+    )
+    keys = np.nan_to_num(log_weights, nan=-np.inf) + rng.gumbel(size=log_weights.shape)
+    return candidates[np.arange(count), keys.argmax(axis=1)]

@@ -1,52 +1,55 @@
-"""Looks for a mode that a fit has missed, which no importance weight can show."""
+"""Finds the modes that a fit misses at one psi, which no importance weight can show."""
 
-from typing import Literal
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from vmp_ray.inference.approximation.evaluator import Fitted, floored
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.start.design import follows_psi
 from vmp_ray.inference.start.gaussian import GaussianFitter
-from vmp_ray.inference.verdicts import EQUAL_MODE_NATS, MIN_MODE_MASS
+from vmp_ray.inference.start.modes import Mixture, Modes, mixture_at
+from vmp_ray.inference.verdicts import MIN_MODE_MASS
 
-SPREADS = (1.0, 2.0, 5.0, 20.0) * 2  # of the random starts, in unconstrained units
-_DRAWS = 1024  # whose extremes are about 3 sds out
-
-Missed = Literal["relabelled", "different"]
+_DRAWS, _SECONDS = 1024, 0.1  # their extremes are about 3 sds out; a costly model gets fewer
 
 
-def missed_mode(fit: Fitted, fitter: GaussianFitter, psi: np.ndarray) -> Missed | None:
-    """Whether a Gaussian from a random start finds real mass beyond all the fit's shared draws.
+class Missed(NamedTuple):
+    mixture: Mixture  # of every mode that holds mass there
+    share: float  # of that mass, which lies beyond the fit's shared draws
 
-    Finding none proves nothing. The search is left out for a model that cannot afford it.
-    """
+
+def missed_modes(
+    fit: Fitted, fitter: GaussianFitter, modes: Modes, psi: np.ndarray
+) -> Missed | None:
+    """Of those that the search found."""
     evaluator, approximation = fit
-    family, target = evaluator.family, evaluator.family.target
-    if not follows_psi(fitter):
-        return None
-    noise = family.noise(np.random.default_rng(0), 1, _DRAWS)
-    (shared,), log_weights = evaluator.stage_one(approximation, psi[None], noise)
     with precision(evaluator.x64):
-        padded = (fitter.size - target.shared.size) * bool(target.is_cut(jnp.asarray(psi)))
-        rivals = [fitter.fit(psi[None], seed, spread=spread) for seed, spread in enumerate(SPREADS)]
-    constant = (fitter.size * np.log(2 * np.pi * np.e) - padded * np.log(2 * np.pi)) / 2
-    own = floored(log_weights).mean() - constant
-    low, high = shared.min(axis=0), shared.max(axis=0)
-    are_relabelled = [
-        abs(rival.elbo[0] - own) < EQUAL_MODE_NATS and _has_swapped(rival.shared.loc[0], low, high)
-        for rival in rivals
-        if rival.elbo[0] > own + np.log(MIN_MODE_MASS)
-        and np.any((rival.shared.loc < low) | (rival.shared.loc > high))
-    ]
-    if not are_relabelled:
+        mixture = mixture_at(modes, fitter, psi)
+        is_cut = bool(evaluator.family.target.is_cut(jnp.asarray(psi)))
+    if not mixture:
         return None
-    return "relabelled" if all(are_relabelled) else "different"
+    count = evaluator.budget.scored(_DRAWS, _SECONDS)
+    noise = evaluator.family.noise(np.random.default_rng(0), 1, count)
+    (shared,), log_weights = evaluator.stage_one(approximation, psi[None], noise)
+    if not np.isfinite(shared).all():
+        return Missed(mixture, 1.0)
+    centres = mixture.fits.loc[:, : shared.shape[1]]
+    is_beyond = _is_beyond(shared, centres)
+    if fitter.dense:  # correlation can hide a gap from every marginal
+        directions = np.linalg.svd(shared - shared.mean(axis=0), full_matrices=False)[2].T
+        is_beyond |= _is_beyond(shared @ directions, centres @ directions)
+    if not is_beyond.all():
+        return Missed(mixture, float(mixture.shares[is_beyond].sum())) if is_beyond.any() else None
+    # The flow has left all the Gaussians, so its own ELBO says whether it has found more mass.
+    padded = (fitter.size - fitter.shared_size) * is_cut
+    constant = (fitter.size * np.log(2 * np.pi * np.e) - padded * np.log(2 * np.pi)) / 2
+    own = np.nan_to_num(floored(log_weights).mean(), nan=-np.inf)
+    share = float(special.expit(mixture.elbo + constant - own))
+    covers_all = mixture.can_jump and 1 - share < MIN_MODE_MASS
+    return Missed(mixture._replace(can_jump=covers_all), share) if share > MIN_MODE_MASS else None
 
 
-def _has_swapped(centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
-    """Whether two or more values have left their own ranges for one another's."""
-    moved = (centre < low) | (centre > high)
-    lies_in = (low[moved] <= centre[moved, None]) & (centre[moved, None] <= high[moved])
-    return bool(np.sum(lies_in.any(axis=0) & lies_in.any(axis=1)) >= 2)
+def _is_beyond(draws: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.any((centres < draws.min(axis=0)) | (centres > draws.max(axis=0)), axis=1)

@@ -1,65 +1,171 @@
-"""Takes the cheapest way to right draws: the bare flow, importance resampling, or chains."""
+"""Takes the cheapest way to right draws in each stage: the flow, resampling, or chains."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.approximation.resampling import resample
 from vmp_ray.inference.checks import importance
-from vmp_ray.inference.correction.chains import Chains
-from vmp_ray.inference.draws.pareto import smooth
-from vmp_ray.inference.draws.scalars import Draws, as_matrix, varies
-from vmp_ray.inference.verdicts import Rung
+from vmp_ray.inference.checks.importance import Check
+from vmp_ray.inference.checks.missed_mode import Missed, missed_modes
+from vmp_ray.inference.correction import chains, rungs
+from vmp_ray.inference.correction.allowance import BUDGET, Allowance, gradient_operations
+from vmp_ray.inference.correction.spaces import Kernels
+from vmp_ray.inference.draws.scalars import Draws, concatenate
+from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.start.gaussian import GaussianFitter
+from vmp_ray.inference.start.modes import Modes
+from vmp_ray.inference.verdicts import Mark, Rung, Verdict
 
-_DRAWS, _SECONDS = 4096, 0.1  # as the importance check has
+# More draws than a batch holds are corrected a batch at a time, each with the whole budget.
+_BATCH_VALUES, _LARGEST_BATCH = 2**23, 20_480
+_RESAMPLING_COST = 8000  # in gradients, for the least number of draws
+
+Progress = Callable[[float], None]  # is told the share of a stage's budget that has been spent
+
+
+class Need(NamedTuple):
+    """What the bare flow lacks at one psi."""
+
+    checks: list[Check]
+    missed: Missed | None
+    rungs: list[Rung]  # by stage
+
+    @property
+    def leaves_out_modes(self) -> bool:
+        """Even after a correction: those that no chain can reach, or likely others among many."""
+        if not self.missed:
+            return False
+        mixture = self.missed.mixture
+        return not mixture.can_jump or len(mixture.shares) >= verdicts.MANY_MODES
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdicts.worst(check.verdict for check in self.checks)
 
 
 class Corrected(NamedTuple):
     draws: Draws
-    rung: Rung
-    problems: list[str]  # of the chains
+    need: Need
+    rung: Rung  # it is "flow" too if the budget could not cover what is needed
+    problems: list[str]
+
+    @property
+    def mark(self) -> Mark:
+        if self.rung == "flow":
+            return self.need.verdict
+        return "doubtful" if self.problems or self.need.leaves_out_modes else "corrected"
 
 
-def corrected(
-    fit: Fitted, psi: np.ndarray, count: int, rng: np.random.Generator, sites: Sequence[str]
-) -> Corrected:
-    """For a family whose draws are smooth in its noise."""
-    rung = rung_for(fit, psi)
-    if rung == "flow":
-        return Corrected(fit.draws(psi, count, rng, sites), rung, [])
-    if rung == "resampling":
-        return Corrected(resample(fit, psi, count, rng, sites), rung, [])
-    chains = Chains(fit, psi, rng)
-    shared = chains.shared(count)
-    local = chains.local(shared) if fit.evaluator.family.target.has_two_stages else shared[:, :0]
-    draws = fit.evaluator.constrain(psi, shared, local)
-    return Corrected({site: draws[site] for site in sites}, rung, chains.problems)
+@dataclass(frozen=True)
+class Corrector:
+    """A budget is a multiple of the usual one."""
 
+    fit: Fitted
+    kernels: Kernels
+    fitter: Callable[[], GaussianFitter]
+    stored_modes: Modes | None
+    search: Callable[[], Modes | None]  # for a fit that an earlier release stored without them
 
-def rung_for(fit: Fitted, psi: np.ndarray) -> Rung:
-    first, *later = importance.check(fit, psi)
-    checks = first._replace(shift=_visible_shift(fit, psi)), *later
-    return verdicts.highest(
-        verdicts.rung_for(c.pareto_k, c.efficiency, c.shift, c.impossible) for c in checks
-    )
+    @cached_property
+    def modes(self) -> Modes | None:
+        return self.stored_modes or self.search()
 
+    def without_search(self) -> "Corrector":
+        return self if self.stored_modes else replace(self, search=lambda: None)
 
-@np.errstate(all="ignore")
-def _visible_shift(fit: Fitted, psi: np.ndarray) -> float:
-    """The largest W1 distance that stage one's weights put on a value as users read it, in sds."""
-    evaluator, approximation = fit
-    family = evaluator.family
-    noise = family.noise(np.random.default_rng(1), 1, evaluator.budget.scored(_DRAWS, _SECONDS))
-    weights, _ = smooth(evaluator.stage_one(approximation, psi[None], noise)[1][0])
-    sites = family.target.shared.shapes
-    values = as_matrix(evaluator.sample(approximation, psi, noise[0], sites), sites)
-    if not np.isfinite(values).all():
-        return np.inf
-    values = values[:, varies(values.std(axis=0), values, 0)]
-    order = np.argsort(values, axis=0)
-    excess = np.cumsum(weights[order] - 1 / len(weights), axis=0)[:-1]
-    widths = np.diff(np.take_along_axis(values, order, axis=0), axis=0)
-    return float(np.max(np.sum(np.abs(excess) * widths, axis=0) / values.std(axis=0)))
+    def need(
+        self, psi: np.ndarray, count: int = chains.LEAST_DRAWS, *, quick: bool = False
+    ) -> Need:
+        fit, missed = self.fit, None
+        checks = importance.quick_check(fit, psi, count) if quick else importance.check(fit, psi)
+        if self.modes and len(self.modes.loc) > 1:
+            missed = missed_modes(fit, self.fitter(), self.modes, psi)
+        needed = [self._rung(check, count) for check in checks]
+        if missed:
+            checks[0] = checks[0]._replace(verdict="doubtful", missed=missed.share)
+        if missed and missed.mixture.can_jump:
+            flows = 1 + fit.evaluator.family.local.is_trained  # none of them has seen that mode
+            needed[:flows] = ["chains"] * flows
+        return Need(checks, missed, needed)
+
+    def _rung(self, check: Check, count: int) -> Rung:
+        if check.stage == 2 and self.fit.evaluator.family.local.jumps:  # its weights are uneven
+            return "flow" if check.verdict == "good" else "chains"
+        return check.rung(count)
+
+    @cached_property
+    def _gradients(self) -> float:
+        """That the usual budget covers."""
+        with precision(self.fit.evaluator.x64):
+            return BUDGET / gradient_operations(self.fit.evaluator.family.scoring_operations)
+
+    def least_budget(self, needed: Sequence[Rung]) -> float:
+        """To begin these rungs, one for each stage."""
+        costs = [
+            {"resampling": _RESAMPLING_COST, "chains": of_chains}[rung]
+            for rung, of_chains in zip(needed, (chains.LONG_COST, chains.SHORT_COST), strict=False)
+            if rung != "flow"
+        ]
+        return max(costs) / self._gradients if costs else 0.0
+
+    def corrects(self, need: Need, budget: float) -> bool:
+        return 0 < self.least_budget(need.rungs) <= budget
+
+    def draws(
+        self,
+        psi: np.ndarray,
+        need: Need,
+        count: int,
+        rng: np.random.Generator,
+        sites: Sequence[str] | None,
+        budget: float,
+        on_progress: Progress = lambda _: None,
+    ) -> Corrected:
+        evaluator = self.fit.evaluator
+        sites = sites or evaluator.family.target.reported
+        if not self.corrects(need, budget):
+            return Corrected(self.fit.draws(psi, count, rng, sites), need, "flow", [])
+        most = fitting(_BATCH_VALUES, evaluator.family.size, chains.LEAST_DRAWS, _LARGEST_BATCH)
+        parts, used, problems = [], [], list[str]()
+        for batch in np.array_split(np.arange(count), -(-count // most)):
+            found = self.unconstrained(psi, need, len(batch), rng, budget, on_progress)
+            parts.append(evaluator.constrain(psi, found[0].values, found[1].values, sites))
+            used += [stage.rung for stage in found]
+            problems = problems or [problem for stage in found for problem in stage.problems]
+        return Corrected(concatenate(parts), need, verdicts.highest(used), problems)
+
+    def unconstrained(
+        self,
+        psi: np.ndarray,
+        need: Need,
+        count: int,
+        rng: np.random.Generator,
+        budget: float,
+        on_progress: Progress = lambda _: None,
+    ) -> tuple[rungs.Stage, rungs.Stage]:
+        """The shared values, and the local ones."""
+        first, second = (
+            rungs.Rungs(
+                self.fit, self.kernels, psi, rng, Allowance(budget * self._gradients, on_progress)
+            )
+            for _ in range(2)
+        )
+        with precision(self.fit.evaluator.x64):
+            if need.missed and need.missed.mixture.can_jump:
+                shared = first.across_modes(self.fitter(), need.missed.mixture, count)
+            else:
+                shared = first.shared(need.rungs[0], count)
+            later = need.rungs[1:]
+            if later and shared.rung == "chains":  # the flow's own shared draws lie elsewhere
+                checks = importance.stage_two(self.fit, psi, shared.values)
+                later += [self._rung(check, count) for check in checks]
+            local = second.local(verdicts.highest(["flow", *later]), shared.values)
+        return shared._replace(values=shared.values[:count]), local._replace(
+            values=local.values[:count]
+        )

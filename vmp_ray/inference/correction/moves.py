@@ -1,96 +1,91 @@
-"""Hamiltonian moves of many chains side by side, in the space of a flow's noise.
+"""Hamiltonian moves of many chains side by side, in a space where the posterior is near normal.
 
-There the posterior is a standard normal wherever the flow is right (Hoffman et al. 2019). The
-chains share one path length, so that the flow works on all of them as one batch.
+The chains share one path length, so that the model and the flow work on all of them as one batch.
+NumPyro's kernel is nearly as quick, but it would compile the density again for the first state,
+for the kept values and for a jump, and compiling is most of a first correction's time.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from vmp_ray.inference.approximation.family import Approximation, Family
-from vmp_ray.inference.approximation.objective import stage_one_log_weights, stage_two_log_weights
-
-CHAINS = 128  # in one call
+CHAINS, STATES = 128, 8  # in one call
 _JITTER = 0.2, 1.4  # of each chain's step. The short steps get into a funnel's neck.
-_PATH = 2.0  # sds. With the jitter, that is about a quarter of an orbit, which forgets the start.
-_MOST_LEAPS = 32
-_ACCEPTANCE = 0.8
 
 
-class Tuning(NamedTuple):
-    scale: np.ndarray  # of each coordinate
-    step: float = 0.5
+class Space(NamedTuple):
+    """A chain has a position, and a label that a Hamiltonian move leaves alone."""
 
-    @property
-    def leaps(self) -> int:
-        return int(np.clip(np.ceil(_PATH / self.step), 2, _MOST_LEAPS))
-
-    def adapted(self, noise: np.ndarray, acceptance: float) -> "Tuning":
-        step = min(self.step * np.exp(2 * (acceptance - _ACCEPTANCE)), 1.0)
-        return Tuning(np.sqrt(self.scale * noise.std(axis=0)), float(step))
+    # From a context, positions and labels: the log densities, and the values that they stand for.
+    log_density: Callable[[Any, Array, Array], tuple[Array, Array]]
+    propose: Callable[[Any, Array], Array] | None = None  # new labels, from a context and a key
 
 
-class Moved(NamedTuple):
-    noise: np.ndarray
-    values: np.ndarray  # unconstrained: of the shared sites in stage one, and the local in two
-    acceptance: np.ndarray
+class Stride(NamedTuple):
+    """It is traced, so that no change to it recompiles."""
+
+    size: Any  # of a leap, for each coordinate
+    leaps: Any  # in a move
+    spacing: Any  # moves between kept states
+    states: Any  # to keep, up to STATES
+
+
+class _State(NamedTuple):
+    position: Array
+    labels: Array
+    slope: Array
+    density: Array
+    values: Array
 
 
 def move_chains(
-    family: Family,
-    approximation: Approximation,
-    psi: Array,
-    noise: Array,
-    shared: Array | None,
-    scale: Array,
-    step: Array,
-    leaps: Array,
-    moves: Array,
-    seed: Array,
-) -> Any:
-    """In stage one, or else in stage two at the given shared values. It gives `Moved`'s fields."""
+    space: Space, context: Any, position: Array, labels: Array, stride: Stride, seed: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The last positions and labels, the (STATES, chains, d) kept values, and the acceptance."""
+    turns = 2 if space.propose else 1  # a jump to another label comes before each move
 
-    def log_density(noise: Array) -> tuple[Array, tuple[Array, Array]]:
-        if shared is None:
-            values, weights = stage_one_log_weights(family, approximation, psi, noise)
-        else:
-            values, weights = stage_two_log_weights(family, approximation, psi, shared, noise)
-        each = weights - jnp.sum(noise**2, axis=-1) / 2
-        return each.sum(), (each, values)
+    def state_at(position: Array, labels: Array) -> _State:
+        def total(position: Array) -> tuple[Array, tuple[Array, Array]]:
+            density, values = space.log_density(context, position, labels)
+            return density.sum(), (density, values)
 
-    evaluate = jax.grad(log_density, has_aux=True)
+        slope, found = jax.grad(total, has_aux=True)(position)
+        return _State(position, labels, slope, *found)
 
-    def move(index: Array, carry: Any) -> Any:
-        state, total = carry
-        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), index), 3)
-        momentum = jax.random.normal(keys[0], noise.shape, noise.dtype)
-        size = jax.random.uniform(keys[1], (len(noise), 1), noise.dtype, *_JITTER) * step * scale
+    def turn(index: Array, carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, kept, accepted = carry
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), index + 1), 4)
+        # Turn -1 fills in the first state. Like a jump, it is a leap of no length, so that the
+        # density is compiled only once.
+        is_first, is_still = index < 0, (index < 0) | (index % turns < turns - 1)
+        momentum = jax.random.normal(keys[0], position.shape, position.dtype)
+        jitter = jax.random.uniform(keys[1], (len(position), 1), position.dtype, *_JITTER)
+        size, labels = jnp.where(is_still, 0, jitter * stride.size), state.labels
+        if space.propose:
+            labels = jnp.where(is_still & ~is_first, space.propose(context, keys[2]), labels)
 
-        def leap(_: Array, path: Any) -> Any:
-            (position, slope, _), speed = path
-            speed += size * slope / 2
-            position += size * speed
-            slope, found = evaluate(position)
-            return (position, slope, found), speed + size * slope / 2
+        def leap(_: Array, path: tuple[_State, Array]) -> tuple[_State, Array]:
+            own, speed = path
+            speed += size * own.slope / 2
+            own = state_at(own.position + size * speed, labels)
+            return own, speed + size * own.slope / 2
 
-        # Move -1 has no length. It fills in the first state, so that the density compiles once.
-        is_first = index < 0
-        size = jnp.where(is_first, 0, size)
-        proposal, speed = jax.lax.fori_loop(
-            0, jnp.where(is_first, 1, leaps), leap, (state, momentum)
-        )
-        gain = proposal[2][0] - state[2][0] + jnp.sum(momentum**2 - speed**2, axis=-1) / 2
-        is_usable = jnp.isfinite(proposal[2][0]) & jnp.isfinite(speed).all(axis=-1)
+        leaps = jnp.where(is_still, 1, stride.leaps)
+        proposal, speed = jax.lax.fori_loop(0, leaps, leap, (state, momentum))
+        gain = proposal.density - state.density + jnp.sum(momentum**2 - speed**2, axis=-1) / 2
+        is_usable = jnp.isfinite(proposal.density) & jnp.isfinite(speed).all(axis=-1)
         chance = jnp.where(is_usable & ~jnp.isnan(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
-        is_taken = is_first | (jax.random.uniform(keys[2], chance.shape) < chance)
+        is_taken = is_first | (jax.random.uniform(keys[3], chance.shape) < chance)
         state = jax.tree.map(lambda new, old: jnp.where(is_taken, new.T, old.T).T, proposal, state)
-        return state, total + jnp.where(is_first, 0, chance)
+        kept = kept.at[jnp.maximum(index, 0) // (turns * stride.spacing)].set(state.values)
+        return state, kept, accepted + jnp.where(is_still, 0, chance.mean())
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, noise))
-    start = (noise, *blank), jnp.zeros(len(noise))
-    (noise, _, (_, values)), total = jax.lax.fori_loop(-1, moves, move, start)
-    return noise, values, total / moves
+    state = jax.tree.map(jnp.zeros_like, jax.eval_shape(state_at, position, labels))
+    kept = jnp.zeros((STATES, *state.values.shape), state.values.dtype)
+    start = state._replace(position=position, labels=labels), kept, jnp.zeros(())
+    moves = stride.states * stride.spacing
+    state, kept, accepted = jax.lax.fori_loop(-1, turns * moves, turn, start)
+    return state.position, state.labels, kept, accepted / moves

@@ -33,6 +33,8 @@ from vmp_ray.inference.model.sites import (
 )
 from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
 
+_MOST_READ = 512  # values of a deterministic site. A larger one has a value for each row of data.
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -196,6 +198,19 @@ class Target:
         discrete = self.draw_discrete(shared, local, psi, entropy)
         sites = self.run(self._split(shared, local) | discrete, psi)
         return {name: jnp.asarray(sites[name]["value"]) for name in self.reported}
+
+    def readable(self, shared: Array, local: Array | None, psi: Array) -> Array:
+        """The values that users read, as a vector: stage two's if it is given, or stage one's."""
+        is_last = local is not None or not self.has_two_stages
+        names = [*(self.shared if local is None else self.local).shapes]
+        names += [
+            name
+            for name, site in self.outline.items()
+            if is_last and not self.discrete and site.role == "deterministic"
+            if math.prod(site.shape) <= _MOST_READ
+        ]
+        sites = self.sites(shared, jnp.zeros(self.local.size) if local is None else local, psi)
+        return jnp.concatenate([jnp.ravel(sites[name]["value"]) for name in names]).astype(float)
 
     def summed(self, shared: Array, local: Array, psi: Array, changes: Changes) -> Array:
         """The log density of a model that has discrete latents."""

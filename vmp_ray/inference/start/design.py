@@ -5,6 +5,7 @@ them. This map is the flow's fixed last layer. The trained layers before it then
 of order one, wherever the posterior lies and however narrow or correlated it is.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ from vmp_ray.errors import FitError
 from vmp_ray.inference.model.folds import NO_FOLD
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.psi.domain import Domain, Warp
+from vmp_ray.inference.start.correlation import begun_with
 from vmp_ray.inference.start.gaussian import GaussianFitter
+from vmp_ray.inference.start.modes import search
 from vmp_ray.inference.start.polynomial import (
     FITS_PER_TERM,
     Polynomial,
@@ -45,6 +48,7 @@ class Start(NamedTuple):
     shared: Polynomial
     imputed: Polynomial
     local: Polynomial
+    mixing: np.ndarray | None = None  # a last map of the shared values, the same at every psi
 
     @property
     def blocks(self) -> tuple[Polynomial, Polynomial, Polynomial]:
@@ -53,7 +57,11 @@ class Start(NamedTuple):
     def uncorrelated(self) -> "Start":
         """The same start with no correlation inside any block."""
         blocks = (block._replace(factor=np.zeros_like(block.factor)) for block in self.blocks)
-        return Start(self.warp, *blocks)
+        return self.with_blocks(blocks)
+
+    def with_blocks(self, blocks: Iterable[Polynomial]) -> "Start":
+        shared, imputed, local = blocks
+        return Start(self.warp, shared, imputed, local, self.mixing)
 
 
 def follows_psi(fitter: GaussianFitter) -> bool:
@@ -63,18 +71,19 @@ def follows_psi(fitter: GaussianFitter) -> bool:
 
 def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int) -> Start:
     """The start of a fit at one value."""
-    stages = fitter.in_best_mode(psi, seed).fit(psi[None], seed)
+    stages = fitter.fit(psi[None], seed)
     _require_found(stages.found)
     # Padded to a polynomial's shape, so that a refit reuses the program that a VMP compiled.
     terms = term_counts(len(psi))[-1] if follows_psi(fitter) else 1
-    return Start(domain.warp(), *(constant(fit, terms) for fit in stages.blocks))
+    shared, imputed, local = (constant(fit, terms) for fit in stages.blocks)
+    return Start(domain.warp(), shared, imputed, local, fitter.mixing)
 
 
 def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
     """The start of a fit over the whole domain."""
     if not follows_psi(fitter):
         return start_at(fitter, domain, domain.median, seed)
-    fitter, axes = fitter.in_best_mode(domain.median, seed), len(domain.axes)
+    axes = len(domain.axes)
     count = _DESIGN_VALUES // fitter.size if fitter.dense else _DIAGONAL_FITS_PER_AXIS * axes
     count = min(count, _FITS_PER_AXIS * min(axes, _MOST_AXES), fitter.affordable_fits)
     is_cheap = fitter.affordable_fits >= _WARP_FITS
@@ -88,14 +97,15 @@ def start_by_fold(
     """A coarser start for each fold, stacked along a new first axis."""
     warp = whole.warp
     if fitter.affordable_fits < _LEAST_FITS * folds:
-        return Start(warp, *jax.tree.map(lambda part: np.stack([part] * folds), whole.blocks))
-    fitter = fitter.in_best_mode(np.append(domain.median, NO_FOLD), seed)
+        return whole.with_blocks(jax.tree.map(lambda part: np.stack([part] * folds), whole.blocks))
+    psi = np.append(domain.median, NO_FOLD)
+    fitter = begun_with(fitter, search(fitter, psi[None], seed).best, whole.mixing, psi, seed)
     most = _FOLD_FITS_PER_AXIS * len(domain.axes)
     count = fitting(_FOLD_DESIGN_VALUES, folds * fitter.size, _LEAST_FITS, most)
     starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
     terms = max(n for n in term_counts(len(domain.axes)) if n == 1 or n <= count / FITS_PER_TERM)
     stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s.blocks for s in starts))
-    return Start(warp, *stacked)
+    return whole.with_blocks(stacked)
 
 
 def _over(
@@ -107,9 +117,10 @@ def _over(
     _require_found(stages.found)
     found = np.flatnonzero(stages.found)
     design = np.asarray(_design(warp, psi))[found]
-    return Start(
-        warp, *(smooth(fit.take(found), design, len(domain.axes)) for fit in stages.blocks)
+    shared, imputed, local = (
+        smooth(x.take(found), design, len(domain.axes)) for x in stages.blocks
     )
+    return Start(warp, shared, imputed, local, fitter.mixing)
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
 from vmp_ray.inference.start.improper import require_proper
 from vmp_ray.inference.start.newton import RECENTRING_STEPS, Gaussians, Score, improve, recentre
 
-MAX_DENSE_SIZE = 160  # latents; correlations cost the cube of this, so more have none estimated
+MAX_DENSE_SIZE = 160  # latents; correlations cost the cube of this, so larger fits have none
 _LEAST_DENSE_PAIRS = 32  # of base draws. Correlations also need a quarter more pairs than latents.
 _DIAGONAL_PAIRS = 8
 _BUDGET = 10 * ONE_SECOND  # for a large model's first fit, and again for all its others
@@ -31,9 +31,7 @@ _RECENTRED_FITS = 12  # that the budget must cover, or none is recentred: the fe
 _BATCH_VALUES, _BATCH_STEPS, _MAX_BATCH = 2**14, 1000, 8
 _USUAL_SPREAD = 0.5  # of the origins, in unconstrained units
 _ORIGINS = 8  # tried in turn, each half as far from 0, until the density is finite
-# Of the search for a better mode, whose origins are spread this far, as many as the budget covers.
-_SEARCH_SPREADS, _SEARCH_STEPS = (1.0, 2.0, 5.0) * 4, 100
-_BETTER_NATS = 0.5  # than the usual fit's ELBO: more than equal modes differ by on fixed draws
+SEARCH_STEPS = 100  # of each fit in a search for modes
 _FIRST_SD = 0.05  # narrow, so that the first draws stay where the density is finite
 
 
@@ -62,20 +60,21 @@ class GaussianFitter:
     ) -> None:
         """A small model gets all the steps that it needs, unless it `is_budgeted`."""
         self._target = target
-        self._shared_size, self._local_size = target.shared.size, local_size
-        self.size = size = self._shared_size + self._local_size
+        self.shared_size, self._local_size = target.shared.size, local_size
+        self.size = size = self.shared_size + self._local_size
         self.dense = size <= MAX_DENSE_SIZE
         self._pairs = max(_LEAST_DENSE_PAIRS, size + size // 4) if self.dense else _DIAGONAL_PAIRS
 
         def stage_two(joint: Array, psi: Array) -> Array:
-            return target.stage_two(joint[: self._shared_size], joint[self._shared_size :], psi)
+            return target.stage_two(joint[: self.shared_size], joint[self.shared_size :], psi)
 
-        is_budgeted |= not self.dense
         operations = max(count_operations(stage_one, size, target.psi_size), 1)
-        budget = DrawBudget(operations if is_budgeted else 1)
-        search_cost = GRADIENT_COST * operations * 2 * self._pairs * _SEARCH_STEPS
-        self._spreads = np.array(_SEARCH_SPREADS[: int(_BUDGET / search_cost)])
-        self._origin: np.ndarray | None = None
+        budget = DrawBudget(operations if is_budgeted or not self.dense else 1)
+        self.step_cost = GRADIENT_COST * operations * 2 * self._pairs
+        self.affordable_tries = int(_BUDGET / (self.step_cost * SEARCH_STEPS))
+        self.density, self.is_budgeted = stage_one, is_budgeted
+        self._first: Gaussians | None = None
+        self.mixing: np.ndarray | None = None
         steps = int(_BUDGET / (GRADIENT_COST * budget.density * 2 * self._pairs))
         self._steps = int(np.clip(steps, *_FIRST_FIT_STEPS))
         self.affordable_fits = steps // (_DENSE_FIT_STEPS if self.dense else _DIAGONAL_FIT_STEPS)
@@ -91,50 +90,60 @@ class GaussianFitter:
 
         self._stage_one, self._stage_two = compiled(stage_one), compiled(stage_two)
 
-    def in_best_mode(self, psi: np.ndarray, seed: int) -> "GaussianFitter":
-        """A fitter that starts in the best mode that a search at this psi finds."""
-        if not self._spreads.size:
-            return self
-        rng, noise, origins = self._randomness(seed, _USUAL_SPREAD)
-
-        def score(draws: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self._evaluate(self._stage_one, draws, np.tile(psi, (len(draws), 1)))
-
-        first, (usual,) = self._first_fit(score, origins, noise, noise[:, :0])
-        if np.isfinite(usual):
-            self._require_proper(score, first, noise)  # or the best rival would be the furthest out
-        far = self._spreads[:, None] * rng.uniform(-1, 1, (len(self._spreads), self.size))
-        steps = min(self._steps, _SEARCH_STEPS)
-        rivals, elbo = improve(score, self._guesses(far, 0), noise, noise[:, :0], iterations=steps)
-        if not elbo.max() > usual + _BETTER_NATS:
-            return self
+    def begun_at(self, first: Gaussians) -> "GaussianFitter":
+        """A fitter whose fits all start from this Gaussian, and so stay in its mode."""
         moved = copy.copy(self)
-        moved._origin = rivals.loc[elbo.argmax()]
+        moved._first = first
         return moved
 
-    def _randomness(
-        self, seed: int, spread: float
-    ) -> tuple[np.random.Generator, np.ndarray, np.ndarray]:
+    def mixed(self, mixing: np.ndarray) -> "GaussianFitter":
+        """A fitter of the values that this matrix, of determinant 1, maps to the shared ones."""
+        moved = copy.copy(self)
+        moved.mixing = mixing
+        return moved
+
+    def noise(self, seed: int) -> np.ndarray:
+        return self._randomness(seed, _USUAL_SPREAD)[0]
+
+    def _randomness(self, seed: int, spread: float) -> tuple[np.ndarray, np.ndarray]:
         """The base draws, and the origins to try in turn."""
         rng = np.random.default_rng(seed)
         noise = _balanced_noise(rng, self._pairs, self.size, whiten=self.dense)
         origins = rng.uniform(-spread, spread, (_ORIGINS, self.size))
         origins /= 2 ** np.arange(_ORIGINS)[:, None]
-        return rng, noise, origins if self._origin is None else np.vstack([self._origin, origins])
+        return noise, origins
+
+    def score(self, psi: np.ndarray) -> Score:
+        """Of stage one, where each fit has its own row of psi."""
+        return lambda draws, index: self._evaluate(self._stage_one, draws, psi[index])
+
+    def improved(
+        self, guesses: Gaussians, psi: np.ndarray, seed: int, steps: int = SEARCH_STEPS
+    ) -> tuple[Gaussians, np.ndarray]:
+        """Fits of stage one, and their ELBOs. One step scores the guesses as they are."""
+        noise, steps = self.noise(seed), min(steps, self._steps)
+        return improve(self.score(psi), guesses, noise, noise[:, :0], iterations=steps)
+
+    def first(
+        self, psi: np.ndarray, seed: int, spread: float = _USUAL_SPREAD
+    ) -> tuple[Gaussians, np.ndarray]:
+        """Stage one at one psi, from a random start. It refuses an improper posterior."""
+        (noise, origins), score = self._randomness(seed, spread), self.score(psi[None])
+        first, elbo = self._first_fit(score, origins, noise, noise[:, :0])
+        if np.isfinite(elbo[0]):
+            self._require_proper(score, first, noise)
+        return first, elbo
 
     def fit(self, psi: np.ndarray, seed: int, *, spread: float = _USUAL_SPREAD) -> GaussianStages:
-        """Fit at each row of psi. The first row starts at random, and the others from its fit."""
-        _, noise, origins = self._randomness(seed, spread)
-        shared_noise, local_noise = np.split(noise, [self._shared_size], axis=1)
-
-        def stage_one(draws: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self._evaluate(self._stage_one, draws, psi[index])
-
-        joint, elbo = self._fit_all(stage_one, len(psi), origins, noise, noise[:, :0])
+        """Fit both stages at each row of psi, all from one fit at the first row."""
+        noise, origins = self._randomness(seed, spread)
+        shared_noise, local_noise = np.split(noise, [self.shared_size], axis=1)
+        first = self._first or self.first(psi[0], seed, spread)[0]
+        joint, elbo = self._fit_all(self.score(psi), len(psi), first, noise, noise[:, :0])
         found = np.isfinite(elbo)
-        if found[0]:
-            self._require_proper(stage_one, joint.take(np.zeros(1, int)), noise)
-        shared, imputed = _split(joint, self._shared_size)
+        if found[0] and self.mixing is None:  # some directions show only after more steps
+            self._require_proper(self.score(psi), joint.take(np.zeros(1, int)), noise)
+        shared, imputed = _split(joint, self.shared_size)
         if not self._local_size:
             return GaussianStages(shared, imputed, imputed, found, elbo)
         parents = shared.draws(shared_noise, noise[:, :0])
@@ -142,12 +151,14 @@ class GaussianFitter:
         def stage_two(draws: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             joint_draws = np.concatenate([parents[index], draws], axis=-1)
             value, gradient = self._evaluate(self._stage_two, joint_draws, psi[index])
-            return value, gradient[..., self._shared_size :]
+            return value, gradient[..., self.shared_size :]
 
         parent_noise = shared_noise[:, : imputed.slope.shape[-1]]
-        local, local_elbo = self._fit_all(
-            stage_two, len(psi), origins[:, self._shared_size :], local_noise, parent_noise
-        )
+        origins = origins[:, self.shared_size :]
+        if self._first:
+            origins = np.vstack([imputed.loc[:1], origins])
+        first, _ = self._first_fit(stage_two, origins, local_noise, parent_noise)
+        local, local_elbo = self._fit_all(stage_two, len(psi), first, local_noise, parent_noise)
         return GaussianStages(shared, imputed, local, found & np.isfinite(local_elbo), elbo)
 
     def _require_proper(self, score: Score, first: Gaussians, noise: np.ndarray) -> None:
@@ -159,7 +170,7 @@ class GaussianFitter:
             float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps),
         )
 
-    def _guesses(self, origins: np.ndarray, parents: int) -> Gaussians:
+    def guesses(self, origins: np.ndarray, parents: int = 0) -> Gaussians:
         count, size = origins.shape
         factor = np.eye(size)[None] if self.dense else np.ones((size, 1, 1))
         factors = _FIRST_SD * np.repeat(factor[None], count, axis=0)
@@ -169,18 +180,17 @@ class GaussianFitter:
         self, score: Score, origins: np.ndarray, noise: np.ndarray, parents: np.ndarray
     ) -> tuple[Gaussians, np.ndarray]:
         for origin in origins:
-            guess = self._guesses(origin[None], parents.shape[1])
+            guess = self.guesses(origin[None], parents.shape[1])
             first, elbo = improve(score, guess, noise, parents, iterations=self._steps)
             if np.isfinite(elbo[0]):
                 break
+        if self._recentres:
+            recentre(score, first, noise, parents)
         return first, elbo
 
     def _fit_all(
-        self, score: Score, count: int, origins: np.ndarray, noise: np.ndarray, parents: np.ndarray
+        self, score: Score, count: int, first: Gaussians, noise: np.ndarray, parents: np.ndarray
     ) -> tuple[Gaussians, np.ndarray]:
-        first, _ = self._first_fit(score, origins, noise, parents)
-        if self._recentres:
-            recentre(score, first, noise, parents)
         guesses = first.take(np.zeros(count, int))
         fits, elbo = improve(
             score, guesses, noise, parents, iterations=self._steps // _LATER_FIT_SAVING
@@ -192,8 +202,14 @@ class GaussianFitter:
     def _evaluate(
         self, compiled: Callable[..., tuple[Array, Array]], draws: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = in_chunks(compiled, self._batch, draws, psi)
-        return value.astype(float), gradient.astype(float)
+        shared = np.s_[..., : self.shared_size]
+        if self.mixing is not None:
+            draws = draws.copy()
+            draws[shared] = draws[shared] @ self.mixing.T
+        value, gradient = (x.astype(float) for x in in_chunks(compiled, self._batch, draws, psi))
+        if self.mixing is not None:
+            gradient[shared] = gradient[shared] @ self.mixing
+        return value, gradient
 
 
 def _balanced_noise(rng: np.random.Generator, pairs: int, size: int, *, whiten: bool) -> np.ndarray:

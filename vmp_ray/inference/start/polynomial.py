@@ -36,11 +36,15 @@ class Affine(NamedTuple):
     inverse_factor: Array  # (blocks, b, b)
     factor: Array
     log_det: Array
+    mixing: Any = None  # a unit lower triangular matrix that is applied last
 
     def forward(self, standardised: Array, parents: Array) -> Array:
-        return self._centre(parents) + _multiply(self.factor, standardised)
+        value = self._centre(parents) + _multiply(self.factor, standardised)
+        return value if self.mixing is None else value @ self.mixing.T
 
     def inverse(self, value: Array, parents: Array) -> Array:
+        if self.mixing is not None:
+            value = solve_triangular(self.mixing, value.T, lower=True, unit_diagonal=True).T
         return _multiply(self.inverse_factor, value - self._centre(parents))
 
     def _centre(self, parents: Array) -> Array:

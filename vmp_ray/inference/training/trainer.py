@@ -18,10 +18,12 @@ from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, precision
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.psi.domain import Box
+from vmp_ray.inference.psi.domain import Box, Point
 from vmp_ray.inference.settings import FlowSettings
-from vmp_ray.inference.start.design import Start, start_at, start_by_fold, start_over
+from vmp_ray.inference.start.correlation import begun_with, mixing_for
+from vmp_ray.inference.start.design import Start, follows_psi, start_at, start_by_fold, start_over
 from vmp_ray.inference.start.gaussian import GaussianFitter
+from vmp_ray.inference.start.modes import Modes, search
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.sharding import replicated
 from vmp_ray.inference.training.step import (
@@ -59,6 +61,7 @@ class Trainer:
         self.fitter = cache(self._fitter)
         self.evaluator = cache(partial(Evaluator, problem))
         self.chunk_program = cache(self._chunk_program)
+        self.modes = lru_cache(maxsize=4)(self._modes)
         self.start = lru_cache(maxsize=4)(self._start)
 
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
@@ -72,12 +75,21 @@ class Trainer:
         with precision(self.problem.x64):
             return local.gaussian_fitter()
 
-    def _start(self, local: LocalSites, at: tuple[float, ...] | None, seed: int) -> Start:
+    def _modes(self, local: LocalSites, at: Point | None, seed: int) -> Modes:
         domain, fitter = self.problem.domain, self.fitter(local)
+        psi = domain.landmarks if at is None else np.array([at], dtype=float)
         with precision(self.problem.x64):
+            return search(fitter, psi if follows_psi(fitter) else psi[:1], seed)
+
+    def _start(self, local: LocalSites, at: Point | None, seed: int, correlates: bool) -> Start:
+        domain, fitter = self.problem.domain, self.fitter(local)
+        modes = self.modes(local, at, seed)
+        with precision(self.problem.x64):
+            mixing = mixing_for(fitter, modes.best, modes.psi[0], seed) if correlates else None
+            fitter = begun_with(fitter, modes.best, mixing, modes.psi[0], seed)
             if at is None and domain.axes:
                 return start_over(fitter, domain, seed)
-            return start_at(fitter, domain, np.array(at or (), dtype=float), seed)
+            return start_at(fitter, domain, modes.psi[0], seed)
 
     def begin(
         self,
@@ -89,7 +101,8 @@ class Trainer:
         family = self.evaluator(recipe.flow).family
         if parent is None:
             weights = family.initial_weights(recipe.seed)
-            start = self.start(family.local, recipe.at, recipe.seed)
+            correlates = recipe.flow.family != "mean_field"
+            start = self.start(family.local, recipe.at, recipe.seed, correlates)
         else:
             weights, start = family.adopted(parent.weights), parent.start
         if recipe.folds and not recipe.box:  # a refinement's parent already has the folds

@@ -7,7 +7,6 @@ from vmp_ray.inference.verdicts import MOSTLY
 from vmp_ray.reporting.html.sliders import Stop
 from vmp_ray.reporting.summary import (
     estimate_text,
-    method_name,
     selected_values,
     trust_sentence,
     worst_marginals,
@@ -15,6 +14,8 @@ from vmp_ray.reporting.summary import (
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import DistanceRow, InfluenceRow
 from vmp_ray.study.doubtful_region import describe_region
+
+_WHOSE = {"vmp": "bare VMP's", "auto": "corrected draws'", "vp": "VP's"}
 
 
 def answers(outcome: Outcome) -> dict[str, list[str]]:
@@ -43,7 +44,8 @@ def _selections(outcome: Outcome) -> list[str]:
     for name, result in outcome.results.selections.items():
         values = selected_values(result, digits=3)
         estimate = estimate_text(result.value, result.se)
-        sentences.append(f"By {name}, which is {estimate} there: {', '.join(values)}.")
+        source = ", from corrected draws" * result.corrected
+        sentences.append(f"By {name}, which is {estimate} there{source}: {', '.join(values)}.")
     if outcome.sweep.select:
         return sentences or ["The selection failed."]
     return ["None were asked for. A select section in the sweep chooses them."]
@@ -68,7 +70,7 @@ def _gap(outcome: Outcome) -> list[str]:
         for stage, gap in largest.items()
     )
     word = verdicts.of_gap(largest.max(skipna=False))
-    advice = " Refit at the value that you report, with sample --method vp."
+    advice = " By default, sample corrects the VMP's draws."
     return [
         f"{word}: at {_count(gaps)} compared, a refit beats the VMP's ELBO by up to "
         f"{' and '.join(sizes)}.{advice * (word == verdicts.LARGE_GAP)}"
@@ -78,12 +80,13 @@ def _gap(outcome: Outcome) -> list[str]:
 def _distance(outcome: Outcome) -> list[str]:
     if "distances" not in outcome.tables:
         return []
-    table = outcome.tables["distances"].query("reference_converged and method in ('vmp', 'vp')")
+    table = outcome.tables["distances"]
+    table = table[table["reference_converged"] & table["method"].isin(_WHOSE)]
     worst = worst_marginals(table).sort_values("distance").groupby("method").tail(1)
     return [
-        f"The {method_name(row.method)}'s worst marginal is {row.distance:.2f} sd from NUTS, "
+        f"The {_WHOSE[row.method]} worst marginal is {row.distance:.2f} sd from NUTS, "
         f"where noise alone gives {row.floor:.2f}."
-        for row in DistanceRow.of(worst.sort_values("method"))
+        for row in DistanceRow.of(worst.sort_values("method", ascending=False))
     ]
 
 

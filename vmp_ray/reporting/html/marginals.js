@@ -21,13 +21,16 @@ function connectMarginals(content) {
     return {x, y, summary};
   }
 
-  function curve(curves, stop, scalar, method = "vmp") {
-    const histogram = curves.histograms[stop]?.[scalar]?.[method], quantiles = curves.quantiles[stop]?.[scalar];
+  // "best" is the VMP's draws, corrected if they were. "bare" exists only beside corrected ones.
+  function curve(curves, stop, scalar, method = "best") {
+    const own = curves.histograms[stop]?.[scalar] ?? {};
+    const histogram = {...own, best: own.auto ?? own.vmp, bare: own.auto && own.vmp}[method];
+    const quantiles = curves.quantiles[stop]?.[scalar];
     if (histogram) {
       const {ends: [low, high], y, summary} = histogram;
       return {x: y.map((_, n) => low + (high - low) * n / (y.length - 1)), y: smoothed(y), summary};
     }
-    return method === "vmp" && quantiles ? fromQuantiles(quantiles, curves.scores) : NOTHING;
+    return method === "best" && quantiles ? fromQuantiles(quantiles, curves.scores) : NOTHING;
   }
 
   function title(name, summary) {
@@ -54,8 +57,8 @@ function connectMarginals(content) {
   async function draw() {
     const curves = await ready, [stop, start] = shown, traces = [], layout = {};
     content.titles.forEach((name, scalar) => {
-      const [nuts, vmp, vp] = ["nuts", "vmp", "vp"].map(method => curve(curves, stop, scalar, method));
-      traces.push(nuts, stop === start || zoom.checked ? NOTHING : curve(curves, start, scalar), vmp, vp);
+      const [nuts, vmp, vp, bare] = ["nuts", "best", "vp", "bare"].map(method => curve(curves, stop, scalar, method));
+      traces.push(nuts, stop === start || zoom.checked ? NOTHING : curve(curves, start, scalar), vmp, vp, bare);
       const x = [...nuts.x, ...vmp.x, ...vp.x, ...(zoom.checked ? [] : span(curves, start, scalar))];
       const low = Math.min(...x), high = Math.max(...x), margin = 0.03 * (high - low);
       if (high > low) layout[`xaxis${scalar ? scalar + 1 : ""}.range`] = [low - margin, high + margin];
@@ -66,7 +69,7 @@ function connectMarginals(content) {
     await Plotly.update(plot, {
       x: traces.map(trace => trace.x),
       y: traces.map(trace => trace.y),
-      "line.color": plot.data.map((trace, n) => (n % 4 === 2 ? colour : trace.line.color)),
+      "line.color": plot.data.map((trace, n) => (n % 5 === 2 ? colour : trace.line.color)),
     }, layout);
     plot.dataset.stop = stop;
   }

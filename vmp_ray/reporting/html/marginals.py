@@ -10,13 +10,14 @@ from vmp_ray.inference.psi.domain import describe
 from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
 from vmp_ray.reporting.plots.style import COLOURS, DOUBT, NUTS_DENSITY, Panels, text
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import PosteriorRow
+from vmp_ray.store.rows import AUTO, PosteriorRow
 
 _TRACES: dict[str, dict[str, Any]] = {  # of each panel, in the script's order
     "NUTS": NUTS_DENSITY,
     "VMP, where you began": {"line": {"color": "#8DBBD6", "width": 1.2, "dash": "dash"}},
     "VMP": {"line": {"color": COLOURS["vmp"], "width": 2}},
     "VP (a refit)": {"line": {"color": COLOURS["vp"], "width": 1.6, "dash": "dot"}},
+    "VMP, uncorrected": {"line": {"color": "#444444", "width": 1, "dash": "dashdot"}},
 }
 
 
@@ -57,7 +58,7 @@ def content(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[str
         "panel": slider_panel(names, range(len(names)), stops, places[0]["stop"])
         | {"places": places},
         "titles": [text(scalar) for scalar in scalars],
-        "colours": {"good": COLOURS["vmp"], "doubtful": DOUBT},
+        "colours": {"good": COLOURS["vmp"], "corrected": COLOURS[AUTO], "doubtful": DOUBT},
         "curves": packed(curves),
     }
 
@@ -108,7 +109,7 @@ def _histograms(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict
     table, histograms = outcome.tables["densities"], dict[int, Any]()
     x, y = table["value"].to_numpy(), table["density"].to_numpy()
     for (point, scalar, method), rows in table.groupby(keys, sort=False).indices.items():  # type: ignore[misc]
-        if point in index and scalar in scalars and method in ("vmp", "vp", "nuts"):
+        if point in index and scalar in scalars and method in ("vmp", AUTO, "vp", "nuts"):
             summary = summaries[point, scalar, method]
             methods = histograms.setdefault(index[point], {}).setdefault(scalars.index(scalar), {})
             methods[method] = {

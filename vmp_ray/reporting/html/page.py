@@ -56,7 +56,7 @@ def write_report(directory: RunDirectory) -> Path:
         curves=outcome.sliders,
         plots={name: _plot(figure, name) for name, figure in drawn.items()},
         contents=contents,
-        extra=extra.template_values(stops),
+        extra=extra.template_values(checked_points(outcome, corrected=False)),
         extra_template=extra.template and extra.template.name,
         verdict=findings.answers(outcome),
         doubts=findings.doubts(outcome, stops),

@@ -10,14 +10,15 @@ from typing import Any
 
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.psi.domain import describe
-from vmp_ray.inference.verdicts import Verdict
+from vmp_ray.inference.verdicts import Mark, Verdict
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import GapRow, ReferenceRow, TrustRow
+from vmp_ray.store.rows import CorrectionRow, GapRow, ReferenceRow, TrustRow
 from vmp_ray.study.doubts import far_marginals
 
-_NOTES: dict[Verdict | None, str] = {
+_NOTES: dict[Mark | None, str] = {
+    "corrected": "The flow is off here, so these draws were corrected.",
     "good": "The fit passes the importance check here.",
-    "doubtful": "Doubtful: the fit fails the importance check here.",
+    "doubtful": "Doubtful: the fit fails the importance check here, and is not corrected.",
     "uninformative": "The importance check is uninformative here.",
     None: "The fit was not checked here.",
 }
@@ -27,31 +28,39 @@ _NOTES: dict[Verdict | None, str] = {
 class Stop:
     label: str
     psi: list[float]
-    verdict: Verdict | None = None
+    verdict: Mark | None = None
     note: str = _NOTES[None]
     is_compared: bool = False  # with a refit or NUTS
 
 
-def checked_points(outcome: Outcome) -> list[Stop]:
-    """The stored curves' values in their own order, and then the other compared ones."""
+def checked_points(outcome: Outcome, *, corrected: bool = True) -> list[Stop]:
+    """The stored curves' values in their own order, and then the other compared ones.
+
+    Without `corrected`, the marks are those of the bare flow.
+    """
     results, names, curves = outcome.results, list(outcome.manifest.ranges), outcome.sliders
-    found: dict[str, tuple[list[float], Verdict | None]] = {}
-    for psi, verdict in zip(curves.psi.tolist(), curves.verdicts, strict=True) if curves else ():
-        found[describe(dict(zip(names, psi, strict=True)))] = psi, verdict
+    tables = {n: x for n, x in outcome.tables.items() if corrected or n != CorrectionRow.table}
+    found: dict[str, tuple[list[float], Mark | None]] = {}
+    if curves:
+        marks: Sequence[Mark] = curves.marks if corrected else curves.verdicts
+        for psi, mark in zip(curves.psi.tolist(), marks, strict=True):
+            found[describe(dict(zip(names, psi, strict=True)))] = psi, mark
     checks = defaultdict[str, list[Verdict]](list)
     for check in outcome.rows(TrustRow):
         checks[check.point].append(check.verdict)
+    known: dict[str, Mark] = {label: verdicts.worst(own) for label, own in checks.items()}
+    known |= {row.point: row.verdict for row in CorrectionRow.of(tables.get(CorrectionRow.table))}
     for label, values in results.points.items():
         psi, drawn = found.get(label, ([values[name] for name in names], None))
-        found[label] = psi, verdicts.worst(checks[label]) if label in checks else drawn
-    far = {row.point: row for row in far_marginals(outcome.tables)}
+        found[label] = psi, known.get(label, drawn)
+    far = {row.point: row for row in far_marginals(tables)}
     converged = {row.point: row.converged for row in outcome.rows(ReferenceRow)}
     compared = {*converged, *(row.point for row in outcome.rows(GapRow))}
     stops = []
     for label, (psi, checked) in found.items():
         note = _NOTES[checked]
         if results.mode_doubts:
-            note = "Doubtful: the fit misses a mode."
+            note = "Doubtful: the draws leave out a mode."
         elif row := far.get(label):
             note = f"Doubtful: {row.scalar} is {row.distance:.2f} sd from NUTS here."
         note += "" if converged.get(label, True) else " NUTS has not converged here."

@@ -7,9 +7,9 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from vmp_ray.inference.verdicts import MAX_PARETO_K
-from vmp_ray.reporting.plots.style import DOUBT, PALETTE, Panels, text
+from vmp_ray.reporting.plots.style import COLOURS, DOUBT, PALETTE, Panels, text
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import TrustRow, psi_columns
+from vmp_ray.store.rows import AUTO, TrustRow, psi_columns
 
 _SHOWN_SCALARS = 6
 _SHOWN_SITES = 15
@@ -88,6 +88,10 @@ def sensitivity_curves(outcome: Outcome) -> go.Figure | None:
             panels.add(
                 panel, "mean", x, rows["mean"], **line, **_hover(rows["value"], rows["mean"])
             )
+            if "corrected" in rows and (mended := rows[rows["corrected"]]).size:
+                ring = {"symbol": "circle-open", "color": COLOURS[AUTO], "size": 7}
+                x, y = scale(mended["value"]), mended["mean"]
+                panels.add(panel, "corrected", x, y, mode="markers", marker=ring)
             if (doubtful := rows[rows["doubtful"]]).size:
                 cross = {"mode": "markers", "marker": {"symbol": "x", "color": DOUBT}}
                 panels.add(panel, "doubtful", scale(doubtful["value"]), doubtful["mean"], **cross)

@@ -10,6 +10,7 @@ from plotly.subplots import make_subplots
 
 COLOURS = {
     "vmp": "#0072B2",
+    "auto": "#117733",
     "vp": "#D55E00",
     "nuts": "#555555",
     "folds": "#009E73",

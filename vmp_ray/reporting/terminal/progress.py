@@ -80,7 +80,8 @@ class Progress:
         if kind in self._tasks:
             self._bars.advance(self._tasks[kind])
         if not self._live or status in ("failed", "diverged"):
-            count = f"{kind} {self._done[kind]}/{self._totals.get(kind, self._done[kind])}"
+            done, total = self._done[kind], self._totals.get(kind, 0)  # corrections come unplanned
+            count = f"{kind} {done}" + f"/{total}" * (done <= total)
             detail = "`vmp-ray status` says why" if status == "failed" else detail
             self.line(f"{label}: {status}{', ' + detail if detail else ''} ({count})")
 

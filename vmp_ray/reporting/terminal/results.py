@@ -17,7 +17,8 @@ _SCALARS, _SITES = 16, 8  # that are printed, so that the summary fits on one sc
 
 
 def selection_lines(name: str, result: Choice) -> list[str]:
-    lines = [f"Selected by {name}, which is {estimate_text(result.value, result.se)} there:"]
+    estimate, source = estimate_text(result.value, result.se), ", from corrected draws"
+    lines = [f"Selected by {name}, which is {estimate} there{source * result.corrected}:"]
     lines += [f"  {text}" for text in selected_values(result, digits=4)]
     return lines + [f"  Warning: {warning}." for warning in result.warnings]
 

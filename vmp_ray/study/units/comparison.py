@@ -11,6 +11,8 @@ import numpy as np
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.distances import Yardstick
 from vmp_ray.inference.checks.gap import mean_and_se, paired_elbos
+from vmp_ray.inference.correction.allowance import STUDY_BUDGET
+from vmp_ray.inference.correction.ladder import Corrected
 from vmp_ray.inference.draws.scalars import (
     JOINT,
     as_matrix,
@@ -21,12 +23,14 @@ from vmp_ray.inference.draws.scalars import (
 )
 from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
 from vmp_ray.inference.numerics.budget import ROW
-from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import Comparison
 from vmp_ray.store.rows import (
+    AUTO,
+    CorrectionRow,
     DensityRow,
     DistanceRow,
     DrawRow,
@@ -40,6 +44,7 @@ from vmp_ray.store.rows import (
 from vmp_ray.study.units.base import seed_of
 from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.stopwatch import Stopwatch
+from vmp_ray.study.units.wording import correction_doubts
 
 PLOTTED_DRAWS = 400  # in a scatter plot, which more would only blot
 _BINS = 32  # of a histogram, if it has the square of this many draws
@@ -100,6 +105,11 @@ class ComparisonUnit:
             for name in self.variants
             for row in _gaps(fits["vmp"], fits.get(name, []), psi, seed)
         ]
+        corrected, doubts = self._corrected(engine, needed, len(samples["vmp"][0]), seed)
+        if corrected:
+            is_same = corrected.rung == "flow"
+            samples[AUTO] = samples["vmp"] if is_same else [as_matrix(corrected.draws, self.sites)]
+            rows.append(CorrectionRow(corrected.rung, corrected.mark))
         shown = {method: matrices[0] for method, matrices in samples.items()}
 
         if self.chains:
@@ -115,8 +125,23 @@ class ComparisonUnit:
         elements = plotted_elements(shapes, engine.problem.target.constant_elements)
         rows += _moments(shown, scalars)
         plotted = picked(draws, elements, engine.problem.labels)
+        if corrected and corrected.rung == "flow":
+            del shown[AUTO]  # it would only hide the VMP
         rows += _plotted(shown, {name: scalars.index(name) for name in plotted})
-        yield Comparison(tables_of(rows), min(sampling_seconds)).record()
+        yield Comparison(tables_of(rows), min(sampling_seconds), doubts).record()
+
+    def _corrected(
+        self, engine: Engine, needed: Mapping[str, Record], count: int, seed: int
+    ) -> tuple[Corrected | None, list[str]]:
+        """The first VMP's draws as `sample` gives them, if the budget covers that."""
+        corrector, psi = engine.corrector(needed[self.vmps[0]]), np.array(self.psi, dtype=float)
+        need, budget = corrector.need(psi, count), STUDY_BUDGET
+        if AUTO in self.variants or corrector.least_budget(need.rungs) > budget:
+            return None, []
+        rng = np.random.default_rng([seed, 1])
+        corrected = corrector.draws(psi, need, count, rng, self.sites, budget)
+        where = describe(engine.problem.domain.values(psi), 4)
+        return corrected, correction_doubts(corrector, corrected, where, budget)
 
 
 def _gaps(vmps: list[Fitted], rivals: list[Fitted], psi: np.ndarray, seed: int) -> list[GapRow]:

@@ -74,6 +74,11 @@ class FitUnit:
             raise FitError(f"training diverged by step {reports[-1].step}. {self._remedy}")
         history = records.history_record(reports, self.recipe, self.tracked)
         arrays = history.arrays | records.approximation_arrays(training.approximation)
+        if self.method == "vmp":
+            with (
+                clock.running()
+            ):  # they are known already, unless the fit went on from a checkpoint
+                arrays |= records.modes_arrays(engine.searched_modes(self.recipe))
         yield Record(history.meta | clock.timing.as_plain(), arrays)
 
     @property

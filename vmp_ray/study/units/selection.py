@@ -2,24 +2,35 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
+import numpy as np
+
 from vmp_ray.config.schema import Select
+from vmp_ray.inference.analysis import corrected_value
 from vmp_ray.inference.analysis.criteria import CRITERIA
-from vmp_ray.inference.analysis.estimators import Question
+from vmp_ray.inference.analysis.estimators import Estimator, Question
 from vmp_ray.inference.analysis.optimum import Optimum, Selector
 from vmp_ray.inference.analysis.scorer import Scorer
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.psi.domain import Box, Domain
+from vmp_ray.inference.approximation.family import Family
+from vmp_ray.inference.correction.ladder import Corrector
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Box, Domain, describe
 from vmp_ray.inference.verdicts import EDGE, MAX_CRITERION_NOISE
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Choice, SelectionResult
 from vmp_ray.store.rows import ProfileRow, SelectionRow, Tables, tables_of
 from vmp_ray.study.functions import UserFunction, identity_of, loaded
-from vmp_ray.study.units.diagnosis import doubts_at
 from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.stopwatch import Stopwatch
+from vmp_ray.study.units.wording import flow_doubts
+
+_OFF = "So the choice and its value may be off"
+_MOVED = "The value is from corrected draws, but the best choice may lie elsewhere"
+_ONE_MODE = "The ELPD is that of one mode"
 
 Regions = dict[str, tuple[float, float]]
 
@@ -43,14 +54,20 @@ class SelectionUnit:
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         clock, domain = Stopwatch(), engine.problem.domain
         with clock.running():
-            fit = engine.fitted(needed[self.fit])
-            scorer = self._scorer(engine, fit)
-            best = Selector(scorer, fit.approximation, self.box).optimum()
-            warnings = self._edges(domain, fit, best)
-            if scorer.estimator.is_in_nats and not best.noise_se < MAX_CRITERION_NOISE:
-                warnings.append(f"the estimate has a Monte Carlo error of {best.noise_se:.2g}")
+            corrector = engine.corrector(needed[self.fit], needed[self.vmp])
+            fit, scorer = corrector.fit, self._scorer(engine, corrector.fit)
+            selector = Selector(scorer, fit.approximation, self.box)
+            best = selector.optimum()
+            warnings, estimates = self._edges(domain, fit, best), None
+            if self.first or not self.select.refine:  # a first round's value is not reported
+                estimates, doubts = self._revised(engine, needed, corrector, best)
+                warnings += doubts
+            value, se, noise_se = selector.value_of(
+                best.estimates if estimates is None else estimates
+            )
+            if scorer.estimator.is_in_nats and not noise_se < MAX_CRITERION_NOISE:
+                warnings.append(f"the estimate has a Monte Carlo error of {noise_se:.2g}")
             warnings += scorer.estimator.doubts(fit, best.psi)
-            warnings += doubts_at(engine.fitted(needed[self.vmp]), domain, best.psi)
         regions = {domain.names[axis]: profile.region for axis, profile in best.profiles.items()}
         profiles = _profile_rows(domain, best)
         if self.first:  # a refined fit knows nothing outside its box, so the first round fills in
@@ -62,7 +79,9 @@ class SelectionUnit:
             if regions.get(axis.name) == (axis.low, axis.high)
         ]
         psi = domain.values(best.psi)
-        choice = Choice(psi, best.value, best.se, warnings, regions, best.noise_se)
+        choice = Choice(
+            psi, value, se, warnings, regions, noise_se, corrected=estimates is not None
+        )
         tables: Tables = {ProfileRow.table: []} | tables_of([*_selection_rows(choice), *profiles])
         yield SelectionResult(tables, result=choice).record(clock.timing)
 
@@ -76,11 +95,33 @@ class SelectionUnit:
             identity_of(function),
         ]
         if (key := (fit.evaluator, digest(asked))) not in engine.scorers:
-            live = function and loaded(function, engine.problem)
-            question = Question(select.site or "", select.truth, live, select.minimize)
-            estimator = CRITERIA[select.criterion].build(fit.evaluator.family, question)
+            estimator = self._estimator(engine.problem, fit.evaluator.family)
             engine.scorers[key] = Scorer(fit.evaluator, estimator)
         return engine.scorers[key]
+
+    def _estimator(self, problem: Problem, family: Family) -> Estimator:
+        select, live = self.select, self.function and loaded(self.function, problem)
+        question = Question(select.site or "", select.truth, live, select.minimize)
+        return CRITERIA[select.criterion].build(family, question)
+
+    def _revised(
+        self, engine: Engine, needed: Mapping[str, Record], corrector: Corrector, best: Optimum
+    ) -> tuple[np.ndarray | None, list[str]]:
+        """Corrected estimates, and the doubts that remain. The search itself used the bare flow."""
+        where = describe(engine.problem.domain.values(best.psi), 4)
+        if folds := corrector.fit.evaluator.family.target.folds:
+            estimates, count = corrected_value.of_folds(corrector, best.psi, best.estimates)
+            off = (
+                f"{count} of {folds.count} folds' fits stay doubtful there, so the ELPD may be off"
+            )
+            vmp = engine.corrector(needed[self.vmp])
+            missed = vmp.need(best.psi)._replace(checks=[])
+            return estimates, [off] * bool(count) + flow_doubts(vmp, missed, where, _ONE_MODE)
+        need, estimates = corrector.need(best.psi), None
+        if self._scorer(engine, corrector.fit).estimator.is_of_draws:
+            build = partial(self._estimator, engine.problem)
+            estimates = corrected_value.of_draws(corrector, best.psi, need, build)
+        return estimates, flow_doubts(corrector, need, where, _OFF if estimates is None else _MOVED)
 
     def _edges(self, domain: Domain, fit: Fitted, best: Optimum) -> list[str]:
         warp, warnings = fit.approximation.start.warp, []

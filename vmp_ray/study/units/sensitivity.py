@@ -1,28 +1,28 @@
 """A request for sensitivity to psi, and the tables that answer it."""
 
 import itertools
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from vmp_ray.config.schema import Sensitivity
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.analysis import movement
-from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.checks.importance import Check
 from vmp_ray.inference.draws.scalars import Labels, scalar_names
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.verdicts import Mark
 from vmp_ray.store.keys import digest
 from vmp_ray.store.rows import InfluenceRow, Row, SensitivityRow, Tables, tables_of
 from vmp_ray.study.functions import UserFunction, identity_of, loaded, name_of, trial_draws
+from vmp_ray.study.units.stops import Stops
 
 _MAX_CURVES = 2000  # of scalars. Beyond it, only each site's most moved ones are kept.
 _CURVES_OF_A_SITE = 20  # more than the report plots
-
-TrustMap = Mapping[Point, list[Check]]
 
 
 def known_sites(problem: Problem, key: str, sites: Iterable[str]) -> tuple[str, ...]:
@@ -69,41 +69,67 @@ def try_functions(problem: Problem, request: SensitivityRequest) -> None:
             movement.per_draw(name_of(function), loaded(function, problem), trial_draws(problem))
 
 
-def sensitivity_tables(
-    fit: Fitted, problem: Problem, request: SensitivityRequest, checks: TrustMap
+def axis_tables(
+    stops: Stops,
+    problem: Problem,
+    request: SensitivityRequest,
+    axis: int,
+    checked: Collection[Point] | None = None,
 ) -> Tables:
-    """Each scalar's curve along each hyperparameter, and for each site a ranking of them."""
-    centre = np.array(request.centre)
+    """Each scalar's curve along one hyperparameter, and how far each site moves.
+
+    They are the bare flow's if `checked` lists the stops to check. Otherwise they are corrected.
+    """
+    (evaluator, approximation), name = stops.corrector.fit, problem.domain.names[axis]
     functions = {name_of(function): loaded(function, problem) for function in request.functions}
+    line = movement.line(approximation.start.warp, request.centre, axis)
+    draw = partial(stops.draws, corrects=checked is None)
+    curves = movement.curves(evaluator, draw, request.centre, line, request.sites, functions)
+    marks, moved = _marks(stops, line, line if checked is None else checked), curves.movement
+    statistics = curves.mean, curves.sd, curves.q5, curves.q95
     rows: list[Row] = []
-    by_site: dict[str, list[InfluenceRow]] = {}
-    for axis, name in enumerate(problem.domain.names):
-        curves = movement.curves(fit, centre, axis, request.sites, functions)
-        stops = movement.line(fit.approximation.start.warp, centre, axis)
-        flags, moved = _doubtful_stops(stops, checks), curves.movement
-        statistics = curves.mean, curves.sd, curves.q5, curves.q95
-        for site, columns in _kept_columns(curves, problem.labels).items():
-            for scalar, column in columns.items():
-                for stop, value in enumerate(stops[:, axis]):
-                    mean, sd, q5, q95 = (own[stop, column] for own in statistics)
-                    rows += [
-                        SensitivityRow(name, value, site, scalar, mean, sd, q5, q95, flags[stop])
-                    ]
-            if sizes := {s: moved[c] for s, c in columns.items() if np.isfinite(moved[c])}:
-                most = max(sizes, key=sizes.__getitem__)
-                row = InfluenceRow(site, name, sizes[most], most, any(flags))
-                by_site.setdefault(site, []).append(row)
-    for own in by_site.values():
-        ranked = sorted(own, key=lambda row: -row.movement)
-        rows += [replace(row, rank=rank) for rank, row in enumerate(ranked, 1)]
-    return {SensitivityRow.table: [], InfluenceRow.table: []} | tables_of(rows)
+    for site, columns in _kept_columns(curves, problem.labels).items():
+        for scalar, column in columns.items():
+            for stop, (psi, mark) in enumerate(zip(line, marks, strict=True)):
+                mean, sd, q5, q95 = (own[stop, column] for own in statistics)
+                flags = mark == "doubtful", mark == "corrected"
+                rows += [SensitivityRow(name, psi[axis], site, scalar, mean, sd, q5, q95, *flags)]
+        if sizes := {s: moved[c] for s, c in columns.items() if np.isfinite(moved[c])}:
+            most = max(sizes, key=sizes.__getitem__)
+            rows.append(InfluenceRow(site, name, sizes[most], most, "doubtful" in marks))
+    return tables_of(rows)
 
 
-def _doubtful_stops(stops: np.ndarray, checks: TrustMap) -> list[bool]:
-    """A stop that was not checked takes the verdict of the nearest one that was."""
-    known = {n: checks[psi] for n, psi in enumerate(map(tuple, stops)) if psi in checks}
-    nearest = (known[min(known, key=lambda other: abs(other - n))] for n in range(len(stops)))
-    return [any(check.verdict == "doubtful" for check in own) for own in nearest]
+def with_axes(tables: Tables, axes: Sequence[Tables]) -> Tables:
+    """With these rows in place of any others of their hyperparameters, and then ranked."""
+    merged = dict(tables)
+    for table in (SensitivityRow.table, InfluenceRow.table):
+        by_name: dict[str, list[dict[str, Any]]] = {}
+        for part in (tables, *axes):
+            own: dict[str, list[dict[str, Any]]] = {}
+            for row in part.get(table, ()):
+                own.setdefault(row["hyperparameter"], []).append(row)
+            by_name |= own
+        merged[table] = list(itertools.chain(*by_name.values()))
+    by_site: dict[str, list[dict[str, Any]]] = {}
+    for row in merged[InfluenceRow.table]:
+        by_site.setdefault(row["site"], []).append(row)
+    merged[InfluenceRow.table] = [
+        row | {"rank": rank}
+        for rows in by_site.values()
+        for rank, row in enumerate(sorted(rows, key=lambda row: -row["movement"]), 1)
+    ]
+    return merged
+
+
+def _marks(stops: Stops, line: list[Point], checked: Collection[Point]) -> list[Mark]:
+    """A stop that was not checked takes the mark of the nearest one that was."""
+    known = {
+        n: stops.marks.get(psi) or stops.need(psi).verdict
+        for n, psi in enumerate(line)
+        if psi in checked
+    }
+    return [known[min(known, key=lambda other: abs(other - n))] for n in range(len(line))]
 
 
 def _kept_columns(curves: movement.Curves, labels: Labels) -> dict[str, dict[str, int]]:

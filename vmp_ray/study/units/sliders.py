@@ -1,7 +1,7 @@
 """The unit that draws and checks the VMP wherever the report's sliders can go."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import ClassVar
 
@@ -10,20 +10,21 @@ from scipy import special
 
 from vmp_ray.inference.analysis.slider_stops import reachable
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.checks import importance
 from vmp_ray.inference.draws.scalars import picked
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.numerics.operations import ONE_SECOND
+from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.inference.verdicts import worst
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.results import SliderCurves
 from vmp_ray.study.units.engine import Engine
+from vmp_ray.study.units.stops import Stops
 from vmp_ray.study.units.stopwatch import Stopwatch
 
 MAX_ANCHORS = 12  # as many as have panels of their own in the report
 _SECONDS, _MOST_POINTS = 16, 800  # for all the points, which then add about 1 MB to the page
+_CORRECTING_BUDGET = 1  # for the first rounds at all the points together, where they need one
 _COPY_OPERATIONS = 5  # for each value that is drawn
 # At each point. A costly model gets fewer draws, and has fewer quantiles taken from them.
 _DRAWS, _LEAST_DRAWS, _CHECK_SECONDS, _DRAWING_SECONDS = 4096, 512, 0.1, 0.2
@@ -36,7 +37,7 @@ def _affordable_points(fit: Fitted) -> int:
     family, budget = fit.evaluator.family, fit.evaluator.budget
     target = family.target
     with precision(fit.evaluator.x64):
-        each = budget.density or family.scoring_operations
+        each = family.scoring_operations
     each += _COPY_OPERATIONS * sum(
         math.prod(target.outline[site].shape) for site in target.reported
     )
@@ -61,23 +62,47 @@ class SlidersUnit:
         return (self.vmp,)
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        fit, clock = engine.fitted(needed[self.vmp]), Stopwatch()
-        evaluator, approximation = fit
-        count = evaluator.budget.drawn(_DRAWS, _DRAWING_SECONDS, _LEAST_DRAWS)
-        noise = evaluator.family.even_noise(count)  # the same everywhere, so curves move smoothly
-        levels = int(np.clip(count**0.5 / 2, *_LEVELS))
-        shares = special.ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, levels))
-        quantiles, verdicts, columns = [], [], {}
-        with clock.running(), np.errstate(all="ignore"):
-            points = np.array(
-                reachable(approximation.start.warp, self.anchors, _affordable_points(fit))
+        stops, clock = Stops(engine.corrector(needed[self.vmp])), Stopwatch()
+        corrector, warp = stops.corrector, stops.corrector.fit.approximation.start.warp
+        with clock.running():
+            lines = reachable(warp, self.anchors, 0)
+            awaiting = map(stops.need, filter(stops.awaits_correction, lines))
+            cost = sum(corrector.least_budget(need.rungs) for need in awaiting) / len(lines)
+            most = min(
+                _affordable_points(corrector.fit), _CORRECTING_BUDGET / cost if cost else np.inf
             )
-            for psi in points:
-                if self.elements:
-                    draws = evaluator.sample(approximation, psi, noise, self.elements)
-                    columns = picked(draws, self.elements, engine.problem.labels)
-                matrix = np.array([*columns.values()], dtype=float).reshape(-1, count)
-                quantiles.append(np.quantile(np.sort(matrix), shares, axis=1).T)
-                verdicts.append(worst(check.verdict for check in importance.check(fit, psi)))
-        curves = SliderCurves(list(columns), verdicts, count, points, shares, np.array(quantiles))
+            points = reachable(warp, self.anchors, int(most))
+            curves = slider_curves(stops, engine.problem, points, self.elements, corrects=False)
         yield curves.record(clock.timing)
+
+
+@np.errstate(all="ignore")
+def slider_curves(
+    stops: Stops,
+    problem: Problem,
+    points: Sequence[Point],
+    elements: Mapping[str, tuple[int, ...]],
+    *,
+    corrects: bool,
+) -> SliderCurves:
+    count = stops.corrector.fit.evaluator.budget.drawn(_DRAWS, _DRAWING_SECONDS, _LEAST_DRAWS)
+    levels = int(np.clip(count**0.5 / 2, *_LEVELS))
+    shares = special.ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, levels))
+    quantiles, columns = [], {}
+    for psi in points:
+        if elements:
+            draws = stops.draws(psi, count, elements, corrects=corrects)
+            columns = picked(draws, elements, problem.labels)
+        matrix = np.array([*columns.values()], dtype=float).reshape(-1, count)
+        quantiles.append(np.quantile(np.sort(matrix), shares, axis=1).T)
+    verdicts = [stops.need(psi).verdict for psi in points]
+    return SliderCurves(
+        list(columns),
+        verdicts,
+        count,
+        np.array(points),
+        shares,
+        np.array(quantiles),
+        marks=[stops.marks.get(psi, own) for psi, own in zip(points, verdicts, strict=True)],
+        awaiting=[n for n, psi in enumerate(points) if elements and stops.awaits_correction(psi)],
+    )

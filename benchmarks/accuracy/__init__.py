@@ -1,0 +1,1 @@
+"""Bare and corrected draws against exact answers and long NUTS runs."""

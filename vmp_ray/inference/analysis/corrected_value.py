@@ -1,0 +1,87 @@
+"""A criterion's estimates at the chosen psi, from corrected draws if the flow needs them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from vmp_ray.inference.analysis.estimators import Estimator, pointwise_draws
+from vmp_ray.inference.approximation.family import Approximation, Family
+from vmp_ray.inference.correction.allowance import STUDY_BUDGET
+from vmp_ray.inference.correction.ladder import Corrector, Need
+from vmp_ray.inference.local.interface import LocalSites
+from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
+
+_DRAWS = 8192
+# Draws that must share a held-out point's density. An outlier's is better found by the flow,
+# whose noise can be shifted towards it.
+_LEAST_SHARING = 30
+
+
+class Revised(NamedTuple):
+    estimates: np.ndarray | None  # None if nothing was corrected
+    unresolved: int  # folds that stay doubtful
+
+
+class _Drawn(Family):
+    """Its noise is unconstrained draws, so any estimator of a flow can read corrected ones."""
+
+    @classmethod
+    def like(cls, family: Family) -> "_Drawn":
+        return cls(family.target, family.settings, LocalSites(family.target))
+
+    def draw(self, approximation: Approximation, psi: Array, noise: Array) -> tuple[Array, Array]:
+        shared, local = self.split(noise)
+        return shared, local
+
+
+def _rows(corrector: Corrector, psi: np.ndarray, need: Need) -> np.ndarray | None:
+    """None if they could not be corrected."""
+    if not corrector.corrects(need, STUDY_BUDGET):
+        return None
+    stages = corrector.unconstrained(psi, need, _DRAWS, np.random.default_rng(0), STUDY_BUDGET)
+    is_settled = not any(stage.problems for stage in stages)
+    return np.hstack([stage.values for stage in stages]) if is_settled else None
+
+
+def of_draws(
+    corrector: Corrector, psi: np.ndarray, need: Need, build: Callable[[Family], Estimator]
+) -> np.ndarray | None:
+    evaluator, approximation = corrector.fit
+    if (rows := _rows(corrector, psi, need)) is None:
+        return None
+    with precision(evaluator.x64):
+        estimator = build(_Drawn.like(evaluator.family))
+        terms, (each,) = fast_jit(estimator.terms), estimator.noise_shape
+        batches = rows[: len(rows) // each * each].reshape(-1, each, rows.shape[1])
+        return np.array([terms(approximation, psi, x, jnp.zeros(())) for x in batches])
+
+
+def of_folds(corrector: Corrector, psi: np.ndarray, estimates: np.ndarray) -> Revised:
+    """Only doubtful folds are drawn again, since the flow's estimates are already weighted."""
+    evaluator, approximation = corrector.fit
+    family, folds = _Drawn.like(evaluator.family), evaluator.family.target.folds
+    assert folds
+    densities = fast_jit(lambda *x: pointwise_draws(family, folds.site, *x))
+    # Trusted data do not depend on the local sites, so stage two is nothing to them.
+    stages = 1 + (folds.site in family.target.suspect_sites)
+    revised, unresolved = estimates.copy(), 0
+    for fold, own in enumerate(folds.with_each(psi)):
+        whole = corrector.need(own)
+        need = whole._replace(checks=whole.checks[:stages], rungs=whole.rungs[:stages])
+        if need.verdict == "good":
+            continue
+        points, rows = np.flatnonzero(folds.of_point.ravel() == fold), _rows(corrector, own, need)
+        if rows is not None:
+            with precision(evaluator.x64):
+                each = len(rows) // len(estimates)
+                logs = in_chunks(lambda x: densities(approximation, own, x)[:, points], each, rows)  # noqa: B023
+            if np.all(1 / np.sum(special.softmax(logs, axis=0) ** 2, axis=0) >= _LEAST_SHARING):
+                batches = logs.reshape(len(estimates), each, -1)
+                revised[:, points] = special.logsumexp(batches, axis=1, b=1 / each)
+                continue
+        unresolved += need.verdict == "doubtful"
+    return Revised(None if np.array_equal(revised, estimates) else revised, unresolved)

@@ -1,0 +1,111 @@
+"""Each stage's unconstrained draws, by each rung. There are always enough of them to judge."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from vmp_ray.inference import verdicts
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.approximation.resampling import picked_local, picks
+from vmp_ray.inference.checks import probes
+from vmp_ray.inference.correction import chains
+from vmp_ray.inference.correction.allowance import Allowance
+from vmp_ray.inference.correction.moves import CHAINS
+from vmp_ray.inference.correction.spaces import Kernel, Kernels, ModeContext
+from vmp_ray.inference.correction.walkers import Walkers
+from vmp_ray.inference.draws.pareto import smooth
+from vmp_ray.inference.mcmc.convergence import doubling_problems
+from vmp_ray.inference.numerics.compiling import in_chunks
+from vmp_ray.inference.start.gaussian import GaussianFitter
+from vmp_ray.inference.start.modes import Mixture
+from vmp_ray.inference.verdicts import Rung
+
+_PROPOSALS = 4  # for each shared draw. Sound weights then repeat few.
+_FIRST_JUMPS = 16  # in a short chain on a grid, which then costs what a Hamiltonian one does
+
+
+class Stage(NamedTuple):
+    values: np.ndarray
+    rung: Rung
+    problems: list[str]
+
+
+@dataclass(frozen=True)
+class Rungs:
+    fit: Fitted
+    kernels: Kernels
+    psi: np.ndarray
+    rng: np.random.Generator
+    allowance: Allowance
+
+    def shared(self, rung: Rung, count: int) -> Stage:
+        """Weights that prove unsound lead on to chains."""
+        family, count = self.fit.evaluator.family, _whole_chains(count)
+        noise = family.noise(self.rng, count * (_PROPOSALS if rung == "resampling" else 1))
+        if rung == "resampling":
+            noise = probes.stretched(noise, family.fitted_size)
+        evaluator, approximation = self.fit
+        (values,), (logs,) = evaluator.stage_one(approximation, self.psi[None], noise[None])
+        if rung == "flow":
+            return Stage(values, rung, [])
+        if rung == "resampling":
+            probing = probes.log_weights(noise[:, : family.fitted_size], family.fitted_size)
+            logs = logs + probing
+            weights, k = smooth(logs)
+            efficiency = np.sum(special.softmax(probing) ** 2) / np.sum(weights**2)
+            if verdicts.is_sound(k, efficiency, len(weights)):
+                return Stage(values[picks(weights, count, self.rng)], rung, [])
+        keys = np.where(np.isfinite(logs), logs, -np.inf) + self.rng.gumbel(size=len(logs))
+        starts = noise[np.argsort(-keys)[: chains.STARTS]]
+        return self._long(self.kernels.stage_one, self._context, starts, starts[:, :0], count)
+
+    def across_modes(self, fitter: GaussianFitter, mixture: Mixture, count: int) -> Stage:
+        context = ModeContext.of(mixture, self.psi)
+        labels = picks(context.proposed, chains.STARTS, self.rng).astype(np.int32)
+        starts = self.rng.standard_normal((chains.STARTS, fitter.size))
+        return self._long(self.kernels.across_modes(fitter), context, starts, labels, count)
+
+    def local(self, rung: Rung, shared: np.ndarray) -> Stage:
+        family = self.fit.evaluator.family
+        if rung != "chains":
+            each = family.local.proposals if rung == "resampling" else 1
+            return Stage(picked_local(self.fit, self.psi, shared, each, self.rng), rung, [])
+        if family.local.jumps:
+            return self._jumped(shared)
+        starts = self.rng.standard_normal((len(shared), family.target.local.size))
+        walkers = Walkers(
+            self.kernels.stage_two, self._context, starts, shared, self.allowance, self.rng
+        )
+        values, problems = chains.short_chains(walkers, self.allowance)
+        return Stage(values, rung, problems)
+
+    def _jumped(self, shared: np.ndarray) -> Stage:
+        """A jump is counted as a gradient."""
+        steps = _FIRST_JUMPS
+        while True:
+            seeds = self.rng.integers(2**31, size=len(shared))
+            jumps = partial(self.kernels.jumps, self.psi, steps)
+            halfway, final = in_chunks(jumps, CHAINS, shared, seeds)
+            self.allowance.spend(steps * len(shared))
+            problems, steps = doubling_problems(halfway, final), 2 * steps
+            if not problems or steps * len(shared) > self.allowance.left:
+                return Stage(final, "chains", problems)
+
+    @property
+    def _context(self) -> Any:
+        return self.fit.evaluator.on_device(self.fit.approximation), self.psi
+
+    def _long(
+        self, kernel: Kernel, context: Any, starts: np.ndarray, labels: np.ndarray, count: int
+    ) -> Stage:
+        starts, labels = (np.repeat(x, CHAINS // len(x), axis=0) for x in (starts, labels))
+        walkers = Walkers(kernel, context, starts, labels, self.allowance, self.rng)
+        values, problems = chains.long_chains(walkers, count, self.allowance)
+        return Stage(self.rng.permutation(values), "chains", problems)
+
+
+def _whole_chains(count: int) -> int:
+    return CHAINS * -(-max(count, chains.LEAST_DRAWS) // CHAINS)

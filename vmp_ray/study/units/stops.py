@@ -1,0 +1,39 @@
+"""Draws at the many values of psi that a study's curves stop at."""
+
+from collections.abc import Collection, Sequence
+from functools import cache
+
+import numpy as np
+
+from vmp_ray.inference.correction.allowance import STUDY_BUDGET
+from vmp_ray.inference.correction.ladder import Corrector, Need
+from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.verdicts import Mark
+
+
+class Stops:
+    """Every stop has the same noise, so that curves are smooth."""
+
+    def __init__(self, corrector: Corrector) -> None:
+        self.corrector, self.marks = corrector, dict[Point, Mark]()  # of the corrected stops
+        self.need = cache(self._need)
+        self._noise = cache(corrector.fit.evaluator.family.even_noise)
+
+    def _need(self, psi: Point) -> Need:
+        return self.corrector.need(np.array(psi, dtype=float))
+
+    def awaits_correction(self, psi: Point) -> bool:
+        return self.corrector.corrects(self.need(psi), STUDY_BUDGET)
+
+    def draws(
+        self, psi: Point, count: int, sites: Collection[str] | None, *, corrects: bool
+    ) -> Draws:
+        (evaluator, approximation), vector = self.corrector.fit, np.array(psi, dtype=float)
+        if not (corrects and self.awaits_correction(psi)):
+            return evaluator.sample(approximation, vector, self._noise(count), sites)
+        rng = np.random.default_rng(0)
+        names: Sequence[str] = list(sites or ())
+        corrected = self.corrector.draws(vector, self.need(psi), count, rng, names, STUDY_BUDGET)
+        self.marks[psi] = corrected.mark
+        return corrected.draws

@@ -1,0 +1,91 @@
+"""What the checks and corrections at one psi have against the draws, in words."""
+
+import math
+
+from vmp_ray.inference.correction.ladder import Corrected, Corrector, Need
+from vmp_ray.inference.local.interface import LocalSites
+from vmp_ray.inference.start.modes import Modes
+from vmp_ray.inference.verdicts import MANY_MODES, MAX_IMPOSSIBLE
+
+UNINFORMATIVE = (
+    "the importance check is uninformative, because there are too many latents: it neither "
+    "confirms nor refutes the fit"
+)
+_BY_AUTO = "The method auto corrects the draws"
+_ONE_AT_A_TIME = "No chain can cross to it. Restrict the priors to each mode in turn"
+
+
+def raising(budget: float) -> str:
+    return f"correction_budget={budget:g} (or --correction-budget {budget:g})"
+
+
+def remedy(local: LocalSites, stage: int, usual: str) -> str:
+    return local.remedy if stage == 2 and local.remedy else usual
+
+
+def mode_doubts(modes: Modes | None) -> list[str]:
+    """Those that hold at every psi, and that no correction removes."""
+    relabelled = (
+        "the posterior has label switching: other modes hold the same components in another order. "
+        "The draws show one order, and quantities that ignore the labels are unaffected. Remove "
+        "the symmetry by ordering the components"
+    )
+    return [relabelled] if modes and modes.is_relabelled else []
+
+
+def flow_doubts(corrector: Corrector, need: Need, where: str, usual: str = _BY_AUTO) -> list[str]:
+    """Of the bare flow. `usual` is the remedy."""
+    if need.missed:
+        return [
+            f"the fit is doubtful at {where}: the posterior has another mode that the fit misses, "
+            f"with about {100 * need.missed.share:.3g}% of the mass. "
+            + (usual if need.missed.mixture.can_jump else _ONE_AT_A_TIME)
+        ]
+    doubts, family = [], corrector.fit.evaluator.family
+    for check in need.checks:
+        part = f"stage {check.stage} of " if family.target.has_two_stages else ""
+        if check.impossible > MAX_IMPOSSIBLE:
+            doubts.append(
+                f"{part}the fit is doubtful at {where}: {check.impossible:.1%} of its draws have "
+                "zero or undefined density. Give each latent a support that keeps the data possible"
+            )
+        elif check.verdict == "doubtful":
+            doubts.append(
+                f"{part}the fit is doubtful at {where}: Pareto k is {check.pareto_k:.2f}, and "
+                f"importance weighting keeps {check.efficiency:.0%} of the draws' worth and moves "
+                f"a marginal by {check.shift:.2f} sd. {remedy(family.local, check.stage, usual)}"
+            )
+        elif check.verdict == "uninformative":
+            doubts.append(f"for {part}the fit, {UNINFORMATIVE}. {usual}")
+    return doubts
+
+
+def correction_doubts(
+    corrector: Corrector, corrected: Corrected, where: str, budget: float
+) -> list[str]:
+    need, doubts = corrected.need, []
+    if need.missed and not need.missed.mixture.can_jump:
+        doubts += flow_doubts(corrector, need, where)
+        need = need._replace(missed=None, checks=[])
+    if corrected.rung == "flow":
+        least = math.ceil(max(corrector.least_budget(need.rungs), 1))
+        slow = (
+            f"The draws are not corrected, since this model is slow. Sample with {raising(least)}"
+        )
+        return doubts + flow_doubts(corrector, need, where, slow)
+    if need.leaves_out_modes:
+        doubts.append(
+            f"the draws at {where} cover {MANY_MODES} or more modes. With so many, the search has "
+            "probably missed others. Restrict the priors to the modes that you mean"
+        )
+    if corrected.problems:
+        otherwise = (
+            "restrict the prior to each mode in turn"
+            if need.missed
+            else "reparameterise the model, for example with LocScaleReparam(centered=0)"
+        )
+        doubts.append(
+            f"the correcting chains have not converged at {where}: {'; '.join(corrected.problems)}."
+            f" Sample with {raising(max(4 * budget, 1))}. If that does not help, {otherwise}"
+        )
+    return doubts
