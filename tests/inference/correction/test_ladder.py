@@ -40,7 +40,7 @@ def test_chains_mend_a_skew_and_a_missed_correlation(poor, caplog):
 
 def test_chains_that_end_their_budget_unconverged_say_so(poor):
     with pytest.warns(vmp_ray.TrustWarning, match="not converged.*ESS.*correction_budget=1 "):
-        first, second = (poor.sample(10, 3, correction_budget=0.01) for _ in range(2))
+        first, second = (poor.sample(10, 3, correction_budget=0.005) for _ in range(2))
     np.testing.assert_equal(first, second)
 
 

@@ -7,8 +7,8 @@ from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 BUDGET = 120 * ONE_SECOND  # for each stage
 STUDY_BUDGET = 1 / 4  # of that, at each value of a study, which may have hundreds
-# A count misses the overhead of small arrays and of loops. This allows 3 million gradients.
-_LEAST_OPERATIONS = 2e5
+# A count misses the overhead of small arrays and of loops. This allows 6 million gradients.
+_LEAST_OPERATIONS = 1e5
 
 
 def gradient_operations(scoring_operations: float) -> float:

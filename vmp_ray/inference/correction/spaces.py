@@ -80,7 +80,9 @@ def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
         joint = jax.vmap(lambda own: own.forward(noise, parents))(modes.maps)[labels, chains]
         scores = jax.vmap(lambda own: own.inverse(joint, parents))(modes.maps)
         claims = (modes.log_shares - modes.maps.log_det)[:, None] - jnp.sum(scores**2, -1) / 2
-        density = family.budget.map(lambda x: fitter.density(x, jnp.asarray(modes.psi)))(joint)
+        density = family.budget.map_model(lambda x: fitter.density(x, jnp.asarray(modes.psi)))(
+            joint
+        )
         density += jax.nn.log_softmax(claims, axis=0)[labels, chains]
         # Dividing by the proposal's share makes the plain Metropolis ratio right for a jump.
         density += (modes.maps.log_det - jnp.log(modes.proposed))[labels]

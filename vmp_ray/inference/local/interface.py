@@ -91,7 +91,8 @@ class LocalSites:
         target = self.target
         sizes = target.shared.size, target.local.size, target.psi_size
         density = count_operations(target.stage_one, *sizes)
-        return DrawBudget(flow_operations + density, flow_operations)
+        budget = DrawBudget(flow_operations + density, flow_operations)
+        return budget.of_model(target.stage_one, *sizes)
 
     def gaussian_fitter(self) -> GaussianFitter:
         return GaussianFitter(self.target, self.target.stage_one_padded, self.fitted_size)
@@ -105,7 +106,7 @@ class LocalSites:
 
     def stage_one(self, given: Given, imputed: Array, noise: Array) -> Array:
         """The target's log density at each shared and imputed draw."""
-        density = given.budget.map(lambda x, y: self.target.stage_one(x, y, given.psi))
+        density = given.budget.map_model(lambda x, y: self.target.stage_one(x, y, given.psi))
         return density(given.shared, imputed)
 
     def draws(self, given: Given, noise: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vmp_ray.inference.numerics.operations import ONE_SECOND
+from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
 FLOW_OPERATIONS = 500  # roughly, for each value that passes through a flow
@@ -25,6 +25,7 @@ class DrawBudget(NamedTuple):
 
     density: float = 0.0  # to score it in stage one
     drawing: float = 0.0  # to draw every site
+    has_small_arrays: bool = False  # whether the model's are, however costly its products
 
     @property
     def is_costly(self) -> bool:
@@ -50,3 +51,14 @@ class DrawBudget(NamedTuple):
         if not self.is_costly:
             return jax.vmap(function)
         return lambda *arrays: jax.lax.map(lambda row: function(*row), arrays)
+
+    def map_model(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """As `map`, for the model's density. A large product is far quicker for a whole batch."""
+        return jax.vmap(function) if self.has_small_arrays else self.map(function)
+
+    def of_model(self, density: Callable[..., Any], *sizes: int) -> "DrawBudget":
+        """Ready for `map_model`."""
+        if not self.is_costly:
+            return self
+        elements = count_operations(density, *sizes, products=False)
+        return self._replace(has_small_arrays=elements <= _COSTLY)

@@ -70,6 +70,7 @@ class GaussianFitter:
 
         operations = max(count_operations(stage_one, size, target.psi_size), 1)
         budget = DrawBudget(operations if is_budgeted or not self.dense else 1)
+        budget = budget.of_model(stage_one, size, target.psi_size)
         self.step_cost = GRADIENT_COST * operations * 2 * self._pairs
         self.affordable_tries = int(_BUDGET / (self.step_cost * SEARCH_STEPS))
         self.density, self.is_budgeted = stage_one, is_budgeted
@@ -84,7 +85,9 @@ class GaussianFitter:
 
         def compiled(density: Callable[[Array, Array], Array]) -> Callable[..., Any]:
             def at_psi(draws: Array, psi: Array) -> Any:
-                return budget.map(lambda joint: jax.value_and_grad(density)(joint, psi))(draws)
+                return budget.map_model(lambda joint: jax.value_and_grad(density)(joint, psi))(
+                    draws
+                )
 
             return fast_jit(budget.map(at_psi))
 

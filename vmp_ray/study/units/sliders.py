@@ -24,7 +24,7 @@ from vmp_ray.study.units.stopwatch import Stopwatch
 
 MAX_ANCHORS = 12  # as many as have panels of their own in the report
 _SECONDS, _MOST_POINTS = 16, 800  # for all the points, which then add about 1 MB to the page
-_CORRECTING_BUDGET = 1  # for the first rounds at all the points together, where they need one
+_CORRECTING_BUDGET = 1 / 2  # for the first rounds at all the points together, where they need one
 _COPY_OPERATIONS = 5  # for each value that is drawn
 # At each point. A costly model gets fewer draws, and has fewer quantiles taken from them.
 _DRAWS, _LEAST_DRAWS, _CHECK_SECONDS, _DRAWING_SECONDS = 4096, 512, 0.1, 0.2
