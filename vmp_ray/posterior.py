@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -74,7 +74,7 @@ class Selection:
     region: dict[str, tuple[float, float]]
     monte_carlo_se: float
     profiles: pd.DataFrame
-    corrected: bool
+    corrected: bool = field(default_factory=bool)
 
 
 class MetaPosterior:

@@ -81,6 +81,7 @@ if (is_trial and Training.trials == 3 and chunk == 4) or at == (2.0,):
 """
 
 
+@pytest.mark.slow
 def test_a_failed_trial_refit_or_chain_loses_nothing_else(tmp_path):
     chain = "if psi[0] == 2: raise KeyError('chain')"
     sweep, out = fault_case.write(tmp_path, FAILING_CHUNK, chain), tmp_path / "out"

@@ -68,6 +68,7 @@ with ray_session(sys.argv[1]):
 """
 
 
+@pytest.mark.slow
 def test_each_worker_gets_its_own_devices_and_settings(pair):
     line = [sys.executable, "-c", PLACEMENT, pair.address]
     output = subprocess.check_output(line, env=pair.environment, text=True, timeout=300)
@@ -135,6 +136,7 @@ def test_submit_ships_ignored_data_and_can_detach_stop_and_resume(pair, tmp_path
     assert not files_holding(pair.home, token)
 
 
+@pytest.mark.slow
 def test_a_submitted_job_ends_with_its_own_message_and_status(pair, tmp_path):
     result = submit(pair, survey_case.write(tmp_path), *QUIET, "resources.trainers.cpus=2")
     assert result.returncode == 2

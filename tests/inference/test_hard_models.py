@@ -17,10 +17,10 @@ pytestmark = pytest.mark.fit
     "name",
     [
         "far_and_narrow",
-        "collinear",
+        pytest.param("collinear", marks=pytest.mark.slow),
         "funnel",
-        "simplexes",
-        "precision_matrix",
+        pytest.param("simplexes", marks=pytest.mark.slow),
+        pytest.param("precision_matrix", marks=pytest.mark.slow),
         "quantile_loss",
         "two_rates",
     ],

@@ -104,6 +104,7 @@ def test_both_stages_are_corrected():
             assert error(scaled, stats.gamma(0.6 + y)) < 0.03
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_too_coarse_is_corrected_by_jumps(caplog):
     def narrow(y):
         numpyro.sample("level", dist.Normal())
@@ -144,3 +145,23 @@ def test_modes_that_no_chain_can_cross_between_are_never_silent():
     with pytest.warns(vmp_ray.TrustWarning, match="another mode.*No chain can cross"):
         draws = vmp_ray.fit(model, **POOR).sample(100, sites="side", correction_budget=1e-4)
     assert abs(np.sign(draws["side"]).mean()) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_local_and_discrete_sites_follow_a_shared_one_into_a_mode_that_their_flow_never_saw(x64):
+    def model():
+        root = numpyro.sample("root", dist.Normal(0.2, 1.5))
+        numpyro.sample("z", dist.Normal(root**2, 0.5), obs=9.0)
+        own = numpyro.sample("own", dist.Normal(root**3 / 9, jnp.exp(root / 4)))
+        numpyro.sample("y", dist.Normal(own, 1), obs=0.0)
+        numpyro.sample("coin", dist.Bernoulli(logits=own))
+
+    smi = {"eta": 0}, {"eta": ["y"]}, ["own", "coin"]
+    fitted = vmp_ray.fit(model, {}, *smi, train={"steps": 100, "x64": x64}, flow=POOR["flow"])
+    root, own, coin = fitted.sample(10_000).values()
+    assert np.mean(root > 0) == pytest.approx(special.expit(2 * 3 * 0.2 / 1.5**2), abs=0.025)
+    precision = 1 + np.exp(-root / 2)
+    scores = (own - (precision - 1) * root**3 / 9 / precision) * np.sqrt(precision)
+    assert error(scores, stats.norm()) < 0.04
+    assert coin.mean() == pytest.approx(special.expit(own).mean(), abs=0.02)

@@ -11,7 +11,7 @@ UNINFORMATIVE = (
     "the importance check is uninformative, because there are too many latents: it neither "
     "confirms nor refutes the fit"
 )
-_BY_AUTO = "The method auto corrects the draws"
+_BY_AUTO = "The method auto, without resample, corrects the draws"
 _ONE_AT_A_TIME = "No chain can cross to it. Restrict the priors to each mode in turn"
 
 
