@@ -30,7 +30,11 @@ def measure(task: tuple[tuple[str, str], argparse.Namespace]) -> list[dict[str, 
         doubts = [str(own.message) for own in caught if own.category is vmp_ray.TrustWarning]
         corrector, vector = fitted._corrector, fitted._plan.problem.psi(psi)
         bare = corrector.fit.draws(vector, DRAWS, np.random.default_rng(0))
-        row = {"verdict": corrector.need(vector).verdict, "bare": error(bare), "rung": rung}
+        row = {
+            "verdict": corrector.need(vector).verdict,
+            "bare": error({site: bare[site] for site in draws}),
+            "rung": rung,
+        }
         row |= {"error": error(draws), "warned": bool(doubts), "seconds": seconds}
         shown = (f"{x:.3g}" if isinstance(x, float) else x for x in (*psi.values(), *row.values()))
         print(name, *shown, *doubts, file=sys.stderr, flush=True)

@@ -40,8 +40,7 @@ MANY_MODES = 4  # that hold mass. A search that finds so many has probably misse
 MAX_R_HAT, MIN_ESS = 1.01, 400  # Vehtari et al. (2021)
 _MAX_DIVERGENT_SHARE = 0.001  # a handful in a usual reference, too few to move a quantile
 _MAX_STUCK_SHARE = 0.01  # of the short chains, for the same reason
-# Two independent samples are 1.3 root(1/m + 1/n) sds apart, give or take 0.5 of that root.
-_SAMPLES_NOISE = 3.5
+_FALSE_ALARMS = 1 / 500  # of the test that two samples agree
 
 # Selection
 LIKELIHOOD_DROP = 1.92  # half the 95% point of chi-squared with one degree of freedom
@@ -146,7 +145,12 @@ def mixing_problems(mixing: Mixing) -> list[str]:
 
 
 def _rounds_noise(mixing: Mixing) -> float:
-    return _SAMPLES_NOISE * np.sqrt((1 + 1 / mixing.earlier_share) / mixing.bulk_ess)
+    return _samples_noise(mixing.bulk_ess, mixing.bulk_ess * mixing.earlier_share)
+
+
+def _samples_noise(one: float, other: float, scalars: int = 1) -> float:
+    """The W1 distance that chance seldom puts between two samples of these sizes, in any scalar."""
+    return np.sqrt(2 * np.log(scalars / _FALSE_ALARMS) * (1 / one + 1 / other))
 
 
 def _r_hat_problems(name: str, r_hat: float) -> list[str]:
@@ -185,9 +189,11 @@ def long_chain_problems(
     return problems
 
 
-def short_chain_problems(doubling_shift: float, stuck: float, chains: int) -> list[str]:
+def short_chain_problems(
+    doubling_shift: float, stuck: float, chains: int, scalars: int
+) -> list[str]:
     problems = []
-    if not doubling_shift <= _SAMPLES_NOISE * np.sqrt(2 / chains):
+    if not doubling_shift <= _samples_noise(chains, chains, scalars):
         problems.append(f"doubling the short chains moved their draws by {doubling_shift:.2f} sd")
     if stuck > _MAX_STUCK_SHARE:
         problems.append(f"{stuck:.0%} of the short chains are stuck")

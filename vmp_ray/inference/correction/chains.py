@@ -63,7 +63,7 @@ def short_chains(walkers: Walkers, allowance: Allowance) -> tuple[np.ndarray, li
         halfway, values = walkers.position.copy(), walkers.advance(states)[:, -1]
         last = walkers.position
         memory = np.abs(np.mean(first * (last - last.mean(axis=0)), axis=0) / last.std(axis=0))
-        problems = convergence.doubling_problems(halfway, last)
+        problems = convergence.doubling_problems(halfway, last, first)
         problems += verdicts.memory_problems(memory.max())
         if not problems or 2 * walkers.cost(states) > allowance.left:
             return values, problems

@@ -78,10 +78,12 @@ def largest_shift(before: np.ndarray, after: np.ndarray) -> float:
     return float(np.max(np.abs(gaps).mean(axis=0) / after.std(axis=0)))
 
 
-def doubling_problems(halfway: np.ndarray, final: np.ndarray) -> list[str]:
-    """Of short chains, from the state of each at half its length and at its end."""
-    stuck = float(np.mean(np.all(final == halfway, axis=1)))
-    return verdicts.short_chain_problems(largest_shift(halfway, final), stuck, len(final))
+def doubling_problems(
+    halfway: np.ndarray, final: np.ndarray, start: np.ndarray | None = None
+) -> list[str]:
+    """Of short chains. One is stuck if it has not moved since its start, or else since halfway."""
+    stuck = float(np.mean(np.all(final == (halfway if start is None else start), axis=1)))
+    return verdicts.short_chain_problems(largest_shift(halfway, final), stuck, *final.shape)
 
 
 @np.errstate(all="ignore")
