@@ -38,12 +38,18 @@ def test_each_stage_is_clipped_alone():
     np.testing.assert_allclose([clipped[name][0] for name in gradient], [0.6, 0.8, 0], 1e-6)
 
 
-def test_training_favours_the_ends_except_singular_and_unbounded_ones():
+def test_training_favours_the_ends_except_singular_ones():
     values = DOMAIN.training_values(np.random.default_rng(0), (5000,), DOMAIN.warp())
     assert np.all((DOMAIN.low <= values) & (values <= DOMAIN.high))
     on_end = [np.mean(values == end, axis=0) > 0.08 for end in (DOMAIN.low, DOMAIN.high)]
-    assert np.array(on_end).tolist() == [[True, False, False], [True, True, False]]
-    assert np.mean(values[:, 2] == DOMAIN.high[2]) > 0.01
+    assert np.array(on_end).tolist() == [[True, False, True], [True, True, True]]
+
+
+def test_several_unbounded_ranges_leave_most_training_values_ordinary():
+    domain = Domain(DOMAIN.axes[2:] * 4)
+    values = domain.training_values(np.random.default_rng(0), (5000,), domain.warp())
+    assert np.mean(np.all(abs(values) < 6, axis=1)) > 0.6
+    assert np.all(np.mean(values == domain.high, axis=0) > 0.01)
 
 
 @given(st.floats(0, 1))

@@ -17,8 +17,8 @@ SHARE_AT_END = 0.12  # of training values, on each end of a range
 SHARE_AT_SINGULAR_END = 0.05  # if the model is undefined just beyond it, and so is hard to fit
 SHARE_SPREAD = 0.45  # of training values, spread evenly along the warped axis
 # An unbounded rho's ends are far in its tails, where priors often fight the data. At the full
-# shares, a few such axes leave most training values extreme, and the usual ones badly fitted.
-_TAIL_EMPHASIS = 1 / 8
+# shares, several such axes leave most training values extreme, and the usual ones badly fitted.
+_TAILS_POWER = -1.5  # of their number, which scales their shares: four axes get an eighth
 _LEAST_GROWTH = -0.999  # keeps the logarithm finite when extrapolating below a range
 _PRINT_ROUNDING = 1e-5  # an end that is copied from our six printed digits counts as in range
 _LEAST_OFFSET = 1e-12  # of a range, so that the warp's logarithm is finite at 0
@@ -39,11 +39,6 @@ class Axis:
     rho: Rho
     low: float
     high: float
-
-    @property
-    def emphasis(self) -> float:
-        """How much of the usual attention its ends, and the values near them, get."""
-        return 1.0 if np.isfinite(self.rho.support).all() else _TAIL_EMPHASIS
 
 
 class Warp(NamedTuple):
@@ -177,13 +172,15 @@ class Domain:
         The posterior that it aims for at any one psi stays the same.
         """
         share, choice = rng.random((2, *shape, len(self.axes)))
-        is_spread = choice < SHARE_SPREAD * np.array([axis.emphasis for axis in self.axes])
+        has_tail = np.array([np.isinf(axis.rho.support).any() for axis in self.axes], dtype=bool)
+        emphasis = np.where(has_tail, max(has_tail.sum(), 1) ** _TAILS_POWER, 1.0)
+        is_spread = choice < SHARE_SPREAD * emphasis
         values = np.where(is_spread, warp.spread(share), self.quantiles(share))
         for index, axis in enumerate(self.axes):
             for rank, end in enumerate((axis.low, axis.high)):
                 limit = axis.rho.support[rank]
                 is_singular = np.isfinite(limit) and end != limit
                 portion = SHARE_AT_SINGULAR_END if is_singular else SHARE_AT_END
-                position = (1 - choice[..., index]) / axis.emphasis - rank * SHARE_AT_END
+                position = (1 - choice[..., index]) / emphasis[index] - rank * SHARE_AT_END
                 values[(position >= 0) & (position < portion), index] = end
         return values
