@@ -15,7 +15,7 @@ from vmp_ray.extension import BUILT_IN
 CORE = "settings verdicts numerics draws psi model start flows quadrature local refusals problem "
 CORE += "approximation training mcmc checks correction analysis"
 LAYERS = [
-    *("errors", "limits", "compile_cache"),
+    *("errors", "limits", "compile_cache", "garbage"),
     *(f"inference.{name}" for name in CORE.split()),
     *("extension", "readers", "config", "store", "study", "reporting", "cluster", "models"),
     *("runner", "sampling", "posterior", "api", "cli", "job", "__main__"),

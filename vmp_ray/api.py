@@ -3,12 +3,15 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
 
+from vmp_ray.cluster.session import RaySession, started_for
 from vmp_ray.config.binding import Binding
 from vmp_ray.config.columns import IN_MEMORY
 from vmp_ray.config.inputs import Inputs, read_inputs
@@ -18,6 +21,7 @@ from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.posterior import MetaPosterior
 from vmp_ray.readers.data import Entry, columns_of
+from vmp_ray.reporting.terminal.bar import show_training, working
 from vmp_ray.store.files import Record
 from vmp_ray.store.run_directory import RunDirectory, stored_data
 from vmp_ray.study.plan import Plan
@@ -101,7 +105,7 @@ def run_sweep(
     sweep: SweepSource,
     out: str | os.PathLike[str] | None,
     overrides: Sequence[str],
-    address: str | None,
+    session: RaySession,
 ) -> RunDirectory:
     from vmp_ray.runner import run_study  # `fit` and `load` need none of its imports
 
@@ -109,7 +113,12 @@ def run_sweep(
     jax.config.update("jax_platforms", "cpu")
     inputs, plan = read_plan(sweep, overrides)
     directory = RunDirectory(Path("runs", inputs.name) if out is None else out)
-    run_study(inputs, plan, directory, address)
+    if inputs.sweep.train.steps is None and directory.has_usual_steps():
+        inputs = replace(
+            inputs, sweep=replace(inputs.sweep, train=inputs.sweep.train.with_set_steps)
+        )
+        plan = Plan.of(inputs, plan.problem)
+    run_study(inputs, plan, directory, session)
     return directory
 
 
@@ -143,7 +152,8 @@ def run(
         >>> study.sample(1000, eta=0.5, bias_scale=1)["phi"].shape
         (1000,)
     """
-    directory = run_sweep(sweep, out, overrides, address)
+    with started_for(sweep, out, address) as session:
+        directory = run_sweep(sweep, out, overrides, session)
     if failures := directory.outcome().results.failures:
         raise FitError(f"some work in {directory.path} failed. {failures[0]}")
     return Study(directory)
@@ -202,7 +212,8 @@ def fit(
             names, or a pattern such as "x*", gives it a matrix of those columns.
         missing: The columns whose gaps should reach the model as NaN. Other gaps are refused.
         arguments: Constants of any type, which the model gets as they are.
-        train: Settings of the training, such as `{"steps": 2000}`.
+        train: Settings of the training, such as `{"steps": 2000}`. By default it goes on until
+            the fit is good or no longer improves.
         flow: Settings of the normalising flow, such as `{"layers": 4}`.
 
     Returns:
@@ -238,4 +249,6 @@ def fit(
     problem = binding.problem(binding.read([Entry(IN_MEMORY, str(n), x) for n, x in given]))
     plan, engine = Plan(sweep, problem), Engine(problem)
     unit = plan.fit(None, 0, {})
-    return MetaPosterior(plan, engine, (unit.key, run_here(unit, engine)), {})
+    with working("Fitting a Gaussian start"):
+        record = run_here(unit, engine, on_report=partial(show_training, "Training", unit.recipe))
+    return MetaPosterior(plan, engine, (unit.key, record), {})

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from vmp_ray.cli import guarded
+from vmp_ray.cluster.session import RaySession
 
 
 def _run(bundle: str, out: str) -> int:
@@ -21,7 +22,7 @@ def _run(bundle: str, out: str) -> int:
     directory = RunDirectory(Path.home() / Path(out).expanduser())
     print(f"Run directory: {directory.path}")
     plan = Plan.of(inputs, inputs.problem())
-    run_study(inputs, plan, directory, os.environ.get("RAY_ADDRESS", "auto"))
+    run_study(inputs, plan, directory, RaySession(os.environ.get("RAY_ADDRESS", "auto")))
     return conclusion(directory)
 
 

@@ -25,6 +25,7 @@ from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.refusals.structure import check_defined
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.inference.verdicts import Rung
+from vmp_ray.reporting.terminal.bar import show, show_training, working
 from vmp_ray.sampling import Options, SlowProgress, announce
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
@@ -38,6 +39,7 @@ from vmp_ray.study.units import wording
 from vmp_ray.study.units.base import Unit, run_here
 from vmp_ray.study.units.diagnosis import diagnose
 from vmp_ray.study.units.engine import Engine
+from vmp_ray.study.units.fit import FitUnit
 from vmp_ray.study.units.sensitivity import axis_tables, known_sites, sensitivity_request, with_axes
 from vmp_ray.study.units.stops import Stops
 
@@ -169,7 +171,7 @@ class MetaPosterior:
         self, n: int, seed: int, options: Options, psi: Mapping[str, Any]
     ) -> tuple[Draws, Rung | None]:
         """With the rung that the method auto took."""
-        method, resample, extrapolate, sites, _ = options
+        method, _, extrapolate, sites, _ = options
         for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
@@ -185,38 +187,39 @@ class MetaPosterior:
         # Only the VMP is confined to the range that it was trained on.
         unconfined = extrapolate or method in ("vp", "nuts")
         vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
-        point = tuple(vector.tolist())
         if unconfined and (outside := problem.domain.outside(vector)):
             check_defined(problem.target, vector, x64=problem.x64)
             doubts += [f"{outside[0]} is outside the trained range"] * (method in ("auto", "vmp"))
-        rng, where = np.random.default_rng(seed), describe(problem.domain.values(vector), 4)
-        rung = None
-        if method == "nuts":
-            draws, problems = self._nuts(point, int(n), int(seed), picked)
-            doubts += [f"NUTS has not converged: {'; '.join(problems)}"] if problems else []
-        else:
-            corrector = self._refit(point) if method == "vp" else self._corrector
-            corrects = method == "auto" and not resample
-            corrector = corrector if corrects else corrector.without_search()
-            need = corrector.need(vector, int(n), quick=True)
-            doubts += wording.mode_doubts(corrector.modes) if corrects else self._stored_mode_doubts
-            if corrects:
-                budget, progress = options.correction_budget or 1, SlowProgress(where)
-                found = corrector.draws(vector, need, int(n), rng, picked, budget, progress)
-                draws, rung = found.draws, found.rung
-                announce(rung, where)
-                doubts += wording.correction_doubts(corrector, found, where, budget)
-            else:
-                draw = (
-                    partial(resampling.resample, corrector.fit) if resample else corrector.fit.draws
-                )
-                draws = draw(vector, int(n), rng, picked)
-                doubts += wording.flow_doubts(corrector, need, where)
+        where = describe(problem.domain.values(vector), 4)
+        with working(f"Drawing at {where}"):
+            draws, rung, found = self._draws(vector, int(n), int(seed), options, picked, where)
+        doubts += found
+        if rung:
+            announce(rung, where)
         if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
             doubts.append(f"some draws of {', '.join(undefined)} are not finite")
         for doubt in doubts:
             warnings.warn(doubt, TrustWarning, stacklevel=3)
         return {site: draws[site] for site in picked}, rung
+
+    def _draws(
+        self, psi: np.ndarray, n: int, seed: int, options: Options, sites: Sequence[str], where: str
+    ) -> tuple[Draws, Rung | None, list[str]]:
+        point, rng = tuple(psi.tolist()), np.random.default_rng(seed)
+        if options.method == "nuts":
+            draws, problems = self._nuts(point, n, seed, sites)
+            return draws, None, [f"NUTS has not converged: {'; '.join(problems)}"] * bool(problems)
+        corrector = self._refit(point) if options.method == "vp" else self._corrector
+        if options.method == "auto" and not options.resample:
+            need, budget = corrector.need(psi, n, quick=True), options.correction_budget or 1
+            found = corrector.draws(psi, need, n, rng, sites, budget, SlowProgress(where))
+            doubts = wording.correction_doubts(corrector, found, where, budget)
+            return found.draws, found.rung, wording.mode_doubts(corrector.modes) + doubts
+        corrector = corrector.without_search()
+        doubts = wording.flow_doubts(corrector, corrector.need(psi, n, quick=True), where)
+        fit = corrector.fit
+        draw = partial(resampling.resample, fit) if options.resample else fit.draws
+        return draw(psi, n, rng, sites), None, self._stored_mode_doubts + doubts
 
     def select(
         self,
@@ -313,9 +316,13 @@ class MetaPosterior:
         listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
         section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
         request = sensitivity_request(problem, section, by_number)
-        stops = Stops(self._corrector)
-        bare = diagnose(stops, problem, request)
-        axes = [axis_tables(stops, problem, request, axis) for axis in bare.axes_to_correct]
+        stops = Stops(self._corrector, quick=False)
+        with working("Checking the fit along each range"):
+            bare, axes = diagnose(stops, problem, request), []
+            for done, axis in enumerate(bare.axes_to_correct):
+                text = f"Correcting the draws along {problem.domain.names[axis]}"
+                show(text, done / len(bare.axes_to_correct))
+                axes.append(axis_tables(stops, problem, request, axis))
         return {name: pd.DataFrame(rows) for name, rows in with_axes(bare.tables, axes).items()}
 
     def _refit(self, point: Point) -> Corrector:
@@ -336,9 +343,14 @@ class MetaPosterior:
 
     def _record(self, unit: Unit, *, keep: bool = True) -> Record:
         """A unit's result, computed here if it is not known yet."""
+
+        def on_report(report: TrainingReport) -> None:
+            assert isinstance(unit, FitUnit)
+            show_training(unit.label, unit.recipe, report)
+            self._on_progress(unit, report)
+
         if unit.key not in self._records:
             self._on_progress(unit, None)
-            self._records[unit.key] = run_here(
-                unit, self._engine, self._records, lambda report: self._on_progress(unit, report)
-            )
+            with working(unit.label):
+                self._records[unit.key] = run_here(unit, self._engine, self._records, on_report)
         return self._records[unit.key]

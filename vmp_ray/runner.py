@@ -2,10 +2,11 @@
 
 from collections import Counter
 
-from vmp_ray.cluster.session import check_address, ray_session
+from vmp_ray.cluster.session import RaySession, check_address
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.reporting.html.page import write_report
 from vmp_ray.reporting.monitor import Monitor
+from vmp_ray.reporting.plots.catalogue import figures
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.store.results import Results
@@ -17,8 +18,8 @@ from vmp_ray.study.status_log import StatusLog
 from vmp_ray.study.tables import build_tables, selections
 
 
-def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, address: str | None) -> None:
-    check_address(address)
+def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RaySession) -> None:
+    check_address(session.address)
     with directory.writing(inputs), Progress() as progress:
         state = StudyState(plan, directory)
         remaining = state.remaining()
@@ -35,9 +36,12 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, address: str 
         ):
             if remaining:
                 progress.expect(remaining)
-                _work(inputs, state, remaining, Monitor(state, progress, status, tracker), address)
+                _work(inputs, state, remaining, Monitor(state, progress, status, tracker), session)
             _conclude(inputs, state)
-            tracker.summarise("failed" if state.failures else "finished")
+            outcome = directory.outcome()
+            drawn = figures(outcome, without=[] if tracker.is_logging else ["posteriors"])
+            tracker.summarise(outcome, drawn)  # its process works while the report is written
+            write_report(directory, drawn)
 
 
 def _work(
@@ -45,13 +49,14 @@ def _work(
     state: StudyState,
     remaining: Counter[str],
     monitor: Monitor,
-    address: str | None,
+    session: RaySession,
 ) -> None:
-    with ray_session(address) as scratch:
+    with session:
+        session.connect()
         from vmp_ray.cluster.scheduler import Scheduler  # imports Ray, so only now
 
         try:
-            Scheduler(inputs, state, remaining, monitor, scratch).run()
+            Scheduler(inputs, state, remaining, monitor, session.scratch).run()
         finally:
             monitor.close()
 
@@ -78,4 +83,3 @@ def _conclude(inputs: Inputs, state: StudyState) -> None:
         extras=plan.extra.notes(state),
     )
     state.directory.write_results(inputs, results, tables)
-    write_report(state.directory)

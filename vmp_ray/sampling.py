@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from vmp_ray.errors import InputError, note, suggest
 from vmp_ray.inference.verdicts import Rung
+from vmp_ray.reporting.terminal.bar import is_watched, show
 
 _METHODS = ("auto", "vmp", "vp", "nuts")
 _QUIET_SECONDS = 10  # between lines of progress
@@ -43,9 +44,12 @@ class SlowProgress:
         self._where, self._last = where, time.monotonic()
 
     def __call__(self, spent: float) -> None:
-        if time.monotonic() - self._last > _QUIET_SECONDS:
+        text = f"Correcting the draws at {self._where}: {spent:.0%} of the budget is spent."
+        if is_watched():
+            show(text, spent)
+        elif time.monotonic() - self._last > _QUIET_SECONDS:
             self._last = time.monotonic()
-            note(f"Correcting the draws at {self._where}: {spent:.0%} of the budget is spent.")
+            note(text)
 
 
 def announce(rung: Rung, where: str) -> None:

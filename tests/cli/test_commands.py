@@ -14,7 +14,7 @@ import vmp_ray
 from fault_case import QUIET
 from survey_case import ROOT, command
 from vmp_ray.api import read_plan
-from vmp_ray.cluster.session import ray_session
+from vmp_ray.cluster.session import RaySession
 
 
 def test_help_imports_no_jax():
@@ -113,7 +113,8 @@ def test_an_interrupted_wasserstein_search_resumes_on_one_worker(tmp_path):
 @pytest.mark.ray
 @pytest.mark.slow
 def test_a_ray_that_the_caller_started_is_used_and_left_up(tmp_path):
-    with ray_session(None):
+    with RaySession(None) as session:
+        session.connect()
         import ray
 
         vmp_ray.run(survey_case.write(tmp_path), tmp_path / "out", overrides=QUIET)

@@ -55,8 +55,9 @@ def test_both_nodes_work_in_float64_without_the_drivers_files(pair, tmp_path):
 
 PLACEMENT = """
 import json, os, sys, ray
-from vmp_ray.cluster.session import ray_session
-with ray_session(sys.argv[1]):
+from vmp_ray.cluster.session import RaySession
+with RaySession(sys.argv[1]) as session:
+    session.connect()
     from vmp_ray.cluster.placement import Demand
     from vmp_ray.cluster.pool import WorkerHandle
     asked = [Demand(1), Demand(0.2, gpus=0.5), Demand(0.2, gpus=1), Demand(0.2, tpus=2)]

@@ -4,12 +4,15 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from vmp_ray.cli.arguments import parse
 from vmp_ray.cli.interrupts import raise_on_signals
+from vmp_ray.cluster.session import started_for
 from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
+from vmp_ray.garbage import collect_seldom
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -24,6 +27,7 @@ def guarded(name: str, command: Callable[[], int]) -> int:
     else:  # the driver takes no accelerator
         os.environ["JAX_PLATFORMS"] = "cpu"
     raise_on_signals()
+    collect_seldom()
     if name in ("run", "sample", "select"):
         use_compile_cache()
     resume = " The same command resumes it." if name == "run" else ""
@@ -48,8 +52,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     name, options = parse(sys.argv[1:] if arguments is None else arguments)
 
     def command() -> int:
-        from vmp_ray.cli import commands
+        with ExitStack() as stack:
+            if name == "run":
+                session = started_for(options["sweep"], options["out"], options.pop("address"))
+                options["session"] = stack.enter_context(session)
+            from vmp_ray.cli import commands
 
-        return int(getattr(commands, name)(**options))
+            return int(getattr(commands, name)(**options))
 
     return guarded(name, command)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from vmp_ray import api
+from vmp_ray.cluster.session import RaySession
 from vmp_ray.cluster.submission import JobsServer
 from vmp_ray.config.binding import RESERVED_NAMES
 from vmp_ray.config.model_source import find_function
@@ -16,6 +17,7 @@ from vmp_ray.errors import FitError, InputError
 from vmp_ray.inference.psi.rho import flattened
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.reporting.html.page import write_report
+from vmp_ray.reporting.terminal.bar import is_watched
 from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.terminal.results import selection_lines, summary_text
@@ -31,8 +33,8 @@ from vmp_ray.study.units.base import Unit
 from vmp_ray.study.units.fit import FitUnit
 
 
-def run(sweep: str, overrides: list[str], out: str | None, address: str | None) -> int:
-    return conclusion(api.run_sweep(sweep, out, overrides, address))
+def run(sweep: str, overrides: list[str], out: str | None, session: RaySession) -> int:
+    return conclusion(api.run_sweep(sweep, out, overrides, session))
 
 
 def conclusion(directory: RunDirectory) -> int:
@@ -103,9 +105,10 @@ def _opened(directory: str) -> Iterator[api.Study]:
                 steps = unit.recipe.train.steps
                 progress.update(unit.label, report.step, steps, report.objective)
             else:
-                progress.begin(unit.label)
+                progress.line(f"{unit.label}: started")
 
-        study._on_progress = show
+        if not is_watched():  # otherwise it has a bar
+            study._on_progress = show
         yield study
 
 

@@ -4,14 +4,13 @@ import time
 from collections import Counter, deque
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import ray
 
 from vmp_ray.cluster.failures import Failure, failure_of
 from vmp_ray.cluster.placement import Demand
 from vmp_ray.cluster.pool import Pool, WorkerHandle
-from vmp_ray.cluster.search import SearchRun
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError
 from vmp_ray.inference.training.recipes import TrainingReport
@@ -24,6 +23,9 @@ from vmp_ray.study.units.base import Checkpoint, Unit
 from vmp_ray.study.units.chain import ChainUnit
 from vmp_ray.study.units.correction import CORRECTION
 from vmp_ray.study.units.fit import FitUnit
+
+if TYPE_CHECKING:
+    from vmp_ray.cluster.search import SearchRun
 
 _POLL_SECONDS, _SEARCH_POLL_SECONDS = 0.1, 0.02
 _REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
@@ -122,6 +124,8 @@ class Scheduler:
             self._search.stop()
             self._search = None
         if not self._search and (plan := state.next_search()):
+            from vmp_ray.cluster.search import SearchRun  # Tune is slow to import
+
             reference = state.search_reference(plan)
             self._search = SearchRun(plan, state.trials(plan), reference, self._scratch)
         if not self._search:

@@ -3,18 +3,21 @@
 Nothing here may import Ray before the environment is set, because Ray reads it on import.
 """
 
-import importlib.metadata
+import json
 import logging
 import os
 import secrets
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 from vmp_ray.cluster import janitor
@@ -23,7 +26,6 @@ from vmp_ray.errors import FitError, InputError, without_secrets
 _TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process gives it
 _LOOPBACK = ("127.0.0.1", "localhost")
 _SHORT_PATH = 20  # letters. Ray's sockets add over 80, and their paths may have 107 bytes at most.
-_OBJECT_STORE_BYTES = 500 * 2**20  # Ray's default would reserve 30% of the memory
 _CONNECT_SECONDS = 10  # a head that is up answers at once
 
 QUIET = {
@@ -36,6 +38,10 @@ QUIET = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
 }
+
+_ON_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # or Ray probes a public address
+# Our workers each have an environment of their own, so none that Ray starts ahead would be used.
+_NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
 
 
 @contextmanager
@@ -70,81 +76,104 @@ def check_address(address: str | None) -> None:
         raise InputError(f"cannot join the Ray cluster at {address}: {error}") from None
 
 
-def _jax_can_use(*prefixes: str) -> bool:
-    """Whether a package that gives JAX an accelerator is installed."""
-    names = (package.name or "" for package in importlib.metadata.distributions())
-    return any(name.replace("_", "-").startswith(prefixes) for name in names)
+class RaySession(ExitStack):
+    """Ray is up from `connect` until it closes. A Ray that the caller started is left up."""
 
+    def __init__(self, address: str | None) -> None:
+        super().__init__()
+        self.address = address
+        self._head: subprocess.Popen[bytes] | None = None
 
-@contextmanager
-def ray_session(address: str | None) -> Iterator[Path]:
-    """Keep Ray up, and give a scratch folder. A Ray that the caller started is used and left up."""
-    with ExitStack() as stack:
+    @cached_property
+    def scratch(self) -> Path:
         short = len(tempfile.gettempdir()) < _SHORT_PATH
         scratch = Path(tempfile.mkdtemp(prefix="vmp", dir=None if short else "/tmp"))
-        stack.enter_context(janitor.watching(scratch))
-        stack.enter_context(environment(QUIET))
-        if not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
-            _connect(address, scratch, stack)
-        yield scratch
+        self.callback(self._reap_head)
+        self.enter_context(janitor.watching(scratch))
+        return scratch
+
+    @property
+    def _private(self) -> dict[str, str]:
+        return {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _TOKEN, "RAY_TMPDIR": str(self.scratch)}
+
+    def start(self) -> None:
+        """Start a private Ray, if one is needed, without waiting for it."""
+        if self._head or self.address not in (None, "local") or _is_ray_up():
+            return
+        # A head node queries cloud metadata addresses unless its home holds this file.
+        (self.scratch / "ray_bootstrap_config.yaml").write_text("{}")
+        own = {"HOME": str(self.scratch), janitor.MARK: str(self.scratch)}
+        own |= {"PYTHONUSERBASE": site.getuserbase(), **_NO_SPARE_WORKERS}
+        self._head = subprocess.Popen(
+            [sys.executable, "-P", "-m", "vmp_ray.cluster.head"],
+            env=os.environ | QUIET | _ON_LOOPBACK | self._private | own,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C reaches the driver alone
+        )
+
+    def connect(self) -> None:
+        self.start()
+        self.enter_context(environment(QUIET))
+        if _is_ray_up():
+            return
+        named = os.environ.get("RAY_ADDRESS") if self.address == "auto" else self.address
+        on_loopback = bool(self._head) or str(named).rpartition(":")[0] in _LOOPBACK
+        self.enter_context(environment(_ON_LOOPBACK if on_loopback else {}))
+        self.enter_context(environment(self._private if self._head else {}))
+
+        import ray
+        from ray._private import ray_constants
+
+        if on_loopback:  # in case the caller imported Ray before the variable was set
+            self.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        # Ray would print a paragraph among the results for each lost worker, which we report.
+        self.enter_context(patch.object(ray._private.worker, "print_to_stdstream", _ignore))
+        self.callback(ray.shutdown)
+        # Ray would also replace the caller's handler of SIGTERM.
+        with (
+            warnings.catch_warnings(),
+            patch.object(ray._private.utils, "set_sigterm_handler", _ignore),
+        ):
+            warnings.filterwarnings("ignore", category=FutureWarning, module="ray")
+            try:
+                ray.init(**self._destination(), log_to_driver=False, logging_level=logging.ERROR)
+            except Exception as error:
+                reason = without_secrets(" ".join(str(error).split())[:400])
+                if self._head:
+                    raise FitError(f"Ray did not start: {reason}") from None
+                cluster = f"the Ray cluster at {self.address}"
+                raise InputError(f"cannot join {cluster}: {reason}") from None
+
+    def _destination(self) -> dict[str, Any]:
+        if not (self._head and self._head.stdout):
+            return {"address": self.address}
+        reply = json.loads(self._head.stdout.readline() or '{"error": "its process ended"}')
+        if "error" in reply:
+            raise RuntimeError(reply["error"])
+        return reply | {"runtime_env": {"env_vars": {"HOME": str(Path.home())}}}
+
+    def _reap_head(self) -> None:
+        if self._head:
+            with self._head:
+                self._head.kill()
+
+
+def started_for(
+    sweep: object, out: str | os.PathLike[str] | None, address: str | None
+) -> RaySession:
+    """Its private Ray starts at once, unless the run looks finished and so may need none."""
+    session = RaySession(address)
+    name = Path(sweep).stem if isinstance(sweep, str | os.PathLike) else ""
+    if not os.path.exists(Path(out or Path("runs", name), "results.json")):
+        session.start()
+    return session
+
+
+def _is_ray_up() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
 
 def _ignore(*_: object, **__: object) -> None:
     pass
-
-
-def _connect(address: str | None, scratch: Path, stack: ExitStack) -> None:
-    embedded = address in (None, "local")
-    named = os.environ.get("RAY_ADDRESS") if address == "auto" else address
-    on_loopback = embedded or str(named).rpartition(":")[0] in _LOOPBACK
-    if on_loopback:  # otherwise Ray probes a public address, and listens on every interface
-        stack.enter_context(environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}))
-    if embedded:
-        private = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _TOKEN, "RAY_TMPDIR": str(scratch)}
-        stack.enter_context(environment(private))
-
-    import ray
-    from ray._private import ray_constants
-
-    if on_loopback:  # in case the caller imported Ray before the variable was set
-        stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
-    # Ray would print a paragraph among the results for each lost worker, which we report ourselves.
-    stack.enter_context(patch.object(ray._private.worker, "print_to_stdstream", _ignore))
-    stack.callback(ray.shutdown)
-    # Ray would also replace the caller's handler of SIGTERM.
-    with (
-        warnings.catch_warnings(),
-        patch.object(ray._private.utils, "set_sigterm_handler", _ignore),
-    ):
-        # Ray forks only to exec, which is safe although JAX has threads.
-        warnings.filterwarnings("ignore", message=r"os\.fork\(\) was called")
-        warnings.filterwarnings("ignore", category=FutureWarning, module="ray")
-        try:
-            if embedded:
-                _start_head(scratch)
-            else:
-                ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
-        except Exception as error:
-            reason = without_secrets(" ".join(str(error).split())[:400])
-            if embedded:
-                raise FitError(f"Ray did not start: {reason}") from None
-            raise InputError(f"cannot join the Ray cluster at {address}: {reason}") from None
-
-
-def _start_head(scratch: Path) -> None:
-    import ray
-
-    # A head node queries cloud metadata addresses unless its home holds this file.
-    (scratch / "ray_bootstrap_config.yaml").write_text("{}")
-    real_home, inherited = str(Path.home()), {"HOME": str(scratch), janitor.MARK: str(scratch)}
-    with environment(inherited | {"PYTHONUSERBASE": site.getuserbase()}):
-        ray.init(
-            address="local",
-            include_dashboard=False,
-            num_gpus=None if _jax_can_use("jax-cuda") else 0,
-            resources={} if _jax_can_use("libtpu") else {"TPU": 0},
-            object_store_memory=_OBJECT_STORE_BYTES,
-            runtime_env={"env_vars": {"HOME": real_home}},
-            log_to_driver=False,
-            logging_level=logging.ERROR,
-        )

@@ -14,6 +14,7 @@ import ray
 from vmp_ray import __version__
 from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, located, without_secrets
+from vmp_ray.garbage import collect_seldom
 
 if TYPE_CHECKING:
     from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
@@ -35,6 +36,7 @@ class Worker:
             if version != __version__:
                 raise FitError(f"{socket.gethostname()} has vmp-ray {__version__}, not {version}")
             use_compile_cache()
+            collect_seldom()
             devices = _devices(role, backend)
             from vmp_ray.study.units.engine import Engine
 
@@ -57,7 +59,7 @@ class Worker:
                 yield message
 
     def begin_trial(self, recipe: "Recipe", tracked: "TrackedMarginals") -> None:
-        from vmp_ray.inference.training.trainer import TRIAL_REPORTS
+        from vmp_ray.inference.training.schedules import TRIAL_REPORTS
         from vmp_ray.study.units.stopwatch import Stopwatch
 
         self._clock = Stopwatch()

@@ -42,13 +42,15 @@ def parse_select(plain: Mapping[str, Any]) -> Select:
 
 
 def with_settings(sweep: Sweep, settings: Mapping[str, Any]) -> tuple[FlowSettings, TrainSettings]:
-    """The sweep's `flow` and `train`, with dotted keys changed."""
+    """The sweep's `flow` and `train`, with dotted keys changed. Rival fits get equal steps."""
     plain = {"flow": dataclasses.asdict(sweep.flow), "train": dataclasses.asdict(sweep.train)}
     for key, value in settings.items():
         section, name = key.split(".")
         plain[section][name] = value
     changed = _validate({"model": sweep.model, **plain})
-    return changed.flow, changed.train
+    compare, train = sweep.compare, changed.train
+    has_rivals = sweep.search or (compare and ("vp" in compare.methods or compare.variants))
+    return changed.flow, train.with_set_steps if has_rivals or train.shapes_its_schedule else train
 
 
 def _options(model: str) -> Any:

@@ -1,14 +1,15 @@
 """Settings of the flow, its training and NUTS, with their defaults and valid ranges.
 
-approximation/auto_settings.py replaces each `auto` and `None` before a fit.
+approximation/auto_settings.py replaces each `auto` and `None` before a fit, but for the steps.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Gt, Le, Lt, MultipleOf
 
-INNER_WARMUP = 12  # transitions in which each short chain adapts its step size
+INNER_WARMUP = 12  # transitions in which the short chains find one step size
+USUAL_STEPS, MOST_STEPS = 8000, 16_000  # where fits need equal budgets; and until a fit is done
 MAX_DEPTH = 10  # NumPyro's own default
 
 
@@ -40,7 +41,7 @@ class FlowSettings:
 
 @dataclass(frozen=True)
 class TrainSettings:
-    steps: Annotated[int, Ge(1), Le(10**8)] = 8000
+    steps: Annotated[int, Ge(1), Le(10**8)] | None = None  # until the fit is done
     batch: Annotated[int, Ge(2), Le(10**6), MultipleOf(2)] | None = None  # a pair for each psi
     optimizer: Literal["adabelief", "adam"] = "adabelief"
     schedule: Literal["cosine", "exponential", "constant"] = "cosine"
@@ -50,6 +51,16 @@ class TrainSettings:
     clip: Annotated[float, Gt(0)] = 10.0  # largest gradient norm of a stage
     x64: bool = True  # evaluate the model in float64
     seed: Annotated[int, Ge(0)] = 0
+
+    @property
+    def with_set_steps(self) -> "TrainSettings":
+        return replace(self, steps=self.steps or USUAL_STEPS)
+
+    @property
+    def shapes_its_schedule(self) -> bool:
+        """Whether it has a setting that only a known number of steps gives a meaning."""
+        usual = TrainSettings.schedule, TrainSettings.warmup, TrainSettings.decay
+        return (self.schedule, self.warmup, self.decay) != usual
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
-from vmp_ray.reporting.terminal.progress import Progress
+from vmp_ray.reporting.terminal.progress import Progress, step_text
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
@@ -58,7 +58,7 @@ class Monitor:
         self._runs[key].waiting.append(report)
         self._tracker.log(key, {"step": report.step, **report.metrics})
         self._progress.update(label, report.step, recipe.train.steps, report.objective)
-        self._status.running(label, f"step {report.step} of {recipe.train.steps}")
+        self._status.running(label, step_text(report.step, recipe.train.steps))
         self._flush()
 
     def ended(self, key: str, label: str, kind: str, status: str, detail: str = "") -> None:

@@ -15,7 +15,7 @@ from vmp_ray.inference.start.design import Start
 from vmp_ray.inference.start.modes import Modes
 from vmp_ray.inference.start.polynomial import Polynomial
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
-from vmp_ray.inference.training.trainer import Snapshot
+from vmp_ray.inference.training.training import Snapshot
 from vmp_ray.store.files import Record
 
 _BLOCKS = "shared", "imputed", "local"
@@ -92,7 +92,8 @@ def tracked_of(record: Record) -> TrackedMarginals:
 
 def snapshot_record(snapshot: Snapshot) -> Record:
     arrays = {f"optimizer/{n}": leaf for n, leaf in enumerate(snapshot.optimizer_state)}
-    arrays |= {"losses": snapshot.losses, "untrained": snapshot.untrained}
+    arrays |= {"losses": snapshot.losses, "validated": snapshot.validated}
+    arrays |= flatten_dict({"latest": snapshot.latest}, sep="/")
     meta = {"step": snapshot.step, "reports": snapshot.reports}
     return Record(meta, arrays | approximation_arrays(snapshot.approximation))
 
@@ -105,11 +106,12 @@ def snapshot_of(record: Record) -> Snapshot:
     leaves, meta, arrays = _under("optimizer/", record), record.meta, record.arrays
     return Snapshot(
         approximation_of(record),
+        unflatten_dict(_under("latest/", record), sep="/"),
         [leaves[str(n)] for n in range(len(leaves))],
         step_of(record),
         meta["reports"],
         arrays["losses"],
-        arrays["untrained"],
+        arrays["validated"] if "validated" in arrays else arrays["untrained"][None],  # to format 4
     )
 
 

@@ -23,6 +23,7 @@ from vmp_ray.config.schema import Sweep
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError
 from vmp_ray.extension import Extension, extension_of
+from vmp_ray.inference.settings import USUAL_STEPS
 from vmp_ray.store import files
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
@@ -39,7 +40,7 @@ from vmp_ray.store.results import (
     StoredModel,
 )
 
-FORMAT = 4  # each only adds to the one before, so all are read as they are
+FORMAT = 5  # each only adds to the one before, so all are read as they are
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
 _GROUP_LETTERS = 64  # of the study's name, which leaves room within W&B's 128
 _TEXT_COLUMNS = (
@@ -166,6 +167,12 @@ class RunDirectory:
                     f"reads formats up to {FORMAT}. Upgrade vmp-ray"
                 )
             return Manifest.of(manifest)
+
+    def has_usual_steps(self) -> bool:
+        """As a run had by default up to format 4. It keeps them, so that its work is reused."""
+        with suppress(InputError):
+            return self._sweep().train.steps == USUAL_STEPS
+        return False
 
     @property
     def group(self) -> str:

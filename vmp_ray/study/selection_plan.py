@@ -149,6 +149,7 @@ class SelectionPlan:
     def units(self, vmp: str, stored: Callable[[str], Record]) -> Iterator[Unit]:
         """In order. Ask for the next only when the last is stored; the final one has the answer."""
         fit, recipe = vmp, recipe_of(stored(vmp))
+        recipe = replace(recipe, train=recipe.train.with_set_steps)
         if self.folds:
             seed = seed_of("folds", self.folds.site, recipe.seed)
             train = replace(recipe.train, steps=math.ceil(_FOLD_STEPS * recipe.train.steps))

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from vmp_ray.inference.psi.domain import Axis, Domain
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import TrainSettings
-from vmp_ray.inference.training.step import clip_by_stage, learning_rates
+from vmp_ray.inference.training.schedules import learning_rates
+from vmp_ray.inference.training.step import clip_by_stage
 
 DOMAIN = Domain(
     (

@@ -12,10 +12,11 @@ from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import (
     stage_one_log_weights,
     stage_two_log_weights,
+    weigh_shared,
 )
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.local.interface import WeightedGroups
-from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
+from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision, wide_jit
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.settings import FlowSettings
 
@@ -35,11 +36,7 @@ class Losses(NamedTuple):
     stage_two: np.ndarray  # negative ELBO, which includes -E log p(Y | shared)
     stage_two_kl: np.ndarray  # the same with that term removed, by importance sampling
     impossible: np.ndarray  # share of draws whose density is 0 or undefined
-
-
-class _Compiled(NamedTuple):
-    by_row: Callable[..., Any]  # each row of draws has its own psi
-    at_one_psi: Callable[..., Any]
+    divergence: np.ndarray  # a rough KL of both stages, from the spread of the log weights
 
 
 class Evaluator:
@@ -48,28 +45,32 @@ class Evaluator:
         self.x64 = problem.x64
         with precision(self.x64):
             self.budget = budget = family.budget
-        fitting = min(_TILE_VALUES / family.size, _TILE_OPERATIONS / max(*budget, 1))
+        operations = max(budget.density, budget.drawing, 1)
+        fitting = min(_TILE_VALUES / family.size, _TILE_OPERATIONS / operations)
         self._rows = int(np.clip(fitting // budget.row, 1, _TILE_ROWS))
-        self._tile = self._rows * budget.row
+        self.tile = self._rows * budget.row
 
         # Many draws at one psi make large products, which XLA's own choices suit better.
         self.is_light = family.local.is_light and not budget.is_costly
-        at_one_psi: Callable[..., Any] = jax.jit if self.is_light else fast_jit
+        at_one_psi: Callable[..., Any] = wide_jit if self.is_light else fast_jit
+        # Drawing, checking and validating all share the program of the shared sites' flow.
+        self._shared = at_one_psi(family.shared_draws)
+        self._weigh = at_one_psi(partial(weigh_shared, family))
+        self._complete = at_one_psi(family.complete, static_argnames="sites")
+        self._second = at_one_psi(partial(stage_two_log_weights, family))
 
-        def compiled(function: Callable[..., Any]) -> _Compiled:
-            by_row = fast_jit(lambda fit, *rows: budget.map(partial(function, family, fit))(*rows))
-            return _Compiled(by_row, at_one_psi(partial(function, family)))
+        def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
+            return fast_jit(lambda fit, *rows: budget.map(partial(function, family, fit))(*rows))
 
+        self._first_by_row = by_row(stage_one_log_weights)
+        self._second_by_row = by_row(stage_two_log_weights)
         self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
         self._readable = fast_jit(
             lambda psi, *rows: budget.map(lambda x, y=None: problem.target.readable(x, y, psi))(
                 *rows
             )
         )
-        self._sample = at_one_psi(family.sample, static_argnames="sites")
         self._atoms = fast_jit(family.atoms, static_argnums=0)
-        self._stage_one = compiled(stage_one_log_weights)
-        self._stage_two = compiled(stage_two_log_weights)
         self._last: tuple[Approximation | None, Any] = None, None
 
     def on_device(self, approximation: Approximation) -> Approximation:
@@ -78,6 +79,14 @@ class Evaluator:
         if known is not approximation:
             self._last = _, placed = approximation, jax.device_put(approximation)
         return placed
+
+    def _of_local(self, fit: Approximation) -> Approximation:
+        """Without weights that only the shared sites need, so that no program waits for a flow."""
+        return fit if self.family.local.is_trained else fit._replace(weights={})
+
+    def _first(self, fit: Approximation, psi: np.ndarray, noise: np.ndarray) -> Any:
+        drawn = self._shared(fit, psi, noise)
+        return drawn.values, self._weigh(self._of_local(fit), psi, drawn, noise)
 
     def sample(
         self,
@@ -89,15 +98,16 @@ class Evaluator:
         """One draw of the given sites, or of every site, for each row of noise."""
         names = tuple(sites or self.family.target.reported)
         # For a cheap model, compiling for these sites alone would cost more than it saves.
-        compiled = partial(self._sample, sites=names) if self.budget.is_costly else self._sample
+        only = names if self.budget.is_costly else None
         with precision(self.x64):
             fit = self.on_device(approximation)
 
             def picked(rows: np.ndarray) -> Draws:
-                draws = compiled(fit, psi, rows)
+                drawn = self._shared(fit, psi, rows)
+                draws = self._complete(self._of_local(fit), psi, drawn, rows, sites=only)
                 return {name: draws[name] for name in names}
 
-            return in_chunks(picked, self._tile, noise)
+            return in_chunks(picked, self.tile, noise)
 
     def atoms(
         self, site: str, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
@@ -110,7 +120,7 @@ class Evaluator:
 
     def noise_chunks(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
         """The rows of `family.noise(rng, count)`, without ever holding them all."""
-        size = self._tile * max(_NOISE_VALUES // (self._tile * self.family.size), 1)
+        size = self.tile * max(_NOISE_VALUES // (self.tile * self.family.size), 1)
         for done in range(0, count, size):
             yield self.family.noise(rng, min(size, count - done))
 
@@ -137,25 +147,26 @@ class Evaluator:
             return {name: draws[name] for name in sites}
 
         with precision(self.x64):
-            return in_chunks(picked, self._tile, shared, local)
+            return in_chunks(picked, self.tile, shared, local)
 
     def readable(self, psi: np.ndarray, *rows: np.ndarray) -> np.ndarray:
         """`Target.readable` of each shared draw, and of its local one if that is given."""
         with precision(self.x64):
-            return in_chunks(partial(self._readable, psi), self._tile, *rows)
+            return in_chunks(partial(self._readable, psi), self.tile, *rows)
 
     def stage_one(
         self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Unconstrained shared draws and their log weights, from (K, P) psi and (K, n, D) noise."""
-        return self._tiled(self._stage_one, approximation, psi, noise)
+        return self._tiled(self._first, self._first_by_row, approximation, psi, noise)
 
     def stage_two(
         self, approximation: Approximation, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Local draws and their log weights, given (K, n, d) unconstrained shared draws."""
-        return self._tiled(self._stage_two, approximation, psi, shared, noise)
+        return self._tiled(self._second, self._second_by_row, approximation, psi, shared, noise)
 
+    @np.errstate(invalid="ignore")
     def losses(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Losses:
         shared, first = self.stage_one(approximation, psi, noise)
         second = np.zeros_like(first)
@@ -165,14 +176,16 @@ class Evaluator:
         impossible = np.mean(~np.isfinite(first) | ~np.isfinite(second), axis=1)
         groups = floored(second.reshape(len(psi), -1, _REPEATS))
         normaliser = special.logsumexp(groups, axis=-1, b=1 / _REPEATS)
-        elbo = groups.mean(axis=(1, 2))
-        return Losses(
-            -floored(first).mean(axis=1), -elbo, normaliser.mean(axis=1) - elbo, impossible
-        )
+        elbo, first = groups.mean(axis=(1, 2)), floored(first)
+        second_kl = normaliser.mean(axis=1) - elbo
+        # Half of a normal's variance, from its mean deviation, which one wild draw moves less.
+        first_kl = np.pi / 4 * np.abs(first - first.mean(axis=1)[:, None]).mean(axis=1) ** 2
+        return Losses(-first.mean(axis=1), -elbo, second_kl, impossible, first_kl + second_kl)
 
     def _tiled(
         self,
-        compiled: _Compiled,
+        at_one_psi: Callable[..., Any],
+        by_row: Callable[..., Any],
         approximation: Approximation,
         psi: np.ndarray,
         *arrays: np.ndarray,
@@ -180,13 +193,15 @@ class Evaluator:
         count, draws = arrays[0].shape[:2]
         with precision(self.x64):
             fit = self.on_device(approximation)
-            if count == 1 and self.is_light:
-                at_psi = partial(compiled.at_one_psi, fit, psi[0])
-                results = in_chunks(at_psi, self._tile, *(array[0] for array in arrays))
-                return jax.tree.map(lambda x: x[None], results)
+            if self.is_light and (count == 1 or draws >= self.tile):
+                results = [
+                    in_chunks(partial(at_one_psi, fit, own), self.tile, *rows)
+                    for own, *rows in zip(psi, *arrays, strict=True)
+                ]
+                return jax.tree.map(lambda *parts: np.stack(parts), *results)
             rows = [array.reshape(-1, self.budget.row, array.shape[-1]) for array in arrays]
             row_psi = np.repeat(psi, draws // self.budget.row, axis=0)
-            results = in_chunks(partial(compiled.by_row, fit), self._rows, row_psi, *rows)
+            results = in_chunks(partial(by_row, fit), self._rows, row_psi, *rows)
         return jax.tree.map(lambda x: x.reshape(count, draws, *x.shape[2:]), results)
 
 

@@ -23,7 +23,6 @@ from vmp_ray.inference.local.interface import Given, LocalSites
 from vmp_ray.inference.model.sites import Layout
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, DrawBudget
-from vmp_ray.inference.numerics.operations import count_operations
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.start.design import Start
 from vmp_ray.inference.start.polynomial import basis
@@ -34,8 +33,14 @@ Weights = dict[str, Any]  # Flax parameters by block
 class Approximation(NamedTuple):
     """All that is fitted."""
 
-    weights: Weights
+    weights: Weights  # none, if the Gaussian start is right without a flow
     start: Start
+
+
+class SharedDraws(NamedTuple):
+    standardised: Array
+    values: Array  # unconstrained
+    log_q: Array
 
 
 @dataclass(frozen=True)
@@ -70,19 +75,20 @@ class Family:
             return StructuredFlow(self.settings, tuple(layout.shapes.values()))
         return Flow(self.settings, layout.sizes)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a draw costs next to nothing, whatever its density costs."""
+        return not self.budget.drawing
+
     @cached_property
     def budget(self) -> DrawBudget:
         is_structured = self.settings.family == "structured"
         return self.local.budget(FLOW_OPERATIONS * self.size * is_structured)
 
-    @cached_property
+    @property
     def scoring_operations(self) -> float:
         """To draw once and score it in stage one. `budget` leaves a small flow's uncounted."""
-        target = self.target
-        sizes = target.shared.size, target.local.size, target.psi_size
-        return self.budget.density or FLOW_OPERATIONS * self.size + count_operations(
-            target.stage_one, *sizes
-        )
+        return self.budget.density + FLOW_OPERATIONS * self.size * self.is_small
 
     def initial_weights(self, seed: int) -> Weights:
         return initial_weights(self.weight_shapes, np.random.default_rng(seed))
@@ -111,7 +117,7 @@ class Family:
         maps = {name: getattr(start, name).at(terms) for name in self.flows}
         maps["shared"] = maps["shared"]._replace(mixing=start.mixing)
         blocks = {
-            name: Block(flow, weights[name], features, maps[name])
+            name: Block(flow, weights.get(name), features, maps[name])
             for name, flow in self.flows.items()
         }
         if self.local.is_trained and self.settings.family == "structured":
@@ -153,6 +159,14 @@ class Family:
         standardised, log_q = blocks["shared"].push(self.split(noise)[0], noise[:, :0])
         return self.given(blocks, psi, standardised), log_q
 
+    def shared_draws(self, approximation: Approximation, psi: Array, noise: Array) -> SharedDraws:
+        given, log_q = self.draw_shared(self.blocks(approximation, psi), psi, noise)
+        return SharedDraws(given.standardised, given.shared, log_q)
+
+    def conditions(self, approximation: Approximation, psi: Array, drawn: SharedDraws) -> Given:
+        blocks = self.blocks(approximation, psi)
+        return Given(psi, drawn.standardised, drawn.values, blocks, self.budget)
+
     def draw(self, approximation: Approximation, psi: Array, noise: Array) -> tuple[Array, Array]:
         """Unconstrained draws of the shared sites and of stage two's local sites."""
         given, _ = self.draw_shared(self.blocks(approximation, psi), psi, noise)
@@ -166,8 +180,20 @@ class Family:
         sites: tuple[str, ...] | None = None,
     ) -> dict[str, Array]:
         """Draws of the given latent and deterministic sites, or of them all."""
-        shared, local = self.draw(approximation, psi, noise)
-        draws = jax.vmap(self.target.constrain, (0, 0, None, 0))(shared, local, psi, noise)
+        drawn = self.shared_draws(approximation, psi, noise)
+        return self.complete(approximation, psi, drawn, noise, sites)
+
+    def complete(
+        self,
+        approximation: Approximation,
+        psi: Array,
+        drawn: SharedDraws,
+        noise: Array,
+        sites: tuple[str, ...] | None = None,
+    ) -> dict[str, Array]:
+        """The rest of `sample`, once the shared values are drawn."""
+        local = self.local.draws(self.conditions(approximation, psi, drawn), self.split(noise)[1])
+        draws = jax.vmap(self.target.constrain, (0, 0, None, 0))(drawn.values, local, psi, noise)
         return {site: draws[site] for site in sites or draws}
 
     def atoms(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from vmp_ray.inference.approximation.family import Approximation, Family
+from vmp_ray.inference.approximation.family import Approximation, Family, SharedDraws
 from vmp_ray.inference.local.interface import Given
 
 _PULL_LIMIT = 2.0  # on one draw's gradient, per standardised coordinate
@@ -30,11 +30,16 @@ def stage_one_log_weights(
     family: Family, approximation: Approximation, psi: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Unconstrained draws of the shared sites, and stage one's log weights."""
-    given, log_q = family.draw_shared(family.blocks(approximation, psi), psi, noise)
-    _, local_noise = family.split(noise)
+    drawn = family.shared_draws(approximation, psi, noise)
+    return drawn.values, weigh_shared(family, approximation, psi, drawn, noise)
+
+
+def weigh_shared(
+    family: Family, approximation: Approximation, psi: Array, drawn: SharedDraws, noise: Array
+) -> Array:
+    given, (_, local_noise) = family.conditions(approximation, psi, drawn), family.split(noise)
     imputed, imputed_log_q = family.local.impute(given, local_noise)
-    log_p = family.local.stage_one(given, imputed, local_noise)
-    return given.shared, log_p - (log_q + imputed_log_q)
+    return family.local.stage_one(given, imputed, local_noise) - (drawn.log_q + imputed_log_q)
 
 
 def stage_two_log_weights(
@@ -73,9 +78,8 @@ def surrogate_loss(
 
     def stage_two(standardised: Array) -> Array:
         log_q = frozen["local"].log_density(standardised, parents)
-        shared = family.given(frozen, psi, parents).shared
         local = frozen["local"].start.forward(standardised, parents)
-        return jax.vmap(family.target.stage_two, (0, 0, None))(shared, local, psi) - log_q
+        return family.local.stage_two(family.given(frozen, psi, parents), local) - log_q
 
     local_loss, second = _along_path(stage_two, blocks["local"].push(local_noise, parents)[0])
     return loss + local_loss, LogWeights(first, second)

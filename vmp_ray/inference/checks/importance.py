@@ -61,7 +61,9 @@ def _fixed_noise(count: int, size: int, shared: int, fitted: int) -> _Noise:
 def _noise(fit: Fitted, most_rows: int) -> _Noise:
     family = fit.evaluator.family
     rows = fitting(_VALUES, _GROUPS * ROW * family.size, 1, most_rows)
-    count = fit.evaluator.budget.scored(_GROUPS * rows * ROW, _SECONDS) // ROW * ROW
+    count = _GROUPS * rows * ROW
+    if not family.is_small:  # many rows of data are no reason for a weaker check
+        count = family.budget.scored(count, _SECONDS) // ROW * ROW
     return _fixed_noise(count, family.size, family.target.shared.size, family.fitted_size)
 
 
@@ -77,7 +79,7 @@ def check(fit: Fitted, psi: np.ndarray, most_rows: int = _ROWS) -> list[Check]:
 
 def quick_check(fit: Fitted, psi: np.ndarray, draws: int) -> list[Check]:
     """As `check`, but a quarter of its draws settle it if they leave nothing to correct."""
-    if fit.evaluator.is_light:
+    if fit.evaluator.is_light or fit.evaluator.family.is_small:
         checks = check(fit, psi, most_rows=1)
         if all(own.rung(draws) == "flow" for own in checks):
             return checks

@@ -1,8 +1,10 @@
 """One factor of the approximation at one psi: a flow, followed by its Gaussian start."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +15,7 @@ from vmp_ray.inference.start.polynomial import Affine
 
 class Block(NamedTuple):
     flow: Flow | StructuredFlow
-    weights: Any
+    weights: Any  # None for the start alone
     features: Array
     start: Affine
     centre: Any = 0.0  # of the parents, as the flow sees them
@@ -28,8 +30,15 @@ class Block(NamedTuple):
         return _log_normal(noise) + log_det - self.start.log_det
 
     def _apply(self, value: Array, parents: Array, *, inverse: bool) -> Any:
+        if self.weights is None:
+            return value.astype(jnp.float32), 0.0
         inputs = (x.astype(jnp.float32) for x in (value, parents - self.centre, self.features))
-        return self.flow.apply({"params": self.weights}, *inputs, inverse=inverse)
+        return _applied(self.flow, inverse, self.weights, *inputs)
+
+
+@partial(jax.jit, static_argnums=(0, 1))  # the two local blocks then share their traces
+def _applied(flow: Flow | StructuredFlow, inverse: bool, weights: Any, *inputs: Array) -> Any:
+    return flow.apply({"params": weights}, *inputs, inverse=inverse)
 
 
 def _log_normal(noise: Array) -> Array:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -42,8 +41,7 @@ class FlowSites(LocalSites):
         block = given.blocks["local"]
         standardised, log_q = block.push(noise, given.standardised)
         local = block.start.forward(standardised, given.standardised)
-        log_p = jax.vmap(self.target.stage_two, (0, 0, None))(given.shared, local, given.psi)
-        return local, log_p - log_q
+        return local, self.stage_two(given, local) - log_q
 
     def groups_to_check(
         self, weigh: Weigh, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray, most: int

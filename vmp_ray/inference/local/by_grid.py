@@ -51,10 +51,9 @@ class GridSites(LocalSites):
 
     def budget(self, flow_operations: float) -> DrawBudget:
         sizes = self.target.shared.size, self.target.psi_size, self.target.local.size
-        return DrawBudget(
-            density=flow_operations + count_operations(self.grid.stage_one, *sizes),
-            drawing=flow_operations + count_operations(self.grid.draw, *sizes),
-        )
+        density = count_operations(self.grid.stage_one, *sizes)
+        drawing = count_operations(self.grid.draw, *sizes)
+        return DrawBudget(flow_operations + density, flow_operations + drawing, density)
 
     def gaussian_fitter(self) -> GaussianFitter:
         def at_centres(shared: Array, psi: Array) -> Array:

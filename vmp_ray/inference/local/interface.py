@@ -14,7 +14,7 @@ from jax import Array
 from vmp_ray.inference.flows.block import Block
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import DrawBudget
-from vmp_ray.inference.numerics.operations import count_operations
+from vmp_ray.inference.numerics.operations import cost_of
 from vmp_ray.inference.start.gaussian import GaussianFitter
 
 # `LocalSites.weighted_draws`, compiled: from rows of shared draws and of noise.
@@ -85,14 +85,10 @@ class LocalSites:
         return None
 
     def budget(self, flow_operations: float) -> DrawBudget:
-        """Given what the flows take. Under a small flow, every model gets the usual draws."""
-        if not flow_operations:
-            return DrawBudget()
+        """Given what the flows take."""
         target = self.target
-        sizes = target.shared.size, target.local.size, target.psi_size
-        density = count_operations(target.stage_one, *sizes)
-        budget = DrawBudget(flow_operations + density, flow_operations)
-        return budget.of_model(target.stage_one, *sizes)
+        cost = cost_of(target.stage_one, target.shared.size, target.local.size, target.psi_size)
+        return DrawBudget(flow_operations + cost.operations, flow_operations, cost.elements)
 
     def gaussian_fitter(self) -> GaussianFitter:
         return GaussianFitter(self.target, self.target.stage_one_padded, self.fitted_size)
@@ -108,6 +104,10 @@ class LocalSites:
         """The target's log density at each shared and imputed draw."""
         density = given.budget.map_model(lambda x, y: self.target.stage_one(x, y, given.psi))
         return density(given.shared, imputed)
+
+    def stage_two(self, given: Given, local: Array) -> Array:
+        density = given.budget.map_model(lambda x, y: self.target.stage_two(x, y, given.psi))
+        return density(given.shared, local)
 
     def draws(self, given: Given, noise: Array) -> Array:
         """Unconstrained draws of stage two."""

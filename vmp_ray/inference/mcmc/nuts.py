@@ -8,7 +8,6 @@ NUTS does not cross between modes. If the local sites offer jumps that do, every
 with one, and the short chains are made of them.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,19 +20,26 @@ from numpyro.infer.hmc import hmc
 from vmp_ray.errors import FitError
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.local.interface import Jumps, LocalSites
+from vmp_ray.inference.mcmc.short_chains import (
+    BATCH,
+    FIRST_STEP_SIZE,
+    moved,
+    potential_of,
+    short_chains,
+)
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
+from vmp_ray.inference.numerics.operations import count_operations
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.settings import INNER_WARMUP, NutsSettings
+from vmp_ray.inference.settings import NutsSettings
 from vmp_ray.inference.start.gaussian import GaussianFitter
 from vmp_ray.inference.start.newton import standard
 from vmp_ray.inference.start.polynomial import Affine, affine_of
 
 _MAX_DENSE_MASS = 50  # latents; the usual warm-up is too short to estimate a larger matrix
-_INNER_BATCH = 250  # short chains side by side, which all wait for the slowest
-_INNER_DEPTHS = 3, 5  # of their trees, in warm-up and after it; they are already standardised
-_FIRST_STEP_SIZE = 0.3  # in standardised coordinates, and on the safe side
-_WALL = 1e15  # a potential that no posterior draw has
+# A cheap gradient is mostly overhead, so after its warm-up a chain goes on as several strands.
+_STRAND_OPERATIONS, _MOST_STRANDS, _SHORTEST_STRAND = 2e4, 16, 250
 _ORIGINS = 4  # random starting points, of which a chain takes the most probable
 # Chains start as far apart as NumPyro's do, and then further apart than their Gaussians' draws.
 _GAUSSIAN_SPREAD, _ORIGIN_SPREAD = 2.0, 1.5
@@ -59,15 +65,16 @@ class Sampler:
     def __init__(self, problem: Problem, fitter: GaussianFitter, local: LocalSites) -> None:
         self._problem, self._fitter, self._local = problem, fitter, local
         target, jumps = problem.target, local.jumps
-        self._long = fast_jit(partial(_long_chain, target, jumps), static_argnums=0)
+        with precision(problem.x64):
+            each = count_operations(
+                target.stage_one, target.shared.size, target.local.size, target.psi_size
+            )
+        self._strands = (
+            1 if jumps else fitting(int(_STRAND_OPERATIONS), int(each) + 1, 1, _MOST_STRANDS)
+        )
+        self._long = fast_jit(partial(_long_chain, target, jumps), static_argnums=(0, 1))
         self._constrain = fast_jit(jax.vmap(partial(_constrain, target), (None, None, 0, 0)))
-
-        def short(steps: Array, scales: Standardiser, psi: Array, *rows: Array) -> Any:
-            if jumps:
-                return jax.lax.map(lambda row: _jump_chain(jumps, steps, scales, psi, *row), rows)
-            return jax.vmap(partial(_short_chain, target, steps, scales, psi))(*rows)
-
-        self._short = fast_jit(short)
+        self._short = fast_jit(partial(_jump_chains, jumps) if jumps else partial(_moved, target))
 
     def chain(self, psi: np.ndarray, settings: NutsSettings, seed: int) -> Chain:
         target, rng = self._problem.target, np.random.default_rng(seed)
@@ -86,40 +93,24 @@ class Sampler:
             seeds = rng.integers(2**31, size=count + 1, dtype=np.int32)
             size = target.shared.size + target.local.size
             origins = rng.uniform(-_ORIGIN_SPREAD, _ORIGIN_SPREAD, (_ORIGINS, size))
-            joint, divergences = self._long(settings, scales, psi, origins, seeds[-1])
+            strands = fitting(count * settings.thin, _SHORTEST_STRAND, 1, self._strands)
+            joint, divergences = self._long(settings, strands, scales, psi, origins, seeds[-1])
             parents = np.asarray(joint)[:, : target.shared.size]
             halfway = final = parents[:, :0]
-            if target.has_two_stages:
-                short = partial(self._short, settings.inner_steps, scales, psi)
-                halfway, final = in_chunks(short, _INNER_BATCH, parents, seeds[:-1])
-            draws = in_chunks(partial(self._constrain, scales, psi), _INNER_BATCH, parents, final)
+            short, steps = partial(self._short, scales, psi), settings.inner_steps
+            if self._local.jumps:
+                halfway, final = in_chunks(partial(short, steps), BATCH, parents, seeds[:-1])
+            elif target.has_two_stages:
+                halfway, final = short_chains(short, parents, target.local.size, steps, rng)
+            draws = in_chunks(partial(self._constrain, scales, psi), BATCH, parents, final)
         return Chain(draws, int(divergences), count * settings.thin, halfway, final)
-
-
-def _kernel(
-    log_density: Callable[[Array], Array], origin: Array, seed: Array, **options: Any
-) -> Any:
-    def potential(position: Array) -> Array:
-        # Far up an exponential wall, a dense kinetic energy can overflow to minus infinity, and
-        # NUTS would accept the point and stick there. An infinite potential is always rejected.
-        value = -log_density(position)
-        return jnp.where(value < _WALL, value, jnp.inf)
-
-    initialise, transition = hmc(potential, algo="NUTS")
-    state = initialise(
-        origin,
-        step_size=_FIRST_STEP_SIZE,
-        trajectory_length=None,
-        rng_key=jax.random.key(seed),
-        **options,
-    )
-    return state, transition
 
 
 def _long_chain(
     target: Target,
     jumps: Jumps | None,
     settings: NutsSettings,
+    strands: int,
     scales: Standardiser,
     psi: Array,
     origins: Array,
@@ -133,10 +124,12 @@ def _long_chain(
         return target.stage_one_padded(jnp.concatenate(values), psi)
 
     origin = origins[jnp.nanargmax(jax.vmap(log_density)(origins))]
-    state, transition = _kernel(
-        log_density,
+    initialise, transition = hmc(potential_of(log_density), algo="NUTS")
+    state = initialise(
         origin,
-        seed,
+        step_size=FIRST_STEP_SIZE,
+        trajectory_length=None,
+        rng_key=jax.random.key(seed),
         num_warmup=settings.warmup,
         dense_mass=len(origin) <= _MAX_DENSE_MASS,
         target_accept_prob=settings.target_accept,
@@ -156,37 +149,42 @@ def _long_chain(
         state = transition(jumped(state, jumps) if jumps else state)
         return state, (state.z, state.diverging)
 
-    kept = settings.draws_per_chain * settings.thin
-    _, (draws, diverging) = jax.lax.scan(step, state, length=settings.warmup + kept)
-    return draws[settings.warmup :: settings.thin], jnp.sum(diverging[settings.warmup :])
+    kept = -(-settings.draws_per_chain // strands) * settings.thin
+    if strands == 1:
+        _, passed = jax.lax.scan(step, state, length=settings.warmup + kept)
+        draws, diverging = (part[settings.warmup :] for part in passed)
+    else:
+        state, _ = jax.lax.scan(step, state, length=settings.warmup)
+        draws, diverging = jax.vmap(
+            lambda key: jax.lax.scan(step, state._replace(rng_key=key), length=kept)[1]
+        )(jax.random.split(state.rng_key, strands))
+    thinned = draws.reshape(-1, len(origin))[:: settings.thin]
+    return thinned[: settings.draws_per_chain], jnp.sum(diverging)
 
 
-def _short_chain(
-    target: Target, steps: Array, scales: Standardiser, psi: Array, parents: Array, seed: Array
+def _moved(
+    target: Target, scales: Standardiser, psi: Array, stride: Any, *rows: Array
 ) -> tuple[Array, Array]:
-    shared = scales.shared.forward(parents, parents[:0])
-    state, transition = _kernel(
-        lambda local: target.stage_two(shared, scales.local.forward(local, parents), psi),
-        jnp.zeros(target.local.size),
-        seed,
-        num_warmup=INNER_WARMUP,
-        adapt_mass_matrix=False,
-        max_tree_depth=_INNER_DEPTHS,
-    )
+    def one(parents: Array, position: Array, seed: Array) -> tuple[Array, Array]:
+        shared = scales.shared.forward(parents, parents[:0])
 
-    def step(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state = transition(carry[0])
-        return state, jnp.where(index < steps // 2, state.z, carry[1])
+        def log_density(local: Array) -> Array:
+            return target.stage_two(shared, scales.local.forward(local, parents), psi)
 
-    state, halfway = jax.lax.fori_loop(0, steps, step, (state, state.z))
-    return halfway, state.z
+        return moved(log_density, stride, position, seed)
+
+    return jax.vmap(one)(*rows)
 
 
-def _jump_chain(
-    jumps: Jumps, steps: Array, scales: Standardiser, psi: Array, parents: Array, seed: Array
+def _jump_chains(
+    jumps: Jumps, scales: Standardiser, psi: Array, steps: Array, *rows: Array
 ) -> tuple[Array, Array]:
-    shared = scales.shared.forward(parents, parents[:0])
-    return jumps.chain(shared, psi, steps, jax.random.key(seed))
+    def one(row: tuple[Array, ...]) -> tuple[Array, Array]:
+        parents, seed = row
+        shared = scales.shared.forward(parents, parents[:0])
+        return jumps.chain(shared, psi, steps, jax.random.key(seed))
+
+    return jax.lax.map(one, rows)
 
 
 def _constrain(

@@ -35,6 +35,8 @@ from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
 
 _MOST_READ = 512  # values of a deterministic site. A larger one has a value for each row of data.
 
+Density = Callable[[Array, Array, Array], Array]  # of the shared values, the local ones and psi
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -241,8 +243,17 @@ class Target:
         sites = self.sites(shared, jnp.zeros(self.local.size), psi)
         return _sum(site for name, site in sites.items() if name not in self.suspect_sites)
 
-    def stage_one(self, shared: Array, local: Array, psi: Array) -> Array:
+    @cached_property
+    def stage_one(self) -> Density:
         """The power posterior. At the cut it is the density of the shared sites alone."""
+        return jax.jit(self._stage_one)  # so that all programs share one trace of the model
+
+    @cached_property
+    def stage_two(self) -> Density:
+        """The local sites' prior and the untempered suspect data."""
+        return jax.jit(self._stage_two)
+
+    def _stage_one(self, shared: Array, local: Array, psi: Array) -> Array:
         values, imputes = self.hyperparameters(psi), jnp.where(self.is_cut(psi), 0.0, 1.0)
         if self.discrete:
             powers = self._powers(psi) | dict.fromkeys(self.local.shapes, imputes)
@@ -261,8 +272,7 @@ class Target:
         padding = jnp.where(self.is_cut(psi), -0.5 * jnp.sum(local**2), 0.0)
         return self.stage_one(shared, local, psi) + padding
 
-    def stage_two(self, shared: Array, local: Array, psi: Array) -> Array:
-        """The local sites' prior and the untempered suspect data."""
+    def _stage_two(self, shared: Array, local: Array, psi: Array) -> Array:
         if self.discrete:  # a shared one's prior then sums to 1
             others = self.outline.keys() - {*self.suspect_sites, *self.discrete}
             return self.summed(shared, local, psi, Changes(dict.fromkeys(others, 0.0)))

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
+from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
 FLOW_OPERATIONS = 500  # roughly, for each value that passes through a flow
 GRADIENT_COST = 3  # in evaluations of the density
 _COSTLY = ONE_SECOND / 6000  # a density this slow makes the usual 4,096 draws take most of a second
 _COSTLY_ROW = 8
+_ELEMENTS_TOGETHER = 8e6  # over a batch of draws, whose arrays then stay in the processor's cache
 
 
 def fitting(values: int, each: int, least: int, most: int) -> int:
@@ -25,7 +26,7 @@ class DrawBudget(NamedTuple):
 
     density: float = 0.0  # to score it in stage one
     drawing: float = 0.0  # to draw every site
-    has_small_arrays: bool = False  # whether the model's are, however costly its products
+    elements: float = 0.0  # of the model's own arrays, however costly its products
 
     @property
     def is_costly(self) -> bool:
@@ -53,12 +54,17 @@ class DrawBudget(NamedTuple):
         return lambda *arrays: jax.lax.map(lambda row: function(*row), arrays)
 
     def map_model(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """As `map`, for the model's density. A large product is far quicker for a whole batch."""
-        return jax.vmap(function) if self.has_small_arrays else self.map(function)
+        """For the model's density, in batches: a product is quicker for many draws at once."""
 
-    def of_model(self, density: Callable[..., Any], *sizes: int) -> "DrawBudget":
-        """Ready for `map_model`."""
-        if not self.is_costly:
-            return self
-        elements = count_operations(density, *sizes, products=False)
-        return self._replace(has_small_arrays=elements <= _COSTLY)
+        def mapped(*arrays: Any) -> Any:
+            count = len(arrays[0])
+            most = fitting(int(_ELEMENTS_TOGETHER), max(int(self.elements), 1), 1, count)
+            # A remainder would compile the density again.
+            size = next(size for size in range(most, 0, -1) if count % size == 0)
+            if size == count:
+                return jax.vmap(function)(*arrays)
+            return jax.lax.map(
+                lambda x: function(*x), arrays, batch_size=size if size > 1 else None
+            )
+
+        return mapped

@@ -9,8 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-# Our programs are many small operations, which run slower on CPU when handed to YNNPACK.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Further optimisation makes compiling half as long again, and our programs no quicker.
+_BRIEF = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
+# Many small operations run slower on CPU when they are handed to YNNPACK.
+_SMALL_OPERATIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _IN_FLIGHT = 4  # calls queued on the device: enough to hide Python's time, and little memory
 
 
@@ -22,16 +24,22 @@ def precision(x64: bool) -> Iterator[None]:
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _are_options_known() -> bool:
     try:
-        jax.jit(abs, compiler_options=_CPU_OPTIONS).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:  # this version of XLA has no such option
-        return {}
-    return _CPU_OPTIONS
+        jax.jit(abs, compiler_options=_BRIEF | _SMALL_OPERATIONS).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:  # to this version of XLA
+        return False
+    return jax.default_backend() == "cpu"
 
 
 def fast_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_options(), **arguments)
+    options = _BRIEF | _SMALL_OPERATIONS if _are_options_known() else {}
+    return jax.jit(function, compiler_options=options, **arguments)
+
+
+def wide_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
+    """For a program of large matrix products."""
+    return jax.jit(function, compiler_options=_BRIEF if _are_options_known() else {}, **arguments)
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,37 +5,56 @@ It is read from the traced program, not timed, so results do not depend on the m
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 ONE_SECOND = 5e9  # about as many operations as one CPU core does in a second
 _PRODUCTS_IN_A_UNIT = 6  # of a matrix product, which is far quicker than elementwise code
+_LEAST_IN_LOOP = 8  # for an operation in a loop, whose overhead outweighs a few elements
+_USUAL_TRIPS = 30  # of a loop that ends when it likes, as an adaptive ODE solver's does
 
 
-def count_operations(function: Callable[..., Any], *sizes: int, products: bool = True) -> float:
-    """The array elements that a function of vectors of these sizes computes.
+class Cost(NamedTuple):
+    operations: float = 0.0
+    elements: float = 0.0  # the same, with a matrix product counted only for its result
+    is_open: bool = False  # whether it has a loop whose length depends on the values
 
-    Without `products`, a matrix product counts only for its result.
-    """
+
+def cost_of(function: Callable[..., Any], *sizes: int) -> Cost:
+    """Of a function of vectors of these sizes."""
     vectors = (jax.ShapeDtypeStruct((size,), jax.numpy.result_type(float)) for size in sizes)
-    return _operations(jax.make_jaxpr(function)(*vectors).jaxpr, products)
+    return _cost(jax.make_jaxpr(function)(*vectors).jaxpr, least=0)
 
 
-def _operations(program: Any, products: bool) -> float:
-    total, needed = 0.0, set(map(id, program.outvars))
+def count_operations(function: Callable[..., Any], *sizes: int) -> float:
+    return cost_of(function, *sizes).operations
+
+
+def _cost(program: Any, least: int) -> Cost:
+    operations, elements, is_open = Cost()
+    needed = set(map(id, program.outvars))
     for step in reversed(program.eqns):
-        if needed.isdisjoint(map(id, step.outvars)):
-            continue
-        needed.update(map(id, step.invars))
-        inner = [getattr(value, "jaxpr", value) for value in step.params.values()]
-        size = sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
-        if nested := [_operations(body, products) for body in inner if hasattr(body, "eqns")]:
-            total += step.params.get("length", 1) * sum(nested)
-        elif step.primitive.name == "dot_general" and products:
-            (summed, _), _ = step.params["dimension_numbers"]
-            terms = math.prod(step.invars[0].aval.shape[axis] for axis in summed)
-            total += size * (1 + terms / _PRODUCTS_IN_A_UNIT)
-        elif step.primitive.name not in ("broadcast_in_dim", "reshape", "squeeze"):
-            total += size
-    return total
+        if not needed.isdisjoint(map(id, step.outvars)):
+            needed.update(map(id, step.invars))
+            for own in _step_costs(step, least):
+                operations, elements = operations + own.operations, elements + own.elements
+                is_open |= own.is_open
+    return Cost(operations, elements, is_open)
+
+
+def _step_costs(step: Any, least: int) -> list[Cost]:
+    name = step.primitive.name
+    inner = (getattr(value, "jaxpr", value) for value in step.params.values())
+    if bodies := [body for body in inner if hasattr(body, "eqns")]:
+        trips = _USUAL_TRIPS if name == "while" else step.params.get("length", 1)
+        costs = (_cost(body, _LEAST_IN_LOOP if trips > 1 else least) for body in bodies)
+        return [Cost(trips * x, trips * y, is_open or name == "while") for x, y, is_open in costs]
+    if name in ("broadcast_in_dim", "reshape", "squeeze"):
+        return []
+    size = max(sum(math.prod(getattr(x.aval, "shape", ())) for x in step.outvars), least)
+    if name != "dot_general":
+        return [Cost(size, size)]
+    (summed, _), _ = step.params["dimension_numbers"]
+    terms = math.prod(step.invars[0].aval.shape[axis] for axis in summed)
+    return [Cost(size * (1 + terms / _PRODUCTS_IN_A_UNIT), size)]

@@ -1,5 +1,6 @@
 """Finds values at which the model is defined: a point for its latents, and each range's ends."""
 
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -51,6 +52,9 @@ class Trials:
         raise Undefined(reasons[0])
 
     def _objection(self, sites: dict[str, Site], psi: np.ndarray, fill: float) -> str | None:
+        with suppress(Exception):  # a model that cannot be traced is refused later, and by name
+            if self._is_finite(psi, fill):
+                return None
         sampled = [site for site in sites.values() if site["type"] == "sample"]
         infinite = [site for site in sampled if not np.isfinite(log_density(site))]
         if infinite and any(site["role"] == "discrete" for site in sampled):
@@ -60,6 +64,17 @@ class Trials:
             if np.isfinite(self._summed(*vectors, psi)):
                 return None
         return _why_infinite(infinite[0]) if infinite else None
+
+    @cached_property
+    def _is_finite(self) -> Any:
+        """One program, where running the densities uncompiled would compile dozens."""
+
+        def is_finite(psi: Any, fill: Any) -> Any:
+            sites = self._target.statements({}, psi, fill).values()
+            terms = [log_density(site) for site in sites if site["type"] == "sample"]
+            return jnp.isfinite(jnp.array(terms)).all()
+
+        return quick_jit(is_finite)
 
     @cached_property
     def _summed(self) -> Any:

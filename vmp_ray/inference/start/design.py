@@ -15,6 +15,7 @@ from jax import Array
 from vmp_ray.errors import FitError
 from vmp_ray.inference.model.folds import NO_FOLD
 from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.compiling import quick_jit
 from vmp_ray.inference.psi.domain import Domain, Warp
 from vmp_ray.inference.start.correlation import begun_with
 from vmp_ray.inference.start.gaussian import GaussianFitter
@@ -123,7 +124,7 @@ def _over(
     return Start(warp, shared, imputed, local, fitter.mixing)
 
 
-@jax.jit
+@quick_jit
 def _design(warp: Warp, psi: np.ndarray) -> Array:
     return jax.vmap(basis)(warp.features(psi))
 

@@ -15,14 +15,14 @@ from jax import Array
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import GRADIENT_COST, DrawBudget
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
-from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
+from vmp_ray.inference.numerics.operations import ONE_SECOND, cost_of
 from vmp_ray.inference.start.improper import require_proper
 from vmp_ray.inference.start.newton import RECENTRING_STEPS, Gaussians, Score, improve, recentre
 
 MAX_DENSE_SIZE = 160  # latents; correlations cost the cube of this, so larger fits have none
 _LEAST_DENSE_PAIRS = 32  # of base draws. Correlations also need a quarter more pairs than latents.
 _DIAGONAL_PAIRS = 8
-_BUDGET = 10 * ONE_SECOND  # for a large model's first fit, and again for all its others
+_BUDGET = 10 * ONE_SECOND  # for the search for modes, and again for the fits that follow psi
 _FIRST_FIT_STEPS = 30, 400  # the least and the most
 _LATER_FIT_SAVING = 5  # the other fits start from the first, so they get a fifth of its steps
 _DENSE_FIT_STEPS, _DIAGONAL_FIT_STEPS = 20, 100  # what one of those usually takes
@@ -58,7 +58,7 @@ class GaussianFitter:
         *,
         is_budgeted: bool = False,
     ) -> None:
-        """A small model gets all the steps that it needs, unless it `is_budgeted`."""
+        """However long its data, a small model gets enough steps, unless it `is_budgeted`."""
         self._target = target
         self.shared_size, self._local_size = target.shared.size, local_size
         self.size = size = self.shared_size + self._local_size
@@ -68,20 +68,21 @@ class GaussianFitter:
         def stage_two(joint: Array, psi: Array) -> Array:
             return target.stage_two(joint[: self.shared_size], joint[self.shared_size :], psi)
 
-        operations = max(count_operations(stage_one, size, target.psi_size), 1)
-        budget = DrawBudget(operations if is_budgeted or not self.dense else 1)
-        budget = budget.of_model(stage_one, size, target.psi_size)
-        self.step_cost = GRADIENT_COST * operations * 2 * self._pairs
-        self.affordable_tries = int(_BUDGET / (self.step_cost * SEARCH_STEPS))
+        cost = cost_of(stage_one, size, target.psi_size)
+        budget = DrawBudget(cost.operations, elements=cost.elements)
+        self.step_cost = GRADIENT_COST * max(cost.operations, 1) * 2 * self._pairs
+        self.has_open_loops, steps = cost.is_open, int(_BUDGET / self.step_cost)
+        together = min(_BATCH_VALUES // (2 * self._pairs * size), steps // _BATCH_STEPS)
+        self._batch = int(np.clip(together, 1, _MAX_BATCH))
+        if self.dense and not is_budgeted:
+            steps = max(steps, _FIRST_FIT_STEPS[1])
+        self.affordable_tries = steps // SEARCH_STEPS
         self.density, self.is_budgeted = stage_one, is_budgeted
         self._first: Gaussians | None = None
         self.mixing: np.ndarray | None = None
-        steps = int(_BUDGET / (GRADIENT_COST * budget.density * 2 * self._pairs))
         self._steps = int(np.clip(steps, *_FIRST_FIT_STEPS))
         self.affordable_fits = steps // (_DENSE_FIT_STEPS if self.dense else _DIAGONAL_FIT_STEPS)
         self._recentres = not self.dense and steps > _RECENTRED_FITS * RECENTRING_STEPS
-        together = min(_BATCH_VALUES // (2 * self._pairs * size), steps // _BATCH_STEPS)
-        self._batch = int(np.clip(together, 1, _MAX_BATCH))
 
         def compiled(density: Callable[[Array, Array], Array]) -> Callable[..., Any]:
             def at_psi(draws: Array, psi: Array) -> Any:

@@ -16,6 +16,7 @@ from vmp_ray.inference.verdicts import MIN_MODE_MASS
 # Of the random starts, in unconstrained units. The budget may cover only the first few.
 _CENTRAL_SPREADS = (1.0, 2.0, 5.0, 20.0, 1.0, 2.0, 5.0, 100.0)  # tried before and after the others
 _OTHER_SPREADS, _MOST_ELSEWHERE = (2.0, 5.0), 24
+_WIDEST_FOR_SOLVERS = 2.0  # as NUTS starts. Further out, an ODE is stiff and costs without limit.
 _MOST_MODES = 8  # that are followed to every searched psi
 # For all the modes at one psi. If that buys too few steps, they are only scored.
 _REFITTING, _LEAST_STEPS = ONE_SECOND / 2, 20
@@ -67,6 +68,7 @@ def search(fitter: GaussianFitter, psi: np.ndarray, seed: int) -> Modes:
     """At each row of psi, of which the first gets most of the tries."""
     usual = _Fits(*fitter.first(psi[0], seed))
     where, spreads = _tries(len(psi))[: fitter.affordable_tries].T
+    spreads = np.minimum(spreads, _WIDEST_FOR_SOLVERS if fitter.has_open_loops else np.inf)
     if not where.size:
         return _modes(psi[:1], [usual], is_relabelled=False)
     origins = spreads[:, None] * np.random.default_rng(seed).uniform(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from vmp_ray.inference.numerics.products import times
@@ -17,7 +17,7 @@ _MAX_TERMS = 70  # about a third of the most fits that a design has
 _MAX_DEGREE = 20  # reached with one hyperparameter only
 FITS_PER_TERM = 1.5  # with fewer, a polynomial follows the fits' noise
 _HELD_OUT = 5  # one fit in this many judges the polynomials' forms
-_AS_GOOD_RATIO, _AS_GOOD_EXCESS = 1.1, 0.01  # an error that the flow's first steps make up
+_AS_GOOD_RATIO, _AS_GOOD_EXCESS = 1.1, 1e-4  # an error of 0.01 sd, which no check can see
 # High degrees nearly span the linear terms. A slight ridge on those keeps their coefficients from
 # growing huge and cancelling.
 _RIDGE = 0.003
@@ -109,10 +109,12 @@ def basis(features: Array) -> Array:
     if not warped.size:
         return jnp.ones(1)
     exponents = _exponents(len(warped))
-    powers = [jnp.ones_like(warped), warped]
-    while len(powers) <= exponents.max():
-        powers.append(2 * warped * powers[-1] - powers[-2])
-    products = jnp.stack(powers)[exponents, np.arange(len(warped))].prod(axis=1)
+    _, powers = lax.scan(
+        lambda last, _: ((last[1], 2 * warped * last[1] - last[0]), last[0]),
+        (jnp.ones_like(warped), warped),
+        length=exponents.max() + 1,
+    )
+    products = powers[exponents, np.arange(len(warped))].prod(axis=1)
     return jnp.concatenate([products[:1], linear, products[1:]])
 
 

@@ -1,8 +1,10 @@
 """Training as a pure function: a chunk of optimiser steps, from state to state."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,6 @@ from jax import Array
 
 from vmp_ray.inference.approximation.family import Approximation, Family, Weights
 from vmp_ray.inference.approximation.objective import LogWeights, surrogate_loss
-from vmp_ray.inference.settings import TrainSettings
 from vmp_ray.inference.start.design import Start
 from vmp_ray.inference.training.sharding import sharded
 
@@ -24,8 +25,12 @@ OPTIMIZERS = {
 }
 
 
+Vectors = dict[str, Any]  # each block's weights, end to end: few arrays make a small program
+
+
 class TrainState(NamedTuple):
-    weights: Weights
+    weights: Vectors
+    average: Vectors  # of the weights over recent steps, which is what the fit uses
     optimizer_state: Any
 
 
@@ -33,26 +38,29 @@ class Batches(NamedTuple):
     """The inputs of a chunk, a row per step. They are traced, so new values never recompile."""
 
     rate: np.ndarray  # (steps,)
+    share: np.ndarray  # (steps,), of the average that the step's weights replace
     psi: np.ndarray  # (steps, values, P)
     noise: np.ndarray  # (steps, values, draws, D)
 
 
-def learning_rates(settings: TrainSettings) -> np.ndarray:
-    """The rate at every step: a linear warm-up to the peak, then a fall to decay * peak."""
-    warmup = round(settings.warmup * settings.steps)
-    peak, remaining = settings.peak_rate, max(settings.steps - warmup, 1)
-    fall = {
-        "cosine": optax.cosine_decay_schedule(peak, remaining, settings.decay),
-        "exponential": optax.exponential_decay(peak, remaining, settings.decay),
-        "constant": optax.constant_schedule(peak),
-    }[settings.schedule]
-    schedule = optax.join_schedules([optax.linear_schedule(0.0, peak, warmup), fall], [warmup])
-    return np.asarray(schedule(np.arange(1, settings.steps + 1)), dtype=float)
+def as_vectors(weights: Weights) -> Vectors:
+    blocks = ((name, jax.tree.leaves(block)) for name, block in weights.items())
+    return {name: np.concatenate([leaf.ravel() for leaf in leaves]) for name, leaves in blocks}
 
 
-def clip_by_stage(gradient: Weights, limit: Array) -> Weights:
+def as_weights(family: Family, vectors: Vectors, split: Any = np.split) -> Weights:
+    weights = {}
+    for name, vector in vectors.items():
+        leaves, layout = jax.tree.flatten(nn.unbox(family.weight_shapes[name]))
+        parts = split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+        weights[name] = jax.tree.unflatten(layout, shaped)
+    return weights
+
+
+def clip_by_stage(gradient: Vectors, limit: Array) -> Vectors:
     """One norm over both stages would let the suspect data change the shared sites' steps."""
-    clipped: Weights = {}
+    clipped: Vectors = {}
     for names in _STAGES:
         stage = {name: gradient[name] for name in names if name in gradient}
         norm = optax.tree.norm(stage)
@@ -72,26 +80,27 @@ def train_chunk(
     clip: Array,
 ) -> tuple[TrainState, LogWeights]:
     def gradient_of(
-        fit: Approximation, psi: Array, noise: Array, shares: Array | None
-    ) -> tuple[Weights, LogWeights]:
-        def loss(weights: Weights) -> tuple[Array, LogWeights]:
-            losses, log_weights = family.budget.map(
-                lambda *row: surrogate_loss(family, Approximation(weights, fit.start), *row)
-            )(psi, noise)
+        constants: tuple[Vectors, Start], psi: Array, noise: Array, shares: Array | None
+    ) -> tuple[Vectors, LogWeights]:
+        def loss(vectors: Vectors) -> tuple[Array, LogWeights]:
+            fit = Approximation(as_weights(family, vectors, jnp.split), constants[1])
+            losses, log_weights = family.budget.map(partial(surrogate_loss, family, fit))(
+                psi, noise
+            )
             return jnp.mean(losses) if shares is None else losses @ shares, log_weights
 
-        return jax.grad(loss, has_aux=True)(fit.weights)
+        return jax.grad(loss, has_aux=True)(constants[0])
 
     whole = sharded(gradient_of, devices) if len(devices) > 1 else gradient_of
 
     def step(state: TrainState, batch: Any) -> tuple[TrainState, LogWeights]:
-        fit = Approximation(state.weights, start)
-        gradient, log_weights = whole(fit, batch.psi, batch.noise, None)
+        gradient, log_weights = whole((state.weights, start), batch.psi, batch.noise, None)
         direction, optimizer_state = optimizer.update(
             clip_by_stage(gradient, clip), state.optimizer_state
         )
-        rate = batch.rate.astype(jnp.float32)
+        rate, share = batch.rate.astype(jnp.float32), batch.share.astype(jnp.float32)
         weights = jax.tree.map(lambda w, d: w - rate * d, state.weights, direction)
-        return TrainState(weights, optimizer_state), log_weights
+        average = jax.tree.map(lambda a, w: (1 - share) * a + share * w, state.average, weights)
+        return TrainState(weights, average, optimizer_state), log_weights
 
     return jax.lax.scan(step, state, batches)

@@ -1,5 +1,6 @@
 """Writes report.html: one file that needs no network."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,14 +38,16 @@ def _plot(figure: go.Figure, name: str) -> Markup:
     return Markup(figure.to_html(div_id=name, **options))
 
 
-def write_report(directory: RunDirectory) -> Path:
+def write_report(directory: RunDirectory, made: Mapping[str, go.Figure] | None = None) -> Path:
+    """With its figures, if they are already made."""
     outcome = directory.outcome()
     extra, stops = outcome.extra, checked_points(outcome)
     folders = [path.parent for path in (Path(__file__), extra.template) if path]
     loader = jinja2.FileSystemLoader(folders)
     templates = jinja2.Environment(loader=loader, autoescape=True)
     templates.filters |= {"table": _table, "plot": _plot}
-    drawn, contents = figures(outcome, without=["posteriors"]), {}
+    made, contents = made or figures(outcome, without=["posteriors"]), {}
+    drawn = {name: figure for name, figure in made.items() if name != "posteriors"}
     if scalars := marginals.scalars_of(outcome):
         drawn["marginals"] = marginals.frame(scalars)
         contents["marginals"] = marginals.content(outcome, stops, scalars)

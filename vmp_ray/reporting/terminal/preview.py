@@ -7,6 +7,7 @@ import numpy as np
 
 from vmp_ray.config.columns import listed
 from vmp_ray.config.inputs import Inputs
+from vmp_ray.inference.settings import MOST_STEPS
 from vmp_ray.study.plan import Plan
 
 
@@ -84,8 +85,9 @@ def _work(plan: Plan) -> list[str]:
     ]
     recipe = plan.fit(None, 0, {}).recipe
     flow, train = recipe.flow, recipe.train
+    steps = train.steps or f"up to {MOST_STEPS}"
     lines.append(
-        f"  VMP fits: {compare.seeds}, of {train.steps} steps of {train.batch} draws "
+        f"  VMP fits: {compare.seeds}, of {steps} steps of {train.batch} draws "
         f"({flow.family} flow{plan.problem.local(flow).description})"
     )
     lines += [f"  fits of the variant {name}: {compare.seeds}" for name in compare.variants]

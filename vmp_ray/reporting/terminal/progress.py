@@ -1,19 +1,26 @@
-"""Progress on standard error: live bars in a terminal, and plain lines otherwise."""
+"""A run's progress: live bars in a terminal, one in a notebook, and plain lines otherwise."""
 
 import sys
 import time
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Self
 
 import rich.console
 import rich.progress
+
+from vmp_ray.reporting.terminal.bar import is_in_notebook, is_watched, show, working
 
 _LINE_SECONDS = 15  # between plain lines about one running fit
 
 
 def plural(kind: str) -> str:
     return "diagnoses" if kind == "diagnosis" else f"{kind}s"
+
+
+def step_text(step: int, steps: int | None) -> str:
+    return f"step {step}" + f" of {steps}" * bool(steps)
 
 
 class Progress:
@@ -31,7 +38,7 @@ class Progress:
             transient=True,
             redirect_stdout=False,
         )
-        self._live = sys.stderr.isatty()
+        self._live, self._stack = sys.stderr.isatty(), ExitStack()
         self._tasks: dict[str, rich.progress.TaskID] = {}
         self._totals: Mapping[str, int] = {}
         self._done: Counter[str] = Counter()
@@ -42,8 +49,7 @@ class Progress:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._live:
-            self._bars.stop()
+        self._stack.close()
 
     def note(self, text: str) -> None:
         self._console.print(text, soft_wrap=True)
@@ -55,23 +61,21 @@ class Progress:
         if self._live:
             for kind, count in totals.items():
                 self._tasks[kind] = self._bars.add_task(plural(kind), total=count, detail="")
-            self._bars.start()
+            self._stack.enter_context(self._bars)
+        elif is_in_notebook():
+            self._stack.enter_context(working("Starting the workers"))
 
-    def begin(self, label: str) -> None:
-        """For work that was not announced by `expect`."""
-        self.line(f"{label}: started")
-        if self._live:
-            self._bars.start()
-
-    def update(self, label: str, step: int, steps: int, objective: float) -> None:
+    def update(self, label: str, step: int, steps: int | None, objective: float) -> None:
         detail, now = f"loss {objective:.3f}", time.monotonic()
         if self._live:
             if label not in self._tasks:
                 self._tasks[label] = self._bars.add_task(f"  {label}", total=steps, detail="")
             self._bars.update(self._tasks[label], completed=step, detail=detail)
+        elif is_in_notebook():
+            show(f"{label}: {step_text(step, steps)}, {detail}", self._share)
         elif step and now - self._last_line.setdefault(label, now) > _LINE_SECONDS:
             self._last_line[label] = now
-            self.line(f"{label}: step {step} of {steps}, {detail}")
+            self.line(f"{label}: {step_text(step, steps)}, {detail}")
 
     def ended(self, label: str, kind: str, status: str, detail: str) -> None:
         self._done[kind] += 1
@@ -79,11 +83,16 @@ class Progress:
             self._bars.remove_task(self._tasks.pop(label))
         if kind in self._tasks:
             self._bars.advance(self._tasks[kind])
-        if not self._live or status in ("failed", "diverged"):
+        show(f"{label}: {status}", self._share)
+        if not is_watched() or status in ("failed", "diverged"):
             done, total = self._done[kind], self._totals.get(kind, 0)  # corrections come unplanned
             count = f"{kind} {done}" + f"/{total}" * (done <= total)
             detail = "`vmp-ray status` says why" if status == "failed" else detail
             self.line(f"{label}: {status}{', ' + detail if detail else ''} ({count})")
+
+    @property
+    def _share(self) -> float:
+        return self._done.total() / max(sum(self._totals.values()), 1)
 
     def line(self, text: str) -> None:
         minutes, seconds = divmod(int(time.monotonic() - self._began), 60)

@@ -1,10 +1,31 @@
 """A study's results as the named numbers that W&B plots."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
+
+import plotly.graph_objects as go
 
 from vmp_ray.reporting.summary import worst_marginals
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import CostRow, DistanceRow, GapRow
+
+_PLOTTED = ("history", "densities", "draws")  # the runs and figures show these tables
+
+
+def summary_of(outcome: Outcome, figures: Mapping[str, go.Figure]) -> dict[str, Any]:
+    """As plain values, so that the process that logs them need not import JAX."""
+    return {
+        "tables": {
+            name: {"columns": list(table), "data": table.to_numpy(object).tolist()}
+            for name, table in outcome.tables.items()
+            if name not in _PLOTTED + outcome.extra.plotted_tables
+        },
+        "figures": {name: figure.to_json() for name, figure in figures.items()},
+        "headlines": headline_metrics(outcome),
+        "rows": metrics_by_psi(outcome),
+        "remarks": {"warnings": outcome.results.warnings, "failures": outcome.results.failures},
+    }
 
 
 def headline_metrics(outcome: Outcome) -> dict[str, float]:

@@ -16,9 +16,13 @@ from contextlib import suppress
 from typing import Any, Self
 from urllib.parse import urlparse
 
+import plotly.graph_objects as go
+
 from vmp_ray.config.schema import Wandb
 from vmp_ray.errors import FitError, InputError
+from vmp_ray.reporting.wandb.metrics import summary_of
 from vmp_ray.reporting.wandb.pipe import Refused, Silent, WriterProcess, message
+from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory
 
 ANSWER_SECONDS = 30.0  # for the server, to start or finish a run
@@ -107,11 +111,16 @@ class Tracker:
     def finish(self, key: str, status: str) -> None:
         self._send("finish", key, status=status)
 
-    def summarise(self, status: str) -> None:
-        """Log the run directory's tables and figures as the summary run."""
-        self.begin(_SUMMARY, _SUMMARY, _SUMMARY, self._directory.outline().sweep.as_plain())
-        self._send("summarise", _SUMMARY)
-        self.finish(_SUMMARY, status)
+    @property
+    def is_logging(self) -> bool:
+        return self._mode != "disabled"
+
+    def summarise(self, outcome: Outcome, figures: Mapping[str, go.Figure]) -> None:
+        """Log the tables and figures as the summary run."""
+        if self.is_logging:
+            self.begin(_SUMMARY, _SUMMARY, _SUMMARY, outcome.sweep.as_plain())
+            self._send("summarise", _SUMMARY, **summary_of(outcome, figures))
+            self.finish(_SUMMARY, "failed" if outcome.results.failures else "finished")
 
     def _send(self, action: str, key: str, **arguments: Any) -> None:
         self._messages.put((action, key, message(action, key=key, **arguments)))

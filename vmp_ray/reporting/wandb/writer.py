@@ -8,12 +8,12 @@ import time
 import traceback
 from typing import Any
 
+import plotly.io
 import wandb
 
 from vmp_ray.errors import located, without_secrets
 from vmp_ray.reporting.wandb.pipe import kill_with_children
 
-_PLOTTED = ("history", "densities", "draws")  # the runs and figures show these tables
 _ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
 
 
@@ -55,24 +55,23 @@ class Writer:
         run.summary["status"] = status
         run.finish(exit_code=0 if status in ("finished", "cut") else 1)
 
-    def summarise(self, key: str) -> str | None:
-        from vmp_ray.reporting.plots.catalogue import figures
-        from vmp_ray.reporting.wandb.metrics import headline_metrics, metrics_by_psi
-        from vmp_ray.store.run_directory import RunDirectory
-
-        outcome, run = RunDirectory(self._folder).outcome(), self._runs[key]
-        tables = {
-            f"tables/{name}": wandb.Table(dataframe=table)
-            for name, table in outcome.tables.items()
-            if name not in _PLOTTED + outcome.extra.plotted_tables
-        }
-        plots = {f"figures/{name}": wandb.Plotly(plot) for name, plot in figures(outcome).items()}
-        run.log(tables | plots | headline_metrics(outcome))
-        for row in metrics_by_psi(outcome):
+    def summarise(
+        self,
+        key: str,
+        tables: dict[str, Any],
+        figures: dict[str, str],
+        headlines: dict[str, float],
+        rows: list[dict[str, float]],
+        remarks: dict[str, list[str]],
+    ) -> str | None:
+        run = self._runs[key]
+        logged: dict[str, Any] = {f"tables/{n}": wandb.Table(**own) for n, own in tables.items()}
+        for name, text in figures.items():
+            logged[f"figures/{name}"] = wandb.Plotly(plotly.io.from_json(text))
+        run.log(logged | headlines)
+        for row in rows:
             run.log(row)
-        run.summary.update(
-            {"warnings": outcome.results.warnings, "failures": outcome.results.failures}
-        )
+        run.summary.update(remarks)
         return None if run.offline else f"W&B: {run.url}"
 
     def dashboard(self, folder: str) -> str:

@@ -35,7 +35,7 @@ class AxisCorrection:
         return self.diagnosis.needs
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        stops, clock = Stops(engine.corrector(needed[self.diagnosis.vmp])), Stopwatch()
+        stops, clock = Stops(engine.corrector(needed[self.diagnosis.vmp]), quick=False), Stopwatch()
         with clock.running():
             tables = axis_tables(stops, engine.problem, self.diagnosis.request, self.axis)
         yield Findings(tables).record(clock.timing)

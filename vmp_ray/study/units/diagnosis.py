@@ -82,7 +82,7 @@ class DiagnosisUnit:
         return (self.vmp,)
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        stops, clock = Stops(engine.corrector(needed[self.vmp])), Stopwatch()
+        stops, clock = Stops(engine.corrector(needed[self.vmp]), quick=False), Stopwatch()
         with clock.running():
             found = diagnose(stops, engine.problem, self.request, self.points)
         yield found.record(clock.timing)

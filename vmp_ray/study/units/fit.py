@@ -10,7 +10,7 @@ from typing import ClassVar
 from vmp_ray.errors import FitError
 from vmp_ray.inference.settings import TrainSettings
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
-from vmp_ray.inference.training.trainer import Training
+from vmp_ray.inference.training.training import Training
 from vmp_ray.store import records
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest

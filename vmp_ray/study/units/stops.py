@@ -15,13 +15,15 @@ from vmp_ray.inference.verdicts import Mark
 class Stops:
     """Every stop has the same noise, so that curves are smooth."""
 
-    def __init__(self, corrector: Corrector) -> None:
+    def __init__(self, corrector: Corrector, *, quick: bool = True) -> None:
+        """Unless it is quick, even a clear pass has the whole check's Pareto k."""
+        self._quick = quick or corrector.fit.evaluator.budget.is_costly
         self.corrector, self.marks = corrector, dict[Point, Mark]()  # of the corrected stops
         self.need = cache(self._need)
         self._noise = cache(corrector.fit.evaluator.family.even_noise)
 
     def _need(self, psi: Point) -> Need:
-        return self.corrector.need(np.array(psi, dtype=float))
+        return self.corrector.need(np.array(psi, dtype=float), quick=self._quick)
 
     def awaits_correction(self, psi: Point) -> bool:
         return self.corrector.corrects(self.need(psi), STUDY_BUDGET)

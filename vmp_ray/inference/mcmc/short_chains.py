@@ -1,0 +1,79 @@
+"""Stage two of the reference: a short chain for each shared draw, side by side.
+
+They are NumPyro's HMC. They share one warm-up and one path length, so none waits for another.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer.hmc import hmc
+
+from vmp_ray.inference.numerics.compiling import in_chunks
+from vmp_ray.inference.settings import INNER_WARMUP
+
+BATCH = 250  # chains in one call
+FIRST_STEP_SIZE = 0.3  # in standardised coordinates, and on the safe side
+_WALL = 1e15  # a potential that no posterior draw has
+_PATH, _LEAPS = 2.0, (3, 32)  # in standardised units; and the fewest and most leaps that it takes
+_JITTER = 0.2, 1.4  # of each move's step. The short steps suit a chain whose target is narrow.
+_TUNING_MOVES = 2  # between changes of the step
+_ACCEPTANCE, _SLOWEST_SHARE = 0.6, 0.05  # that all chains but this share should reach
+_GAIN = 2  # of the log step, for each unit by which that acceptance is off
+
+# From the moves, the step and its leaps, and rows of parents, positions and seeds.
+Move = Callable[..., tuple[Array, Array]]
+
+
+def potential_of(log_density: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def potential(position: Array) -> Array:
+        # Far up an exponential wall, a dense kinetic energy can overflow to minus infinity, and
+        # NUTS would accept the point and stick there. An infinite potential is always rejected.
+        value = -log_density(position)
+        return jnp.where(value < _WALL, value, jnp.inf)
+
+    return potential
+
+
+def moved(
+    log_density: Callable[[Array], Array], stride: tuple[Any, ...], position: Array, seed: Array
+) -> tuple[Array, Array]:
+    """One chain's last position, and its mean acceptance."""
+    (moves, size, leaps), keys = stride, jax.random.split(jax.random.key(seed))
+    initialise, transition = hmc(potential_of(log_density), algo="HMC")
+    fixed = {"adapt_step_size": False, "adapt_mass_matrix": False}
+    state = initialise(position, 0, trajectory_length=1.0, rng_key=keys[0], **fixed)
+
+    def move(index: Array, state: Any) -> Any:
+        step = size * jax.random.uniform(jax.random.fold_in(keys[1], index), (), float, *_JITTER)
+        # NumPyro rounds the number of leaps up, and then shortens each to fit the path.
+        tuning = state.adapt_state._replace(step_size=step * leaps / (leaps - 0.5))
+        return transition(state._replace(adapt_state=tuning, trajectory_length=step * leaps))
+
+    state = jax.lax.fori_loop(0, moves, move, state._replace(trajectory_length=jnp.ones(())))
+    return state.z, state.mean_accept_prob
+
+
+def short_chains(
+    move: Move, parents: np.ndarray, size: int, steps: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each chain's state halfway and at its end. The warm-up counts among the steps."""
+
+    def advanced(moves: int, step: float, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        stride = moves, step, int(np.clip(np.ceil(_PATH / step), *_LEAPS))
+        seeds = rng.integers(2**31, size=len(position), dtype=np.int32)
+        return in_chunks(partial(move, stride), BATCH, parents[: len(position)], position, seeds)
+
+    origins = np.zeros((len(parents), size), jax.dtypes.canonicalize_dtype(float))
+    step, pilots = FIRST_STEP_SIZE, origins[:BATCH]
+    for _ in range(INNER_WARMUP // _TUNING_MOVES):
+        pilots, acceptance = advanced(_TUNING_MOVES, step, pilots)
+        slowest = np.quantile(np.nan_to_num(acceptance), _SLOWEST_SHARE)
+        step *= float(np.exp(_GAIN * (slowest - _ACCEPTANCE)))
+    half = (steps - INNER_WARMUP) // 2
+    halfway, _ = advanced(half, step, origins)
+    return halfway, advanced(half, step, halfway)[0]

@@ -1,0 +1,46 @@
+"""When a fit of no set length is done. It depends on the fit alone, and never on the clock."""
+
+import numpy as np
+from scipy import stats
+
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks import importance
+from vmp_ray.inference.psi.domain import Domain
+
+_SCATTERED = 16  # values from rho at which a fit is judged, besides its landmarks
+_DRAWS = 10_000  # the bare flow should do for so many draws
+_RESAMPLED_SHARE = 0.1  # of the values, at which it may be good and still be worth resampling
+# A thousand steps must gain so many nats, and this share of what is left.
+_LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.002, 0.03, 1000
+_OUTLYING = 0.1  # share of the values, on each side, whose gains are set aside
+
+
+def judged_values(domain: Domain) -> np.ndarray:
+    return np.vstack([domain.landmarks, domain.quantiles(domain.even_shares(_SCATTERED))])
+
+
+def is_good(fit: Fitted, psi: np.ndarray) -> bool:
+    """At every row of psi. It stops at the first failure, so a poor fit is judged cheaply."""
+    values, resampled = np.unique(psi, axis=0), 0
+    for own in values:
+        checks = importance.quick_check(fit, own, _DRAWS)
+        rungs = {check.rung(_DRAWS) for check in checks}
+        resampled += rungs != {"flow"}
+        is_doubted = "chains" in rungs or any(check.verdict != "good" for check in checks)
+        if is_doubted or resampled > _RESAMPLED_SHARE * len(values):
+            return False
+    return True
+
+
+@np.errstate(invalid="ignore")
+def has_stalled(steps: list[int], losses: list[np.ndarray], divergence: np.ndarray) -> bool:
+    """Over the last half of its steps. It takes each report's losses, and the KL that is left.
+
+    Where a KL is above 1, gains count relative to it, so that no one value decides.
+    """
+    if not (halfway := int(np.searchsorted(steps, steps[-1] / 2, side="right")) - 1):
+        return False
+    gains = np.nan_to_num((losses[halfway] - losses[-1]) / (1 + divergence))
+    left = np.nan_to_num(divergence / (1 + divergence), nan=1)
+    excess = gains * _THOUSAND / (steps[-1] - steps[halfway]) - _LEAST_SHARE * left
+    return bool(stats.trim_mean(excess, _OUTLYING) < _LEAST_GAIN)
