@@ -51,7 +51,7 @@ def warm_trial() -> list[Ratio]:
         state = initial
         with precision(plan.problem.x64):
             for batches in chunks:
-                state, _ = program(state, start, batches, recipe.train.clip)
+                state, _ = program(state, start, batches, training.limits)
         return state
 
     loops = [timed(bare) for _ in range(3)]

@@ -36,6 +36,7 @@ def by_case(rows: pd.DataFrame) -> dict[str, Any]:
         "Default, worst": rows["error"].max(),
         "Rungs": ", ".join(f"{count} {rung}" for rung, count in rungs.items()),
         "Warned": int(rows["warned"].sum()),
+        "Steps": rows["steps"].iloc[0],
         "Fit (s)": rows["fit"].iloc[0],
         "First sample (s)": rows["seconds"].iloc[0],
         "Later, median (s)": rows["seconds"].iloc[1:].median(),

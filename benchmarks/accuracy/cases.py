@@ -21,6 +21,7 @@ import vmp_ray
 from accuracy import models, posteriordb
 from any_model import fit, values_to_try
 from as_written.against_nuts import reference, tethered
+from speed_tools import PLAIN
 
 LEVELS = (np.arange(199) + 0.5) / 199
 REFERENCE_DRAWS = 40_000
@@ -85,7 +86,7 @@ def of_random_effects() -> Case:
             truth = random_effects_exact.marginals(groups, **psi)
             yield psi, partial(random_effects_exact.worst_error, truth=truth)
 
-    return Case(partial(as_written.fitted, "random-effects"), values)
+    return Case(partial(as_written.fitted, "random-effects", *PLAIN), values)
 
 
 def of_hpv() -> Case:
@@ -93,7 +94,7 @@ def of_hpv() -> Case:
         for truth in map(hpv_exact.exact, hpv_exact.PUBLISHED):
             yield truth["psi"], partial(hpv_exact.worst_error, truth=truth)
 
-    return Case(partial(as_written.fitted, "hpv"), values)
+    return Case(partial(as_written.fitted, "hpv", *PLAIN), values)
 
 
 def of_own(name: str, cache: Path | None) -> Case:

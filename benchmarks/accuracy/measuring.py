@@ -22,6 +22,7 @@ def measure(task: tuple[tuple[str, str], argparse.Namespace]) -> list[dict[str, 
     case, began = catalogue(options.posteriordb, options.cache)[group, name](), time.process_time()
     fitted, rows = case.fit(), []
     facts = {"group": group, "case": name, "fit": time.process_time() - began}
+    facts["steps"] = fitted._records[fitted._vmp_key].meta["history"][-1]["step"]
     for psi, error in case.values(fitted):
         began = time.process_time()
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -37,6 +38,6 @@ def measure(task: tuple[tuple[str, str], argparse.Namespace]) -> list[dict[str, 
         }
         row |= {"error": error(draws), "warned": bool(doubts), "seconds": seconds}
         shown = (f"{x:.3g}" if isinstance(x, float) else x for x in (*psi.values(), *row.values()))
-        print(name, *shown, *doubts, file=sys.stderr, flush=True)
+        print(name, facts["steps"], *shown, *doubts, file=sys.stderr, flush=True)
         rows.append(facts | row)
     return rows

@@ -20,7 +20,7 @@ MAX_SHIFT = 0.08  # sds: an error that may change a reported digit
 _FAR = 0.2  # sds: an error that can be seen in a plot, and told from a short reference's noise
 MAX_IMPOSSIBLE = 0.002  # share of draws with no density; fewer can be overflow in a far tail
 _NOISE_SDS = 3  # that one of many elements' shifts must pass as well, or chance would raise doubts
-_CLEAR_EFFICIENCY = 0.9  # which more draws hardly ever bring down to doubt
+CLEAR_EFFICIENCY = 0.9  # which more draws hardly ever bring down to doubt
 _LATENTS_THAT_BLUR_WEIGHTS = 50  # errors too small to matter then add up to poor weights
 _SMALL_VARIANCE = 0.05  # of the log weights, for each latent: a shift of about 0.2 sd in each
 
@@ -112,7 +112,7 @@ def of_elements(pooled: WeightSummary, shifts: np.ndarray, shift_noise: np.ndarr
 def rung_for(efficiency: float, shift: float, impossible: float, draws: int) -> Rung:
     """From one stage's weights, for so many draws."""
     unseen = np.clip(_DRAW_NOISE / np.sqrt(draws), *_UNSEEN_SHIFT)
-    if efficiency > _CLEAR_EFFICIENCY and shift < unseen and not impossible:
+    if efficiency > CLEAR_EFFICIENCY and shift < unseen and not impossible:
         return "flow"
     # In stage two, a pick among a few proposals keeps about a fifth of the shift.
     is_near = efficiency > _RESAMPLING_EFFICIENCY and shift < _FAR
@@ -122,7 +122,7 @@ def rung_for(efficiency: float, shift: float, impossible: float, draws: int) -> 
 def is_sound(pareto_k: float, efficiency: float, draws: int) -> bool:
     """Whether a pool's weights can be resampled."""
     is_light = pareto_k <= pareto_limit(draws)
-    return efficiency > (_RESAMPLING_EFFICIENCY if is_light else _CLEAR_EFFICIENCY)
+    return efficiency > (_RESAMPLING_EFFICIENCY if is_light else CLEAR_EFFICIENCY)
 
 
 def is_well_mixed(mixing: Mixing, draws: int) -> bool:

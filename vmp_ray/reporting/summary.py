@@ -19,6 +19,10 @@ _METHOD_NAMES = {
     "folds": "Fold",
     "refinement": "Refinement",
 }
+_RIVAL = (
+    "That NUTS is this study's own, which suits any model. One that is tuned by hand can be "
+    "several times quicker, and amortising then pays later."
+)
 
 
 def method_name(method: str) -> str:
@@ -77,12 +81,13 @@ def cost_sentences(outcome: Outcome) -> list[str]:
     sentences = []
     for cost in outcome.rows(CostRow):
         each, name = cost.seconds_per_psi, method_name(cost.method)
+        draws = f"{cost.effective_draws:,} effective draws" if cost.effective_draws else "the draws"
         if cost.method == "vmp":
             searched = cost.search_seconds
             search = f" after a search of {searched:.0f} s" if searched else ""
             sentences.append(
                 f"The VMP took {cost.seconds_once:.0f} s{search}, "
-                f"then {each:.{'0f' if each >= 10 else '2g'}} s for the draws at each value."
+                f"then {each:.{'0f' if each >= 10 else '2g'}} s for {draws} at each value."
             )
         elif math.isinf(cost.break_even):
             sentences.append(f"{name} takes {each:.2g} s for each value, so amortising never pays.")
@@ -93,6 +98,7 @@ def cost_sentences(outcome: Outcome) -> list[str]:
                 + ("value" if alone == 1 else "values")
                 + (f" ({with_search:.0f} with the search)." if with_search != alone else ".")
             )
+        sentences += [_RIVAL] * (cost.method == "nuts")
     return sentences
 
 

@@ -221,3 +221,4 @@ class CostRow(Row):
     compile_seconds: float
     break_even: float
     break_even_with_search: float
+    effective_draws: int = 0  # that the seconds at each value buy. Runs had none before format 5.

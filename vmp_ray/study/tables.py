@@ -1,19 +1,22 @@
 """Gathers a study's stored units into tidy tables."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import reports_of, tracked_of
 from vmp_ray.store.results import Comparison, Findings, SelectionResult, Timing, TrialResult
-from vmp_ray.store.rows import CostRow, HistoryRow, at_psi, joined, tables_of
+from vmp_ray.store.rows import CostRow, HistoryRow, ReferenceRow, at_psi, joined, tables_of
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.fit import FitUnit
 from vmp_ray.study.units.sensitivity import with_axes
+
+EFFECTIVE_DRAWS = 4000  # at which methods' costs are compared: what a usual MCMC run aims for
 
 
 class _Training(NamedTuple):
@@ -39,8 +42,7 @@ def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
         for table, rows in found.tables.items()
     ]
     parts += [tables_of(_history(state, trainings)), {"trials": list(_trials(state))}]
-    if sampling := [found.sampling_seconds for found in compared.values()]:
-        parts.append(tables_of(_costs(state, trainings, float(np.mean(sampling)))))
+    parts.append(tables_of(_costs(state, trainings, compared)) if compared else {})
     return {name: pd.DataFrame(rows) for name, rows in joined(parts).items() if rows}
 
 
@@ -93,28 +95,34 @@ def _trials(state: StudyState) -> Iterator[dict[str, Any]]:
             }
 
 
-def _costs(state: StudyState, trainings: list[_Training], drawing: float) -> Iterator[CostRow]:
+def _costs(
+    state: StudyState, trainings: list[_Training], compared: Mapping[Point, Comparison]
+) -> Iterator[CostRow]:
     """Seconds on one worker, compilation apart. A search's seconds are paid once."""
+    nuts = state.plan.compare.nuts
+    drawing = float(np.mean([own.sampling_seconds for own in compared.values()]))
+    drawing *= EFFECTIVE_DRAWS / (nuts.draws_per_chain * nuts.chains)
     trials, runs = defaultdict[str, list[Timing]](list), defaultdict[str, list[Timing]](list)
     for own in trainings:
         (trials if own.kind == "trial" else runs)[own.method].append(Timing.of(own.record.meta))
-    for chains in state.plan.references.values():
-        runs["nuts"] += [Timing.of(state.directory.get(key).meta) for key in state.stored(chains)]
-
-    def total(timings: list[Timing]) -> float:
-        return float(sum(timing.seconds for timing in timings))
+    scaled = []  # each reference's seconds, for as many effective draws as the VMP gives
+    for point, chains in state.plan.references.items():
+        timings = [Timing.of(state.directory.get(key).meta) for key in state.stored(chains)]
+        runs["nuts"] += timings
+        for row in compared[point].tables.get(ReferenceRow.table, ()) if point in compared else ():
+            scaled += [_total(timings) * EFFECTIVE_DRAWS / row["ess"]] if row["ess"] > 0 else []
 
     fit, search, each = (
-        total(runs["vmp"]) / len(runs["vmp"]),
-        total(trials["vmp"]),
+        _total(runs["vmp"]) / len(runs["vmp"]),
+        _total(trials["vmp"]),
         {"vmp": drawing},
     )
     if runs["vp"]:
-        each["vp"] = total(runs["vp"]) / len(runs["vp"]) + drawing
-    if runs["nuts"]:
-        each["nuts"] = total(runs["nuts"]) / len(runs["nuts"]) * state.plan.compare.nuts.chains
+        each["vp"] = _total(runs["vp"]) / len(runs["vp"]) + drawing
+    if scaled:
+        each["nuts"] = float(np.median(scaled))
     for method, seconds in each.items():
-        own_search, is_rival = total(trials[method]), method != "vmp"
+        own_search, is_rival = _total(trials[method]), method != "vmp"
         with_search = break_even(max(fit + search - own_search, 0), drawing, seconds)
         yield CostRow(
             method,
@@ -124,7 +132,12 @@ def _costs(state: StudyState, trainings: list[_Training], drawing: float) -> Ite
             compile_seconds=sum(own.compile_seconds for own in trials[method] + runs[method]),
             break_even=break_even(fit, drawing, seconds) if is_rival else np.nan,
             break_even_with_search=with_search if is_rival else np.nan,
+            effective_draws=EFFECTIVE_DRAWS,
         )
+
+
+def _total(timings: list[Timing]) -> float:
+    return float(sum(timing.seconds for timing in timings))
 
 
 def break_even(fixed_seconds: float, seconds_each: float, rival_seconds_each: float) -> float:

@@ -15,7 +15,6 @@ from jax.lax import stop_gradient
 from vmp_ray.inference.approximation.family import Approximation, Family, SharedDraws
 from vmp_ray.inference.local.interface import Given
 
-_PULL_LIMIT = 2.0  # on one draw's gradient, per standardised coordinate
 _SQUARABLE = 1e15  # in float32, with room to sum many squares
 
 
@@ -53,7 +52,7 @@ def stage_two_log_weights(
 
 
 def surrogate_loss(
-    family: Family, approximation: Approximation, psi: Array, noise: Array
+    family: Family, approximation: Approximation, limit: Array, psi: Array, noise: Array
 ) -> tuple[Array, LogWeights]:
     """A value whose gradient in the weights is that of the two stages' negative ELBOs.
 
@@ -71,7 +70,9 @@ def surrogate_loss(
 
     drawn, _ = family.draw_shared(blocks, psi, noise)
     imputed, _ = family.local.impute(drawn, local_noise)
-    loss, first = _along_path(stage_one, jnp.concatenate([drawn.standardised, imputed], axis=-1))
+    loss, first = _along_path(
+        stage_one, limit, jnp.concatenate([drawn.standardised, imputed], axis=-1)
+    )
     if not family.local.is_trained:
         return loss, LogWeights(first, jnp.zeros_like(first))
     parents = stop_gradient(drawn.standardised)
@@ -81,18 +82,22 @@ def surrogate_loss(
         local = frozen["local"].start.forward(standardised, parents)
         return family.local.stage_two(family.given(frozen, psi, parents), local) - log_q
 
-    local_loss, second = _along_path(stage_two, blocks["local"].push(local_noise, parents)[0])
+    local_loss, second = _along_path(
+        stage_two, limit, blocks["local"].push(local_noise, parents)[0]
+    )
     return loss + local_loss, LogWeights(first, second)
 
 
-def _along_path(log_weight: Callable[[Array], Array], draws: Array) -> tuple[Array, Array]:
+def _along_path(
+    log_weight: Callable[[Array], Array], limit: Array, draws: Array
+) -> tuple[Array, Array]:
     """Pull each draw up its log weight's gradient, bounded so that no draw or psi dominates.
 
-    The bound is far above the gradients of a good fit, and an exact fit stays a fixed point.
+    The limit is for each standardised coordinate. An exact fit stays a fixed point.
     """
     value, backward = jax.vjp(log_weight, stop_gradient(draws))
     (pull,) = backward(jnp.ones_like(value))
     pull = jnp.clip(jnp.nan_to_num(pull), -_SQUARABLE, _SQUARABLE)
     size = jnp.sqrt(jnp.mean(pull**2, axis=-1, keepdims=True))
-    pull = pull * _PULL_LIMIT / jnp.maximum(size, _PULL_LIMIT)
+    pull = pull * limit / jnp.maximum(size, limit)
     return -jnp.mean(jnp.sum(stop_gradient(pull) * draws, axis=-1)), value

@@ -44,23 +44,37 @@ class Rungs:
     def shared(self, rung: Rung, count: int) -> Stage:
         """Weights that prove unsound lead on to chains."""
         family, count = self.fit.evaluator.family, _whole_chains(count)
-        noise = family.noise(self.rng, count * (_PROPOSALS if rung == "resampling" else 1))
         if rung == "resampling":
-            noise = probes.stretched(noise, family.fitted_size)
-        evaluator, approximation = self.fit
-        (values,), (logs,) = evaluator.stage_one(approximation, self.psi[None], noise[None])
+            noise, values, logs, is_sound = self._pool(count)
+            if is_sound:
+                return Stage(values[picks(smooth(logs)[0], count, self.rng)], rung, [])
+        else:
+            noise = family.noise(self.rng, count)
+            values, logs = self._weighed(noise)
         if rung == "flow":
             return Stage(values, rung, [])
-        if rung == "resampling":
-            probing = probes.log_weights(noise[:, : family.fitted_size], family.fitted_size)
-            logs = logs + probing
-            weights, k = smooth(logs)
-            efficiency = np.sum(special.softmax(probing) ** 2) / np.sum(weights**2)
-            if verdicts.is_sound(k, efficiency, len(weights)):
-                return Stage(values[picks(weights, count, self.rng)], rung, [])
         keys = np.where(np.isfinite(logs), logs, -np.inf) + self.rng.gumbel(size=len(logs))
         starts = noise[np.argsort(-keys)[: chains.STARTS]]
         return self._long(self.kernels.stage_one, self._context, starts, starts[:, :0], count)
+
+    def _weighed(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        evaluator, approximation = self.fit
+        (values,), (logs,) = evaluator.stage_one(approximation, self.psi[None], noise[None])
+        return values, logs
+
+    def _pool(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        """Noise, values and log weights, and whether they are sound. Even weights need half."""
+        family, halves = self.fit.evaluator.family, []
+        size = family.fitted_size
+        for _ in range(2):
+            noise = probes.stretched(family.noise(self.rng, count * _PROPOSALS // 2), size)
+            halves.append((noise, *self._weighed(noise), probes.log_weights(noise[:, :size], size)))
+            noise, values, logs, probing = map(np.concatenate, zip(*halves, strict=True))
+            weights, k = smooth(logs + probing)
+            efficiency = np.sum(special.softmax(probing) ** 2) / np.sum(weights**2)
+            if efficiency > verdicts.CLEAR_EFFICIENCY:
+                break
+        return noise, values, logs + probing, verdicts.is_sound(k, efficiency, len(weights))
 
     def across_modes(self, fitter: GaussianFitter, mixture: Mixture, count: int) -> Stage:
         context = ModeContext.of(mixture, self.psi)

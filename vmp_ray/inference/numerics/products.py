@@ -11,6 +11,6 @@ def times(matrix: Array, vectors: Array) -> Array:
 
     XLA on CPU calls a library once for each matrix of a batch, which small ones do not repay.
     """
-    if matrix.size > _SMALL_MATRIX:
+    if matrix.size > _SMALL_MATRIX or vectors.size > _SMALL_MATRIX:
         return vectors @ matrix.T
     return jnp.sum(matrix * vectors[..., None, :], axis=-1)

@@ -164,16 +164,16 @@ class Domain:
         return np.vstack([self.median, *ends])
 
     def training_values(
-        self, rng: np.random.Generator, shape: tuple[int, ...], warp: Warp
+        self, rng: np.random.Generator, shape: tuple[int, ...], warp: Warp, most: float = 1.0
     ) -> np.ndarray:
         """Draws from rho, mixed with its ends and with values spread along the warped axes.
 
         Training then spends more steps where posteriors change fastest and users look first.
-        The posterior that it aims for at any one psi stays the same.
+        The posterior that it aims for at any one psi stays the same. `most` scales those shares.
         """
         share, choice = rng.random((2, *shape, len(self.axes)))
         has_tail = np.array([np.isinf(axis.rho.support).any() for axis in self.axes], dtype=bool)
-        emphasis = np.where(has_tail, max(has_tail.sum(), 1) ** _TAILS_POWER, 1.0)
+        emphasis = np.where(has_tail, max(has_tail.sum(), 1) ** _TAILS_POWER, 1.0).clip(0, most)
         is_spread = choice < SHARE_SPREAD * emphasis
         values = np.where(is_spread, warp.spread(share), self.quantiles(share))
         for index, axis in enumerate(self.axes):

@@ -12,6 +12,8 @@ FIT_REPORTS, TRIAL_REPORTS = 16, 8
 # A fit of no set length is judged about twice in each doubling of its steps.
 _JUDGED_AT = (500, 1000, 1500, 2000, 3000, 4000, 6000, 8000, 12_000, MOST_STEPS)
 _STEADY_STEPS = 1000  # for which its rate stays near the peak, before falling as 1 / sqrt(step)
+# Far above a good fit's gradients, which keeps the ELBO's optimum; and near them, which is quicker.
+_LOOSE_LIMIT, _TIGHT_LIMIT = 2.0, 0.3
 _RECENCY = 8  # the average weighs step t as t to this power, so it spans the last fifth or so
 
 
@@ -19,15 +21,17 @@ class Schedule(NamedTuple):
     rates: np.ndarray
     shares: np.ndarray  # of the averaged weights that each step's own replace
     reports_after: list[int]  # so many chunks
+    draw_limit: float  # on one draw's gradient
+    emphasis: float  # on the ends of the ranges, as a share of the usual
 
 
-def schedule_of(settings: TrainSettings, reports: int) -> Schedule:
+def schedule_of(settings: TrainSettings, reports: int, axes: int) -> Schedule:
     if settings.steps is None:
-        return _open_ended(settings.peak_rate)
+        return _open_ended(settings.peak_rate, axes)
     chunks = np.arange(-(-settings.steps // CHUNK))
     parts = np.array_split(chunks, min(reports, len(chunks)))
     after = [0, *(int(part[-1]) + 1 for part in parts)]
-    return Schedule(learning_rates(settings), np.ones(settings.steps), after)
+    return Schedule(learning_rates(settings), np.ones(settings.steps), after, _LOOSE_LIMIT, 1.0)
 
 
 def learning_rates(settings: TrainSettings) -> np.ndarray:
@@ -43,13 +47,13 @@ def learning_rates(settings: TrainSettings) -> np.ndarray:
     return settings.peak_rate * np.minimum(step / max(warmup, 1), 1) * fall
 
 
-def _open_ended(peak: float) -> Schedule:
+def _open_ended(peak: float, axes: int) -> Schedule:
     """Averaging the weights does what a last fall of the rate would, at whichever step it ends.
 
-    See Shamir and Zhang (2013).
+    See Shamir and Zhang (2013). Such a fit need only be good enough to correct, and most of its
+    noise comes from extreme values. So it makes one axis extreme at a time, on average.
     """
     step = np.arange(1, MOST_STEPS + 1)
     rates = peak * np.minimum(step / CHUNK, 1) / np.sqrt(1 + step / _STEADY_STEPS)
-    return Schedule(
-        rates, (1 + _RECENCY) / (step + _RECENCY), [n // CHUNK for n in (0, *_JUDGED_AT)]
-    )
+    shares, after = (1 + _RECENCY) / (step + _RECENCY), [n // CHUNK for n in (0, *_JUDGED_AT)]
+    return Schedule(rates, shares, after, _TIGHT_LIMIT, 1 / max(axes, 1))

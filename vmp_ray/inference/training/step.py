@@ -43,6 +43,13 @@ class Batches(NamedTuple):
     noise: np.ndarray  # (steps, values, draws, D)
 
 
+class Limits(NamedTuple):
+    """On the sizes of gradients."""
+
+    draw: Any
+    stage: Any
+
+
 def as_vectors(weights: Weights) -> Vectors:
     blocks = ((name, jax.tree.leaves(block)) for name, block in weights.items())
     return {name: np.concatenate([leaf.ravel() for leaf in leaves]) for name, leaves in blocks}
@@ -77,26 +84,29 @@ def train_chunk(
     state: TrainState,
     start: Start,
     batches: Batches,
-    clip: Array,
+    limits: Limits,
 ) -> tuple[TrainState, LogWeights]:
     def gradient_of(
-        constants: tuple[Vectors, Start], psi: Array, noise: Array, shares: Array | None
+        constants: tuple[Vectors, Start, Array], psi: Array, noise: Array, shares: Array | None
     ) -> tuple[Vectors, LogWeights]:
+        weights, start, limit = constants
+
         def loss(vectors: Vectors) -> tuple[Array, LogWeights]:
-            fit = Approximation(as_weights(family, vectors, jnp.split), constants[1])
-            losses, log_weights = family.budget.map(partial(surrogate_loss, family, fit))(
-                psi, noise
-            )
+            fit = Approximation(as_weights(family, vectors, jnp.split), start)
+            row_loss = partial(surrogate_loss, family, fit, limit)
+            losses, log_weights = family.budget.map(row_loss)(psi, noise)
             return jnp.mean(losses) if shares is None else losses @ shares, log_weights
 
-        return jax.grad(loss, has_aux=True)(constants[0])
+        return jax.grad(loss, has_aux=True)(weights)
 
     whole = sharded(gradient_of, devices) if len(devices) > 1 else gradient_of
 
     def step(state: TrainState, batch: Any) -> tuple[TrainState, LogWeights]:
-        gradient, log_weights = whole((state.weights, start), batch.psi, batch.noise, None)
+        gradient, log_weights = whole(
+            (state.weights, start, limits.draw), batch.psi, batch.noise, None
+        )
         direction, optimizer_state = optimizer.update(
-            clip_by_stage(gradient, clip), state.optimizer_state
+            clip_by_stage(gradient, limits.stage), state.optimizer_state
         )
         rate, share = batch.rate.astype(jnp.float32), batch.share.astype(jnp.float32)
         weights = jax.tree.map(lambda w, d: w - rate * d, state.weights, direction)

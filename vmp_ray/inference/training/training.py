@@ -17,7 +17,14 @@ from vmp_ray.inference.psi.domain import Box
 from vmp_ray.inference.training import stopping, validation
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.schedules import CHUNK, schedule_of
-from vmp_ray.inference.training.step import OPTIMIZERS, Batches, TrainState, as_vectors, as_weights
+from vmp_ray.inference.training.step import (
+    OPTIMIZERS,
+    Batches,
+    Limits,
+    TrainState,
+    as_vectors,
+    as_weights,
+)
 
 _BEYOND_BOX = 0.1  # draws reach this far past a refinement's box and are clipped, to train its ends
 
@@ -54,7 +61,8 @@ class Training:
         optimizer_state = jax.eval_shape(OPTIMIZERS[recipe.train.optimizer].init, weights)
         zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), optimizer_state)
         self._state = TrainState(weights, weights, zeros)
-        self._schedule = schedule_of(recipe.train, reports)
+        self._schedule = schedule_of(recipe.train, reports, len(problem.domain.axes))
+        self.limits = Limits(self._schedule.draw_limit, float(recipe.train.clip))
         self._chunks, self._reports, self._losses = 0, 0, list[tuple[float, float]]()
         self._validation, self._validated = self._chosen_validation(), list[np.ndarray]()
         self._ahead: dict[int, Batches] = {}
@@ -144,7 +152,9 @@ class Training:
         rates, shares = (np.pad(part, (0, CHUNK - len(part))) for part in own)
         psi = self._values(
             rng.uniform(-_BEYOND_BOX, 1 + _BEYOND_BOX, (*shape, axes)).clip(0, 1),
-            lambda _: self._problem.domain.training_values(rng, shape, self._start.warp),
+            lambda _: self._problem.domain.training_values(
+                rng, shape, self._start.warp, self._schedule.emphasis
+            ),
         )
         noise = self._evaluator.family.noise(rng, *shape)
         return Batches(rates, shares, psi, np.stack([noise, -noise], 2))
@@ -152,8 +162,7 @@ class Training:
     def _train(self, chunk: int) -> tuple[float, float]:
         batches = self._ahead.pop(chunk, None) or self.batches(chunk)
         with precision(self._problem.x64):
-            clip = float(self._recipe.train.clip)
-            self._state, log_weights = self._program(self._state, self._start, batches, clip)
+            self._state, log_weights = self._program(self._state, self._start, batches, self.limits)
         if chunk + 1 < self._schedule.reports_after[-1]:  # drawn while the device is busy
             self._ahead = {chunk + 1: self.batches(chunk + 1)}
         first, second = (-float(floored(np.ravel(stage)).mean()) for stage in log_weights)

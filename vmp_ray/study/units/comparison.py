@@ -83,21 +83,15 @@ class ComparisonUnit:
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         psi, seed = np.array(self.psi, dtype=float), seed_of(self.kind, self.psi)
         rng = np.random.default_rng(seed)
-        fits = self.fits(engine, needed)
+        fits, bare, checked = self.fits(engine, needed), Stopwatch(), Stopwatch()
         least = max(ROW, self.draws // 2 if self.chains else 0)
         samples: dict[str, list[np.ndarray]] = {method: [] for method in fits}
-        sampling_seconds = []
         for method, seeds in fits.items():
             for fit in seeds:
-                clock, count = (
-                    Stopwatch(),
-                    fit.evaluator.budget.drawn(self.draws, _SAMPLING_SECONDS, least),
-                )
-                with clock.running():
+                count = fit.evaluator.budget.drawn(self.draws, _SAMPLING_SECONDS, least)
+                with (bare if fit is fits["vmp"][0] else Stopwatch()).running():
                     draws = fit.draws(psi, count, rng, self.sites)
                 samples[method].append(as_matrix(draws, self.sites))
-                if method not in self.variants:
-                    sampling_seconds.append(clock.timing.seconds * self.draws / count)
         scalars = names_of(draws, self.sites, engine.problem.labels)
         rows: list[Row] = [*_gaps(fits["vmp"], fits.get("vp", []), psi, seed)]
         rows += [
@@ -105,7 +99,10 @@ class ComparisonUnit:
             for name in self.variants
             for row in _gaps(fits["vmp"], fits.get(name, []), psi, seed)
         ]
-        corrected, doubts = self._corrected(engine, needed, len(samples["vmp"][0]), seed)
+        count = len(samples["vmp"][0])
+        with checked.running():
+            corrected, doubts = self._corrected(engine, needed, count, seed)
+        seconds = (checked if corrected else bare).timing.seconds * self.draws / count
         if corrected:
             is_same = corrected.rung == "flow"
             samples[AUTO] = samples["vmp"] if is_same else [as_matrix(corrected.draws, self.sites)]
@@ -128,14 +125,14 @@ class ComparisonUnit:
         if corrected and corrected.rung == "flow":
             del shown[AUTO]  # it would only hide the VMP
         rows += _plotted(shown, {name: scalars.index(name) for name in plotted})
-        yield Comparison(tables_of(rows), min(sampling_seconds), doubts).record()
+        yield Comparison(tables_of(rows), seconds, doubts).record()
 
     def _corrected(
         self, engine: Engine, needed: Mapping[str, Record], count: int, seed: int
     ) -> tuple[Corrected | None, list[str]]:
         """The first VMP's draws as `sample` gives them, if the budget covers that."""
         corrector, psi = engine.corrector(needed[self.vmps[0]]), np.array(self.psi, dtype=float)
-        need, budget = corrector.need(psi, count), STUDY_BUDGET
+        need, budget = corrector.need(psi, count, quick=True), STUDY_BUDGET
         if AUTO in self.variants or corrector.least_budget(need.rungs) > budget:
             return None, []
         rng = np.random.default_rng([seed, 1])
