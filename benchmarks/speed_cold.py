@@ -17,7 +17,7 @@ from numpyro.infer import MCMC, NUTS
 
 import cold_models
 from accuracy import posteriordb
-from speed_tools import Ratio, print_table, use_one_core
+from speed_tools import Ratio, print_table, steps_of, use_one_core
 
 WARMUP, DRAWS = 1000, 4000
 RANGES = {"width": "LogUniform(0.5, 2)"}
@@ -42,7 +42,7 @@ def _ended(began: float, draws: Any, remark: str = "") -> Run:
     return Run(time.process_time() - began, began, peak / 1e6, draws, remark)
 
 
-def _published(model: Model) -> dict[str, float]:
+def as_published(model: Model) -> dict[str, float]:
     return {name: 1.0 for name in RANGES if name in inspect.signature(model).parameters}
 
 
@@ -50,7 +50,7 @@ def _nuts(model: Model, data: dict[str, Any]) -> Run:
     jax.config.update("jax_enable_x64", True)
     began = time.process_time()
     chain = MCMC(NUTS(model), num_warmup=WARMUP, num_samples=DRAWS, progress_bar=False)
-    chain.run(jax.random.key(0), **data, **_published(model))
+    chain.run(jax.random.key(0), **data, **as_published(model))
     return _ended(began, chain.get_samples())
 
 
@@ -58,10 +58,9 @@ def _ours(model: Model, data: dict[str, Any]) -> Run:
     from vmp_ray import TrustWarning, fit
 
     warnings.simplefilter("error", TrustWarning)
-    psi, began = _published(model), time.process_time()
+    psi, began = as_published(model), time.process_time()
     fitted = fit(model, data, {name: RANGES[name] for name in psi})
-    steps = fitted._records[fitted._vmp_key].meta["history"][-1]["step"]
-    return _ended(began, fitted.sample(DRAWS, **psi), str(steps))
+    return _ended(began, fitted.sample(DRAWS, **psi), str(steps_of(fitted)))
 
 
 def distance(ours: dict[str, Any], theirs: dict[str, Any]) -> float:

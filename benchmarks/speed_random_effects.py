@@ -4,6 +4,7 @@ from speed_tools import Ratio, print_table, timed, use_one_core
 
 use_one_core()
 
+import logging
 import warnings
 from functools import partial
 from operator import itemgetter
@@ -22,16 +23,8 @@ from vmp_ray.models.random_effects.random_effects import model
 from vmp_ray.study.tables import break_even
 
 _TIMED, _VALUES, _SCORED_DRAWS = 10, 1000, 20_000
+_OURS_TIMED = 100  # more, since a few values take most of the correcting
 _STEPS = (500, 2000, 8000)
-_RHOS = {
-    "the paper's rho": (),
-    "a narrow rho": (
-        "m=Uniform(-1, 1)",
-        "s=Uniform(0.5, 2)",
-        "g1=Uniform(1, 3)",
-        "g2=Uniform(0.25, 1)",
-    ),
-}
 _GUIDES = {  # each with its first learning rate
     "AutoNormal": (autoguide.AutoNormal, 0.05),
     "AutoMultivariateNormal": (autoguide.AutoMultivariateNormal, 0.03),
@@ -42,23 +35,20 @@ _GUIDES = {  # each with its first learning rate
 
 def against_svi() -> list[Ratio]:
     warnings.simplefilter("ignore", vmp_ray.TrustWarning)
-    sweeps = {
-        name: read_inputs("random-effects", [f"hyperparameters.{pair}" for pair in changes])
-        for name, changes in _RHOS.items()
-    }
-    inputs, problem = next(iter(sweeps.values()))
+    logging.getLogger("vmp_ray").setLevel(logging.ERROR)
+    inputs, problem = read_inputs("random-effects")
     observed, guides = inputs.data.values["Y"], {}
     for name, (guide, rate) in _GUIDES.items():
         make = partial(guide, init_loc_fn=init_to_feasible)
         guides[name] = svi_at_each(make, rate, observed, problem.domain.median)
-    print(f"SVI fits {_TIMED} values from rho side by side. Its time for more is extrapolated.\n")
-    ratios = []
-    for name, (_, problem) in sweeps.items():
-        vmp, *rivals = rows = _rows(problem.domain, inputs.data.values, guides)
-        print(f"With {name}:\n")
-        print_table(rows)
-        ratios += _at_equal_error(name, vmp, rivals)
-    return ratios
+    print(f"SVI fits {_TIMED} values from rho side by side, and the VMP is timed at {_OURS_TIMED}.")
+    print("Their times for more are extrapolated.\n")
+    default, bare, *rivals = rows = _rows(problem.domain, inputs.data.values, guides)
+    print_table(rows)
+    return [
+        *_at_equal_error(default, rivals, least=1),
+        *_at_equal_error(bare, rivals, least=-np.inf),
+    ]
 
 
 def _rows(domain: Domain, data: Any, guides: dict[str, Any]) -> list[dict[str, Any]]:
@@ -74,11 +64,14 @@ def _rows(domain: Domain, data: Any, guides: dict[str, Any]) -> list[dict[str, A
         }
 
     fit = timed(vmp_ray.fit, model, data, {axis.name: str(axis.rho) for axis in domain.axes})
-    first = timed(fit.result.sample, DRAWS, **domain.middle)
-    each = timed(lambda: [fit.result.sample(DRAWS, **psi) for psi in named]).seconds / _TIMED
-    compiling, once = fit.compile_seconds + first.compile_seconds, fit.seconds + first.seconds
-    draws = [fit.result.sample(_SCORED_DRAWS, **psi) for psi in named]
-    rows = [row("VMP", compiling, once, each, draws)]
+    many, rows = [*map(domain.values, domain.quantiles(domain.even_shares(_OURS_TIMED)))], []
+    for name, method in (("VMP", "auto"), ("The bare flow", "vmp")):
+        sample = partial(fit.result.sample, method=method)
+        calls = [timed(lambda psi=psi, sample=sample: bool(sample(DRAWS, **psi))) for psi in many]
+        compiling = sum(part.compile_seconds for part in (fit, *calls))
+        each = float(np.mean([part.seconds for part in calls]))
+        draws = [sample(_SCORED_DRAWS, **psi) for psi in named]
+        rows.append(row(name, compiling, fit.seconds, each, draws))
     for name, (fit_all, draw) in guides.items():
         for steps in _STEPS:
             fits = timed(fit_all, values, steps)
@@ -91,7 +84,7 @@ def _rows(domain: Domain, data: Any, guides: dict[str, Any]) -> list[dict[str, A
     return rows
 
 
-def _at_equal_error(rho: str, vmp: dict[str, Any], rivals: list[dict[str, Any]]) -> list[Ratio]:
+def _at_equal_error(vmp: dict[str, Any], rivals: list[dict[str, Any]], least: float) -> list[Ratio]:
     """Against the cheapest rival whose median error is as low, or else the most accurate."""
     equal = [rival for rival in rivals if rival["Median error"] <= vmp["Median error"]]
     best = min(equal or rivals, key=itemgetter("Each value (s)" if equal else "Median error"))
@@ -99,6 +92,6 @@ def _at_equal_error(rho: str, vmp: dict[str, Any], rivals: list[dict[str, Any]])
     once, each, rival = vmp["Once (s)"], vmp["Each value (s)"], best["Each value (s)"]
     ratio = _VALUES * rival / (once + _VALUES * each)
     return [
-        Ratio(f"SVI over VMP, 1,000 values, with {rho} ({which})", ratio),
+        Ratio(f"{vmp['Method']}: SVI's time over ours, 1,000 values ({which})", ratio, least),
         Ratio("Its break-even values", break_even(once, each, rival)),
     ]

@@ -17,6 +17,7 @@ from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.training.trainer import Trainer
 from vmp_ray.store.files import read_record
 
+_RELEASE, _TURNS = "355ccbb", 2
 _TRIALS = 7
 _REFITS = 23
 _SPIN = """
@@ -32,6 +33,25 @@ def _metas(run: Path, pattern: str = "*") -> list[dict[str, Any]]:
     """In the order in which they were stored, each with the time."""
     paths = sorted(run.glob(f"units/{pattern}.npz"), key=lambda path: path.stat().st_mtime)
     return [read_record(path).meta | {"stored": path.stat().st_mtime} for path in paths]
+
+
+def against_release() -> list[Ratio]:
+    """`vmp-ray run survey`, in turn with an earlier commit's, which git takes out of history."""
+    root, rows = Path(__file__).resolve().parents[1], []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", _RELEASE], cwd=root)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        subprocess.run(
+            [sys.executable, "-m", "compileall", "-q", "vmp_ray"], cwd=folder, check=True
+        )
+        for turn in range(_TURNS):
+            rows.append({})
+            for name, code in ((_RELEASE, folder), ("Now", str(root))):
+                usage = run_sweep("survey", Path(folder, f"{name}-{turn}"), PYTHONPATH=code)
+                rows[-1][f"{name} (s)"] = usage.seconds
+    print_table(rows)
+    before, now = np.sum([list(row.values()) for row in rows], axis=0)
+    return [Ratio(f"The survey's wall time, over that of {_RELEASE}", now / before, most=0.4)]
 
 
 def warm_trial() -> list[Ratio]:

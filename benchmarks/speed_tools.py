@@ -1,5 +1,6 @@
 """What the parts of speed.py share."""
 
+import logging
 import math
 import os
 import subprocess
@@ -68,6 +69,18 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Time
     return Timed(result, clock.timing.seconds, clock.timing.compile_seconds, clock.timing.compiled)
 
 
+def steps_of(fitted: Any) -> int:
+    return int(fitted._records[fitted._vmp_key].meta["history"][-1]["step"])
+
+
+def rung_of(fitted: Any, count: int, psi: Mapping[str, float]) -> str:
+    """It makes the default draws, without their notes."""
+    from vmp_ray.sampling import Options
+
+    logging.getLogger("vmp_ray").setLevel(logging.ERROR)
+    return str(fitted._sample(count, 0, Options("auto", False, False, None, None), psi)[1])
+
+
 class Usage(NamedTuple):
     seconds: float
     gigabytes: float  # the peak of all its processes' resident memory, shared pages counted again
@@ -75,8 +88,8 @@ class Usage(NamedTuple):
 
 
 def run_sweep(sweep: str, out: Path, *overrides: str, **environment: str) -> Usage:
-    """Run the command as a user would, and tracked what it uses."""
-    line = [sys.executable, "-m", "vmp_ray", "run", sweep, "--out", str(out), *overrides]
+    """Run the command as a user would, and track what it uses."""
+    line = [sys.executable, "-P", "-m", "vmp_ray", "run", sweep, "--out", str(out), *overrides]
     log, began, peak = out.with_suffix(".log"), time.monotonic(), 0
     cpu: dict[str, dict[int, float]] = defaultdict(dict)
     with log.open("w") as file:

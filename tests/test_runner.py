@@ -104,6 +104,10 @@ def test_gaps_are_per_stage_and_distances_have_floors(study):
     assert np.all(distances["distance"] < distances["floor"] + 0.1)
     assert study.tables["references"]["converged"].all()
     assert study.tables["costs"]["method"].tolist() == ["vmp", "vp", "nuts"]
+    references = study._plan.references.values()
+    seconds = [sum(study._directory.get(c.key).meta["seconds"] for c in own) for own in references]
+    scaled = 4000 * np.array(seconds) / study.tables["references"]["ess"]
+    assert study.tables["costs"]["seconds_per_psi"][2] == pytest.approx(np.median(scaled))
 
 
 def test_a_variant_is_scored_beside_the_vmp(study):

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -113,11 +112,6 @@ def run_sweep(
     jax.config.update("jax_platforms", "cpu")
     inputs, plan = read_plan(sweep, overrides)
     directory = RunDirectory(Path("runs", inputs.name) if out is None else out)
-    if inputs.sweep.train.steps is None and directory.has_usual_steps():
-        inputs = replace(
-            inputs, sweep=replace(inputs.sweep, train=inputs.sweep.train.with_set_steps)
-        )
-        plan = Plan.of(inputs, plan.problem)
     run_study(inputs, plan, directory, session)
     return directory
 

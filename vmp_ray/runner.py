@@ -1,6 +1,7 @@
 """Runs a study from its inputs to its report, skipping whatever is already stored."""
 
 from collections import Counter
+from dataclasses import replace
 
 from vmp_ray.cluster.session import RaySession, check_address
 from vmp_ray.config.inputs import Inputs
@@ -20,6 +21,9 @@ from vmp_ray.study.tables import build_tables, selections
 
 def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RaySession) -> None:
     check_address(session.address)
+    if (train := inputs.sweep.train).steps is None and directory.has_usual_steps():
+        inputs = replace(inputs, sweep=replace(inputs.sweep, train=train.with_set_steps))
+        plan = Plan.of(inputs, plan.problem)
     with directory.writing(inputs), Progress() as progress:
         state = StudyState(plan, directory)
         remaining = state.remaining()

@@ -11,6 +11,7 @@ import numpy as np
 
 import vmp_ray
 from accuracy.cases import catalogue
+from speed_tools import steps_of
 from vmp_ray.sampling import Options
 
 DRAWS = 10_000
@@ -22,7 +23,7 @@ def measure(task: tuple[tuple[str, str], argparse.Namespace]) -> list[dict[str, 
     case, began = catalogue(options.posteriordb, options.cache)[group, name](), time.process_time()
     fitted, rows = case.fit(), []
     facts = {"group": group, "case": name, "fit": time.process_time() - began}
-    facts["steps"] = fitted._records[fitted._vmp_key].meta["history"][-1]["step"]
+    facts["steps"] = steps_of(fitted)
     for psi, error in case.values(fitted):
         began = time.process_time()
         with warnings.catch_warnings(record=True, action="always") as caught:

@@ -9,7 +9,10 @@ import pytest
 import browser
 import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
+from vmp_ray.api import read_plan
+from vmp_ray.cluster.session import RaySession
 from vmp_ray.reporting.html.page import write_report
+from vmp_ray.runner import run_study
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
 
@@ -130,3 +133,32 @@ def test_format_4_keeps_its_keys_and_its_draws(name, psi, tmp_path):
     if psi:
         assert set(study._outcome.sliders.marks) == {"corrected"}
         assert len(study._corrector.stored_modes.loc) == 2
+
+
+def test_format_5_has_no_flow_and_keeps_its_keys_and_its_draws(tmp_path):
+    study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "run"))
+    assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
+    assert not study._corrector.fit.approximation.weights
+    draws = study.sample(10, 7, method="vmp", eta=0.3, bias_scale=1)
+    for site, stored in np.load(ROOT / "tests/fixtures/format-5-draws.npz").items():
+        np.testing.assert_allclose(draws[site], stored, rtol=1e-4, atol=1e-5)
+    assert not StudyState(study._plan, study._directory).remaining()
+    with browser.opened(write_report(study._directory)) as page:
+        assert "no flow was trained" in page.inner_text("body")
+
+
+def test_a_run_with_the_steps_that_were_once_the_default_keeps_them(tmp_path):
+    directory = RunDirectory(shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "run"))
+    inputs, plan = read_plan(directory.path / "sweep.yaml", ["train.steps=8000"])
+    vmp = directory.results().vmp
+    directory._write_sweep(inputs)
+
+    class Unused(RaySession):
+        def connect(self):
+            raise InterruptedError
+
+    assert plan.fit(None, 0, {}).key != vmp
+    inputs, plan = read_plan(directory.path / "sweep.yaml", ["train.steps=null"])
+    assert plan.fit(None, 0, {}).key == vmp  # so only the kept steps leave any work to do
+    with pytest.raises(InterruptedError):
+        run_study(inputs, plan, directory, Unused(None))

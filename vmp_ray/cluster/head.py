@@ -22,7 +22,7 @@ def _jax_can_use(*prefixes: str) -> bool:
 def _started() -> str:
     import ray
 
-    context = ray.init(
+    ray.init(
         address="local",
         include_dashboard=False,
         num_gpus=None if _jax_can_use("jax-cuda") else 0,
@@ -31,7 +31,7 @@ def _started() -> str:
         log_to_driver=False,
         logging_level=logging.ERROR,
     )
-    return str(context.address_info["gcs_address"])
+    return str(ray.get_runtime_context().gcs_address)
 
 
 def main() -> None:

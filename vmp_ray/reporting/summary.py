@@ -80,21 +80,22 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
 def cost_sentences(outcome: Outcome) -> list[str]:
     sentences = []
     for cost in outcome.rows(CostRow):
-        each, name = cost.seconds_per_psi, method_name(cost.method)
+        seconds, name = cost.seconds_per_psi, method_name(cost.method)
+        each = f"{seconds:.{'0f' if seconds >= 10 else '2g'}} s"
         draws = f"{cost.effective_draws:,} effective draws" if cost.effective_draws else "the draws"
         if cost.method == "vmp":
             searched = cost.search_seconds
             search = f" after a search of {searched:.0f} s" if searched else ""
             sentences.append(
                 f"The VMP took {cost.seconds_once:.0f} s{search}, "
-                f"then {each:.{'0f' if each >= 10 else '2g'}} s for {draws} at each value."
+                f"then {each} for {draws} at each value."
             )
         elif math.isinf(cost.break_even):
-            sentences.append(f"{name} takes {each:.2g} s for each value, so amortising never pays.")
+            sentences.append(f"{name} takes {each} for each value, so amortising never pays.")
         else:
             alone, with_search = cost.break_even, cost.break_even_with_search
             sentences.append(
-                f"{name} takes {each:.1f} s for each value, so amortising pays from {alone:.0f} "
+                f"{name} takes {each} for each value, so amortising pays from {alone:.0f} "
                 + ("value" if alone == 1 else "values")
                 + (f" ({with_search:.0f} with the search)." if with_search != alone else ".")
             )

@@ -14,6 +14,7 @@ from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.model.folds import Folds, fold_count
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box
+from vmp_ray.inference.settings import USUAL_STEPS
 from vmp_ray.inference.training.recipes import TrackedMarginals
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
@@ -149,10 +150,11 @@ class SelectionPlan:
     def units(self, vmp: str, stored: Callable[[str], Record]) -> Iterator[Unit]:
         """In order. Ask for the next only when the last is stored; the final one has the answer."""
         fit, recipe = vmp, recipe_of(stored(vmp))
-        recipe = replace(recipe, train=recipe.train.with_set_steps)
         if self.folds:
             seed = seed_of("folds", self.folds.site, recipe.seed)
-            train = replace(recipe.train, steps=math.ceil(_FOLD_STEPS * recipe.train.steps))
+            train = replace(
+                recipe.train, steps=math.ceil(_FOLD_STEPS * (recipe.train.steps or USUAL_STEPS))
+            )
             recipe = replace(recipe, train=train, seed=seed, parent=vmp, folds=self.folds)
             folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, TrackedMarginals())
             yield folds
@@ -164,7 +166,7 @@ class SelectionPlan:
         box = self._narrowed(stored(fit), SelectionResult.of(stored(first.key).meta).result)
         train = replace(
             recipe.train,
-            steps=math.ceil(_REFINING_STEPS * recipe.train.steps),
+            steps=math.ceil(_REFINING_STEPS * (recipe.train.steps or USUAL_STEPS)),
             peak_rate=recipe.train.peak_rate / _REFINING_SLOWDOWN,
         )
         ends = tuple(box.low.tolist()), tuple(box.high.tolist())

@@ -4,18 +4,21 @@ import json
 
 import arviz
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import psutil
 import pytest
 from scipy import optimize, spatial, stats
 
 import hpv_exact
-from survey_case import ROOT
+from survey_case import ROOT, error
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.inference.checks.distances import Yardstick
 from vmp_ray.inference.draws.scalars import concatenate
 from vmp_ray.inference.draws.sketch import sketch, sketch_distance
 from vmp_ray.inference.mcmc.convergence import assess
 from vmp_ray.inference.mcmc.nuts import Chain
+from vmp_ray.inference.problem import build_problem
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.store.export import draws_table
 from vmp_ray.study.tables import break_even
@@ -73,6 +76,22 @@ def test_a_hundred_chains_compile_nothing_more_and_hold_no_memory(hpv_sampler):
             hpv_sampler.chain(np.array([seed / 100, 1, 1]), settings, seed)
     assert clock.timing.compiled == ()
     assert psutil.Process().memory_info().rss - before < 50e6
+
+
+@pytest.mark.fit
+def test_short_chains_that_share_a_step_suit_targets_of_many_widths():
+    def model():
+        scale = numpyro.sample("scale", dist.LogNormal(0, 1))
+        local = numpyro.sample("local", dist.Normal(0, scale).expand([3]))
+        numpyro.sample("y", dist.Normal(local, 1), obs=np.zeros(3))
+
+    problem = build_problem(model, {}, {"eta": 0.0}, {"eta": ["y"]}, ["local"], x64=True)
+    sampler = Engine(problem).sampler(problem.local(FlowSettings()))
+    draws = sampler.chain(np.zeros(0), NutsSettings(draws=32_000), 0).draws
+    scores = draws["local"] * np.sqrt(1 + draws["scale"][:, None] ** -2)
+    narrowest = scores[draws["scale"] < np.quantile(draws["scale"], 0.1)]
+    assert error(scores.ravel(), stats.norm) < 0.03
+    assert error(narrowest.ravel(), stats.norm) < 0.08
 
 
 @pytest.mark.skipif(not PUBLISHED.exists(), reason="the independent HPV reference is absent")

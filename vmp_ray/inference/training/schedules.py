@@ -42,7 +42,7 @@ def learning_rates(settings: TrainSettings) -> np.ndarray:
     fall = {
         "cosine": decay + (1 - decay) * (1 + np.cos(np.pi * done)) / 2,
         "exponential": decay**done,
-        "constant": 1.0,
+        "constant": np.ones(len(step)),
     }[settings.schedule]
     return settings.peak_rate * np.minimum(step / max(warmup, 1), 1) * fall
 

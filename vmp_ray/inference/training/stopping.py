@@ -10,8 +10,9 @@ from vmp_ray.inference.psi.domain import Domain
 _SCATTERED = 16  # values from rho at which a fit is judged, besides its landmarks
 _DRAWS = 10_000  # the bare flow should do for so many draws
 _RESAMPLED_SHARE = 0.1  # of the values, at which it may be good and still be worth resampling
-# A thousand steps must gain so many nats, and this share of what is left.
-_LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.002, 0.03, 1000
+# A thousand steps must gain so many nats, and this share of what is left. A smaller gain spares
+# so few corrections that it is repaid only after about a thousand values.
+_LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.005, 0.04, 1000
 _OUTLYING = 0.1  # share of the values, on each side, whose gains are set aside
 
 

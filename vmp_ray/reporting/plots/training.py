@@ -49,8 +49,10 @@ def search(outcome: Outcome) -> go.Figure:
     return panels.figure
 
 
-def losses(outcome: Outcome) -> go.Figure:
+def losses(outcome: Outcome) -> go.Figure | None:
     table = outcome.tables["history"]
+    if not table["step"].any():
+        return None
     metrics = [name for name in _LOSS_TITLES if name in set(table["metric"])]
     panels = Panels([_LOSS_TITLES[name] for name in metrics], columns=2, height=300)
     for panel, metric in enumerate(metrics):

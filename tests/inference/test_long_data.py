@@ -1,0 +1,51 @@
+"""Models whose cost is in their data or their loops."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import vmp_ray
+from survey_case import error
+from vmp_ray.inference.numerics.budget import DrawBudget
+from vmp_ray.inference.numerics.operations import cost_of
+
+
+@pytest.mark.fit
+@pytest.mark.parametrize("rows", [30_000, pytest.param(300_000, marks=pytest.mark.slow)])
+def test_many_rows_give_the_exact_power_posterior(rows):
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(0, 1)), 1), obs=y)
+
+    y = np.random.default_rng(0).normal(3, 1, rows)
+    fitted = vmp_ray.fit(model, {"y": y}, {"eta": "LogUniform(0.01, 1)"}, {"eta": ["y"]})
+    for eta in (0.01, 1):
+        precision = 1 + eta * rows
+        truth = stats.norm(eta * y.sum() / precision, precision**-0.5)
+        assert error(fitted.sample(10_000, eta=eta)["mu"], truth) < 0.04
+
+
+def test_the_memory_of_a_batch_does_not_grow_with_the_rows():
+    def scratch_bytes(rows):
+        def density(x):
+            return jnp.sum(jnp.cumsum(jnp.tanh(x * jnp.arange(rows))))
+
+        cost = cost_of(density, 1)
+        mapped = DrawBudget(cost.operations, elements=cost.elements).map_model(density)
+        return (
+            jax.jit(mapped).lower(np.ones((1024, 1))).compile().memory_analysis().temp_size_in_bytes
+        )
+
+    assert scratch_bytes(300_000) < 2 * scratch_bytes(30_000)
+
+
+def test_a_loop_that_ends_when_it_likes_counts_many_times():
+    def halved(x):
+        return jax.lax.while_loop(lambda y: y[0] > 1, lambda y: y / 2, x)
+
+    once, looped = cost_of(lambda x: x / 2, 100), cost_of(halved, 100)
+    assert (once.is_open, looped.is_open) == (False, True)
+    assert looped.operations > 10 * once.operations
