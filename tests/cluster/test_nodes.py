@@ -34,6 +34,7 @@ def submit(pair, *arguments, **options):
     return command("submit", *arguments, "--address", pair.url, env=pair.environment, **options)
 
 
+@pytest.mark.slow
 def test_both_nodes_work_in_float64_without_the_drivers_files(pair, tmp_path):
     sweep = fault_case.write(tmp_path / "project", chunk="time.sleep(2)", chain="time.sleep(2)")
     with sweep.with_suffix(".py").open("a") as source:

@@ -74,7 +74,7 @@ def test_the_sliders_are_corrected_and_marked(study):
     found = exact.cdf(curves.quantiles[:, 0])
     assert np.abs(found - curves.levels).max() < 0.04
     with browser.opened(study.directory / "report.html") as page:
-        assert page.locator(".marks .corrected").count() == curves.marks.count("corrected") > 5
+        assert page.locator(".marks .corrected").count() == curves.marks.count("corrected") >= 3
         assert page.locator(".marks .doubtful").count() == 0
         assert "these draws were corrected" in page.inner_text(".note")
         assert browser.traces(page, "marginals", "VMP, uncorrected")

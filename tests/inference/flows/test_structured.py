@@ -66,7 +66,7 @@ def groups():
     """Mean field would make the sd of mu 0.2 of its true value."""
     case = large_cases.groups(200, local=("effect",))
     y, rho = case.simulate(), {"s": "LogUniform(0.5, 2)", "eta": 1}
-    sections = {"temper": {"eta": ["Y"]}, "local": case.local, "train": {"steps": 3000}}
+    sections = {"temper": {"eta": ["Y"]}, "local": case.local, "train": {}}
     return case, y, vmp_ray.fit(case.model, {"y": y}, rho, **sections)
 
 

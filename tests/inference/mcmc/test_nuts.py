@@ -59,14 +59,14 @@ def test_nested_nuts_matches_quadrature_on_hpv(hpv_sampler):
     assert assess(chains, ["delta", "theta1", "theta2"]).problems == ()
 
 
-@pytest.mark.fit
+@pytest.mark.slow
 def test_no_chain_sticks_on_an_exponential_wall(hpv_sampler):
     # Without the guard, about one chain in 25 accepts an overflowed energy during warm-up.
     psi, settings = np.array([0.02, 0.97, 14]), NutsSettings(draws=100, warmup=200)
     assert max(hpv_sampler.chain(psi, settings, seed).divergences for seed in range(60)) < 5
 
 
-@pytest.mark.fit
+@pytest.mark.slow
 def test_a_hundred_chains_compile_nothing_more_and_hold_no_memory(hpv_sampler):
     settings, clock = NutsSettings(draws=100, warmup=200), Stopwatch()
     hpv_sampler.chain(np.ones(3), settings, 0)
@@ -87,7 +87,7 @@ def test_short_chains_that_share_a_step_suit_targets_of_many_widths():
 
     problem = build_problem(model, {}, {"eta": 0.0}, {"eta": ["y"]}, ["local"], x64=True)
     sampler = Engine(problem).sampler(problem.local(FlowSettings()))
-    draws = sampler.chain(np.zeros(0), NutsSettings(draws=32_000), 0).draws
+    draws = sampler.chain(np.zeros(0), NutsSettings(draws=32_000, thin=1), 0).draws
     scores = draws["local"] * np.sqrt(1 + draws["scale"][:, None] ** -2)
     narrowest = scores[draws["scale"] < np.quantile(draws["scale"], 0.1)]
     assert error(scores.ravel(), stats.norm) < 0.03

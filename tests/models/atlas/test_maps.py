@@ -25,7 +25,7 @@ hyperparameters:
 temper: {eta: [Y_floating]}
 local: [location]
 flow: {grid: 12}
-train: {steps: 500, x64: false}
+train: {steps: 800, x64: false}
 select: {criterion: pmse}
 compare:
   at: {eta: 1}
@@ -49,12 +49,14 @@ def finished(tmp_path_factory):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_profiles_share_their_cells_so_that_none_is_split(finished):
     flow = finished[1]._corrector.fit.evaluator.family.settings
     assert (flow.local, flow.splits) == ("grid", 0)
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_true_places_are_found_better_than_by_the_centroid(finished):
     result, study = finished
     assert "simulated" in result.stderr
@@ -72,6 +74,7 @@ def test_true_places_are_found_better_than_by_the_centroid(finished):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_selected_pmse_is_the_least_along_eta(finished):
     tables = finished[1].tables
     selected = 200 * np.sqrt(tables["selections"]["value"].item())
@@ -79,6 +82,7 @@ def test_the_selected_pmse_is_the_least_along_eta(finished):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_places_are_near_those_of_nuts_and_are_mapped(finished):
     study = finished[1]
     (row,) = study.tables["map_distances"].to_dict("records")
@@ -90,6 +94,7 @@ def test_the_places_are_near_those_of_nuts_and_are_mapped(finished):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_in_chromium_the_profile_and_eta_move_the_map(finished):
     study = finished[1]
     regions = study.tables["regions"].set_index(["eta", "profile"])["levels"]

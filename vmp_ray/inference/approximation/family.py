@@ -180,8 +180,7 @@ class Family:
         sites: tuple[str, ...] | None = None,
     ) -> dict[str, Array]:
         """Draws of the given latent and deterministic sites, or of them all."""
-        drawn = self.shared_draws(approximation, psi, noise)
-        return self.complete(approximation, psi, drawn, noise, sites)
+        return self._constrained(*self.draw(approximation, psi, noise), psi, noise, sites)
 
     def complete(
         self,
@@ -191,9 +190,14 @@ class Family:
         noise: Array,
         sites: tuple[str, ...] | None = None,
     ) -> dict[str, Array]:
-        """The rest of `sample`, once the shared values are drawn."""
+        """As `sample`, once the shared values are drawn."""
         local = self.local.draws(self.conditions(approximation, psi, drawn), self.split(noise)[1])
-        draws = jax.vmap(self.target.constrain, (0, 0, None, 0))(drawn.values, local, psi, noise)
+        return self._constrained(drawn.values, local, psi, noise, sites)
+
+    def _constrained(
+        self, shared: Array, local: Array, psi: Array, noise: Array, sites: tuple[str, ...] | None
+    ) -> dict[str, Array]:
+        draws = jax.vmap(self.target.constrain, (0, 0, None, 0))(shared, local, psi, noise)
         return {site: draws[site] for site in sites or draws}
 
     def atoms(

@@ -40,6 +40,7 @@ from vmp_ray.inference.start.polynomial import Affine, affine_of
 _MAX_DENSE_MASS = 50  # latents; the usual warm-up is too short to estimate a larger matrix
 # A cheap gradient is mostly overhead, so after its warm-up a chain goes on as several strands.
 _STRAND_OPERATIONS, _MOST_STRANDS, _SHORTEST_STRAND = 2e4, 16, 250
+_FEWEST_STRANDS = 4  # that repay compiling the kernel again
 _ORIGINS = 4  # random starting points, of which a chain takes the most probable
 # Chains start as far apart as NumPyro's do, and then further apart than their Gaussians' draws.
 _GAUSSIAN_SPREAD, _ORIGIN_SPREAD = 2.0, 1.5
@@ -94,6 +95,7 @@ class Sampler:
             size = target.shared.size + target.local.size
             origins = rng.uniform(-_ORIGIN_SPREAD, _ORIGIN_SPREAD, (_ORIGINS, size))
             strands = fitting(count * settings.thin, _SHORTEST_STRAND, 1, self._strands)
+            strands = strands if strands >= _FEWEST_STRANDS else 1
             joint, divergences = self._long(settings, strands, scales, psi, origins, seeds[-1])
             parents = np.asarray(joint)[:, : target.shared.size]
             halfway = final = parents[:, :0]
@@ -165,13 +167,13 @@ def _long_chain(
 def _moved(
     target: Target, scales: Standardiser, psi: Array, stride: Any, *rows: Array
 ) -> tuple[Array, Array]:
-    def one(parents: Array, position: Array, seed: Array) -> tuple[Array, Array]:
+    def one(parents: Array, *own: Array) -> tuple[Array, Array]:
         shared = scales.shared.forward(parents, parents[:0])
 
         def log_density(local: Array) -> Array:
             return target.stage_two(shared, scales.local.forward(local, parents), psi)
 
-        return moved(log_density, stride, position, seed)
+        return moved(log_density, stride, *own)
 
     return jax.vmap(one)(*rows)
 

@@ -22,10 +22,11 @@ _WALL = 1e15  # a potential that no posterior draw has
 _PATH, _LEAPS = 2.0, (3, 32)  # in standardised units; and the fewest and most leaps that it takes
 _JITTER = 0.2, 1.4  # of each move's step. The short steps suit a chain whose target is narrow.
 _TUNING_MOVES = 2  # between changes of the step
-_ACCEPTANCE, _SLOWEST_SHARE = 0.6, 0.05  # that all chains but this share should reach
+_ACCEPTANCE, _SLOWEST_SHARE = 0.7, 0.25  # that all chains but this share should reach
+_REJECTING, _SHORTENING = 0.3, 0.4  # an acceptance at which one chain cuts its step; and the cut
 _GAIN = 2  # of the log step, for each unit by which that acceptance is off
 
-# From the moves, the step and its leaps, and rows of parents, positions and seeds.
+# From the moves and their leaps, and rows of parents, steps, positions and seeds.
 Move = Callable[..., tuple[Array, Array]]
 
 
@@ -40,10 +41,10 @@ def potential_of(log_density: Callable[[Array], Array]) -> Callable[[Array], Arr
 
 
 def moved(
-    log_density: Callable[[Array], Array], stride: tuple[Any, ...], position: Array, seed: Array
+    log_density: Callable[[Array], Array], stride: Any, size: Array, position: Array, seed: Array
 ) -> tuple[Array, Array]:
     """One chain's last position, and its mean acceptance."""
-    (moves, size, leaps), keys = stride, jax.random.split(jax.random.key(seed))
+    (moves, leaps), keys = stride, jax.random.split(jax.random.key(seed))
     initialise, transition = hmc(potential_of(log_density), algo="HMC")
     fixed = {"adapt_step_size": False, "adapt_mass_matrix": False}
     state = initialise(position, 0, trajectory_length=1.0, rng_key=keys[0], **fixed)
@@ -63,17 +64,21 @@ def short_chains(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each chain's state halfway and at its end. The warm-up counts among the steps."""
 
-    def advanced(moves: int, step: float, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        stride = moves, step, int(np.clip(np.ceil(_PATH / step), *_LEAPS))
+    def advanced(moves: int, shares: np.ndarray, position: np.ndarray) -> Any:
+        stride = moves, int(np.clip(np.ceil(_PATH / step), *_LEAPS))
         seeds = rng.integers(2**31, size=len(position), dtype=np.int32)
-        return in_chunks(partial(move, stride), BATCH, parents[: len(position)], position, seeds)
+        rows = parents[: len(position)], step * shares[: len(position)], position, seeds
+        position, acceptance = in_chunks(partial(move, stride), BATCH, *rows)
+        return position, np.nan_to_num(acceptance)
 
-    origins = np.zeros((len(parents), size), jax.dtypes.canonicalize_dtype(float))
-    step, pilots = FIRST_STEP_SIZE, origins[:BATCH]
+    position = np.zeros((len(parents), size), jax.dtypes.canonicalize_dtype(float))
+    step, shares, pilots = FIRST_STEP_SIZE, np.ones(len(parents)), position[:BATCH]
     for _ in range(INNER_WARMUP // _TUNING_MOVES):
-        pilots, acceptance = advanced(_TUNING_MOVES, step, pilots)
-        slowest = np.quantile(np.nan_to_num(acceptance), _SLOWEST_SHARE)
-        step *= float(np.exp(_GAIN * (slowest - _ACCEPTANCE)))
+        pilots, acceptance = advanced(_TUNING_MOVES, shares, pilots)
+        step *= float(np.exp(_GAIN * (np.quantile(acceptance, _SLOWEST_SHARE) - _ACCEPTANCE)))
     half = (steps - INNER_WARMUP) // 2
-    halfway, _ = advanced(half, step, origins)
-    return halfway, advanced(half, step, halfway)[0]
+    for done in range(0, half, _TUNING_MOVES):
+        position, acceptance = advanced(_TUNING_MOVES, shares, position)
+        if done < INNER_WARMUP:  # a far narrower target than most. Later cuts would be by chance.
+            shares = np.where(acceptance < _REJECTING, _SHORTENING * shares, shares)
+    return position, advanced(half, shares, position)[0]

@@ -17,7 +17,9 @@ _MAX_TERMS = 70  # about a third of the most fits that a design has
 _MAX_DEGREE = 20  # reached with one hyperparameter only
 FITS_PER_TERM = 1.5  # with fewer, a polynomial follows the fits' noise
 _HELD_OUT = 5  # one fit in this many judges the polynomials' forms
-_AS_GOOD_RATIO, _AS_GOOD_EXCESS = 1.1, 1e-4  # an error of 0.01 sd, which no check can see
+# The flow soon makes up such an error, but hardly learns the wiggles that a higher degree leaves.
+_AS_GOOD_RATIO, _AS_GOOD_EXCESS = 1.1, 0.01
+_EXACT_RATIO = 3  # a start that is all but exact may need no flow, so it gives up less
 # High degrees nearly span the linear terms. A slight ridge on those keeps their coefficients from
 # growing huge and cancelling.
 _RIDGE = 0.003
@@ -147,7 +149,7 @@ def smooth(fits: Gaussians, design: np.ndarray, axes: int) -> Polynomial:
         np.mean(np.log1p(_misfit(_robust(fits, design, form, kept), fits, design)[held_out]))
         for form in forms
     ]
-    allowed = _AS_GOOD_RATIO * min(errors) + _AS_GOOD_EXCESS
+    allowed = _AS_GOOD_RATIO * min(errors) + min(_AS_GOOD_EXCESS, _EXACT_RATIO * min(errors))
     form = next(form for form, error in zip(forms, errors, strict=True) if error <= allowed)
     return _robust(fits, design, form, everywhere)
 

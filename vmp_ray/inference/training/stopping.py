@@ -5,9 +5,9 @@ from scipy import stats
 
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks import importance
-from vmp_ray.inference.psi.domain import Domain
+from vmp_ray.inference.psi.domain import Domain, Warp
 
-_SCATTERED = 16  # values from rho at which a fit is judged, besides its landmarks
+_FROM_RHO, _SPREAD = 16, 8  # values at which a fit is judged, besides its landmarks
 _DRAWS = 10_000  # the bare flow should do for so many draws
 _RESAMPLED_SHARE = 0.1  # of the values, at which it may be good and still be worth resampling
 # A thousand steps must gain so many nats, and this share of what is left. A smaller gain spares
@@ -16,8 +16,9 @@ _LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.005, 0.04, 1000
 _OUTLYING = 0.1  # share of the values, on each side, whose gains are set aside
 
 
-def judged_values(domain: Domain) -> np.ndarray:
-    return np.vstack([domain.landmarks, domain.quantiles(domain.even_shares(_SCATTERED))])
+def judged_values(domain: Domain, warp: Warp) -> np.ndarray:
+    usual, spread = np.split(domain.even_shares(_FROM_RHO + _SPREAD), [_FROM_RHO])
+    return np.vstack([domain.landmarks, domain.quantiles(usual), warp.spread(spread)])
 
 
 def is_good(fit: Fitted, psi: np.ndarray) -> bool:
@@ -33,7 +34,7 @@ def is_good(fit: Fitted, psi: np.ndarray) -> bool:
     return True
 
 
-@np.errstate(invalid="ignore")
+@np.errstate(all="ignore")
 def has_stalled(steps: list[int], losses: list[np.ndarray], divergence: np.ndarray) -> bool:
     """Over the last half of its steps. It takes each report's losses, and the KL that is left.
 

@@ -187,7 +187,9 @@ class Training:
     def _chosen_validation(self) -> validation.Validation:
         domain, evaluator = self._problem.domain, self._evaluator
         if self._is_open_ended:
-            psi = self._values(stopping.judged_values(domain), lambda values: values)
+            psi = self._values(
+                stopping.judged_values(domain, self._start.warp), lambda values: values
+            )
             return validation.Validation(
                 evaluator, psi, validation.judged_draws(evaluator, len(psi))
             )
