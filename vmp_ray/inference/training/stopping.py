@@ -9,10 +9,11 @@ from vmp_ray.inference.psi.domain import Domain, Warp
 
 _FROM_RHO, _SPREAD = 16, 8  # values at which a fit is judged, besides its landmarks
 _DRAWS = 10_000  # the bare flow should do for so many draws
-_RESAMPLED_SHARE = 0.1  # of the values, at which it may be good and still be worth resampling
-# A thousand steps must gain so many nats, and this share of what is left. A smaller gain spares
-# so few corrections that it is repaid only after about a thousand values.
-_LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.005, 0.04, 1000
+_LACKING_SHARE = 0.1  # of the values, at which a good fit may still be worth resampling
+# A funnel's neck is learned slowly, and no weight shows what is missing there. With a lower
+# efficiency, or a higher least gain, such fits stopped with errors of 0.08 sd that passed the check.
+_GOOD_EFFICIENCY = 0.97
+_LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.002, 0.03, 1000  # nats, a share of the KL, and steps
 _OUTLYING = 0.1  # share of the values, on each side, whose gains are set aside
 
 
@@ -23,13 +24,13 @@ def judged_values(domain: Domain, warp: Warp) -> np.ndarray:
 
 def is_good(fit: Fitted, psi: np.ndarray) -> bool:
     """At every row of psi. It stops at the first failure, so a poor fit is judged cheaply."""
-    values, resampled = np.unique(psi, axis=0), 0
+    values, lacking = np.unique(psi, axis=0), 0
     for own in values:
         checks = importance.quick_check(fit, own, _DRAWS)
         rungs = {check.rung(_DRAWS) for check in checks}
-        resampled += rungs != {"flow"}
+        lacking += rungs != {"flow"} or min(x.efficiency for x in checks) < _GOOD_EFFICIENCY
         is_doubted = "chains" in rungs or any(check.verdict != "good" for check in checks)
-        if is_doubted or resampled > _RESAMPLED_SHARE * len(values):
+        if is_doubted or lacking > _LACKING_SHARE * len(values):
             return False
     return True
 
