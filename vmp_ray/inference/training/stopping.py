@@ -11,7 +11,7 @@ _FROM_RHO, _SPREAD = 16, 8  # values at which a fit is judged, besides its landm
 _DRAWS = 10_000  # the bare flow should do for so many draws
 _LACKING_SHARE = 0.1  # of the values, at which a good fit may still be worth resampling
 # A funnel's neck is learned slowly, and no weight shows what is missing there. With a lower
-# efficiency, or a higher least gain, such fits stopped with errors of 0.08 sd that passed the check.
+# efficiency or a higher least gain, such fits stop with errors of 0.08 sd that pass the check.
 _GOOD_EFFICIENCY = 0.97
 _LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.002, 0.03, 1000  # nats, a share of the KL, and steps
 _OUTLYING = 0.1  # share of the values, on each side, whose gains are set aside
