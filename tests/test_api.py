@@ -205,8 +205,9 @@ def test_a_model_may_share_arrays_with_the_callers_float32_code():
 
 
 def test_a_diverged_fit_is_an_error():
+    reckless = {"peak_rate": 50, "steps": 8000}  # with no set steps, this start needs no training
     with pytest.raises(vmp_ray.FitError, match=r"diverged.*train.peak_rate"):
-        vmp_ray.fit(model, DATA, {"bias_scale": 1}, train={"peak_rate": 50}, flow={"layers": 1})
+        vmp_ray.fit(model, DATA, {"bias_scale": 1}, train=reckless, flow={"layers": 1})
 
 
 def test_a_wall_that_the_flow_cannot_see_is_never_silent():

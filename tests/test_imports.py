@@ -13,7 +13,7 @@ from vmp_ray.extension import BUILT_IN
 
 # Each part may import only those before it.
 CORE = "settings verdicts numerics draws psi model start flows quadrature local refusals problem "
-CORE += "approximation training mcmc checks correction analysis"
+CORE += "approximation mcmc checks training correction analysis"
 LAYERS = [
     *("errors", "limits", "compile_cache", "garbage"),
     *(f"inference.{name}" for name in CORE.split()),

@@ -5,12 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import pandas as pd
 
-from vmp_ray.cluster.session import RaySession, started_for
 from vmp_ray.config.binding import Binding
 from vmp_ray.config.columns import IN_MEMORY
 from vmp_ray.config.inputs import Inputs, read_inputs
@@ -27,6 +26,9 @@ from vmp_ray.study.plan import Plan
 from vmp_ray.study.units.base import Unit, run_here
 from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.sensitivity import try_functions
+
+if TYPE_CHECKING:
+    from vmp_ray.cluster.session import RaySession
 
 
 class Study(MetaPosterior):
@@ -104,7 +106,7 @@ def run_sweep(
     sweep: SweepSource,
     out: str | os.PathLike[str] | None,
     overrides: Sequence[str],
-    session: RaySession,
+    session: "RaySession",
 ) -> RunDirectory:
     from vmp_ray.runner import run_study  # `fit` and `load` need none of its imports
 
@@ -146,6 +148,8 @@ def run(
         >>> study.sample(1000, eta=0.5, bias_scale=1)["phi"].shape
         (1000,)
     """
+    from vmp_ray.cluster.session import started_for  # `fit` and `load` need none of it
+
     with started_for(sweep, out, address) as session:
         directory = run_sweep(sweep, out, overrides, session)
     if failures := directory.outcome().results.failures:
