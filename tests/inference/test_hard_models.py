@@ -22,7 +22,7 @@ pytestmark = pytest.mark.fit
         pytest.param("simplexes", marks=pytest.mark.slow),
         pytest.param("precision_matrix", marks=pytest.mark.slow),
         "quantile_loss",
-        "two_rates",
+        pytest.param("two_rates", marks=pytest.mark.slow),
     ],
 )
 def test_every_marginal_is_within_a_tenth_of_an_sd(name):

@@ -79,6 +79,7 @@ def test_k_folds_match_their_closed_form(fitted):
     assert chosen.value == pytest.approx(exact, abs=0.05 + 4 * chosen.monte_carlo_se)
 
 
+@pytest.mark.slow
 def test_leave_one_out_of_suspect_data_uses_both_stages():
     z, y = np.array([0.5, -1.0]), np.array([2.1, 2.6, 1.7, 6.0])
     fitted = vmp_ray.fit(

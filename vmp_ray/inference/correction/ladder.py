@@ -97,7 +97,10 @@ class Corrector:
     def _rung(self, check: Check, count: int) -> Rung:
         if check.stage == 2 and self.fit.evaluator.family.local.jumps:  # its weights are uneven
             return "flow" if check.verdict == "good" else "chains"
-        return check.rung(count)
+        rung = check.rung(count)
+        # A pick among eight keeps an eighth of a conditional error, which marginals hardly show.
+        is_uneven = check.stage == 2 and check.efficiency < verdicts.CLEAR_EFFICIENCY
+        return "chains" if is_uneven else rung
 
     @cached_property
     def _gradients(self) -> float:
