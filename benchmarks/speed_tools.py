@@ -93,7 +93,9 @@ def run_sweep(sweep: str, out: Path, *overrides: str, **environment: str) -> Usa
     log, began, peak = out.with_suffix(".log"), time.monotonic(), 0
     cpu: dict[str, dict[int, float]] = defaultdict(dict)
     with log.open("w") as file:
-        driver = psutil.Popen(line, env=os.environ | environment, stdout=file, stderr=file)
+        driver = psutil.Popen(
+            line, cwd=out.parent, env=os.environ | environment, stdout=file, stderr=file
+        )
         while True:
             with suppress(psutil.Error):
                 family = [driver, *driver.children(recursive=True)]
