@@ -38,7 +38,7 @@ def _metas(run: Path, pattern: str = "*") -> list[dict[str, Any]]:
 def against_release() -> list[Ratio]:
     """`vmp-ray run survey`, in turn with an earlier commit's, which git takes out of history."""
     root, rows = Path(__file__).resolve().parents[1], []
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as runs:
         archive = subprocess.check_output(["git", "archive", _RELEASE], cwd=root)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         subprocess.run(
@@ -47,7 +47,7 @@ def against_release() -> list[Ratio]:
         for turn in range(_TURNS):
             rows.append({})
             for name, code in ((_RELEASE, folder), ("Now", str(root))):
-                usage = run_sweep("survey", Path(folder, f"{name}-{turn}"), PYTHONPATH=code)
+                usage = run_sweep("survey", Path(runs, f"{name}-{turn}"), PYTHONPATH=code)
                 rows[-1][f"{name} (s)"] = usage.seconds
     print_table(rows)
     before, now = np.sum([list(row.values()) for row in rows], axis=0)
