@@ -2,6 +2,7 @@ import atexit
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 
 # Two test processes share two cores, and no test may reach W&B's servers.
 os.environ.update(
@@ -14,6 +15,9 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
     os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**9)  # with a limit, JAX locks it
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+    # The references and uncompiled operations then compile twice as fast. An unknown flag is fatal.
+    if version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 from hypothesis import settings
 

@@ -9,10 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+Option = tuple[str, Any]  # of XLA on CPU
+
 # Further optimisation makes compiling half as long again, and our programs no quicker.
-_BRIEF = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
-# Many small operations run slower on CPU when they are handed to YNNPACK.
-_SMALL_OPERATIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_BRIEF = ("xla_backend_optimization_level", 1), ("xla_cpu_parallel_codegen_split_count", 1)
+# Many small operations run slower when they are handed to YNNPACK.
+_SMALL_OPERATIONS = "xla_cpu_experimental_ynn_fusion_type", ""
+# This saves two fifths of a compilation. Small arrays then take a tenth longer, and wide ones more.
+_PLAIN_LOOPS = "xla_cpu_use_fusion_emitters", False
 _IN_FLIGHT = 4  # calls queued on the device: enough to hide Python's time, and little memory
 
 
@@ -24,32 +28,38 @@ def precision(x64: bool) -> Iterator[None]:
 
 
 @cache
-def _are_options_known() -> bool:
+def _usable(*options: Option) -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
     try:
-        jax.jit(abs, compiler_options=_BRIEF | _SMALL_OPERATIONS).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:  # to this version of XLA
-        return False
-    return jax.default_backend() == "cpu"
+        jax.jit(abs, compiler_options=dict(options)).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:
+        singly = map(_usable, options) if len(options) > 1 else ()
+        return {name: value for known in singly for name, value in known.items()}
+    return dict(options)
 
 
 def fast_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
-    options = _BRIEF | _SMALL_OPERATIONS if _are_options_known() else {}
+    options = _usable(*_BRIEF, _SMALL_OPERATIONS, _PLAIN_LOOPS)
     return jax.jit(function, compiler_options=options, **arguments)
 
 
 def wide_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
     """For a program of large matrix products."""
-    return jax.jit(function, compiler_options=_BRIEF if _are_options_known() else {}, **arguments)
+    return jax.jit(function, compiler_options=_usable(*_BRIEF), **arguments)
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a program that runs only a few times, and so does not repay optimising."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    options = {"xla_backend_optimization_level": 0} | _usable(_PLAIN_LOOPS)
+    return jax.jit(function, compiler_options=options)
 
 
 def in_chunks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
     """Apply a row-wise function to exactly `size` rows at a time, and join its NumPy results."""
-    count = len(arrays[0])
+    if (count := len(arrays[0])) == size:
+        return jax.tree.map(np.array, function(*arrays))
     chunks = np.resize(np.arange(count), (-(-count // size), size))
     calls = (function(*(array.take(rows, axis=0) for array in arrays)) for rows in chunks)
     results = []

@@ -28,7 +28,7 @@ _LATER_FIT_SAVING = 5  # the other fits start from the first, so they get a fift
 _DENSE_FIT_STEPS, _DIAGONAL_FIT_STEPS = 20, 100  # what one of those usually takes
 _RECENTRED_FITS = 12  # that the budget must cover, or none is recentred: the fewest in a design
 # Fits share a call only while it stays small and cheap, since finished fits are padded with copies.
-_BATCH_VALUES, _BATCH_STEPS, _MAX_BATCH = 2**14, 1000, 8
+_BATCH_VALUES, _BATCH_STEPS, _MAX_BATCH = 2**14, 8000, 8
 _USUAL_SPREAD = 0.5  # of the origins, in unconstrained units
 _ORIGINS = 8  # tried in turn, each half as far from 0, until the density is finite
 SEARCH_STEPS = 100  # of each fit in a search for modes
