@@ -29,6 +29,7 @@ def steps_of(record):
     [
         (lambda step: 100 / (step + 100), False),
         (lambda step: 1 / (step + 100), True),  # the same shape, with nothing worth gaining
+        (lambda step: 0.02 * 0.2 ** (step / 1000), True),  # it has gained, but little is left
         (lambda step: 1e5 / (step + 100), False),
         (lambda step: 50 + 500 / (step + 100), True),  # all but at a floor that the family sets
     ],

@@ -39,11 +39,13 @@ def is_good(fit: Fitted, psi: np.ndarray) -> bool:
 def has_stalled(steps: list[int], losses: list[np.ndarray], divergence: np.ndarray) -> bool:
     """Over the last half of its steps. It takes each report's losses, and the KL that is left.
 
-    Where a KL is above 1, gains count relative to it, so that no one value decides.
+    Where a KL is above 1, gains count relative to it, so that no one value decides. However fast
+    a fit has been gaining, it cannot gain more than is left.
     """
     if not (halfway := int(np.searchsorted(steps, steps[-1] / 2, side="right")) - 1):
         return False
     gains = np.nan_to_num((losses[halfway] - losses[-1]) / (1 + divergence))
     left = np.nan_to_num(divergence / (1 + divergence), nan=1)
-    excess = gains * _THOUSAND / (steps[-1] - steps[halfway]) - _LEAST_SHARE * left
+    expected = np.minimum(gains * _THOUSAND / (steps[-1] - steps[halfway]), left)
+    excess = expected - _LEAST_SHARE * left
     return bool(stats.trim_mean(excess, _OUTLYING) < _LEAST_GAIN)
