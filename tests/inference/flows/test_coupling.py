@@ -55,6 +55,16 @@ def test_flow_matches_its_inverse_and_its_autodiff_jacobian(
     assert is_diagonal == (family == "mean_field" or sum(sizes) == 1)
 
 
+def test_many_draws_at_once_are_what_a_few_would_be():
+    flow, rng = Flow(FlowSettings("affine", width=6), (13,)), np.random.default_rng(1)
+    noise, parents = (rng.standard_normal((256, n), np.float32) for n in (13, 9))
+    features = np.float32([0.3])
+    weights = randomised(flow, noise, parents, features, scale=0.1)
+    many, few = (jax.jit(flow.apply)(weights, noise[:n], parents[:n], features) for n in (256, 8))
+    for own, other in zip(many, few, strict=True):
+        np.testing.assert_allclose(own[:8], other, atol=1e-4)
+
+
 @given(st.floats(-30, 30), st.floats(0.25, 4), st.floats(0.25, 4))
 def test_power_tails_invert_and_give_their_slope(x, left, right):
     with jax.enable_x64(True):

@@ -53,11 +53,12 @@ class Evaluator:
         # Many draws at one psi make large products, which XLA's own choices suit better.
         self.is_light = family.local.is_light and not budget.is_costly
         at_one_psi: Callable[..., Any] = wide_jit if self.is_light else fast_jit
+        of_local = at_one_psi if family.local.is_trained else fast_jit  # which then has no flow
         # Drawing, checking and validating all share the program of the shared sites' flow.
         self._shared = at_one_psi(family.shared_draws)
-        self._weigh = at_one_psi(partial(weigh_shared, family))
-        self._complete = at_one_psi(family.complete, static_argnames="sites")
-        self._second = at_one_psi(partial(stage_two_log_weights, family))
+        self._weigh = of_local(partial(weigh_shared, family))
+        self._complete = of_local(family.complete, static_argnames="sites")
+        self._second = of_local(partial(stage_two_log_weights, family))
 
         def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
             return fast_jit(lambda fit, *rows: budget.map(partial(function, family, fit))(*rows))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from vmp_ray.inference.numerics.products import times
+from vmp_ray.inference.numerics.products import in_lanes, times
 
 
 class PowerTails(distrax.Bijector):
@@ -17,22 +17,26 @@ class PowerTails(distrax.Bijector):
 
     def __init__(self, left_power: Array, right_power: Array) -> None:
         super().__init__(event_ndims_in=0)
-        self._left_power, self._right_power = left_power, right_power
-
-    def _side(self, value: Array) -> tuple[Array, Array]:
-        left = value < 0
-        sign = jnp.where(left, -1, 1).astype(value.dtype)
-        return sign, jnp.where(left, self._left_power, self._right_power)
+        self._powers = left_power, right_power
 
     def forward_and_log_det(self, x: Array) -> tuple[Array, Array]:
-        sign, power = self._side(x)
-        log_size = jnp.log(1 + sign * x)
-        return sign * (jnp.exp(power * log_size) - 1) / power, (power - 1) * log_size
+        return in_lanes(_powered, x, *self._powers)
 
     def inverse_and_log_det(self, y: Array) -> tuple[Array, Array]:
-        sign, power = self._side(y)
+        sign, power = _side(y, *self._powers)
         log_size = jnp.log(1 + power * sign * y) / power
         return sign * (jnp.exp(log_size) - 1), (1 - power) * log_size
+
+
+def _side(value: Array, left_power: Array, right_power: Array) -> tuple[Array, Array]:
+    left = value < 0
+    return jnp.where(left, -1, 1).astype(value.dtype), jnp.where(left, left_power, right_power)
+
+
+def _powered(x: Array, *powers: Array) -> tuple[Array, Array]:
+    sign, power = _side(x, *powers)
+    log_size = jnp.log(1 + sign * x)
+    return sign * (jnp.exp(power * log_size) - 1) / power, (power - 1) * log_size
 
 
 class Shear(distrax.Bijector):

@@ -12,6 +12,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from vmp_ray.inference.numerics.products import in_lanes
 from vmp_ray.inference.settings import FlowSettings
 
 # Slow the learning of outputs, relative to hidden units, so that one rate suits them all.
@@ -60,7 +61,7 @@ def softly_bounded(value: Array, limit: float) -> Array:
 
 def squashed(parents: Array) -> Array:
     """Heavy tails of the parent block would swamp the networks."""
-    return parents * jax.lax.rsqrt(jnp.sqrt(1 + (parents / _SQUASHED_BEYOND) ** 2))
+    return in_lanes(lambda x: x * jax.lax.rsqrt(jnp.sqrt(1 + (x / _SQUASHED_BEYOND) ** 2)), parents)
 
 
 class Hidden(nn.Module):
