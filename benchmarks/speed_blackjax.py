@@ -14,7 +14,8 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model
 
 from accuracy import posteriordb
-from speed_cold import DRAWS, RANGES, WARMUP, Model, distance, in_fresh_process, published_data
+from accuracy.posteriordb import published_data, ranges_of
+from speed_cold import DRAWS, WARMUP, Model, distance, in_fresh_process
 from speed_tools import Ratio, print_table, use_one_core
 
 _MODELS = posteriordb.eight_schools, posteriordb.kid_scores, posteriordb.one_compartment
@@ -37,7 +38,7 @@ def _ours(model: Model, data: dict[str, Any]) -> Cost:
 
     logging.getLogger("vmp_ray").setLevel(logging.ERROR)
     began = time.process_time()
-    fitted = fit(model, data, RANGES)
+    fitted = fit(model, data, ranges_of(model))
     draws, ready = fitted.sample(DRAWS, width=1), time.process_time()
     for width in np.geomspace(0.5, 2, _VALUES):
         fitted.sample(DRAWS, width=width)

@@ -1,7 +1,5 @@
 """`fit` and 4,000 draws against one cold NUTS run, each in a fresh process, in CPU seconds."""
 
-import inspect
-import json
 import multiprocessing
 import resource
 import time
@@ -17,10 +15,10 @@ from numpyro.infer import MCMC, NUTS
 
 import cold_models
 from accuracy import posteriordb
+from accuracy.posteriordb import published_data, ranges_of
 from speed_tools import Ratio, print_table, steps_of, use_one_core
 
 WARMUP, DRAWS = 1000, 4000
-RANGES = {"width": "LogUniform(0.5, 2)"}
 Model = Callable[..., None]
 
 
@@ -43,7 +41,7 @@ def _ended(began: float, draws: Any, remark: str = "") -> Run:
 
 
 def as_published(model: Model) -> dict[str, float]:
-    return {name: 1.0 for name in RANGES if name in inspect.signature(model).parameters}
+    return dict.fromkeys(ranges_of(model), 1.0)
 
 
 def _nuts(model: Model, data: dict[str, Any]) -> Run:
@@ -59,7 +57,7 @@ def _ours(model: Model, data: dict[str, Any]) -> Run:
 
     warnings.simplefilter("error", TrustWarning)
     psi, began = as_published(model), time.process_time()
-    fitted = fit(model, data, {name: RANGES[name] for name in psi})
+    fitted = fit(model, data, ranges_of(model))
     return _ended(began, fitted.sample(DRAWS, **psi), str(steps_of(fitted)))
 
 
@@ -90,12 +88,6 @@ def _row(
         "With imports": sum(ours[:2]) / sum(nuts[:2]),
         "Distance": distance(ours.draws, nuts.draws),
     }
-
-
-def published_data(folder: Path, name: str) -> dict[str, Any]:
-    taken = inspect.signature(posteriordb.MODELS[name]).parameters
-    entries = json.loads((folder / f"{name}.json").read_text()).items()
-    return {key: np.array(x) if isinstance(x, list) else x for key, x in entries if key in taken}
 
 
 def on_posteriordb(folder: Path) -> list[Ratio]:

@@ -1,6 +1,5 @@
 """Every benchmark model in one form: a fit, and values of psi that each have a reference."""
 
-import inspect
 import json
 import re
 import tempfile
@@ -64,14 +63,10 @@ def _spread(fitted: vmp_ray.MetaPosterior) -> list[dict[str, float]]:
 
 def of_posteriordb(folder: Path, name: str, seed: int) -> Case:
     model, sites = posteriordb.MODELS[name], dict[str, list[Any]]()
-    taken = inspect.signature(model).parameters
-    data = {
-        k: x for k, x in json.loads((folder / f"{name}.json").read_text()).items() if k in taken
-    }
+    data, rho = posteriordb.published_data(folder, name), posteriordb.ranges_of(model)
     for scalar, own in json.loads((folder / f"{name}.quantiles.json").read_text()).items():
         sites.setdefault(re.sub(r"\[.*", "", scalar), []).append([*own["quantiles"], own["sd"]])
     errors = partial(_error, {site: np.transpose(rows) for site, rows in sites.items()})
-    rho = {"width": "LogUniform(0.5, 2)"} if "width" in taken else {}
     return Case(
         lambda: vmp_ray.fit(model, data, rho, train={"seed": seed}),
         lambda _: iter([(dict.fromkeys(rho, 1.0), errors)]),

@@ -3,7 +3,10 @@
 Each argument is the entry of that name in the posterior's data file.
 """
 
+import inspect
+import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -147,3 +150,13 @@ MODELS = {
     "low_dim_gauss_mix-low_dim_gauss_mix": gauss_mixture,
     "one_comp_mm_elim_abs-one_comp_mm_elim_abs": one_compartment,
 }
+
+
+def published_data(folder: Path, name: str) -> dict[str, Any]:
+    taken = inspect.signature(MODELS[name]).parameters
+    entries = json.loads((folder / f"{name}.json").read_text()).items()
+    return {key: np.array(x) if isinstance(x, list) else x for key, x in entries if key in taken}
+
+
+def ranges_of(model: Callable[..., None]) -> dict[str, str]:
+    return {"width": "LogUniform(0.5, 2)"} if "width" in inspect.signature(model).parameters else {}
