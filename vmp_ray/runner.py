@@ -45,7 +45,7 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RayS
             outcome = directory.outcome()
             drawn = figures(outcome, without=[] if tracker.is_logging else ["posteriors"])
             tracker.summarise(outcome, drawn)  # its process works while the report is written
-            write_report(directory, drawn)
+            write_report(directory, outcome, drawn)
 
 
 def _work(

@@ -42,7 +42,7 @@ class TrialProxy(tune.Trainable):
         if report.status == "diverged" or not math.isfinite(score):
             score = PENALTY
         return {
-            "percent": 100 * report.step / (recipe.train.steps or 1),
+            "percent": 100 * report.step / recipe.train.steps,
             "score": score,
             "done": report.status != "running",
             "report": report,

@@ -53,8 +53,12 @@ class TrainSettings:
     seed: Annotated[int, Ge(0)] = 0
 
     @property
+    def usual_steps(self) -> int:
+        return self.steps or USUAL_STEPS
+
+    @property
     def with_set_steps(self) -> "TrainSettings":
-        return replace(self, steps=self.steps or USUAL_STEPS)
+        return replace(self, steps=self.usual_steps)
 
     @property
     def shapes_its_schedule(self) -> bool:

@@ -109,14 +109,14 @@ def of_elements(pooled: WeightSummary, shifts: np.ndarray, shift_noise: np.ndarr
     return "doubtful" if has_moved or pooled.efficiency < MIN_EFFICIENCY else of_weights(pooled)
 
 
-def rung_for(efficiency: float, shift: float, impossible: float, draws: int) -> Rung:
+def rung_for(stage: int, efficiency: float, shift: float, impossible: float, draws: int) -> Rung:
     """From one stage's weights, for so many draws."""
     unseen = np.clip(_DRAW_NOISE / np.sqrt(draws), *_UNSEEN_SHIFT)
     if efficiency > CLEAR_EFFICIENCY and shift < unseen and not impossible:
         return "flow"
-    # In stage two, a pick among a few proposals keeps about a fifth of the shift.
-    is_near = efficiency > _RESAMPLING_EFFICIENCY and shift < _FAR
-    return "resampling" if is_near and not impossible else "chains"
+    # Stage two's pick among a few proposals keeps part of an error, which marginals hardly show.
+    least = _RESAMPLING_EFFICIENCY if stage == 1 else CLEAR_EFFICIENCY
+    return "resampling" if efficiency > least and shift < _FAR and not impossible else "chains"
 
 
 def is_sound(pareto_k: float, efficiency: float, draws: int) -> bool:

@@ -6,7 +6,8 @@ from typing import Any
 
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
-from vmp_ray.reporting.terminal.progress import Progress, step_text
+from vmp_ray.reporting.terminal.bar import step_text
+from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog

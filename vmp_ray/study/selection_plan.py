@@ -14,7 +14,6 @@ from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.model.folds import Folds, fold_count
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box
-from vmp_ray.inference.settings import USUAL_STEPS
 from vmp_ray.inference.training.recipes import TrackedMarginals
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
@@ -152,9 +151,7 @@ class SelectionPlan:
         fit, recipe = vmp, recipe_of(stored(vmp))
         if self.folds:
             seed = seed_of("folds", self.folds.site, recipe.seed)
-            train = replace(
-                recipe.train, steps=math.ceil(_FOLD_STEPS * (recipe.train.steps or USUAL_STEPS))
-            )
+            train = replace(recipe.train, steps=math.ceil(_FOLD_STEPS * recipe.train.usual_steps))
             recipe = replace(recipe, train=train, seed=seed, parent=vmp, folds=self.folds)
             folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, TrackedMarginals())
             yield folds
@@ -166,7 +163,7 @@ class SelectionPlan:
         box = self._narrowed(stored(fit), SelectionResult.of(stored(first.key).meta).result)
         train = replace(
             recipe.train,
-            steps=math.ceil(_REFINING_STEPS * (recipe.train.steps or USUAL_STEPS)),
+            steps=math.ceil(_REFINING_STEPS * recipe.train.usual_steps),
             peak_rate=recipe.train.peak_rate / _REFINING_SLOWDOWN,
         )
         ends = tuple(box.low.tolist()), tuple(box.high.tolist())

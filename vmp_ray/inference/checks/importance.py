@@ -39,7 +39,7 @@ class Check(NamedTuple):
     missed: float = 0.0  # the share of the mass that lies in other modes, if any are known
 
     def rung(self, draws: int) -> Rung:
-        return verdicts.rung_for(self.efficiency, self.shift, self.impossible, draws)
+        return verdicts.rung_for(self.stage, self.efficiency, self.shift, self.impossible, draws)
 
 
 class _Noise(NamedTuple):

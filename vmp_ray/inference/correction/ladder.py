@@ -97,10 +97,7 @@ class Corrector:
     def _rung(self, check: Check, count: int) -> Rung:
         if check.stage == 2 and self.fit.evaluator.family.local.jumps:  # its weights are uneven
             return "flow" if check.verdict == "good" else "chains"
-        rung = check.rung(count)
-        # A pick among eight keeps an eighth of a conditional error, which marginals hardly show.
-        is_uneven = check.stage == 2 and check.efficiency < verdicts.CLEAR_EFFICIENCY
-        return "chains" if is_uneven else rung
+        return check.rung(count)
 
     @cached_property
     def _gradients(self) -> float:

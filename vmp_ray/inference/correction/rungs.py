@@ -45,9 +45,9 @@ class Rungs:
         """Weights that prove unsound lead on to chains."""
         family, count = self.fit.evaluator.family, _whole_chains(count)
         if rung == "resampling":
-            noise, values, logs, is_sound = self._pool(count)
-            if is_sound:
-                return Stage(values[picks(smooth(logs)[0], count, self.rng)], rung, [])
+            noise, values, logs, weights = self._pool(count)
+            if weights is not None:
+                return Stage(values[picks(weights, count, self.rng)], rung, [])
         else:
             noise = family.noise(self.rng, count)
             values, logs = self._weighed(noise)
@@ -62,8 +62,8 @@ class Rungs:
         (values,), (logs,) = evaluator.stage_one(approximation, self.psi[None], noise[None])
         return values, logs
 
-    def _pool(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-        """Noise, values and log weights, and whether they are sound. Even weights need half."""
+    def _pool(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+        """Noise, values and log weights, and smoothed ones if sound. Even weights need half."""
         family, halves = self.fit.evaluator.family, []
         size = family.fitted_size
         for _ in range(2):
@@ -74,7 +74,8 @@ class Rungs:
             efficiency = np.sum(special.softmax(probing) ** 2) / np.sum(weights**2)
             if efficiency > verdicts.CLEAR_EFFICIENCY:
                 break
-        return noise, values, logs + probing, verdicts.is_sound(k, efficiency, len(weights))
+        is_sound = verdicts.is_sound(k, efficiency, len(weights))
+        return noise, values, logs + probing, weights if is_sound else None
 
     def across_modes(self, fitter: GaussianFitter, mixture: Mixture, count: int) -> Stage:
         context = ModeContext.of(mixture, self.psi)

@@ -70,13 +70,12 @@ class Trainer:
         reports: int = FIT_REPORTS,
     ) -> Training:
         family = self.evaluator(recipe.flow).family
-        weights = family.initial_weights(recipe.seed)
-        if parent is None:
-            correlates = recipe.flow.family != "mean_field"
-            start = self.start(family.local, recipe.at, recipe.seed, correlates)
-        else:
-            weights = family.adopted(parent.weights) if parent.weights else weights
-            start = parent.start
+        inherited = family.adopted(parent.weights) if parent and parent.weights else None
+        weights = inherited or family.initial_weights(recipe.seed)
+        correlates = recipe.flow.family != "mean_field"
+        start = (
+            parent.start if parent else self.start(family.local, recipe.at, recipe.seed, correlates)
+        )
         if recipe.folds and not recipe.box:  # a refinement's parent already has the folds
             with precision(self.problem.x64):
                 arguments = self.problem.domain, start, recipe.folds.count, recipe.seed

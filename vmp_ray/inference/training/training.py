@@ -104,11 +104,7 @@ class Training:
         """Train up to the next report, or to this monotonic time. Says whether a report is due."""
         due = self._schedule.reports_after[self._reports]
         while self._chunks < due:
-            with ThreadPoolExecutor(1) as beside:
-                if self._is_open_ended and not self._chunks:  # the two programs compile together
-                    untrained = Approximation(self._weights(self._state.weights), self._start)
-                    beside.submit(self._validation.score, untrained)
-                self._losses.append(self._train(self._chunks))
+            self._losses.append(self._train(self._chunks) if self._chunks else self._train_first())
             self._chunks += 1
             if time.monotonic() >= until:
                 break
@@ -158,6 +154,14 @@ class Training:
         )
         noise = self._evaluator.family.noise(rng, *shape)
         return Batches(rates, shares, psi, np.stack([noise, -noise], 2))
+
+    def _train_first(self) -> tuple[float, float]:
+        """If the flow is new to the validation, their two programs compile together."""
+        with ThreadPoolExecutor(1) as beside:
+            if self._is_open_ended:
+                untrained = Approximation(self._weights(self._state.weights), self._start)
+                beside.submit(self._validation.compile_for, untrained)
+            return self._train(0)
 
     def _train(self, chunk: int) -> tuple[float, float]:
         batches = self._ahead.pop(chunk, None) or self.batches(chunk)

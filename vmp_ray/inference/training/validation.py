@@ -46,6 +46,9 @@ class Validation:
         self._evaluator, self.psi = evaluator, psi
         self._noise = evaluator.family.noise(np.random.default_rng(0), len(psi), draws)
 
+    def compile_for(self, approximation: Approximation) -> None:
+        self._evaluator.losses(approximation, self.psi[:1], self._noise[:1])
+
     @np.errstate(invalid="ignore")
     def score(self, approximation: Approximation, untrained: np.ndarray | None = None) -> Score:
         found = self._evaluator.losses(approximation, self.psi, self._noise)

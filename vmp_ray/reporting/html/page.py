@@ -17,6 +17,7 @@ from vmp_ray.reporting.html import findings, marginals
 from vmp_ray.reporting.html.sliders import checked_points
 from vmp_ray.reporting.plots.catalogue import figures
 from vmp_ray.store.files import write_text
+from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory
 
 _PLOT_OPTIONS = {"displaylogo": False, "responsive": True}
@@ -38,9 +39,13 @@ def _plot(figure: go.Figure, name: str) -> Markup:
     return Markup(figure.to_html(div_id=name, **options))
 
 
-def write_report(directory: RunDirectory, made: Mapping[str, go.Figure] | None = None) -> Path:
-    """With its figures, if they are already made."""
-    outcome = directory.outcome()
+def write_report(
+    directory: RunDirectory,
+    outcome: Outcome | None = None,
+    made: Mapping[str, go.Figure] | None = None,
+) -> Path:
+    """With its outcome and figures, if they are already at hand."""
+    outcome = outcome or directory.outcome()
     extra, stops = outcome.extra, checked_points(outcome)
     folders = [path.parent for path in (Path(__file__), extra.template) if path]
     loader = jinja2.FileSystemLoader(folders)

@@ -55,8 +55,11 @@ def show(text: str, share: float) -> None:
         bar.desc, bar.n = text, min(share, 1)
 
 
+def step_text(step: int, steps: int | None) -> str:
+    return f"step {step}" + f" of {steps}" * bool(steps)
+
+
 def show_training(label: str, recipe: Recipe, report: TrainingReport) -> None:
     steps = recipe.train.steps
-    whole = steps or f"at most {MOST_STEPS}"
-    text = f"{label}: step {report.step} of {whole}, loss {report.objective:.3f}"
+    text = f"{label}: {step_text(report.step, steps)}, loss {report.objective:.3f}"
     show(text, report.step / (steps or MOST_STEPS))

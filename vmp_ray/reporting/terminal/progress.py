@@ -10,17 +10,13 @@ from typing import Self
 import rich.console
 import rich.progress
 
-from vmp_ray.reporting.terminal.bar import is_in_notebook, is_watched, show, working
+from vmp_ray.reporting.terminal.bar import is_in_notebook, is_watched, show, step_text, working
 
 _LINE_SECONDS = 15  # between plain lines about one running fit
 
 
 def plural(kind: str) -> str:
     return "diagnoses" if kind == "diagnosis" else f"{kind}s"
-
-
-def step_text(step: int, steps: int | None) -> str:
-    return f"step {step}" + f" of {steps}" * bool(steps)
 
 
 class Progress:

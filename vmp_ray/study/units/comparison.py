@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -89,7 +90,7 @@ class ComparisonUnit:
         for method, seeds in fits.items():
             for fit in seeds:
                 count = fit.evaluator.budget.drawn(self.draws, _SAMPLING_SECONDS, least)
-                with (bare if fit is fits["vmp"][0] else Stopwatch()).running():
+                with bare.running() if fit is fits["vmp"][0] else nullcontext():
                     draws = fit.draws(psi, count, rng, self.sites)
                 samples[method].append(as_matrix(draws, self.sites))
         scalars = names_of(draws, self.sites, engine.problem.labels)
