@@ -17,6 +17,7 @@ _BRIEF = ("xla_backend_optimization_level", 1), ("xla_cpu_parallel_codegen_split
 _SMALL_OPERATIONS = "xla_cpu_experimental_ynn_fusion_type", ""
 # This saves two fifths of a compilation. Small arrays then take a tenth longer, and wide ones more.
 _PLAIN_LOOPS = "xla_cpu_use_fusion_emitters", False
+_WIDEST = "xla_cpu_prefer_vector_width", 512  # bits, if the processor has them
 _IN_FLIGHT = 4  # calls queued on the device: enough to hide Python's time, and little memory
 
 
@@ -47,7 +48,7 @@ def fast_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., An
 
 def wide_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
     """For a program of large matrix products."""
-    return jax.jit(function, compiler_options=_usable(*_BRIEF), **arguments)
+    return jax.jit(function, compiler_options=_usable(*_BRIEF, _WIDEST), **arguments)
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
