@@ -11,7 +11,7 @@ from jax import Array
 from vmp_ray.inference.analysis.estimators import Estimator
 from vmp_ray.inference.approximation.evaluator import Evaluator
 from vmp_ray.inference.approximation.family import Approximation
-from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
+from vmp_ray.inference.numerics.compiling import in_chunks, precision
 
 SIDE_BY_SIDE = 4  # estimates in one compiled call, and so also the starts of a climb
 
@@ -24,7 +24,9 @@ class Scorer:
             return (estimator.rough_terms or estimator.terms)(*arguments).sum()
 
         def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
-            return fast_jit(lambda fit, *rows: evaluator.budget.map(partial(function, fit))(*rows))
+            return evaluator.budget.jit(
+                lambda fit, *rows: evaluator.budget.map(partial(function, fit))(*rows)
+            )
 
         self._shifts, self._terms = by_row(estimator.shift), by_row(estimator.terms)
         self._slopes = by_row(jax.value_and_grad(total, argnums=1))

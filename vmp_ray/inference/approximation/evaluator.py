@@ -52,8 +52,8 @@ class Evaluator:
 
         # Many draws at one psi make large products, which XLA's own choices suit better.
         self.is_light = family.local.is_light and not budget.is_costly
-        at_one_psi: Callable[..., Any] = wide_jit if self.is_light else fast_jit
-        of_local = at_one_psi if family.local.is_trained else fast_jit  # which then has no flow
+        at_one_psi: Callable[..., Any] = wide_jit if self.is_light else budget.jit
+        of_local = at_one_psi if family.local.is_trained else budget.jit  # which then has no flow
         # Drawing, checking and validating all share the program of the shared sites' flow.
         self._shared = at_one_psi(family.shared_draws)
         self._weigh = of_local(partial(weigh_shared, family))
@@ -61,7 +61,7 @@ class Evaluator:
         self._second = of_local(partial(stage_two_log_weights, family))
 
         def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
-            return fast_jit(lambda fit, *rows: budget.map(partial(function, family, fit))(*rows))
+            return budget.jit(lambda fit, *rows: budget.map(partial(function, family, fit))(*rows))
 
         self._first_by_row = by_row(stage_one_log_weights)
         self._second_by_row = by_row(stage_two_log_weights)
@@ -71,7 +71,7 @@ class Evaluator:
                 *rows
             )
         )
-        self._atoms = fast_jit(family.atoms, static_argnums=0)
+        self._atoms = budget.jit(family.atoms, static_argnums=0)
         self._last: tuple[Approximation | None, Any] = None, None
 
     def on_device(self, approximation: Approximation) -> Approximation:

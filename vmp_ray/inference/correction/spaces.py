@@ -16,7 +16,6 @@ from jax import Array
 from vmp_ray.inference.approximation.family import Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights, stage_two_log_weights
 from vmp_ray.inference.correction.moves import CHAINS, Space, move_chains
-from vmp_ray.inference.numerics.compiling import fast_jit
 from vmp_ray.inference.start.gaussian import GaussianFitter
 from vmp_ray.inference.start.modes import Mixture
 from vmp_ray.inference.start.polynomial import Affine, affine_of
@@ -44,14 +43,14 @@ class Kernels:
     """For any fit in one family. Each is compiled when it is first used."""
 
     def __init__(self, family: Family) -> None:
-        self.stage_one = _kernel(Space(partial(_stage_one, family)))
-        self.stage_two = _kernel(Space(partial(_stage_two, family)))
+        self.stage_one = _kernel(family, Space(partial(_stage_one, family)))
+        self.stage_two = _kernel(family, Space(partial(_stage_two, family)))
         self.across_modes = cache(partial(_across_modes, family))
-        self.jumps = fast_jit(partial(_jump_chains, family))
+        self.jumps = family.budget.jit(partial(_jump_chains, family))
 
 
-def _kernel(space: Space) -> Kernel:
-    return fast_jit(partial(move_chains, space))
+def _kernel(family: Family, space: Space) -> Kernel:
+    return family.budget.jit(partial(move_chains, space))
 
 
 def _stage_one(family: Family, context: Any, noise: Array, _: Array) -> tuple[Array, Array]:
@@ -91,7 +90,7 @@ def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
     def propose(modes: ModeContext, key: Array) -> Array:
         return jax.random.categorical(key, jnp.log(modes.proposed), shape=(CHAINS,)).astype("int32")
 
-    return _kernel(Space(log_density, propose))
+    return _kernel(family, Space(log_density, propose))
 
 
 def _jump_chains(family: Family, psi: Array, steps: Array, shared: Array, seeds: Array) -> Any:

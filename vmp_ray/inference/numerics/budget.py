@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from vmp_ray.inference.numerics.compiling import fast_jit
 from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
@@ -13,6 +14,7 @@ FLOW_OPERATIONS = 500  # roughly, for each value that passes through a flow
 GRADIENT_COST = 3  # in evaluations of the density
 _COSTLY = ONE_SECOND / 6000  # a density this slow makes the usual 4,096 draws take most of a second
 _COSTLY_ROW = 8
+_HEAVY = 1e5  # operations of a density, from which a usual fit repays slower compiling
 _ELEMENTS_TOGETHER = 8e6  # over a batch of draws, whose arrays then stay in the processor's cache
 
 
@@ -46,6 +48,9 @@ class DrawBudget(NamedTuple):
 
     def _within(self, usual: int, affordable: float, least: int) -> int:
         return int(min(usual, max(affordable // self.row * self.row, least)))
+
+    def jit(self, function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
+        return fast_jit(function, is_heavy=self.density > _HEAVY, **arguments)
 
     def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Over the first axis of every argument. Costly rows take turns, to bound the memory."""

@@ -15,7 +15,7 @@ Option = tuple[str, Any]  # of XLA on CPU
 _BRIEF = ("xla_backend_optimization_level", 1), ("xla_cpu_parallel_codegen_split_count", 1)
 # Many small operations run slower when they are handed to YNNPACK.
 _SMALL_OPERATIONS = "xla_cpu_experimental_ynn_fusion_type", ""
-# This saves two fifths of a compilation. Small arrays then take a tenth longer, and wide ones more.
+# This saves two fifths of a compilation, and makes the program a tenth to a third slower.
 _PLAIN_LOOPS = "xla_cpu_use_fusion_emitters", False
 _WIDEST = "xla_cpu_prefer_vector_width", 512  # bits, if the processor has them
 _IN_FLIGHT = 4  # calls queued on the device: enough to hide Python's time, and little memory
@@ -41,8 +41,11 @@ def _usable(*options: Option) -> dict[str, Any]:
     return dict(options)
 
 
-def fast_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
-    options = _usable(*_BRIEF, _SMALL_OPERATIONS, _PLAIN_LOOPS)
+def fast_jit(
+    function: Callable[..., Any], *, is_heavy: bool = False, **arguments: Any
+) -> Callable[..., Any]:
+    """A heavy program spends longer running than compiling."""
+    options = _usable(*_BRIEF, _SMALL_OPERATIONS, *[_PLAIN_LOOPS] * (not is_heavy))
     return jax.jit(function, compiler_options=options, **arguments)
 
 

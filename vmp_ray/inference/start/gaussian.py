@@ -14,7 +14,7 @@ from jax import Array
 
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import GRADIENT_COST, DrawBudget
-from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
+from vmp_ray.inference.numerics.compiling import in_chunks
 from vmp_ray.inference.numerics.operations import ONE_SECOND, cost_of
 from vmp_ray.inference.start.improper import require_proper
 from vmp_ray.inference.start.newton import RECENTRING_STEPS, Gaussians, Score, improve, recentre
@@ -90,7 +90,7 @@ class GaussianFitter:
                     draws
                 )
 
-            return fast_jit(budget.map(at_psi))
+            return budget.jit(budget.map(at_psi))
 
         self._stage_one, self._stage_two = compiled(stage_one), compiled(stage_two)
 

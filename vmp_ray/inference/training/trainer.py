@@ -10,7 +10,7 @@ import numpy as np
 from vmp_ray.inference.approximation.evaluator import Evaluator
 from vmp_ray.inference.approximation.family import Approximation
 from vmp_ray.inference.local.interface import LocalSites
-from vmp_ray.inference.numerics.compiling import fast_jit, precision
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.settings import FlowSettings
@@ -37,7 +37,7 @@ class Trainer:
 
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
         family, devices = self.evaluator(flow).family, self._devices
-        program = fast_jit(partial(train_chunk, family, OPTIMIZERS[optimizer], devices))
+        program = family.budget.jit(partial(train_chunk, family, OPTIMIZERS[optimizer], devices))
         if len(devices) < 2:
             return program
         return lambda *arguments: program(*jax.device_put(arguments, replicated(devices)))
