@@ -123,8 +123,11 @@ def log_jacobian(site: Site) -> Array:
     return jnp.sum(site.get("log_jacobian", 0.0))
 
 
+def constrained_log_density(site: Site) -> Array:
+    points = pointwise_log_density(site)
+    return jnp.sum(jnp.where(site["kept"], points, 0.0) if "kept" in site else points)
+
+
 def log_density(site: Site) -> Array:
     """The site's term in the log density of the unconstrained latents."""
-    points = pointwise_log_density(site)
-    kept = jnp.where(site["kept"], points, 0.0) if "kept" in site else points
-    return jnp.sum(kept) + log_jacobian(site)
+    return constrained_log_density(site) + log_jacobian(site)

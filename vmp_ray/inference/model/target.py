@@ -188,7 +188,7 @@ class Target:
         if not self.discrete:
             return {}
         powers = {} if self.local_sites else self._powers(psi)
-        enumeration = self._enumeration(shared, local, psi, Changes(powers))
+        enumeration = self.enumeration(shared, local, psi, Changes(powers))
         shapes = {name: self.outline[name].shape for name in self.discrete}
         return enumeration.draw(shapes, key_from(entropy))
 
@@ -218,11 +218,9 @@ class Target:
         """The log density of a model that has discrete latents."""
         sites = self.sites(shared, local, psi)
         jacobians = sum(changes.powers.get(n, 1.0) * log_jacobian(sites[n]) for n in self.latents)
-        return self._enumeration(shared, local, psi, changes).log_density() + jacobians
+        return self.enumeration(shared, local, psi, changes).log_density() + jacobians
 
-    def _enumeration(
-        self, shared: Array, local: Array, psi: Array, changes: Changes
-    ) -> Enumeration:
+    def enumeration(self, shared: Array, local: Array, psi: Array, changes: Changes) -> Enumeration:
         if self.folds:
             changes = replace(changes, kept={self.folds.site: psi[-1] != self.folds.of_point})
         continuous = self._whole(self._split(shared, local))

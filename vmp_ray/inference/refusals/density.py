@@ -14,7 +14,7 @@ from vmp_ray.errors import InputError
 from vmp_ray.inference.model.calling import function_failure
 from vmp_ray.inference.model.enumeration import Changes
 from vmp_ray.inference.model.handler import Site
-from vmp_ray.inference.model.sites import log_density, log_jacobian
+from vmp_ray.inference.model.sites import constrained_log_density, log_density, log_jacobian
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import quick_jit
 from vmp_ray.inference.psi.domain import Domain
@@ -32,7 +32,7 @@ _SAME = 1e-3  # two orders of summing a density agree to this, even in float32
 class _Found(NamedTuple):
     terms: dict[str, Array]  # each site's log density
     values: dict[str, Array]  # of the reported sites
-    total: Array  # without the Jacobians
+    total: Array  # without the Jacobians, so that a flat direction has no slope at all
     slope: Array
     jacobian_slope: Array
 
@@ -76,17 +76,18 @@ class Probe:
 
         def total(vector: Array) -> tuple[Array, Any]:
             sites = target.sites(vector, vector[:0], psi)
-            terms = {name: log_density(s) for name, s in sites.items() if s["type"] == "sample"}
+            terms = {
+                n: constrained_log_density(s) for n, s in sites.items() if s["type"] == "sample"
+            }
             if target.discrete:
-                whole = target.summed(vector, vector[:0], psi, Changes())
+                whole = target.enumeration(vector, vector[:0], psi, Changes()).log_density()
             else:
                 whole = sum(terms.values(), jnp.zeros(()))
             values = {name: jnp.asarray(sites[name]["value"]) for name in target.reported}
             return whole, (terms, values)
 
         (value, (terms, values)), slope = jax.value_and_grad(total, has_aux=True)(vector)
-        jacobian, jacobian_slope = jax.value_and_grad(jacobians)(vector)
-        return _Found(terms, values, value - jacobian, slope - jacobian_slope, jacobian_slope)
+        return _Found(terms, values, value, slope, jax.grad(jacobians)(vector))
 
     def _at(self, vector: np.ndarray, psi: np.ndarray) -> _Found:
         return jax.device_get(self._compiled(vector, psi))
@@ -118,9 +119,7 @@ class Probe:
         """For `Target.idle`. It refuses a value that is flat for any other reason."""
         slopes = np.array([found.slope for _, found in self._points])
         bends = np.array([found.jacobian_slope for _, found in self._points])
-        is_flat = np.all(
-            np.abs(slopes) <= np.finfo(slopes.dtype).resolution * np.abs(bends), axis=0
-        )
+        is_flat = np.all(slopes == 0, axis=0)
         # On a bounded support, the Jacobian alone makes a proper density.
         is_unbounded = (np.ptp(bends, axis=0) == 0) & (len(slopes) > 1)
         idle: dict[str, list[int]] = {}
