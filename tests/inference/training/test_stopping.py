@@ -41,6 +41,12 @@ def test_training_goes_on_only_while_it_pays(left, stalled):
     assert not has_stalled(STEPS[:2], losses[:2], np.ones(20))
 
 
+@pytest.mark.parametrize(("gaining", "stalled"), [(4, True), (8, False)])
+def test_a_few_extreme_values_do_not_keep_a_fit_training(gaining, stalled):
+    left = [(np.arange(20) < gaining) * 100 / (step + 100) for step in STEPS]
+    assert has_stalled(STEPS, left, left[-1]) == stalled
+
+
 def test_a_gaussian_posterior_gets_no_flow_and_is_right_everywhere():
     fitted = vmp_ray.fit(survey_case.model, DATA, RHO, **SECTIONS)
     record = record_of(fitted)

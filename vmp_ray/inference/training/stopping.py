@@ -14,7 +14,7 @@ _LACKING_SHARE = 0.1  # of the values, at which a good fit may still be worth re
 # efficiency or a higher least gain, such fits stop with errors of 0.08 sd that pass the check.
 _GOOD_EFFICIENCY = 0.97
 _LEAST_GAIN, _LEAST_SHARE, _THOUSAND = 0.002, 0.03, 1000  # nats, a share of the KL, and steps
-_OUTLYING = 0.1  # share of the values, on each side, whose gains are set aside
+_OUTLYING = 0.25  # share of the values, on each side, whose gains are set aside
 
 
 def judged_values(domain: Domain, warp: Warp) -> np.ndarray:
