@@ -11,6 +11,8 @@ import sys
 import threading
 
 _OBJECT_STORE_BYTES = 500 * 2**20  # Ray's default would reserve 30% of the memory
+# A private Ray needs no autoscaler, log forwarding or Jobs server, and they would double its start.
+_UNUSED_SERVICES = ("start_monitor", "start_log_monitor", "start_api_server")
 
 
 def _jax_can_use(*prefixes: str) -> bool:
@@ -21,7 +23,10 @@ def _jax_can_use(*prefixes: str) -> bool:
 
 def _started() -> str:
     import ray
+    from ray._private.node import Node
 
+    for name in _UNUSED_SERVICES:
+        setattr(Node, name, lambda *_, **__: None)
     ray.init(
         address="local",
         include_dashboard=False,

@@ -8,10 +8,12 @@ import time
 import traceback
 from typing import Any
 
-import plotly.io
+import pandas  # noqa: F401  W&B would import it for the last tables, while the user waits
+import plotly.graph_objects as go
 import wandb
 
 from vmp_ray.errors import located, without_secrets
+from vmp_ray.garbage import collect_seldom
 from vmp_ray.reporting.wandb.pipe import kill_with_children
 
 _ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
@@ -67,7 +69,7 @@ class Writer:
         run = self._runs[key]
         logged: dict[str, Any] = {f"tables/{n}": wandb.Table(**own) for n, own in tables.items()}
         for name, text in figures.items():
-            logged[f"figures/{name}"] = wandb.Plotly(plotly.io.from_json(text))
+            logged[f"figures/{name}"] = wandb.Plotly(go.Figure(json.loads(text), _validate=False))
         run.log(logged | headlines)
         for row in rows:
             run.log(row)
@@ -95,6 +97,7 @@ def _outlive_briefly(driver: int) -> None:
 
 
 def main(driver: int) -> None:
+    collect_seldom()
     threading.Thread(target=_outlive_briefly, args=[driver], daemon=True).start()
     replies = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what W&B prints goes to the log
