@@ -201,7 +201,8 @@ def fit(
             text as the codes of its sorted labels. It may also take the whole frame.
         hyperparameters: For each name, a number to fix it, or the range that the fit should
             cover. A range is a distribution, as text such as "Uniform(0, 1)" or from NumPyro.
-            A list of these makes a vector.
+            A list of these makes a vector. A name such as "slope.scale" or "slope.width" varies
+            that site's prior, and needs no argument.
         temper: For each learning rate, the observed sites whose likelihood is raised to that
             power. The rate must be listed under `hyperparameters` too.
         local: For semi-modular inference, the latent sites that are fitted again, untempered,

@@ -233,3 +233,9 @@ def test_corrections(directory, study):
     assert study.select("waic", "Z", hold={"eta": 1}).corrected in (True, False)
     assert {"point", "eta", "rung", "verdict"} <= set(study.tables["corrections"])
     assert "corrected" in study.tables["sensitivity"]
+
+
+def test_priors_by_name(folder):
+    names = "hyperparameters.phi.width=LogUniform(0.2, 5)", "hyperparameters.phi.loc=1"
+    printed = output("check", folder / "every_key.yaml", "select=null", "compare=null", *names)
+    assert all(name in printed for name in ("phi.width ~ LogUniform", "bias.scale"))

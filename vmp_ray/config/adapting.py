@@ -58,7 +58,7 @@ class Rehearsal:
 
     def attempt(self, data: Data, *, with_densities: bool = True) -> Attempt:
         counted = _Count(self.target.model)
-        target = replace(self.target, model=counted, data=data.arguments())
+        target = replace(self.target, model=counted, data=data.arguments(), is_as_written=True)
 
         def run(psi: jax.Array) -> None:
             for site in target.run({}, psi).values():

@@ -24,6 +24,11 @@ _BUNDLED = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.p
 
 # YAML reads 010 as 8, and 1:30 as 90.
 _MISREAD_NUMBER = re.compile(r"[+-]?(0+[1-7][0-7]+|[1-9]\d*(:[0-5]?\d)+(\.\d*)?)")
+# An override of a name such as slope.scale, whose dot does not begin another level.
+_DOTTED_NAME = re.compile(
+    r"(hyperparameters|sensitivity\.at|compare\.grid|compare\.at\.\d+|select(?:\.\d+)?\.hold)"
+    r"\.(.+\.[^\W\d]\w*)"
+)
 
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -141,7 +146,13 @@ def _apply(tree: DictConfig, override: str) -> None:
     try:
         _vet(text)
         parsed: Any = OmegaConf.to_container(OmegaConf.from_dotlist([f"value={text}"]))
-        OmegaConf.update(tree, key, parsed["value"], merge=False)
+        value = parsed["value"]
+        if dotted := _DOTTED_NAME.fullmatch(key):
+            key, name = dotted.groups()
+            section = OmegaConf.select(tree, key) or OmegaConf.create()
+            section[name] = value
+            value = section
+        OmegaConf.update(tree, key, value, merge=False)
     except (yaml.YAMLError, OmegaConfBaseException, ValueError, TypeError, RecursionError) as error:
         reason = getattr(error, "problem", None) or error
         raise InputError(f"cannot apply the override '{override}': {reason}") from None

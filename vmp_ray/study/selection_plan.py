@@ -114,13 +114,15 @@ class SelectionPlan:
             raise InputError("every hyperparameter is fixed. Give one a range to choose from")
         held = problem.psi(domain.middle | select.hold)
         is_held = np.array([name in select.hold for name in domain.names])
-        rates = [n for n in domain.names if n in problem.target.temper and n not in select.hold]
-        if rates and not self._criterion.chooses_rates:
-            able = " or ".join(name for name, own in CRITERIA.items() if own.chooses_rates)
+        powers = dict.fromkeys(problem.target.temper, "learning rate")
+        powers |= {name: "width" for names in problem.target.powered.values() for name in names}
+        free = [name for name in domain.names if name in powers and name not in select.hold]
+        if free and not self._criterion.chooses_powers:
+            able = " or ".join(name for name, own in CRITERIA.items() if own.chooses_powers)
             raise InputError(
-                f"the {select.criterion.upper()} cannot choose the learning rate {rates[0]}, "
+                f"the {select.criterion.upper()} cannot choose the {powers[free[0]]} {free[0]}, "
                 f"because each value has its own normaliser. Use the criterion {able}, "
-                f"or hold {rates[0]} at a value"
+                f"or hold {free[0]} at a value"
             )
         held = np.clip(held, domain.low, domain.high)
         return Box(np.where(is_held, held, domain.low), np.where(is_held, held, domain.high))

@@ -13,7 +13,7 @@ class Criterion:
     estimator: str  # the function in estimators.py that builds it
     site: Literal["observed", "reported"] | None = None  # the kind of site that it reads
     options: tuple[str, ...] = ()  # its own keys of `select`, besides `site`
-    chooses_rates: bool = True  # whether its values at different learning rates compare
+    chooses_powers: bool = True  # whether its values compare when a density is raised to a power
     allows_discrete: bool = True  # latents, in the model
 
     def takes(self, key: str) -> bool:
@@ -25,7 +25,7 @@ class Criterion:
 
 
 CRITERIA = {
-    "elbo": Criterion("elbo", chooses_rates=False),
+    "elbo": Criterion("elbo", chooses_powers=False),
     "elpd": Criterion("elpd", site="observed", options=("folds",)),
     "waic": Criterion("waic", site="observed", allows_discrete=False),
     "pmse": Criterion("pmse", site="reported", options=("truth",)),

@@ -14,6 +14,7 @@ from numpyro import handlers
 
 from vmp_ray.inference.model.calling import call
 from vmp_ray.inference.model.handler import Assign, Site
+from vmp_ray.inference.model.priors import scale_of
 
 _ONE_AT_A_TIME = threading.RLock()  # all threads share NumPyro's stack of handlers
 
@@ -78,6 +79,7 @@ class SiteOutline(NamedTuple):
     is_weighted: bool = False  # by `handlers.scale`
     is_factor: bool = False
     is_flat: bool = False  # a latent whose prior is improper or masked
+    has_scale: bool = False  # a latent whose prior has a scale or a rate
     plate_depth: int = 0  # the axes, from the right, that its plates span
 
 
@@ -90,8 +92,11 @@ def outline_of(site: Site) -> SiteOutline:
     depth = -min((frame.dim or 0 for frame in frames), default=0)
     outline = SiteOutline(site.get("role", "deterministic"), shape, (), plates, plate_depth=depth)
     if is_latent(site):
-        inner_shape = site["unconstrained"].shape
-        return outline._replace(inner_shape=inner_shape, is_flat=_is_flat(site["fn"]))
+        return outline._replace(
+            inner_shape=site["unconstrained"].shape,
+            is_flat=_is_flat(site["fn"]),
+            has_scale=bool(scale_of(site["fn"])),
+        )
     if outline.role in ("deterministic", "discrete"):
         return outline
     points, factor = jnp.shape(pointwise_log_density(site)), is_factor(site)

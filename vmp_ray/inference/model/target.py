@@ -22,6 +22,8 @@ from jax import Array
 from vmp_ray.inference.model.calling import arguments_of, as_argument
 from vmp_ray.inference.model.enumeration import Changes, Enumeration, key_from
 from vmp_ray.inference.model.folds import Folds
+from vmp_ray.inference.model.keywords import reads_keyword
+from vmp_ray.inference.model.priors import Revise, is_width
 from vmp_ray.inference.model.sites import (
     Layout,
     Site,
@@ -54,6 +56,7 @@ class Target:
     # By site, the flat indices of unconstrained values that are masked out and that nothing reads.
     # They have no posterior, so they are left out of the vectors.
     idle: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    is_as_written: bool = False  # if set, the names of priors change nothing
 
     @classmethod
     def of(
@@ -86,19 +89,55 @@ class Target:
     def hyperparameters(self, psi: Any) -> dict[str, Any]:
         return {**self.fixed, **{name: psi[index] for index, name in enumerate(self.amortised)}}
 
-    def arguments(self, psi: Any) -> dict[str, Any]:
-        """The model receives a learning rate only if it has an argument of that name."""
-        named, values = arguments_of(self.model)[0], self.hyperparameters(psi)
-        for name, length in self.vectors.items():
-            elements = [values.pop(key) for key in flattened({name: [None] * length})]
+    def _elements(self, name: str) -> list[str]:
+        """The names of a hyperparameter's elements. A number is its own."""
+        return [*flattened({name: [None] * self.vectors[name] if name in self.vectors else None})]
+
+    def _whole_values(self, psi: Any) -> dict[str, Any]:
+        """The hyperparameters, with the elements of each vector joined."""
+        values = self.hyperparameters(psi)
+        for name in self.vectors:
+            elements = [values.pop(key) for key in self._elements(name)]
             is_fixed = all(isinstance(element, int | float) for element in elements)
             values[name] = as_argument(np.array(elements)) if is_fixed else jnp.array(elements)
+        return values
+
+    def _offered(self, psi: Any) -> dict[str, Any]:
+        """The model receives a learning rate only if it has an argument of that name."""
+        named, values = arguments_of(self.model)[0], self._whole_values(psi)
         passed = {name: x for name, x in values.items() if name in named or name not in self.temper}
         return {**as_argument(dict(self.data)), **self.constants, **passed}
 
+    @cached_property
+    def prior_names(self) -> list[str]:
+        """The hyperparameters SITE.PARAMETER and SITE.width, unless the model itself reads them."""
+        elements = {element for name in self.vectors for element in self._elements(name)}
+        names = [n for n in (*self.amortised, *self.fixed, *self.vectors) if n not in elements]
+        dotted = [name for name in names if "." in name and name not in self.temper]
+        if not arguments_of(self.model)[1]:
+            return dotted
+        return [n for n in dotted if not reads_keyword(self.model, self._offered, self.psi_size, n)]
+
+    @property
+    def powered(self) -> dict[str, list[str]]:
+        """By site, the widths that act as a power. Such a prior lacks its normaliser."""
+        widths = {name.rpartition(".")[0]: name for name in filter(is_width, self.prior_names)}
+        return {
+            site: self._elements(name)
+            for site, name in widths.items()
+            if not self.outline[site].has_scale
+        }
+
+    def _call(self, psi: Any) -> tuple[Callable[..., Any], dict[str, Any]]:
+        """The model with its priors at psi, and its arguments."""
+        arguments = self._offered(psi)
+        priors = {name: arguments.pop(name) for name in self.prior_names}
+        is_revised = priors and not self.is_as_written
+        return Revise(self.model, priors) if is_revised else self.model, arguments
+
     def statements(self, given: Mapping[str, Any], psi: Any, fill: float = 0.0) -> dict[str, Site]:
         """Run the model, with its latents in their whole shapes."""
-        sites = run_model(self.model, self.arguments(psi), given, fill)
+        sites = run_model(*self._call(psi), given, fill)
         if self.folds:
             sites[self.folds.site]["kept"] = psi[-1] != self.folds.of_point
         for name, indices in self.idle.items():
@@ -225,7 +264,7 @@ class Target:
             changes = replace(changes, kept={self.folds.site: psi[-1] != self.folds.of_point})
         continuous = self._whole(self._split(shared, local))
         depth = max(site.plate_depth for site in self.outline.values())
-        return Enumeration(self.model, self.arguments(psi), continuous, changes, depth)
+        return Enumeration(*self._call(psi), continuous, changes, depth)
 
     def _powers(self, psi: Array) -> dict[str, Any]:
         values = self.hyperparameters(psi)

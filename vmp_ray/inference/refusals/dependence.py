@@ -1,6 +1,7 @@
 """Traces the model as training will, to see what each site reads."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -36,10 +37,15 @@ def outputs_of(target: Target, given: Mapping[str, Any], psi: Any) -> dict[str, 
     }
 
 
-def what_reads(target: Target, given: Mapping[str, Any], psi: np.ndarray) -> dict[str, Reads]:
-    """For the sites' densities, and for their values."""
+def what_reads(
+    target: Target,
+    given: Mapping[str, Any],
+    psi: np.ndarray,
+    outputs: Callable[..., dict[str, dict[str, Any]]] = outputs_of,
+) -> dict[str, Reads]:
+    """By default for the sites' densities, and for their values."""
     try:
-        trace = jax.make_jaxpr(lambda *inputs: outputs_of(target, *inputs), return_shape=True)
+        trace = jax.make_jaxpr(lambda *inputs: outputs(target, *inputs), return_shape=True)
         program, shapes = trace(dict(given), jnp.asarray(psi))
     except InputError:
         raise
@@ -51,7 +57,7 @@ def what_reads(target: Target, given: Mapping[str, Any], psi: np.ndarray) -> dic
         ) from None
     names = [path[0].key for path, _ in jax.tree.leaves_with_path(dict(given))]
     paths = [path for path, _ in jax.tree.leaves_with_path(shapes)]
-    reads: dict[str, Reads] = {"density": {}, "value": {}}
+    reads: dict[str, Reads] = defaultdict(dict)
     for own in paths:
         _, used = dce_jaxpr(program.jaxpr, [path == own for path in paths])
         reads[own[0].key][own[1].key] = {

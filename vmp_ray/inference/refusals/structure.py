@@ -26,6 +26,8 @@ from vmp_ray.inference.refusals.dependence import (
     what_reads,
 )
 from vmp_ray.inference.refusals.indexing import check_indices
+from vmp_ray.inference.refusals.powers import check_powers
+from vmp_ray.inference.refusals.priors import Prior, check_prior_names, priors_of
 from vmp_ray.inference.refusals.ranges import Trials, Undefined
 
 _JITTER = 0.01  # small enough to stay where the density is finite
@@ -39,12 +41,10 @@ def checked_target(
     median = np.array([rho.quantile(0.5) for rho in rhos.values()], dtype=float)
     check_arguments(target, hyperparameters)
     with _trying(x64):
-        trials = Trials(target)
-        try:
-            sites = trials.defined_at(median)
-        except Undefined as reason:
-            _look_for_bad_index(target, median)
-            raise InputError(_tried(target, median, reason)) from None
+        if target.prior_names:
+            _, written = _first_run(replace(target, is_as_written=True), median)
+            check_prior_names(target, written, median)
+        trials, sites = _first_run(target, median)
         _check_sites(target, sites)
         given, fill = inputs_of(sites), trials.fill
         check_dependence(target, sites, what_reads(target, given, median))
@@ -57,7 +57,23 @@ def checked_target(
             probe.check_summing()
         target = replace(target, idle=probe.idle(sites))
         _check_something_is_fitted(target, target.latents)
+        check_powers(target, domain, fill)
     return target, domain
+
+
+def listed_priors(target: Target, psi: np.ndarray, *, x64: bool) -> dict[str, Prior]:
+    with _trying(x64):
+        written = replace(target, is_as_written=True, idle={})
+        return priors_of(written, _first_run(written, psi)[1], psi)
+
+
+def _first_run(target: Target, psi: np.ndarray) -> tuple[Trials, dict[str, Site]]:
+    trials = Trials(target)
+    try:
+        return trials, trials.defined_at(psi)
+    except Undefined as reason:
+        _look_for_bad_index(target, psi)
+        raise InputError(_tried(target, psi, reason)) from None
 
 
 def check_defined(target: Target, psi: np.ndarray, *, x64: bool) -> None:
@@ -158,10 +174,11 @@ def check_arguments(target: Target, hyperparameters: Mapping[str, Hyperparameter
             raise InputError(f"'{name}' is both {first} and {second}. Remove one of them")
     spare = named.keys() - target.data.keys()
     for name in () if takes_any else hyperparameters:
-        if name not in named and name not in target.temper:
+        if name not in (*named, *target.temper, *target.prior_names):
             raise InputError(
                 f"the model takes no hyperparameter '{name}'. Add it to the model's arguments or, "
-                f"if it is a learning rate, to temper. {suggest(name, spare)}"
+                "if it is a learning rate, to temper. To vary a prior, write SITE.PARAMETER or "
+                f"SITE.width. {suggest(name, spare)}"
             )
     for name in () if takes_any else target.constants.keys() - named.keys():
         raise InputError(f"arguments: the model takes no '{name}'. {suggest(name, spare)}")

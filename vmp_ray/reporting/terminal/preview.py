@@ -7,6 +7,8 @@ import numpy as np
 
 from vmp_ray.config.columns import listed
 from vmp_ray.config.inputs import Inputs
+from vmp_ray.inference.model.priors import WIDTH
+from vmp_ray.inference.refusals.structure import listed_priors
 from vmp_ray.inference.settings import MOST_STEPS
 from vmp_ray.study.plan import Plan
 
@@ -26,6 +28,7 @@ def preview(inputs: Inputs, plan: Plan) -> str:
         lines.append(f"  {axis.name} ~ {axis.rho}, trained from {axis.low:g} to {axis.high:g}")
     lines += [f"  {name} = {value:g}" for name, value in target.fixed.items()]
     lines += ["Sites:", *_sites(plan)]
+    lines += ["Priors, and the hyperparameters that can vary them:", *_priors(plan)]
     shared, local = target.shared.size, target.local.size
     if target.local_sites:
         lines += [
@@ -75,6 +78,19 @@ def _sites(plan: Plan) -> list[str]:
         f"  {name}: shape {site.shape}, {site.role}{notes.get(name, '')}"
         for name, site in target.outline.items()
     ]
+
+
+def _priors(plan: Plan) -> list[str]:
+    problem, lines = plan.problem, []
+    priors = listed_priors(problem.target, problem.domain.median, x64=problem.x64)
+    for site, prior in priors.items():
+        names = [
+            f"{site}.{part}" + " (as a power)" * (part == WIDTH and prior.is_powered)
+            for part in prior.usable
+        ]
+        reasons = "".join(f"; {reason}" for reason in dict.fromkeys(prior.refused.values()))
+        lines.append(f"  {site} ~ {prior.family}: {', '.join(names) or 'none'}{reasons}")
+    return lines
 
 
 def _work(plan: Plan) -> list[str]:
