@@ -18,7 +18,7 @@ LAYERS = [
     *("errors", "limits", "compile_cache", "garbage"),
     *(f"inference.{name}" for name in CORE.split()),
     *("extension", "readers", "config", "store", "study", "reporting", "cluster", "models"),
-    *("runner", "sampling", "posterior", "api", "cli", "job", "__main__"),
+    *("runner", "sampling", "saving", "posterior", "api", "cli", "job", "__main__"),
 ]
 HOMES = {"ray": "cluster", "optuna": "cluster", "wandb": "reporting.wandb", "omegaconf": "config"}
 MODULES = {

@@ -1,5 +1,6 @@
 """Variational meta-posteriors for NumPyro models, on Ray.
 
+`audit` finds how a model's posterior depends on its priors.
 `fit` gives a model's posterior at every hyperparameter value, in this process. `run` does that on
 Ray from a sweep file and stores the results, and `load` opens them again.
 
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from vmp_ray.errors import FitError, InputError, TrustWarning
 
 if TYPE_CHECKING:
-    from vmp_ray.api import Study, fit, load, run
+    from vmp_ray.api import Study, audit, fit, load, run
     from vmp_ray.posterior import MetaPosterior, Selection
 
 __version__ = "0.1.0"
@@ -22,6 +23,7 @@ __all__ = [
     "Selection",
     "Study",
     "TrustWarning",
+    "audit",
     "fit",
     "load",
     "run",

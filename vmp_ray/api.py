@@ -1,27 +1,35 @@
-"""The Python interface: `run`, `load`, `fit`, and what they return."""
+"""The Python interface: `run`, `load`, `fit`, `audit`, and what they return."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import pandas as pd
 
+from vmp_ray.config.audit import audited
 from vmp_ray.config.binding import Binding
-from vmp_ray.config.columns import IN_MEMORY
-from vmp_ray.config.inputs import Inputs, read_inputs
+from vmp_ray.config.coding import Data
+from vmp_ray.config.columns import given_entries
+from vmp_ray.config.inputs import Completion, Inputs, as_given, functions_of, read_inputs
 from vmp_ray.config.isolation import isolated
-from vmp_ray.config.sweep_file import SweepSource
+from vmp_ray.config.model_source import find_model
+from vmp_ray.config.schema import Sweep
+from vmp_ray.config.sweep_file import SweepSource, read_sweep
 from vmp_ray.config.validation import parse_sweep
-from vmp_ray.errors import FitError, InputError
+from vmp_ray.errors import FitError, InputError, TrustWarning
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.posterior import MetaPosterior
-from vmp_ray.readers.data import Entry, columns_of
 from vmp_ray.reporting.terminal.bar import show_training, working
+from vmp_ray.saving import copy_run
 from vmp_ray.store.files import Record
 from vmp_ray.store.run_directory import RunDirectory, stored_data
+from vmp_ray.study.functions import name_of
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.units.base import Unit, run_here
 from vmp_ray.study.units.engine import Engine
@@ -29,6 +37,9 @@ from vmp_ray.study.units.sensitivity import try_functions
 
 if TYPE_CHECKING:
     from vmp_ray.cluster.session import RaySession
+
+
+Given: TypeAlias = Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str] | None  # data
 
 
 class Study(MetaPosterior):
@@ -48,7 +59,9 @@ class Study(MetaPosterior):
         inputs, results = directory.inputs(), self._outcome.results
         problem, key = inputs.problem(), results.vmp
         vmp = key, directory.get(key)
-        super().__init__(Plan.of(inputs, problem), Engine(problem), vmp, results.settings["vp"])
+        super().__init__(
+            Plan.of(inputs, problem), Engine(problem), vmp, results.settings["vp"], inputs.data
+        )
         self._stored_mode_doubts = results.mode_doubts
 
     @property
@@ -61,26 +74,20 @@ class Study(MetaPosterior):
         """
         return self._directory.path
 
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The run's results as pandas frames, by name. docs/run-directory.md lists their columns.
+    def save(self, directory: str | os.PathLike[str]) -> Path:
+        """Copy the run directory.
+
+        Args:
+            directory: A new or empty folder.
+
+        Returns:
+            Its absolute path.
 
         Example:
-            >>> influence = vmp_ray.load("runs/survey").tables["influence"]
-            >>> sorted(influence.query("site == 'phi'")["hyperparameter"])
-            ['bias_scale', 'eta']
+            >>> vmp_ray.load("runs/survey").save("runs/again").name
+            'again'
         """
-        return self._outcome.tables
-
-    @property
-    def warnings(self) -> list[str]:
-        """Every reason that the run found to doubt its results, as a list of sentences.
-
-        Example:
-            >>> vmp_ray.load("runs/survey").warnings
-            []
-        """
-        return list(self._outcome.results.warnings)
+        return copy_run(self._directory, RunDirectory(directory))
 
     def _record(self, unit: Unit, *, keep: bool = True) -> Record:
         if unit.key not in self._records and self._directory.has(unit.key):
@@ -93,13 +100,20 @@ class Study(MetaPosterior):
         return record
 
 
-def read_plan(sweep: SweepSource, overrides: Sequence[str]) -> tuple[Inputs, Plan]:
+def read_plan(
+    sweep: SweepSource, overrides: Sequence[str], complete: Completion = as_given
+) -> tuple[Inputs, Plan]:
     """Everything that can be checked before any work."""
-    inputs, problem = read_inputs(sweep, overrides, stored_data)
-    plan = Plan.of(inputs, problem)
-    try_functions(problem, plan.sensitivity)
+    inputs, problem = read_inputs(sweep, overrides, stored_data, complete)
+    return inputs, _tried(Plan.of(inputs, problem))
+
+
+def _tried(plan: Plan) -> Plan:
+    try_functions(plan.problem, plan.sensitivity)
+    if plan.claims:
+        plan.claims.try_functions(plan.problem)
     plan.counts  # noqa: B018 (makes every automatic choice, which may refuse a setting)
-    return inputs, plan
+    return plan
 
 
 def run_sweep(
@@ -179,7 +193,7 @@ def load(directory: str | os.PathLike[str]) -> Study:
 
 def fit(
     model: Callable[..., Any],
-    data: Mapping[str, Any] | pd.DataFrame | None = None,
+    data: Given = None,
     hyperparameters: Mapping[str, Any] | None = None,
     temper: Mapping[str, Sequence[str]] | None = None,
     local: Sequence[str] | None = None,
@@ -187,6 +201,8 @@ def fit(
     columns: Mapping[str, str | Sequence[str]] | None = None,
     missing: Sequence[str] | None = None,
     arguments: Mapping[str, Any] | None = None,
+    claims: str | Sequence[str] | None = None,
+    functions: Sequence[Callable[..., Any]] = (),
     train: Mapping[str, Any] | None = None,
     flow: Mapping[str, Any] | None = None,
 ) -> MetaPosterior:
@@ -197,8 +213,8 @@ def fit(
 
     Args:
         model: A NumPyro model. Each of its arguments is data, a hyperparameter or a constant.
-        data: A mapping or a pandas frame. The model gets each entry that it names, with
-            text as the codes of its sorted labels. It may also take the whole frame.
+        data: A mapping, a pandas frame or a file's path. The model gets each entry that it names,
+            with text as the codes of its sorted labels. It may also take the whole frame.
         hyperparameters: For each name, a number to fix it, or the range that the fit should
             cover. A range is a distribution, as text such as "Uniform(0, 1)" or from NumPyro.
             A list of these makes a vector. A name such as "slope.scale" or "slope.width" varies
@@ -211,6 +227,9 @@ def fit(
             names, or a pattern such as "x*", gives it a matrix of those columns.
         missing: The columns whose gaps should reach the model as NaN. Other gaps are refused.
         arguments: Constants of any type, which the model gets as they are.
+        claims: Comparisons whose probability is followed, such as "slope > 0".
+        functions: Quantities to follow besides the sites, which a claim can name. Each takes the
+            dict of draws and gives a value for every draw.
         train: Settings of the training, such as `{"steps": 2000}`. By default it goes on until
             the fit is good or no longer improves.
         flow: Settings of the normalising flow, such as `{"layers": 4}`.
@@ -232,22 +251,100 @@ def fit(
         >>> print(fitted.sample(10_000, scale=1)["mu"].mean().round(1))
         1.5
     """
-    if not callable(model):
-        raise InputError(f"model must be a NumPyro model function, not {model!r}")
     sections = {"hyperparameters": hyperparameters, "temper": temper, "local": local}
     sections |= {"columns": columns, "missing": missing, "arguments": arguments}
-    sweep = parse_sweep({"model": "function", "train": train, "flow": flow, **sections})
-    if not (data is None or hasattr(data, "items")):
-        raise InputError(f"data must be a mapping or a pandas frame, not {type(data).__name__}")
-    given = (
-        columns_of(data)
-        if isinstance(data, pd.DataFrame)
-        else ({} if data is None else data).items()
+    sweep = parse_sweep(
+        {"model": "function", "claims": claims, "train": train, "flow": flow, **sections}
     )
+    return _fit_here(*_live_plan(sweep, model, data, functions, as_given))
+
+
+def audit(
+    model: Callable[..., Any] | str,
+    data: Given = None,
+    *,
+    claims: str | Sequence[str] | None = None,
+    functions: Sequence[Callable[..., Any]] = (),
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    missing: Sequence[str] | None = None,
+    arguments: Mapping[str, Any] | None = None,
+    overrides: Sequence[str] = (),
+) -> MetaPosterior:
+    """Find how a model's posterior depends on its priors, with no change to the model.
+
+    One fit covers every top-level prior from a fifth to five times its width, and the likelihood
+    raised to powers from 0.5 to 2. This is the command `vmp-ray audit`, but it works in this
+    process and writes no files. docs/audit.md explains the answer.
+
+    Args:
+        model: A NumPyro model, or a reference to one such as "model.py:model".
+        data: As in `fit`.
+        claims: As in `fit`.
+        functions: As in `fit`.
+        columns: As in `fit`.
+        missing: As in `fit`.
+        arguments: As in `fit`.
+        overrides: Changes to the audit's sweep, such as `["hyperparameters.tau.width=1"]`.
+
+    Returns:
+        A `MetaPosterior`. Print or display it for the verdict. Its `tables` have "priors" and
+        "worst_cases", and with claims also "claims" and "tipping_points".
+
+    Raises:
+        InputError: If the model, the data or a setting is wrong.
+        FitError: If training diverges.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(y):
+        ...     mu = numpyro.sample("mu", dist.Normal(0, 1))
+        ...     numpyro.sample("y", dist.Normal(mu, 1), obs=y)
+        >>> print(vmp_ray.audit(model, {"y": [5.0, 6.0]}).tables["priors"]["diagnosis"][0])
+        prior-data conflict
+    """
+    sections = {"claims": claims, "columns": columns, "missing": missing, "arguments": arguments}
+    reference = model if isinstance(model, str) else "function"
+    given = {"model": reference, **{key: own for key, own in sections.items() if own is not None}}
+    inputs = None
+    if isinstance(model, str) and isinstance(data, str | os.PathLike) and not functions:
+        inputs, plan = read_plan(given | {"data": os.fspath(data)}, overrides, audited)
+        bound = inputs.data
+    else:
+        sweep = read_sweep(given, overrides, is_stored=False).sweep
+        with precision(sweep.train.x64):
+            live = find_model(model, Path.cwd()).load() if isinstance(model, str) else model
+        plan, bound = _live_plan(sweep, live, data, functions, audited)
+    if plan.sweep.search:
+        raise InputError("a search needs Ray. Use the command vmp-ray audit")
+    found = _fit_here(plan, bound)
+    found._stored_inputs = inputs
+    for doubt in found.warnings:
+        warnings.warn(doubt, TrustWarning, stacklevel=2)
+    return found
+
+
+def _live_plan(
+    sweep: Sweep,
+    model: Any,
+    data: Given,
+    functions: Sequence[Callable[..., Any]],
+    complete: Completion,
+) -> tuple[Plan, Data]:
+    if not callable(model):
+        raise InputError(f"model must be a NumPyro model function, not {model!r}")
+    if not isinstance(functions, Sequence) or not all(map(callable, functions)):
+        raise InputError(f"functions must be a list of functions, not {functions!r}")
     binding = Binding(sweep, isolated(model))
-    problem = binding.problem(binding.read([Entry(IN_MEMORY, str(n), x) for n, x in given]))
-    plan, engine = Plan(sweep, problem), Engine(problem)
-    unit = plan.fit(None, 0, {})
+    bound = binding.read(given_entries(data, binding.expected_columns))
+    sweep, problem = complete(binding, bound)
+    known: dict[str, Any] = functions_of(sweep, problem, lambda key: Path.cwd())
+    own = {f"{name_of(function)} ({n})": function for n, function in enumerate(functions, 1)}
+    followed = replace(sweep.sensitivity, functions=(*sweep.sensitivity.functions, *own))
+    return _tried(Plan(replace(sweep, sensitivity=followed), problem, known | own)), bound
+
+
+def _fit_here(plan: Plan, data: Data) -> MetaPosterior:
+    engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
     with working("Fitting a Gaussian start"):
         record = run_here(unit, engine, on_report=partial(show_training, "Training", unit.recipe))
-    return MetaPosterior(plan, engine, (unit.key, record), {})
+    return MetaPosterior(plan, engine, (unit.key, record), {}, data)

@@ -1,49 +1,44 @@
 """A fitted VMP and the questions that it answers."""
 
-import math
-import warnings
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
-from numbers import Integral
+from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vmp_ray import limits
-from vmp_ray.config.inputs import with_truth
+from vmp_ray.config.coding import Data
+from vmp_ray.config.inputs import Inputs, with_truth
+from vmp_ray.config.new_rows import new_rows
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
-from vmp_ray.errors import InputError, TrustWarning
-from vmp_ray.inference.approximation import resampling
-from vmp_ray.inference.correction.ladder import Corrector
-from vmp_ray.inference.draws.scalars import Draws, concatenate
-from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
-from vmp_ray.inference.psi.domain import Point, describe
-from vmp_ray.inference.refusals.structure import check_defined
-from vmp_ray.inference.training.recipes import TrainingReport
-from vmp_ray.inference.verdicts import Rung
-from vmp_ray.reporting.terminal.bar import show, show_training, working
-from vmp_ray.sampling import Options, SlowProgress, announce
+from vmp_ray.errors import InputError
+from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.reporting.terminal.bar import show, working
+from vmp_ray.reporting.terminal.results import summary_text
+from vmp_ray.sampling import Options, Sampling, check_size
+from vmp_ray.saving import save_run, storable_inputs
+from vmp_ray.store.export import as_tree, for_arviz
 from vmp_ray.store.files import Record
-from vmp_ray.store.records import chain_of
-from vmp_ray.store.results import SelectionResult
+from vmp_ray.store.results import Manifest, Outcome, SelectionResult, StoredModel
 from vmp_ray.store.rows import ProfileRow
+from vmp_ray.store.run_directory import FORMAT, RunDirectory, versions
+from vmp_ray.store.units import InMemory
+from vmp_ray.study.conclusion import concluded, finish_here
 from vmp_ray.study.functions import UserFunction
 from vmp_ray.study.plan import Plan
+from vmp_ray.study.predictor import Predictor
 from vmp_ray.study.search_plan import Settings
 from vmp_ray.study.selection_plan import SelectionPlan
-from vmp_ray.study.units import wording
-from vmp_ray.study.units.base import Unit, run_here
+from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.diagnosis import diagnose
 from vmp_ray.study.units.engine import Engine
-from vmp_ray.study.units.fit import FitUnit
-from vmp_ray.study.units.sensitivity import axis_tables, known_sites, sensitivity_request, with_axes
+from vmp_ray.study.units.sensitivity import axis_tables, sensitivity_request, with_axes
 from vmp_ray.study.units.stops import Stops
-
-_BUDGET = "correction_budget"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +74,11 @@ class Selection:
     corrected: bool = field(default_factory=bool)
 
 
-class MetaPosterior:
+class MetaPosterior(Sampling):
     """A model's posterior at every hyperparameter value in the ranges that it was fitted for.
 
-    `fit` gives one, and a `Study` is one. It is a single normalising flow, the variational
+    `fit` and `audit` give one, and a `Study` is one. In a notebook it displays its verdict.
+    It is a single normalising flow, the variational
     meta-posterior (VMP), so draws at a new value need no refit.
 
     Example:
@@ -93,13 +89,37 @@ class MetaPosterior:
     """
 
     def __init__(
-        self, plan: Plan, engine: Engine, vmp: tuple[str, Record], vp_settings: Settings
+        self, plan: Plan, engine: Engine, vmp: tuple[str, Record], vp_settings: Settings, data: Data
     ) -> None:
-        self._plan, self._engine, self._vp_settings = plan, engine, vp_settings
-        self._vmp_key, self._records = vmp[0], dict([vmp])
-        self._corrector = engine.corrector(vmp[1])
-        self._stored_mode_doubts = wording.mode_doubts(self._corrector.stored_modes)
-        self._on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
+        super().__init__(plan, engine, vmp, vp_settings)
+        self._data, self._name = data, "audit" if plan.varied_priors else "fit"
+        self._stored_inputs: Inputs | None = None  # if they came from files
+
+    def __repr__(self) -> str:
+        ranges = (f"{name} from {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
+        return f"<vmp_ray.{type(self).__name__}: {', '.join(ranges) or 'nothing varies'}>"
+
+    def __str__(self) -> str:
+        return summary_text(self._outcome) if "_outcome" in vars(self) else repr(self)
+
+    def _repr_html_(self) -> str:
+        from vmp_ray.reporting.html.page import verdict_html  # Plotly is slow to import
+
+        return verdict_html(self._outcome)
+
+    @cached_property
+    def _outcome(self) -> Outcome:
+        """The rest of the study, done in this process."""
+        state = StudyState(self._plan, InMemory(self._records))
+        with working("Checking the fit"):
+            finish_here(state, self._record)
+        (results, tables), plan = concluded(state), self._plan
+        manifest = Manifest(
+            FORMAT, self._name, "", {}, StoredModel([], "", ""), "", self.ranges, versions()
+        )
+        return Outcome(
+            manifest, plan.sweep, results, tables, results.sliders(state.store), plan.extension
+        )
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -121,6 +141,29 @@ class MetaPosterior:
         """
         labels = self._plan.problem.labels.items()
         return {site: {axis: list(words) for axis, words in own.items()} for site, own in labels}
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The results as pandas frames, by name. docs/run-directory.md lists their columns.
+
+        After `fit`, they are worked out when they are first needed.
+
+        Example:
+            >>> influence = vmp_ray.load("runs/survey").tables["influence"]
+            >>> sorted(influence.query("site == 'phi'")["hyperparameter"])
+            ['bias_scale', 'eta']
+        """
+        return self._outcome.tables
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason that was found to doubt the results, as a list of sentences.
+
+        Example:
+            >>> vmp_ray.load("runs/survey").warnings
+            []
+        """
+        return list(self._outcome.results.warnings)
 
     def sample(
         self,
@@ -148,7 +191,7 @@ class MetaPosterior:
             correction_budget: How many times the usual work a correction may take. If your model
                 has a hyperparameter of this name, the keyword gives that one's value.
             **psi: A value for each hyperparameter in `ranges`, such as `eta=0.5`. A vector
-                takes a list.
+                takes a list. A prior's width, and an audit's `likelihood_power`, are 1 by default.
 
         Returns:
             A NumPy array for each site, with the draws along its first axis.
@@ -162,64 +205,144 @@ class MetaPosterior:
             >>> draws["phi"].shape
             (4000,)
         """
-        if _BUDGET in self._plan.sweep.hyperparameters and correction_budget is not None:
-            psi[_BUDGET], correction_budget = correction_budget, None
-        options = Options(method, resample, extrapolate, sites, correction_budget)
+        given = {"method": method, "resample": resample, "extrapolate": extrapolate, "sites": sites}
+        options = self._options(psi, correction_budget, **given)
         return self._sample(n, seed, options, psi)[0]
 
-    def _sample(
-        self, n: int, seed: int, options: Options, psi: Mapping[str, Any]
-    ) -> tuple[Draws, Rung | None]:
-        """With the rung that the method auto took."""
-        method, _, extrapolate, sites, _ = options
-        for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-                raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
-        options.check()
-        problem, doubts = self._plan.problem, []
-        listed = [sites] if isinstance(sites, str) else () if sites is None else sites
-        picked = known_sites(problem, "sites", listed) or tuple(problem.target.reported)
-        values = int(n) * sum(math.prod(problem.target.outline[site].shape) for site in picked)
-        if values > limits.DRAWN_VALUES:
-            raise InputError(
-                f"{n:,} draws have {values:,} values, and the limit is {limits.DRAWN_VALUES:,}"
-            )
-        # Only the VMP is confined to the range that it was trained on.
-        unconfined = extrapolate or method in ("vp", "nuts")
-        vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
-        if unconfined and (outside := problem.domain.outside(vector)):
-            check_defined(problem.target, vector, x64=problem.x64)
-            doubts += [f"{outside[0]} is outside the trained range"] * (method in ("auto", "vmp"))
-        where = describe(problem.domain.values(vector), 4)
-        with working(f"Drawing at {where}"):
-            draws, rung, found = self._draws(vector, int(n), int(seed), options, picked, where)
-        doubts += found
-        if rung:
-            announce(rung, where)
-        if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
-            doubts.append(f"some draws of {', '.join(undefined)} are not finite")
-        for doubt in doubts:
-            warnings.warn(doubt, TrustWarning, stacklevel=3)
-        return {site: draws[site] for site in picked}, rung
+    def predict(
+        self,
+        n: int,
+        data: Any = None,
+        seed: int = 0,
+        *,
+        method: str = "auto",
+        correction_budget: Any = None,
+        **psi: float | Sequence[float],
+    ) -> dict[str, np.ndarray]:
+        """Draw the observed sites afresh, for the fitted rows or for new ones.
 
-    def _draws(
-        self, psi: np.ndarray, n: int, seed: int, options: Options, sites: Sequence[str], where: str
-    ) -> tuple[Draws, Rung | None, list[str]]:
-        point, rng = tuple(psi.tolist()), np.random.default_rng(seed)
-        if options.method == "nuts":
-            draws, problems = self._nuts(point, n, seed, sites)
-            return draws, None, [f"NUTS has not converged: {'; '.join(problems)}"] * bool(problems)
-        corrector = self._refit(point) if options.method == "vp" else self._corrector
-        if options.method == "auto" and not options.resample:
-            need, budget = corrector.need(psi, n, quick=True), options.correction_budget or 1
-            found = corrector.draws(psi, need, n, rng, sites, budget, SlowProgress(where))
-            doubts = wording.correction_doubts(corrector, found, where, budget)
-            return found.draws, found.rung, wording.mode_doubts(corrector.modes) + doubts
-        corrector = corrector.without_search()
-        doubts = wording.flow_doubts(corrector, corrector.need(psi, n, quick=True), where)
-        fit = corrector.fit
-        draw = partial(resampling.resample, fit) if options.resample else fit.draws
-        return draw(psi, n, rng, sites), None, self._stored_mode_doubts + doubts
+        Args:
+            n: The number of draws.
+            data: New rows, as a pandas frame, a mapping or the path of a file. They need the
+                columns that the predictions depend on, and only labels that the fit has seen.
+            seed: The same seed gives the same draws.
+            method: As in `sample`.
+            correction_budget: As in `sample`.
+            **psi: A value for each hyperparameter, as in `sample`.
+
+        Returns:
+            A NumPy array for each observed site, with the draws along its first axis.
+
+        Example:
+            >>> study = vmp_ray.load("runs/survey")
+            >>> study.predict(1000, eta=0.1, bias_scale=0.5)["Z"].shape
+            (1000, 15)
+        """
+        if "data" in self._plan.sweep.hyperparameters and isinstance(data, Real):
+            psi["data"], data = float(data), None
+        return self._predict(
+            n, data, seed, self._options(psi, correction_budget, method=method), psi
+        )
+
+    def _predict(
+        self, n: int, data: Any, seed: int, options: Options, psi: Mapping[str, Any]
+    ) -> Draws:
+        problem = self._plan.problem
+        vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
+        rows = None if data is None else new_rows(self._data, self._plan.sweep, data)
+        predictor = Predictor.of(problem, vector, rows)
+        draws, _ = self._sample(n, seed, options._replace(sites=predictor.replay.latents), psi)
+        with working("Predicting"):
+            return predictor.predictions(draws, seed)
+
+    def to_arviz(
+        self,
+        n: int,
+        seed: int = 0,
+        *,
+        method: str = "auto",
+        correction_budget: Any = None,
+        **psi: float | Sequence[float],
+    ) -> Any:
+        """Draws, with all that ArviZ needs for its summaries, LOO and checks.
+
+        Args:
+            n: The number of draws. They are given as one chain.
+            seed: The same seed gives the same draws.
+            method: As in `sample`.
+            correction_budget: As in `sample`.
+            **psi: A value for each hyperparameter, as in `sample`.
+
+        Returns:
+            An `InferenceData` if ArviZ 0.x is installed. Otherwise an `xarray.DataTree`, as ArviZ
+            1.x uses. Its groups are posterior, posterior_predictive, log_likelihood, log_prior and
+            observed_data, and its dimensions are the model's plates.
+
+        Example:
+            >>> found = vmp_ray.load("runs/survey").to_arviz(1000, eta=0.1, bias_scale=0.5)
+            >>> found.log_likelihood["Z"].shape
+            (1, 1000, 15)
+        """
+        return for_arviz(
+            self._export(n, seed, self._options(psi, correction_budget, method=method), psi)
+        )
+
+    def _export(self, n: int, seed: int, options: Options, psi: Mapping[str, Any]) -> Any:
+        problem = self._plan.problem
+        vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
+        predictor = Predictor.of(problem, vector, None)
+        check_size(n, problem.target, [*problem.target.outline])
+        draws, rung = self._sample(n, seed, options, psi)
+        facts = {"correction": rung} if rung else {}
+        with working("Exporting"):
+            groups = predictor.groups(draws, seed)
+        return as_tree(
+            groups, problem, facts | problem.domain.values(vector) | {"method": options.method}
+        )
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write the report, which is one HTML file that needs no network.
+
+        Args:
+            path: The file to write.
+
+        Returns:
+            Its absolute path.
+
+        Example:
+            >>> vmp_ray.load("runs/survey").report("survey.html").name
+            'survey.html'
+        """
+        from vmp_ray.reporting.html.page import write_page
+
+        if (file := Path(path).expanduser().absolute()).is_dir():
+            raise InputError(f"{path} is a folder. Name a file, such as report.html")
+        return write_page(file, self._outcome)
+
+    def save(self, directory: str | os.PathLike[str]) -> Path:
+        """Store this fit as a run directory, which `load` and every command can open.
+
+        A model from a notebook's cell is stored as its text, with the imports, functions and
+        constants that it uses.
+
+        Args:
+            directory: A new or empty folder.
+
+        Returns:
+            Its absolute path.
+
+        Raises:
+            InputError: If the model cannot be stored as source text. The message says what to do.
+
+        Example:
+            >>> copy = vmp_ray.load("runs/survey").save("runs/copy")
+            >>> vmp_ray.load(copy).ranges["eta"]
+            (0.0, 1.0)
+        """
+        inputs = self._stored_inputs or storable_inputs(self._name, self._plan, self._data)
+        return save_run(
+            RunDirectory(directory), inputs, self._plan.problem, self._records, self._record
+        )
 
     def select(
         self,
@@ -324,33 +447,3 @@ class MetaPosterior:
                 show(text, done / len(bare.axes_to_correct))
                 axes.append(axis_tables(stops, problem, request, axis))
         return {name: pd.DataFrame(rows) for name, rows in with_axes(bare.tables, axes).items()}
-
-    def _refit(self, point: Point) -> Corrector:
-        record = self._record(self._plan.fit(point, 0, self._vp_settings))
-        return self._engine.corrector(record, self._records[self._vmp_key])
-
-    def _nuts(
-        self, point: Point, count: int, seed: int, sites: Sequence[str]
-    ) -> tuple[Draws, tuple[str, ...]]:
-        usual = self._plan.compare.nuts
-        settings = replace(usual, draws=max(usual.draws, count))
-        units = self._plan.chains(point, settings, purpose=seed or "reference")
-        chains = [chain_of(self._record(unit)) for unit in units]
-        draws = concatenate({site: chain.draws[site] for site in sites} for chain in chains)
-        spaced = np.linspace(0, settings.draws_per_chain * settings.chains - 1, count).astype(int)
-        problems = assess(chains, assessed_sites(self._plan.problem.target, sites)).problems
-        return {site: values[spaced] for site, values in draws.items()}, problems
-
-    def _record(self, unit: Unit, *, keep: bool = True) -> Record:
-        """A unit's result, computed here if it is not known yet."""
-
-        def on_report(report: TrainingReport) -> None:
-            assert isinstance(unit, FitUnit)
-            show_training(unit.label, unit.recipe, report)
-            self._on_progress(unit, report)
-
-        if unit.key not in self._records:
-            self._on_progress(unit, None)
-            with working(unit.label):
-                self._records[unit.key] = run_here(unit, self._engine, self._records, on_report)
-        return self._records[unit.key]

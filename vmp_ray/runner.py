@@ -5,18 +5,16 @@ from dataclasses import replace
 
 from vmp_ray.cluster.session import RaySession, check_address
 from vmp_ray.config.inputs import Inputs
-from vmp_ray.reporting.html.page import write_report
+from vmp_ray.reporting.html.page import write_page, write_report
 from vmp_ray.reporting.monitor import Monitor
 from vmp_ray.reporting.plots.catalogue import figures
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
-from vmp_ray.store.results import Results
 from vmp_ray.store.run_directory import RunDirectory
-from vmp_ray.study.doubts import study_doubts
+from vmp_ray.study.conclusion import concluded
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
-from vmp_ray.study.tables import build_tables, selections
 
 
 def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RaySession) -> None:
@@ -35,22 +33,24 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RayS
         if inputs.data_note:
             progress.note(f"Data: {inputs.data_note}.")
         with (
-            StatusLog(state, remaining) as status,
+            StatusLog(state, directory, remaining) as status,
             Tracker(inputs.sweep.wandb, directory, progress.note) as tracker,
         ):
             if remaining:
                 progress.expect(remaining)
-                _work(inputs, state, remaining, Monitor(state, progress, status, tracker), session)
-            _conclude(inputs, state)
+                monitor = Monitor(state, progress, status, tracker)
+                _work(inputs, state, directory, remaining, monitor, session)
+            directory.write_results(inputs, *concluded(state))
             outcome = directory.outcome()
             drawn = figures(outcome, without=[] if tracker.is_logging else ["posteriors"])
             tracker.summarise(outcome, drawn)  # its process works while the report is written
-            write_report(directory, outcome, drawn)
+            write_page(directory.report_path, outcome, drawn)
 
 
 def _work(
     inputs: Inputs,
     state: StudyState,
+    directory: RunDirectory,
     remaining: Counter[str],
     monitor: Monitor,
     session: RaySession,
@@ -60,30 +60,8 @@ def _work(
         from vmp_ray.cluster.scheduler import Scheduler  # imports Ray, so only now
 
         try:
-            Scheduler(inputs, state, remaining, monitor, session.scratch).run()
+            Scheduler(
+                inputs, state, directory.checkpoints, remaining, monitor, session.scratch
+            ).run()
         finally:
             monitor.close()
-
-
-def _conclude(inputs: Inputs, state: StudyState) -> None:
-    tables, plan = build_tables(state), state.plan
-    assert state.vmp
-    results = Results(
-        plan=plan.key,
-        vmp=state.vmp.key,
-        selections={name: found.result for name, found in selections(state).items()},
-        settings={
-            method: dict(plan.settings(method, state.winners) or {}) for method in ("vmp", "vp")
-        },
-        main_axis=plan.main_axis,
-        centre=plan.values(plan.sensitivity.centre),
-        points={plan.describe(point): plan.values(point) for point in plan.points},
-        mode_doubts=state.diagnosed().mode_doubts,
-        warnings=study_doubts(state, tables),
-        failures=state.failure_lines(),
-        tables=list(tables),
-        explorer=next(iter(state.stored(filter(None, [state.sliders()]))), None),
-        corrections=state.stored(state.slider_corrections()),
-        extras=plan.extra.notes(state),
-    )
-    state.directory.write_results(inputs, results, tables)

@@ -1,26 +1,50 @@
-"""The options of `sample`, and what it says of a correction while it works."""
+"""Draws from a fit by each method, with what is said of them on the way."""
 
 import logging
 import math
 import time
-from collections.abc import Sequence
-from numbers import Real
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from vmp_ray.errors import InputError, note, suggest
-from vmp_ray.inference.verdicts import Rung
-from vmp_ray.reporting.terminal.bar import is_watched, show
+import numpy as np
 
+from vmp_ray import limits
+from vmp_ray.errors import InputError, TrustWarning, note, suggest
+from vmp_ray.inference.approximation import resampling
+from vmp_ray.inference.correction.ladder import Corrector
+from vmp_ray.inference.draws.scalars import Draws, concatenate
+from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
+from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.psi.domain import Point, describe
+from vmp_ray.inference.refusals.structure import check_defined
+from vmp_ray.inference.training.recipes import TrainingReport
+from vmp_ray.inference.verdicts import Rung
+from vmp_ray.reporting.terminal.bar import is_watched, show, show_training, working
+from vmp_ray.store.files import Record
+from vmp_ray.store.records import chain_of
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.search_plan import Settings
+from vmp_ray.study.units import wording
+from vmp_ray.study.units.base import Unit, run_here
+from vmp_ray.study.units.engine import Engine
+from vmp_ray.study.units.fit import FitUnit
+from vmp_ray.study.units.sensitivity import known_sites
+
+_BUDGET = "correction_budget"
 _METHODS = ("auto", "vmp", "vp", "nuts")
 _QUIET_SECONDS = 10  # between lines of progress
 
 
 class Options(NamedTuple):
-    method: str
-    resample: bool
-    extrapolate: bool
-    sites: str | Sequence[str] | None
-    correction_budget: Any
+    method: str = "auto"
+    resample: bool = False
+    extrapolate: bool = False
+    sites: str | Sequence[str] | None = None
+    correction_budget: Any = None
 
     def check(self) -> None:
         if self.method not in _METHODS:
@@ -37,7 +61,7 @@ class Options(NamedTuple):
             raise InputError("a correction budget goes with the method auto, and without resample")
 
 
-class SlowProgress:
+class _SlowProgress:
     """A quick correction prints nothing."""
 
     def __init__(self, where: str) -> None:
@@ -52,8 +76,115 @@ class SlowProgress:
             note(text)
 
 
-def announce(rung: Rung, where: str) -> None:
+def _announce(rung: Rung, where: str) -> None:
     if rung == "flow":
         logging.getLogger("vmp_ray").info(f"Note: at {where}, the draws are the flow's own.")
     else:
         note(f"Note: at {where}, the flow's draws are corrected by {rung}.")
+
+
+def check_size(n: Any, target: Target, sites: Iterable[str]) -> None:
+    each = sum(math.prod(target.outline[site].shape) for site in sites)
+    if isinstance(n, Integral) and (values := int(n) * each) > limits.DRAWN_VALUES:
+        raise InputError(
+            f"{n:,} draws have {values:,} values, and the limit is {limits.DRAWN_VALUES:,}"
+        )
+
+
+class Sampling:
+    """The private workings of a `MetaPosterior`."""
+
+    def __init__(
+        self, plan: Plan, engine: Engine, vmp: tuple[str, Record], vp_settings: Settings
+    ) -> None:
+        self._plan, self._engine, self._vp_settings = plan, engine, vp_settings
+        self._vmp_key, self._records = vmp[0], dict([vmp])
+        self._corrector = engine.corrector(vmp[1])
+        self._stored_mode_doubts = wording.mode_doubts(self._corrector.stored_modes)
+        self._on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
+
+    def _options(self, psi: dict[str, Any], budget: Any, **given: Any) -> Options:
+        """A model may have a hyperparameter with the budget's name. It is then moved to psi."""
+        if _BUDGET in self._plan.sweep.hyperparameters and budget is not None:
+            psi[_BUDGET], budget = budget, None
+        return Options(correction_budget=budget, **given)
+
+    def _sample(
+        self, n: int, seed: int, options: Options, psi: Mapping[str, Any]
+    ) -> tuple[Draws, Rung | None]:
+        """With the rung that the method auto took."""
+        method, _, extrapolate, sites, _ = options
+        for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
+            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+                raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+        options.check()
+        problem, doubts = self._plan.problem, []
+        listed = [sites] if isinstance(sites, str) else () if sites is None else sites
+        picked = known_sites(problem, "sites", listed) or tuple(problem.target.reported)
+        check_size(n, problem.target, picked)
+        # Only the VMP is confined to the range that it was trained on.
+        unconfined = extrapolate or method in ("vp", "nuts")
+        vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
+        if unconfined and (outside := problem.domain.outside(vector)):
+            check_defined(problem.target, vector, x64=problem.x64)
+            doubts += [f"{outside[0]} is outside the trained range"] * (method in ("auto", "vmp"))
+        where = describe(problem.domain.values(vector), 4)
+        with working(f"Drawing at {where}"):
+            draws, rung, found = self._draws(vector, int(n), int(seed), options, picked, where)
+        doubts += found
+        if rung:
+            _announce(rung, where)
+        if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
+            doubts.append(f"some draws of {', '.join(undefined)} are not finite")
+        for doubt in doubts:
+            warnings.warn(doubt, TrustWarning, stacklevel=3)
+        return {site: draws[site] for site in picked}, rung
+
+    def _draws(
+        self, psi: np.ndarray, n: int, seed: int, options: Options, sites: Sequence[str], where: str
+    ) -> tuple[Draws, Rung | None, list[str]]:
+        point, rng = tuple(psi.tolist()), np.random.default_rng(seed)
+        if options.method == "nuts":
+            draws, problems = self._nuts(point, n, seed, sites)
+            return draws, None, [f"NUTS has not converged: {'; '.join(problems)}"] * bool(problems)
+        corrector = self._refit(point) if options.method == "vp" else self._corrector
+        if options.method == "auto" and not options.resample:
+            need, budget = corrector.need(psi, n, quick=True), options.correction_budget or 1
+            found = corrector.draws(psi, need, n, rng, sites, budget, _SlowProgress(where))
+            doubts = wording.correction_doubts(corrector, found, where, budget)
+            return found.draws, found.rung, wording.mode_doubts(corrector.modes) + doubts
+        corrector = corrector.without_search()
+        doubts = wording.flow_doubts(corrector, corrector.need(psi, n, quick=True), where)
+        fit = corrector.fit
+        draw = partial(resampling.resample, fit) if options.resample else fit.draws
+        return draw(psi, n, rng, sites), None, self._stored_mode_doubts + doubts
+
+    def _refit(self, point: Point) -> Corrector:
+        record = self._record(self._plan.fit(point, 0, self._vp_settings))
+        return self._engine.corrector(record, self._records[self._vmp_key])
+
+    def _nuts(
+        self, point: Point, count: int, seed: int, sites: Sequence[str]
+    ) -> tuple[Draws, tuple[str, ...]]:
+        usual = self._plan.compare.nuts
+        settings = replace(usual, draws=max(usual.draws, count))
+        units = self._plan.chains(point, settings, purpose=seed or "reference")
+        chains = [chain_of(self._record(unit)) for unit in units]
+        draws = concatenate({site: chain.draws[site] for site in sites} for chain in chains)
+        spaced = np.linspace(0, settings.draws_per_chain * settings.chains - 1, count).astype(int)
+        problems = assess(chains, assessed_sites(self._plan.problem.target, sites)).problems
+        return {site: values[spaced] for site, values in draws.items()}, problems
+
+    def _record(self, unit: Unit, *, keep: bool = True) -> Record:
+        """A unit's result, computed here if it is not known yet."""
+
+        def on_report(report: TrainingReport) -> None:
+            assert isinstance(unit, FitUnit)
+            show_training(unit.label, unit.recipe, report)
+            self._on_progress(unit, report)
+
+        if unit.key not in self._records:
+            self._on_progress(unit, None)
+            with working(unit.label):
+                self._records[unit.key] = run_here(unit, self._engine, self._records, on_report)
+        return self._records[unit.key]

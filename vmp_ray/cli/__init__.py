@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from vmp_ray.cli.arguments import parse
@@ -14,6 +15,8 @@ from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
 from vmp_ray.garbage import collect_seldom
 
+_ON_RAY, _IN_PROCESS = ("run", "audit"), ("sample", "export", "predict", "select")
+
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     prefix = "Warning" if issubclass(category, TrustWarning) else category.__name__
@@ -22,15 +25,15 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 def guarded(name: str, command: Callable[[], int]) -> int:
     """Run a command, and turn its errors and signals into one message and an exit status."""
-    if name in ("sample", "select"):
+    if name in _IN_PROCESS:
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
     else:  # the driver takes no accelerator
         os.environ["JAX_PLATFORMS"] = "cpu"
     raise_on_signals()
     collect_seldom()
-    if name in ("run", "sample", "select"):
+    if name in _ON_RAY + _IN_PROCESS:
         use_compile_cache()
-    resume = " The same command resumes it." if name == "run" else ""
+    resume = " The same command resumes it." if name in _ON_RAY else ""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -53,8 +56,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     def command() -> int:
         with ExitStack() as stack:
-            if name == "run":
-                session = started_for(options["sweep"], options["out"], options.pop("address"))
+            if name == "audit":
+                stem = Path(options["model"].rpartition(":")[0] or options["model"]).stem
+                options["out"] = options["out"] or f"runs/{stem}-audit"
+            if name in _ON_RAY:
+                session = started_for(
+                    options.get("sweep"), options["out"], options.pop("address", None)
+                )
                 options["session"] = stack.enter_context(session)
             from vmp_ray.cli import commands
 

@@ -21,6 +21,14 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         # Abbreviated flags would stop working as soon as a similar flag was added.
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
+    audit = command("audit", "find how a model's posterior depends on its priors")
+    audit.add_argument("model", metavar="MODEL", help="such as model.py:model")
+    audit.add_argument("data", metavar="DATA", help="a table, or a .json or .npz file")
+    audit.add_argument(
+        "overrides", nargs="*", default=[], metavar="key=value", help="such as 'claims=slope > 0'"
+    )
+    audit.add_argument("--out", metavar="DIR", help="the run directory (default: runs/NAME-audit)")
+
     run = command("run", "run a sweep, or resume it")
     check = command("check", "validate a sweep, its data and its model, and print the plan")
     submit = command("submit", "send a sweep to a cluster through Ray Jobs, and follow it")
@@ -43,32 +51,41 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     submit.add_argument("--stop", metavar="JOB", help="stop a job; sending it again resumes it")
 
     sample = command("sample", "draw from a finished run at any hyperparameter values")
+    export = command("export", "write draws, predictions and log densities for ArviZ")
+    predict = command("predict", "draw the observed sites, for the fitted rows or new ones")
     select = command("select", "choose the hyperparameters of a finished run")
     report = command("report", "rebuild DIR/report.html")
     status = command("status", "show a run's progress and failures")
     dashboard = command("dashboard", "create the run's workspace in W&B")
-    for reader in (sample, select, report, status, dashboard):
+    for reader in (sample, export, predict, select, report, status, dashboard):
         reader.add_argument("directory", metavar="DIR", help="a run directory")
-    sample.add_argument(
-        "values", nargs="*", default=[], metavar="name=value", help="such as eta=0.5"
-    )
-    sample.add_argument("--draws", type=int, default=4000, metavar="N", help="default: 4000")
-    sample.add_argument(
-        "--out", metavar="FILE", help=".csv or .nc (default: CSV on standard output)"
-    )
-    sample.add_argument(
-        "--method",
-        choices=("auto", "vmp", "vp", "nuts"),
-        default="auto",
-        help="auto (the default) corrects the VMP's draws as needed; vp and nuts fit on demand",
-    )
+    for drawer in (sample, export, predict):
+        drawer.add_argument(
+            "values", nargs="*", default=[], metavar="name=value", help="such as eta=0.5"
+        )
+        drawer.add_argument("--draws", type=int, default=4000, metavar="N", help="default: 4000")
+        drawer.add_argument(
+            "--method",
+            choices=("auto", "vmp", "vp", "nuts"),
+            default="auto",
+            help="auto (the default) corrects the VMP's draws as needed; vp and nuts fit on demand",
+        )
+        drawer.add_argument(
+            "--correction-budget",
+            type=float,
+            metavar="X",
+            help="X times the usual work (default: 1)",
+        )
+        drawer.add_argument("--seed", type=int, default=0, help="default: 0")
+    for drawer in (sample, predict):
+        drawer.add_argument(
+            "--out", metavar="FILE", help=".csv or .nc (default: CSV on standard output)"
+        )
+    export.add_argument("--out", required=True, metavar="FILE.nc", help="the file to write")
+    predict.add_argument("--data", metavar="FILE", help="new rows (default: the fitted ones)")
     sample.add_argument(
         "--sites", type=lambda text: text.split(","), metavar="A,B", help="default: every site"
     )
-    sample.add_argument(
-        "--correction-budget", type=float, metavar="X", help="X times the usual work (default: 1)"
-    )
-    sample.add_argument("--seed", type=int, default=0, help="default: 0")
     sample.add_argument(
         "--resample", action="store_true", help="only resample the flow's draws, needed or not"
     )

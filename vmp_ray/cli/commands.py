@@ -5,15 +5,18 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from vmp_ray import api
 from vmp_ray.cluster.session import RaySession
 from vmp_ray.cluster.submission import JobsServer
+from vmp_ray.config.audit import audited, sweep_text
 from vmp_ray.config.binding import RESERVED_NAMES
 from vmp_ray.config.model_source import find_function
 from vmp_ray.errors import FitError, InputError
+from vmp_ray.inference.draws.scalars import Draws, Labels
 from vmp_ray.inference.psi.rho import flattened
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.reporting.html.page import write_report
@@ -24,7 +27,7 @@ from vmp_ray.reporting.terminal.results import selection_lines, summary_text
 from vmp_ray.reporting.terminal.status import status_text
 from vmp_ray.reporting.wandb.tracker import create_dashboard
 from vmp_ray.sampling import Options
-from vmp_ray.store.export import check_destination, draws_table, write_draws
+from vmp_ray.store.export import check_destination, draws_table, write_draws, write_tree
 from vmp_ray.store.files import write_csv
 from vmp_ray.store.results import Choice
 from vmp_ray.store.run_directory import RunDirectory
@@ -35,6 +38,17 @@ from vmp_ray.study.units.fit import FitUnit
 
 def run(sweep: str, overrides: list[str], out: str | None, session: RaySession) -> int:
     return conclusion(api.run_sweep(sweep, out, overrides, session))
+
+
+def audit(model: str, data: str, overrides: list[str], out: str, session: RaySession) -> int:
+    from vmp_ray.runner import run_study  # the other commands need none of its imports
+
+    inputs, plan = api.read_plan({"model": model, "data": data}, overrides, audited)
+    directory = RunDirectory(out)
+    run_study(replace(inputs, name=directory.path.name), plan, directory, session)
+    status = conclusion(directory)
+    print(f"Sweep, to edit: {directory.keep_sweep(sweep_text(inputs.sweep))}")
+    return status
 
 
 def conclusion(directory: RunDirectory) -> int:
@@ -150,12 +164,47 @@ def sample(
     labels, facts = study._plan.problem.labels, {"method": options["method"]}
     if rung == "flow":  # the others have been announced
         print("The draws are the flow's own.", file=sys.stderr)
-    if out is None:
-        write_csv(sys.stdout, draws_table(result, labels))
-    else:
-        write_draws(Path(out), result, labels, ({"correction": rung} if rung else {}) | psi | facts)
-        print(f"Wrote {draws} draws to {out}", file=sys.stderr)
+    _write(result, out, labels, ({"correction": rung} if rung else {}) | psi | facts, "posterior")
     return 0
+
+
+def export(
+    directory: str, values: list[str], draws: int, seed: int, out: str, **options: Any
+) -> int:
+    psi = _named_numbers(values)
+    check_destination(Path(out), (".nc",))
+    with _opened(directory) as study:
+        write_tree(Path(out), study._export(draws, seed, Options(**options), psi))
+    print(f"Wrote {draws} draws to {out}", file=sys.stderr)
+    return 0
+
+
+def predict(
+    directory: str,
+    values: list[str],
+    data: str | None,
+    draws: int,
+    seed: int,
+    out: str | None,
+    **options: Any,
+) -> int:
+    psi = _named_numbers(values)
+    if out is not None:
+        check_destination(Path(out))
+    with _opened(directory) as study:
+        result = study._predict(draws, data, seed, Options(**options), psi)
+    _write(result, out, {}, psi | {"method": options["method"]}, "posterior_predictive")
+    return 0
+
+
+def _write(
+    draws: Draws, out: str | None, labels: Labels, facts: dict[str, Any], group: str
+) -> None:
+    if out is None:
+        write_csv(sys.stdout, draws_table(draws, labels))
+    else:
+        write_draws(Path(out), draws, labels, facts, group)
+        print(f"Wrote {len(next(iter(draws.values())))} draws to {out}", file=sys.stderr)
 
 
 def report(directory: str) -> int:

@@ -15,6 +15,7 @@ from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.reporting.monitor import Monitor
+from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import step_of
 from vmp_ray.store.results import Timing, TrialResult
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 _POLL_SECONDS, _SEARCH_POLL_SECONDS = 0.1, 0.02
 _REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
-_CORRECTIONS_FOR_A_WORKER = 3  # fewer take less time than a new one needs to compile
+_SHORT_UNITS_FOR_A_WORKER = 3  # fewer take less time than a new one needs to compile
 _PLANNING_SHARE = 0.02  # of the driver's time, while every worker has work
 
 
@@ -49,14 +50,17 @@ class Scheduler:
         self,
         inputs: Inputs,
         state: StudyState,
+        checkpoints: Checkpoints,
         remaining: Counter[str],
         monitor: Monitor,
         scratch: Path,
     ) -> None:
         self._state, self._monitor, self._scratch = state, monitor, scratch
-        self._settings = inputs.sweep.resources
+        self._settings, self._checkpoints = inputs.sweep.resources, checkpoints
         # The other units are too short to be worth a worker that must compile afresh.
-        self._most = sum(state.plan.counts[kind] for kind in ("trial", "fit", "chain"))
+        counts = Counter(state.plan.counts)
+        self._most = sum(counts[kind] for kind in ("trial", "fit", "chain", "audit"))
+        self._most += counts["claim"] // _SHORT_UNITS_FOR_A_WORKER
         self._left = remaining.total()
         roles = ["trainers", *["chains"] * (remaining["chain"] > 0)]
         self._pool = Pool(inputs, roles, monitor.note)
@@ -103,7 +107,7 @@ class Scheduler:
         wanted = Counter(self._demand(task.kind) for task in tasks)
         if self._pool.is_shared:  # workers start early for the later stages
             corrections = sum(task.kind == CORRECTION for task in tasks)
-            most = max(self._most, corrections // _CORRECTIONS_FOR_A_WORKER)
+            most = max(self._most, corrections // _SHORT_UNITS_FOR_A_WORKER)
             wanted[self._pool.demands["trainers"]] = min(max(len(tasks), self._left), most)
         self._planned_until = began + (time.monotonic() - began) / _PLANNING_SHARE
         self._pool.staff(wanted)
@@ -155,12 +159,11 @@ class Scheduler:
             assert self._search
             self._search.offer(task.number, worker.name)
             return
-        directory = self._state.directory
         if isinstance(task, FitUnit):
-            checkpoint, damaged = directory.checkpoints.latest(task.key)
+            checkpoint, damaged = self._checkpoints.latest(task.key)
             task = task.checkpointed(self._settings.checkpoint_seconds, checkpoint)
             self._monitor.resumed(task.label, step_of(checkpoint) if checkpoint else 0, damaged)
-        needed = {key: directory.get(key) for key in task.needs}
+        needed = {key: self._state.store.get(key) for key in task.needs}
         self._streams[worker.actor.run.remote(task, needed)] = task
 
     def _poll_units(self) -> bool:
@@ -185,7 +188,7 @@ class Scheduler:
         self._streams[stream] = unit  # at the back, so that no worker is always heard first
         assert isinstance(unit, FitUnit)
         if isinstance(message, Checkpoint):
-            self._state.directory.checkpoints.put(unit.key, message.record)
+            self._checkpoints.put(unit.key, message.record)
             self._losses.pop(unit.key, None)
         else:
             self._monitor.report(
@@ -226,6 +229,7 @@ class Scheduler:
             self._monitor.ended(key, task.label, task.kind, "failed")
             return
         self._state.put(key, outcome)
+        self._checkpoints.discard(key)
         timing = Timing.of(outcome.meta)
         seconds = timing.seconds + timing.compile_seconds
         status = TrialResult.of(outcome.meta).status if isinstance(task, Trial) else "finished"

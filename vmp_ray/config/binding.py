@@ -10,7 +10,7 @@ import numpy as np
 
 from vmp_ray.config.adapting import Rehearsal
 from vmp_ray.config.coding import Data
-from vmp_ray.config.columns import Columns, listed
+from vmp_ray.config.columns import Columns, listed, named_columns
 from vmp_ray.config.labels import site_labels
 from vmp_ray.config.schema import Sweep
 from vmp_ray.config.whole_table import with_whole_table
@@ -26,12 +26,12 @@ RESERVED_NAMES = ("n", "seed", "method", "extrapolate", "resample", "sites")
 
 
 class Binding:
-    def __init__(self, sweep: Sweep, model: Callable[..., Any]) -> None:
-        self._sweep, self._model = sweep, model
+    def __init__(self, sweep: Sweep, model: Callable[..., Any], unread: Sequence[str] = ()) -> None:
+        self.sweep, self.model = sweep, model
         self._named, self._takes_any = arguments_of(model)
         self._constants = {*sweep.hyperparameters, *sweep.arguments}
         self._rehearsal = Rehearsal(target_of(sweep, model, Data({})), sweep.train.x64)
-        self._unread: list[str] = []
+        self.unread = list(unread)
 
     @property
     def _wanted(self) -> list[str]:
@@ -40,11 +40,10 @@ class Binding:
     @property
     def expected_columns(self) -> list[str]:
         """By which a table's header is found."""
-        renamed = ([x] if isinstance(x, str) else x for x in self._sweep.columns.values())
-        return [*self._wanted, *(name for names in renamed for name in names)]
+        return [*self._wanted, *named_columns(self.sweep.columns)]
 
     def read(self, entries: Sequence[Entry]) -> Data:
-        for name in self._sweep.columns:
+        for name in self.sweep.columns:
             if name in self._constants:
                 raise InputError(f"'{name}' is under columns, and is given a value too. Remove one")
             if name not in self._named and not self._takes_any:
@@ -52,16 +51,16 @@ class Binding:
                     f"columns: the model has no argument '{name}'. Write ARGUMENT: COLUMN. "
                     + suggest(name, self._wanted)
                 )
-        columns = Columns(entries, self._sweep.missing, self._sweep.columns)
+        columns = Columns(entries, self.sweep.missing, self.sweep.columns)
         data = columns.data(self._wanted, and_others=self._takes_any)
         clashing = set(columns.unread) & set(self._named) & self._constants
         for name in sorted(clashing):
-            key = "hyperparameters" if name in self._sweep.hyperparameters else "arguments"
+            key = "hyperparameters" if name in self.sweep.hyperparameters else "arguments"
             raise InputError(f"'{name}' is both in {columns.where} and under {key}. Remove one")
         data = self._completed(data, columns) if entries else data
-        self._unread = columns.unread
-        if self._unread:
-            unread = listed(self._unread, len(self._unread))
+        self.unread = columns.unread
+        if self.unread:
+            unread = listed(self.unread, len(self.unread))
             note(f"Note: the model does not read {unread}, in {columns.where}.")
         return data
 
@@ -80,7 +79,7 @@ class Binding:
             hint = _hint(needed[0], columns.unread)
             if found:
                 hint = (
-                    f". Given the whole table, {function_failure('the model', self._model, found)}"
+                    f". Given the whole table, {function_failure('the model', self.model, found)}"
                 )
             raise InputError(
                 f"the model needs '{needed[0]}', which is not in {columns.where}, or under "
@@ -90,7 +89,7 @@ class Binding:
 
     def problem(self, data: Data) -> Problem:
         """Checked in every way that needs no training."""
-        sweep, arguments = self._sweep, data.arguments()
+        sweep, arguments = self.sweep, data.arguments()
         for name, value in sweep.hyperparameters.items():
             if name in RESERVED_NAMES and isinstance(value, Rho):
                 raise InputError(
@@ -105,19 +104,20 @@ class Binding:
             note(f"Note: the model's argument '{name}' is left at its default, {default!r:.60}.")
         empty = [name for name, default in defaults.items() if default is None]
         hint = (
-            f". The model has None for {listed(empty)}{_hint(empty[-1], self._unread)}"
+            f". The model has None for {listed(empty)}{_hint(empty[-1], self.unread)}"
             if empty
             else ""
         )
         sections = sweep.hyperparameters, sweep.temper, sweep.local, sweep.arguments
         try:
-            problem = build_problem(self._model, arguments, *sections, x64=sweep.train.x64)
+            problem = build_problem(self.model, arguments, *sections, x64=sweep.train.x64)
         except InputError as error:
-            raise InputError(f"{error}{hint * bool(self._unread)}") from None
+            error.args = (f"{error}{hint * bool(self.unread)}",)
+            raise
         outline = problem.target.outline.values()
-        is_lost = bool(empty and self._unread)
+        is_lost = bool(empty and self.unread)
         # A lone number may be a size, and a factor may be only a prior.
-        has_data = self._unread or any(np.ndim(value) for value in data.values.values())
+        has_data = self.unread or any(np.ndim(value) for value in data.values.values())
         if has_data and not any(
             s.role == "observed" and not (is_lost and s.is_factor) for s in outline
         ):

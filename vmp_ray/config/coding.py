@@ -7,6 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from vmp_ray.errors import InputError, suggest
+
 Spelling = Literal["text", "category"]
 
 
@@ -25,6 +27,9 @@ class Data:
     values: Mapping[str, Any]
     coding: Coding = field(default_factory=Coding)
     index: Any = None  # of a frame that was given in memory
+    matrices: Mapping[str, list[str]] = field(default_factory=dict)  # the columns of each
+    # By column, the labels behind the 0 and 1 of a text in a matrix of numbers.
+    binary: Mapping[str, list[str]] = field(default_factory=dict)
 
     def arguments(self) -> dict[str, Any]:
         coding, prefix = self.coding, f"{self.coding.table}/"
@@ -69,3 +74,14 @@ class Data:
 def codes_of(labels: pd.Categorical) -> np.ndarray:
     codes = labels.codes.astype(np.int64)
     return np.where(codes < 0, np.nan, codes) if np.any(codes < 0) else codes
+
+
+def recoded(words: pd.Categorical, labels: list[str], name: str) -> np.ndarray:
+    """With the codes that these labels had in a fit."""
+    words = words.remove_unused_categories()
+    for word in words.categories.difference(labels):
+        raise InputError(
+            f"'{name}' has the label {word[:60]!r}, which the fit never saw. "
+            + suggest(word, labels[:200])
+        )
+    return codes_of(words.set_categories(labels))

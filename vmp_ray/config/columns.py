@@ -2,17 +2,19 @@
 
 import copy
 import itertools
+import os
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vmp_ray.config.coding import Data, codes_of
+from vmp_ray.config.coding import Data, codes_of, recoded
 from vmp_ray.errors import InputError, note, suggest
-from vmp_ray.readers.data import Entry, as_labels, by_name
+from vmp_ray.readers.data import Entry, as_labels, by_name, columns_of, entries_of
 from vmp_ray.readers.table import Gap
 
 IN_MEMORY = "the data"
@@ -25,12 +27,36 @@ def listed(names: Iterable[Any], most: int = _LISTED) -> str:
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")
 
 
+def given_entries(data: Any, expected: Collection[str] = ()) -> list[Entry]:
+    """Of data from Python: a mapping, a pandas frame or a file's path."""
+    if isinstance(data, str | os.PathLike):
+        return entries_of(Path(data).expanduser(), expected)
+    if not (data is None or hasattr(data, "items")):
+        raise InputError(f"data must be a mapping or a pandas frame, not {type(data).__name__}")
+    given = (
+        columns_of(data)
+        if isinstance(data, pd.DataFrame)
+        else ({} if data is None else data).items()
+    )
+    return [Entry(IN_MEMORY, str(name), content) for name, content in given]
+
+
+def named_columns(renamed: Mapping[str, Any]) -> list[str]:
+    return [name for own in renamed.values() for name in ([own] if isinstance(own, str) else own)]
+
+
 class Columns:
     """The entries of all the data, and a record of which have been read."""
 
     def __init__(
-        self, entries: Sequence[Entry], missing: Sequence[str], renamed: Mapping[str, Any]
+        self,
+        entries: Sequence[Entry],
+        missing: Sequence[str],
+        renamed: Mapping[str, Any],
+        fitted: Data | None = None,
     ) -> None:
+        """If they are new rows, the `fitted` data give the codes."""
+        self._fitted = fitted
         self.entries, self._renamed, self._read = entries, renamed, set[str]()
         self.where = ", ".join(dict.fromkeys(entry.source for entry in entries))
         self._with_gaps = {
@@ -91,12 +117,15 @@ class Columns:
         return data.having(name, copy.copy(content))
 
     def _with_matrix(self, data: Data, name: str, entries: list[Entry]) -> Data:
+        entries = self._in_fitted_order(name, entries)
         columns = list(map(self.values, entries))
+        data = replace(data, matrices={**data.matrices, name: [entry.name for entry in entries]})
         if len({np.shape(column) for column in columns}) > 1 or np.ndim(columns[0]) != 1:
             raise InputError(
                 f"columns.{name}: {listed(e.name for e in entries)} are not columns of one length"
             )
-        note(f"Note: the columns of '{name}' are {listed(entry.name for entry in entries)}.")
+        if not self._fitted:
+            note(f"Note: the columns of '{name}' are {listed(entry.name for entry in entries)}.")
         texts = [column for column in columns if isinstance(column, pd.Categorical)]
         if len(texts) == len(columns):
             labels = _union([list(column.categories) for column in texts])
@@ -104,7 +133,13 @@ class Columns:
             coding = replace(data.coding, labels=data.coding.labels | {name: labels})
             return replace(data, coding=coding).having(name, codes)
         for index, (entry, column) in enumerate(zip(entries, columns, strict=True)):
-            if isinstance(column, pd.Categorical):
+            if isinstance(column, pd.Categorical) and self._fitted:
+                if entry.name not in self._fitted.binary:
+                    raise InputError(
+                        f"the fit has no labels for '{entry.name}'. Give it as numbers"
+                    )
+                columns[index] = recoded(column, self._fitted.binary[entry.name], entry.name)
+            elif isinstance(column, pd.Categorical):
                 if len(column.categories) > 2:
                     raise InputError(
                         f"columns.{name}: '{entry.name}' is text with more than two labels, whose "
@@ -112,7 +147,13 @@ class Columns:
                     )
                 note(f"Note: in '{name}', '{entry.name}' is 1 for {listed(column.categories[1:])}.")
                 columns[index] = codes_of(column)
+                data = replace(data, binary={**data.binary, entry.name: list(column.categories)})
         return data.having(name, np.column_stack(columns))
+
+    def _in_fitted_order(self, name: str, entries: list[Entry]) -> list[Entry]:
+        """A pattern takes its columns in a file's order, and another file may have another."""
+        names = self._fitted.matrices.get(name, ()) if self._fitted else ()
+        return [self._matching(own, f"columns.{name}")[0] for own in names] or entries
 
     def _sources(self, argument: str) -> list[Entry]:
         sources = self._renamed[argument]

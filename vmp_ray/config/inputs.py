@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from vmp_ray.config.binding import Binding, target_of
+from vmp_ray.config.claims import parse_claim
 from vmp_ray.config.coding import Data
 from vmp_ray.config.model_source import ModelSource, find_function, find_model
 from vmp_ray.config.schema import Select, Sweep
@@ -49,10 +50,18 @@ class Inputs:
         return Problem(target, Domain(tuple(axes)), sweep.train.x64, self.labels)
 
 
+Completion = Callable[[Binding, Data], tuple[Sweep, Problem]]  # may add to the sweep
+
+
+def as_given(binding: Binding, data: Data) -> tuple[Sweep, Problem]:
+    return binding.sweep, binding.problem(data)
+
+
 def read_inputs(
     source: SweepSource,
     overrides: Sequence[str] = (),
     stored_data: Callable[[Path], Data | None] = lambda path: None,
+    complete: Completion = as_given,
 ) -> tuple[Inputs, Problem]:
     """Read and check a sweep, its model and its data. A run's own data have been read already."""
     file = read_sweep(source, overrides)
@@ -72,15 +81,11 @@ def read_inputs(
         data = (len(paths) == 1 and stored_data(paths[0])) or binding.read(list(entries))
         data_note, extension = "", kind()
     try:
-        problem = binding.problem(data)
+        sweep, problem = complete(binding, data)
         selects = tuple(
             with_truth(select, file.folder_of("select"), extension) for select in sweep.select
         )
-        folders = dict.fromkeys(sweep.sensitivity.functions, file.folder_of("sensitivity"))
-        functions = {
-            reference: find_function(reference, folders.get(reference, file.folder_of("select")))
-            for reference in sweep.function_references
-        }
+        functions = functions_of(sweep, problem, file.folder_of)
     except InputError as error:
         raise InputError(f"{file.label}: {error}") from None
     ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
@@ -90,6 +95,17 @@ def read_inputs(
         file.name, sweep, model_source, data, ranges, functions, data_note, extension, *found
     )
     return inputs, problem
+
+
+def functions_of(
+    sweep: Sweep, problem: Problem, folder_of: Callable[[str], Path]
+) -> dict[str, ModelSource]:
+    """Each is sought from the folder of the key that names it."""
+    claimed = (own for claim in sweep.claims for own in parse_claim(claim).references)
+    keys = {own: "claims" for own in claimed if own not in problem.target.outline}
+    keys |= {select.function: "select" for select in sweep.select if select.function}
+    keys |= dict.fromkeys(sweep.sensitivity.functions, "sensitivity")
+    return {reference: find_function(reference, folder_of(key)) for reference, key in keys.items()}
 
 
 def with_truth(select: Select, folder: Path, extension: Extension) -> Select:

@@ -93,6 +93,13 @@ def find_function(reference: str, folder: Path) -> ModelSource:
     return ModelSource(files, entry, function, str(folder))
 
 
+def with_neighbours(file: str, text: str, function: str, folder: Path) -> ModelSource:
+    """For a text that is in no file."""
+    files = {file: text}
+    _gather(file, folder, files)
+    return ModelSource(files, file, function, str(folder))
+
+
 def _installed(name: str, function: str) -> ModelSource:
     """Only the module itself is kept. The rest of its package must stay installed."""
     try:
@@ -127,7 +134,7 @@ def _module_name(file: str) -> str:
 
 def _gather(file: str, folder: Path, files: dict[str, str]) -> None:
     """Add a file and, recursively, every module in the folder that it imports."""
-    files[file] = _read(folder / file)
+    files[file] = files.get(file) or _read(folder / file)
     try:
         tree = ast.parse(files[file])
     except SyntaxError as error:

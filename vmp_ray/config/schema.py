@@ -18,6 +18,7 @@ from pydantic import (
     TypeAdapter,
 )
 
+from vmp_ray.config.claims import parse_claim
 from vmp_ray.config.distributions import parse_hyperparameter, parse_vector
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.analysis.criteria import CRITERIA
@@ -58,6 +59,11 @@ def _criterion(name: str) -> str:
     if name not in CRITERIA:
         raise InputError(f"unknown criterion '{name}'. {suggest(name, CRITERIA)}")
     return name
+
+
+def _claim(text: str) -> str:
+    parse_claim(text)
+    return text
 
 
 def _plain(value: Any) -> Any:
@@ -187,6 +193,7 @@ class Sweep:
     hyperparameters: dict[str, Declared] = field(default_factory=dict)
     temper: dict[str, Many[str]] = field(default_factory=dict)
     local: Many[str] = ()
+    claims: Many[Annotated[str, AfterValidator(_claim)]] = ()
     train: TrainSettings = field(default_factory=TrainSettings)
     flow: FlowSettings = field(default_factory=FlowSettings)
     search: Search | None = None
@@ -202,11 +209,6 @@ class Sweep:
         """Every key, defaults included, as JSON values that `parse_sweep` reads back."""
         sections = {name: _as_plain(section) for name, section in self.options.items()}
         return _as_plain(self) | {"arguments": self.arguments} | sections
-
-    @property
-    def function_references(self) -> list[str]:
-        named = [select.function for select in self.select if select.function]
-        return list(dict.fromkeys([*named, *self.sensitivity.functions]))
 
 
 @cache

@@ -1,6 +1,7 @@
 """Finds a sweep file, applies `key=value` overrides, and makes its paths absolute."""
 
 import io
+import json
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from vmp_ray import limits
+from vmp_ray.config.claims import split_claims
 from vmp_ray.config.schema import Sweep
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError, suggest
@@ -50,7 +52,9 @@ class SweepFile:
         return tuple(self.folder_of("data") / Path(name).expanduser() for name in self.sweep.data)
 
 
-def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
+def read_sweep(
+    source: SweepSource, overrides: Sequence[str] = (), *, is_stored: bool = True
+) -> SweepFile:
     """Read a file, a bundled sweep by name, or a mapping with the same keys."""
     if isinstance(source, Mapping):
         name, label, folder, text = "study", "the sweep", Path.cwd(), None
@@ -68,7 +72,7 @@ def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
         # Interpolation stays off: `${oc.env:...}` could copy a secret into the results.
         plain: Any = OmegaConf.to_container(tree, resolve=False)
         sweep = parse_sweep(plain)
-        _check_storable(sweep.arguments)
+        check_storable(sweep.arguments if is_stored else {})
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
@@ -81,11 +85,13 @@ def read_sweep(source: SweepSource, overrides: Sequence[str] = ()) -> SweepFile:
     # `select.refine=true` must not change what the file's own `select.truth` is relative to.
     paths = ("model", "data", "truth", "function", "functions", "select", "sensitivity")
     keys = [override.split("=")[0].split(".") for override in overrides]
-    overridden = frozenset(key[0] for key in keys if key[0] == "data" or key[-1] in paths)
+    overridden = frozenset(
+        key[0] for key in keys if key[0] in ("data", "claims") or key[-1] in paths
+    )
     return SweepFile(name, label, sweep, folder, overridden)
 
 
-def _check_storable(arguments: Mapping[str, Any]) -> None:
+def check_storable(arguments: Mapping[str, Any]) -> None:
     for name, value in arguments.items():
         try:
             yaml.safe_dump(value)
@@ -144,6 +150,8 @@ def _apply(tree: DictConfig, override: str) -> None:
     if not equals or not key:
         raise InputError(f"write the override '{override}' as key=value")
     try:
+        if key == "claims" and re.fullmatch(r"\[\s*[^'\"\s\]].*\]", text.strip()):
+            text = json.dumps(split_claims(text))
         _vet(text)
         parsed: Any = OmegaConf.to_container(OmegaConf.from_dotlist([f"value={text}"]))
         value = parsed["value"]

@@ -27,7 +27,9 @@ def with_whole_table(
     is_frame &= len({len(_cells(e)) for e in columns.entries} if is_frame else ()) == 1
     first = columns.entries[0].content
     index = first.index if is_frame and columns.where == IN_MEMORY else None
-    data = Data(data.values, replace(data.coding, table=argument, is_frame=is_frame), index)
+    data = replace(
+        data, coding=replace(data.coding, table=argument, is_frame=is_frame), index=index
+    )
     for entry in columns.entries:
         is_category = isinstance(getattr(entry.content, "dtype", None), pd.CategoricalDtype)
         value = _leniently(entry)

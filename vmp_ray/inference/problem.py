@@ -15,9 +15,10 @@ from vmp_ray.inference.local.by_flow import FlowSites
 from vmp_ray.inference.local.by_grid import GridSites
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import NO_FOLD, Folds
+from vmp_ray.inference.model.priors import is_width
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.psi.domain import Domain
+from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER, Domain
 from vmp_ray.inference.psi.rho import Hyperparameter, flattened
 from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.modes import has_several_modes
@@ -62,13 +63,29 @@ class Problem:
     def holding_out(self, folds: Folds) -> "Problem":
         return replace(self, target=replace(self.target, folds=folds))
 
+    @property
+    def _plain_widths(self) -> dict[str, float]:
+        """1 for each width that can take it, which leaves its prior as it was written."""
+        widths = set(filter(is_width, self.target.prior_names))
+        axes = (axis for axis in self.domain.axes if axis.low <= 1 <= axis.high)
+        return {axis.name: 1.0 for axis in axes if axis.name in widths}
+
+    @property
+    def middle(self) -> dict[str, float]:
+        return self.domain.middle | self._plain_widths
+
     def psi(
         self, values: Mapping[str, Any], *, extrapolate: bool = False, remedy: str = ""
     ) -> np.ndarray:
-        """Check a user's values, and order them as a vector. Fixed ones may be repeated."""
+        """Check a user's values, and order them as a vector. Fixed ones may be repeated.
+
+        A width is 1 unless it is given, and so is an audit's power of the likelihood.
+        """
         fixed, names = self.target.fixed, self.domain.names
         vectors = {name: x for name, x in values.items() if name in self.target.vectors}
         values = {name: x for name, x in values.items() if name not in vectors} | flattened(vectors)
+        is_audit = LIKELIHOOD_POWER in names and LIKELIHOOD_POWER in self.target.temper
+        values = self._plain_widths | dict.fromkeys([LIKELIHOOD_POWER] * is_audit, 1.0) | values
         for name, value in values.items():
             if name not in names and name not in fixed:
                 raise InputError(

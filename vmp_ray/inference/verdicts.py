@@ -48,13 +48,22 @@ MAX_WAIC_VARIANCE = 0.4  # of a point's log density (Vehtari, Gelman and Gabry 2
 MAX_CRITERION_NOISE = 0.5  # nats of Monte Carlo error: a quarter of LIKELIHOOD_DROP
 EDGE = 0.01  # share of a range, about as near an end as the optimiser can tell
 
+# Priors and claims
+SENSITIVE = 0.05  # a local sensitivity from which Kallioinen et al. (2024) take notice
+CONFLICT, STRONG_PRIOR, NEITHER = "prior-data conflict", "strong prior, weak data", "neither"
+CLAIM_LEVELS, MAIN_LEVEL = (0.8, 0.9, 0.95, 0.975), 0.95
+SURPRISING = (
+    0.01  # a share of simulated data sets that are as extreme, on one side, as the real one
+)
+MATTERS = 1.0  # sds of movement
+
 # Training
 _DIVERGED_NATS = 20  # above the untrained loss, and one more for each latent: far beyond noise
 
 MOSTLY = 0.85  # share of a region's values that must be doubtful for it to be named as a whole
 
 # Each word holds from its threshold upwards.
-_MOVEMENTS = ((1.0, "matters"), (0.25, "matters a little"), (0.0, "hardly matters"))  # in sds
+_MOVEMENTS = ((MATTERS, "matters"), (0.25, "matters a little"), (0.0, "hardly matters"))  # in sds
 LARGE_GAP = "Large"
 _GAPS = ((1.0, LARGE_GAP), (0.2, "Small"), (0.0, "Negligible"))  # in nats
 
@@ -214,6 +223,13 @@ def diverged_loss(untrained: np.ndarray, latents: int) -> np.ndarray:
 def has_diverged(loss: np.ndarray, limit: np.ndarray) -> bool:
     """At most values of psi, since a few extreme ones can be bad in a useful fit."""
     return bool(np.mean(~(loss < limit)) > 1 / 2)
+
+
+def of_prior(to_prior: np.ndarray, to_likelihood: np.ndarray) -> tuple[int, str]:
+    """From the local sensitivities of a site's elements: the gravest of them, and its diagnosis."""
+    gravity = (to_prior >= SENSITIVE) * (1 + (to_likelihood >= SENSITIVE))
+    worst = int(np.lexsort((to_prior, gravity))[-1])
+    return worst, (NEITHER, STRONG_PRIOR, CONFLICT)[gravity[worst]]
 
 
 def of_movement(sds: float) -> str:

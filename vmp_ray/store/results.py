@@ -16,6 +16,7 @@ from vmp_ray.extension import Extension, ExtraFigures
 from vmp_ray.inference.verdicts import Mark, Verdict
 from vmp_ray.store.files import Record
 from vmp_ray.store.rows import Row, Tables
+from vmp_ray.store.units import UnitStore
 
 AnyRow = TypeVar("AnyRow", bound=Row)
 Phase = Literal["running", "finished", "interrupted", "failed"]
@@ -152,10 +153,13 @@ class Reading(Stored):
     coding: Coding = field(default_factory=Coding)
     labels: dict[str, dict[int, list[str]]] = field(default_factory=dict)
     idle: dict[str, list[int]] = field(default_factory=dict)
+    matrices: dict[str, list[str]] = field(default_factory=dict)  # from format 6 on
+    binary: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of_inputs(cls, inputs: Inputs) -> Self:
-        return cls.of({"coding": inputs.data.coding, "labels": inputs.labels, "idle": inputs.idle})
+        own = {name: getattr(inputs.data, name) for name in ("coding", "matrices", "binary")}
+        return cls.of(own | {"labels": inputs.labels, "idle": inputs.idle})
 
 
 @dataclass(frozen=True)
@@ -185,6 +189,12 @@ class Results(Stored):
     def as_plain(self) -> dict[str, Any]:
         plain = asdict(self)
         return plain | plain.pop("extras")
+
+    def sliders(self, store: UnitStore) -> SliderCurves | None:
+        if not (self.explorer and store.has(self.explorer)):
+            return None
+        parts = (SliderCurves.of(store.get(key)) for key in self.corrections if store.has(key))
+        return SliderCurves.of(store.get(self.explorer)).corrected(parts)
 
 
 @dataclass

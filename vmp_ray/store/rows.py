@@ -1,5 +1,6 @@
 """A type for a row of each table. A field's name is its column's: see docs/run-directory.md."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self
@@ -18,6 +19,10 @@ _CLASHING = "psi."  # begins a hyperparameter's column if the table has another 
 class Row:
     table: ClassVar[str]
     point: str = field(default="", kw_only=True)  # its psi in words, in a table that has one
+
+    @classmethod
+    def empty(cls) -> pd.DataFrame:
+        return pd.DataFrame(columns=[own.name for own in fields(cls) if own.name != "point"])
 
     @classmethod
     def of(cls, table: pd.DataFrame | None) -> list[Self]:
@@ -176,6 +181,81 @@ class InfluenceRow(Row):
     scalar: str
     doubtful: bool
     rank: int = 0
+
+
+@dataclass
+class PriorRow(Row):
+    table = "priors"
+    site: str
+    family: str
+    diagnosis: str = "not checked"
+    scalar: str = ""
+    prior_sensitivity: float = math.nan
+    likelihood_sensitivity: float = math.nan
+    doubtful: bool = False
+    note: str = ""
+    movement: float = math.nan
+    moved: str = ""
+
+
+@dataclass
+class WorstCaseRow(Row):
+    table = "worst_cases"
+    site: str
+    scalar: str
+    end: str
+    mean: float
+    sd: float
+    movement: float
+    doubtful: bool
+
+
+@dataclass
+class ClaimRow(Row):
+    table = "claims"
+    claim: str
+    kind: str
+    probability: float
+    se: float
+    doubtful: bool
+    hyperparameter: str = ""
+    value: float = math.nan
+    second: str = ""
+
+
+@dataclass
+class TippingRow(Row):
+    table = "tipping_points"
+    claim: str
+    hyperparameter: str
+    level: float
+    value: float
+    se: float
+    holds: str
+    doubtful: bool
+
+
+@dataclass
+class PredictiveRow(Row):
+    table = "predictive"
+    site: str
+    statistic: str
+    observed: float
+    q5: float
+    q95: float
+    above: float
+
+
+@dataclass
+class HistogramRow(Row):
+    table = "histograms"
+    site: str
+    low: float
+    high: float
+    observed: float
+    mean: float
+    q5: float
+    q95: float
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """A run directory: its inputs, its units of work and its results. See docs/run-directory.md."""
 
+import itertools
 import json
 import os
 import platform
@@ -34,13 +35,12 @@ from vmp_ray.store.results import (
     Outline,
     Reading,
     Results,
-    SliderCurves,
     StageCount,
     Status,
     StoredModel,
 )
 
-FORMAT = 5  # each only adds to the one before, so all are read as they are
+FORMAT = 6  # each only adds to the one before, so all are read as they are
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
 _GROUP_LETTERS = 64  # of the study's name, which leaves room within W&B's 128
 _TEXT_COLUMNS = (
@@ -53,6 +53,10 @@ _TEXT_COLUMNS = (
     "selection",
     "warnings",
     "method",
+    "claim",
+    "second",
+    "moved",
+    "note",
 )
 _DAMAGE = (OSError, TypeError, ValueError, EOFError, KeyError, zipfile.BadZipFile)
 
@@ -120,7 +124,6 @@ class RunDirectory:
         files.write_arrays(self.path / "data.npz", inputs.data.values)
         files.write_json(self._reading_path, Reading.of_inputs(inputs).as_plain())
         self._write_sweep(inputs)
-        versions = {name: metadata.version(name) for name in _PACKAGES}
         manifest = Manifest(
             format=FORMAT,
             name=inputs.name,
@@ -129,7 +132,7 @@ class RunDirectory:
             model=StoredModel(list(source.files), source.entry, source.function),
             data_note=inputs.data_note,
             ranges=dict(inputs.ranges),
-            versions=versions | {"python": platform.python_version()},
+            versions=versions(),
         )
         files.write_json(self._manifest_path, manifest.as_plain())
 
@@ -183,14 +186,11 @@ class RunDirectory:
         manifest, results = self._manifest(), self.results()
         if results is None:
             raise InputError(f"{self.path} is not finished. Run its sweep again to resume it")
-        tables, extension, key = {}, self._extension(), results.explorer
+        tables, extension = {}, self._extension()
         for name in results.tables:
             with self._opening(self.tables_path / f"{name}.csv") as path:
                 tables[name] = files.read_table(path, _TEXT_COLUMNS + extension.text_columns)
-        sliders = SliderCurves.of(self.get(key)) if key and self.has(key) else None
-        parts = (SliderCurves.of(self.get(own)) for own in results.corrections if self.has(own))
-        sliders = sliders and sliders.corrected(parts)
-        return Outcome(manifest, self._sweep(), results, tables, sliders, extension)
+        return Outcome(manifest, self._sweep(), results, tables, results.sliders(self), extension)
 
     def outline(self) -> Outline:
         manifest, sweep, results = self._manifest(), self._sweep(), self.results()
@@ -227,7 +227,7 @@ class RunDirectory:
             manifest.name,
             self._sweep(),
             ModelSource(texts, model.entry, model.function, str(folder)),
-            Data(values, reading.coding),
+            Data(values, reading.coding, None, reading.matrices, reading.binary),
             manifest.ranges,
             functions,
             manifest.data_note,
@@ -285,6 +285,15 @@ class RunDirectory:
             and all((self.tables_path / f"{name}.csv").is_file() for name in results.tables)
         )
 
+    def keep_sweep(self, text: str) -> Path:
+        """An audit's sweep, for the user to edit. A file that differs may hold their edits."""
+        for number in itertools.count(1):
+            path = self.path / f"audit{f'-{number}' * (number > 1)}.yaml"
+            if not path.exists() or path.read_bytes() == text.encode():
+                break
+        files.write_text(path, text)
+        return path
+
     def write_status(self, status: Status) -> None:
         files.write_json(self._status_path, status.as_plain())
 
@@ -308,6 +317,11 @@ class RunDirectory:
             retried=[],
             failures=results.failures if results else [],
         )
+
+
+def versions() -> dict[str, str]:
+    found = {name: metadata.version(name) for name in _PACKAGES}
+    return found | {"python": platform.python_version()}
 
 
 def stored_data(path: Path) -> Data | None:

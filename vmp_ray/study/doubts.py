@@ -73,6 +73,20 @@ def _uncorrected_stops(curves: pd.DataFrame | None) -> list[str]:
     ]
 
 
+def _unsure_answers(tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    figures = {
+        "claims": ("claim", "some probabilities of"),
+        "priors": ("site", "the figures for the prior of"),
+        "worst_cases": ("site", "the worst case for"),
+    }
+    return [
+        f"{words} {', '.join(names)} may be off, because the draws could not be corrected there "
+        f"or gave undefined values. The table {name} marks them as doubtful"
+        for name, (column, words) in figures.items()
+        if name in tables and len(names := tables[name][column][tables[name]["doubtful"]].unique())
+    ]
+
+
 def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[str]:
     diagnosis = state.diagnosed()
     doubts = list(diagnosis.mode_doubts)
@@ -80,11 +94,12 @@ def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[
         doubts += _uncorrected_stops(tables.get(SensitivityRow.table))
     elif "trust" in tables:
         doubts += _trust_map_doubts(tables["trust"], state.plan)
+    doubts += _unsure_answers(tables)
     for point in state.plan.points:
         doubts += (state.found(Comparison, state.comparison(point)) or Comparison()).doubts
     for search in state.plan.searches.values():
         for point, chains in zip(search.tracked.psi, search.chains, strict=False):
-            records = [chain_of(state.directory.get(key)) for key in state.stored(chains)]
+            records = [chain_of(state.store.get(key)) for key in state.stored(chains)]
             if records and (problems := assess(records, state.plan.sites).problems):
                 doubts.append(
                     f"the {search.method.upper()} search scored trials against NUTS at "

@@ -6,7 +6,6 @@ from functools import cache, cached_property
 from typing import Any
 
 from vmp_ray.config.inputs import Inputs
-from vmp_ray.config.model_source import ModelSource
 from vmp_ray.config.schema import Compare, Sweep
 from vmp_ray.config.validation import with_settings
 from vmp_ray.errors import InputError
@@ -15,9 +14,13 @@ from vmp_ray.inference.approximation.auto_settings import chosen, chosen_flow
 from vmp_ray.inference.draws.scalars import plotted_elements
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point, describe
+from vmp_ray.inference.refusals.priors import Prior
+from vmp_ray.inference.refusals.structure import listed_priors
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
 from vmp_ray.store.keys import digest
+from vmp_ray.study.claims import Claims
+from vmp_ray.study.functions import UserFunction
 from vmp_ray.study.search_plan import SearchPlan, Settings
 from vmp_ray.study.selection_plan import SelectionPlan
 from vmp_ray.study.units.base import seed_of
@@ -36,7 +39,7 @@ class Plan:
         self,
         sweep: Sweep,
         problem: Problem,
-        functions: Mapping[str, ModelSource] | None = None,
+        functions: Mapping[str, UserFunction] | None = None,
         extension: Extension | None = None,
     ) -> None:
         self.sweep, self.problem, self.extension = sweep, problem, extension or Extension()
@@ -45,6 +48,7 @@ class Plan:
         self.points = self._points()
         self._chosen = cache(lambda changes: chosen(problem, *with_settings(sweep, dict(changes))))
         target, functions = problem.target, functions or {}
+        self.functions = functions
         self.sites = known_sites(problem, "compare.sites", self.compare.sites) or tuple(
             target.latents
         )
@@ -53,6 +57,7 @@ class Plan:
             for select in sweep.select
         ]
         self.sensitivity = sensitivity_request(problem, sweep.sensitivity, functions)
+        self.claims = Claims.of(sweep.claims, problem, functions) if sweep.claims else None
 
     @classmethod
     def of(cls, inputs: Inputs, problem: Problem) -> "Plan":
@@ -62,6 +67,29 @@ class Plan:
     def flow(self) -> FlowSettings:
         """The sweep's own, with every automatic choice made."""
         return chosen_flow(self.problem, self.sweep.flow)
+
+    @property
+    def varied_priors(self) -> dict[str, str]:
+        """The site of each hyperparameter that has a range, and that is part of a prior."""
+        names = self.problem.target.prior_names
+        whole = {
+            own: own if own in names else own.rpartition("[")[0]
+            for own in self.problem.domain.names
+        }
+        return {own: name.rpartition(".")[0] for own, name in whole.items() if name in names}
+
+    @cached_property
+    def audited_priors(self) -> dict[str, Prior]:
+        """The top-level ones and those that vary, if any does."""
+        problem, varied = self.problem, self.varied_priors.values()
+        found = (
+            listed_priors(problem.target, problem.domain.median, x64=problem.x64) if varied else {}
+        )
+        return {
+            site: prior
+            for site, prior in found.items()
+            if site in problem.target.latents and (prior.is_top_level or site in varied)
+        }
 
     @cached_property
     def explored(self) -> dict[str, tuple[int, ...]]:
@@ -77,7 +105,7 @@ class Plan:
     def _points(self) -> list[Point]:
         """The listed values of psi. By default, the ends and middle of one hyperparameter."""
         domain = self.problem.domain
-        middle = domain.middle
+        middle = self.problem.middle
         listed = self.compare.points
         if not listed and domain.axes:
             axis = domain.axes[domain.names.index(self.main_axis or "")]
@@ -238,6 +266,8 @@ class Plan:
             "comparison": len(self.points),
             "diagnosis": 1,
             "explorer": int(bool(self.problem.domain.axes)),
+            **({"audit": 1} if self.varied_priors else {}),
+            **({"claim": 1 + len(self.problem.domain.axes)} if self.claims else {}),
             **self.extra.counts(),
             "selection": len({(plan.key, n) for plan in selections for n in range(plan.rounds)}),
         }
@@ -253,5 +283,6 @@ class Plan:
                 self.sensitivity.key,
                 [plan.key for plan in self.selections],
                 self.extension.facts,
+                *([self.claims.key] if self.claims else []),
             ]
         )

@@ -112,7 +112,7 @@ class SelectionPlan:
         problem, domain = self._problem, self._problem.domain
         if not domain.axes:
             raise InputError("every hyperparameter is fixed. Give one a range to choose from")
-        held = problem.psi(domain.middle | select.hold)
+        held = problem.psi(problem.middle | select.hold)
         is_held = np.array([name in select.hold for name in domain.names])
         powers = dict.fromkeys(problem.target.temper, "learning rate")
         powers |= {name: "width" for names in problem.target.powered.values() for name in names}

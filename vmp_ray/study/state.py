@@ -1,4 +1,4 @@
-"""What a study has done, and so what it can do next. It is read from the run directory."""
+"""What a study has done, and so what it can do next. It is read from its stored units."""
 
 import itertools
 from collections import Counter
@@ -15,24 +15,26 @@ from vmp_ray.inference.training.recipes import TrackedMarginals
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import Diagnosis, Findings, SelectionResult, SliderCurves, TrialResult
-from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.store.units import UnitStore
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.search_plan import SearchPlan, Settings
 from vmp_ray.study.selection_plan import SelectionPlan
 from vmp_ray.study.units.base import Unit
 from vmp_ray.study.units.chain import ChainUnit
+from vmp_ray.study.units.claims import ClaimsAlong, ClaimsOverall
 from vmp_ray.study.units.comparison import ComparisonUnit
 from vmp_ray.study.units.correction import CORRECTION, AxisCorrection, SlidersCorrection
 from vmp_ray.study.units.diagnosis import DiagnosisUnit
 from vmp_ray.study.units.fit import FitUnit
+from vmp_ray.study.units.priors import PriorsUnit
 from vmp_ray.study.units.sliders import MAX_ANCHORS, SlidersUnit
 
 AnyFindings = TypeVar("AnyFindings", bound=Findings)
 
 
 class StudyState:
-    def __init__(self, plan: Plan, directory: RunDirectory) -> None:
-        self.plan, self.directory = plan, directory
+    def __init__(self, plan: Plan, store: UnitStore) -> None:
+        self.plan, self.store = plan, store
         self.failures: dict[str, tuple[str, str]] = {}  # by key: the unit's label and the reason
         self.winners: dict[str, Settings] = {}
         self._is_stored: dict[str, bool] = {}
@@ -46,12 +48,11 @@ class StudyState:
     def has(self, key: str) -> bool:
         """The disk is asked once, since whatever the study stores later passes through `put`."""
         if key not in self._is_stored:
-            self._is_stored[key] = self.directory.has(key)
+            self._is_stored[key] = self.store.has(key)
         return self._is_stored[key]
 
     def put(self, key: str, record: Record) -> None:
-        self.directory.put(key, record)
-        self.directory.checkpoints.discard(key)
+        self.store.put(key, record)
         self._is_stored[key] = True
 
     def settled(self, keys: Iterable[str]) -> bool:
@@ -83,7 +84,7 @@ class StudyState:
 
     def trials(self, search: SearchPlan) -> dict[int, Record]:
         keys = enumerate(search.trial_keys)
-        return {number: self.directory.get(key) for number, key in keys if self.has(key)}
+        return {number: self.store.get(key) for number, key in keys if self.has(key)}
 
     def best_trial(self, search: SearchPlan) -> int:
         """Only a trial that ran to its end can win."""
@@ -104,7 +105,7 @@ class StudyState:
                 continue
             if self.settled(search.trial_keys):
                 best = search.trial_keys[self.best_trial(search)]
-                self.winners[method] = TrialResult.of(self.directory.get(best).meta).settings
+                self.winners[method] = TrialResult.of(self.store.get(best).meta).settings
             elif self.settled(chain.key for chains in search.chains for chain in chains):
                 return search
         return None
@@ -149,7 +150,7 @@ class StudyState:
 
     def found(self, kind: type[AnyFindings], unit: Unit | None) -> AnyFindings | None:
         """A unit's result, if it is stored."""
-        return kind.of(self.directory.get(unit.key).meta) if unit and self.has(unit.key) else None
+        return kind.of(self.store.get(unit.key).meta) if unit and self.has(unit.key) else None
 
     def diagnosed(self) -> Diagnosis:
         """Its findings are empty if it failed."""
@@ -162,7 +163,7 @@ class StudyState:
         if not self.vmp:
             return []
         units = []
-        for unit in selection.units(self.vmp.key, self.directory.get):
+        for unit in selection.units(self.vmp.key, self.store.get):
             units.append(unit)
             if not self.has(unit.key):
                 return units
@@ -188,6 +189,24 @@ class StudyState:
         anchors = dict.fromkeys([*selected, *compared[:1], plan.sensitivity.centre, *compared])
         return SlidersUnit(self.vmp.key, tuple(anchors)[:MAX_ANCHORS], plan.explored)
 
+    def audit(self) -> PriorsUnit | None:
+        if not (self.vmp and self.plan.varied_priors):
+            return None
+        request = self.plan.sensitivity
+        return PriorsUnit(self.vmp.key, request.centre, request.sites, self.plan.audited_priors)
+
+    def claims(self) -> list[Unit]:
+        """Along each axis, and then over the whole range once those are stored."""
+        if not (self.vmp and self.plan.claims):
+            return []
+        given = self.vmp.key, self.plan.claims, self.plan.sensitivity.centre
+        lines: list[Unit] = [
+            ClaimsAlong(f"claims along {name}", *given, axis)
+            for axis, name in enumerate(self.plan.problem.domain.names)
+        ]
+        keys = self.stored(lines)
+        return [*lines, ClaimsOverall(*given, tuple(keys))] if len(keys) == len(lines) else lines
+
     def axis_corrections(self) -> list[Unit]:
         if not ((unit := self.diagnosis()) and self.has(unit.key)):
             return []
@@ -203,7 +222,7 @@ class StudyState:
         if not ((unit := self.sliders()) and self.has(unit.key)):
             return []
         if unit.key not in self._corrections:
-            curves = SliderCurves.of(self.directory.get(unit.key))
+            curves = SliderCurves.of(self.store.get(unit.key))
             self._corrections[unit.key] = [*SlidersCorrection.covering(unit, curves)]
         return self._corrections[unit.key]
 
@@ -220,7 +239,8 @@ class StudyState:
         units += [unit for point in plan.points for unit in self.fits(point) or []]
         units += itertools.chain(*self.variants().values())
         units += [unit for point in plan.points if (unit := self.comparison(point))]
-        units += filter(None, [self.diagnosis(), self.sliders()])
+        units += filter(None, [self.audit(), self.diagnosis(), self.sliders()])
+        units += self.claims()
         units += [*self.axis_corrections(), *self.slider_corrections(), *plan.extra.known(self)]
         return list({unit.key: unit for unit in units}.values())
 
@@ -228,7 +248,7 @@ class StudyState:
         """The sketch of a reference, if all its chains are stored."""
         keys = tuple(chain.key for chain in chains)
         if keys not in self._sketches and keys and all(map(self.has, keys)):
-            draws = concatenate(chain_of(self.directory.get(key)).draws for key in keys)
+            draws = concatenate(chain_of(self.store.get(key)).draws for key in keys)
             self._sketches[keys] = sketch(as_matrix(draws, self.plan.sites))
         return self._sketches.get(keys)
 

@@ -7,6 +7,7 @@ from typing import Self
 
 from vmp_ray.errors import without_secrets
 from vmp_ray.store.results import Phase, StageCount, Status
+from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.correction import CORRECTION
 
@@ -15,8 +16,8 @@ _KEPT_LOSSES = 100  # more than anyone reads, and the file stays small
 
 
 class StatusLog:
-    def __init__(self, state: StudyState, remaining: Counter[str]) -> None:
-        self._state = state
+    def __init__(self, state: StudyState, directory: RunDirectory, remaining: Counter[str]) -> None:
+        self._state, self._directory = state, directory
         self._stages = {
             kind: StageCount(done=total - remaining[kind], failed=0, total=total)
             for kind, total in state.counts().items()
@@ -69,4 +70,4 @@ class StatusLog:
             retried=self._losses,
             failures=self._state.failure_lines(),
         )
-        self._state.directory.write_status(status)
+        self._directory.write_status(status)

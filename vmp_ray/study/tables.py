@@ -11,7 +11,18 @@ from vmp_ray.inference.psi.domain import Point
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import reports_of, tracked_of
 from vmp_ray.store.results import Comparison, Findings, SelectionResult, Timing, TrialResult
-from vmp_ray.store.rows import CostRow, HistoryRow, ReferenceRow, at_psi, joined, tables_of
+from vmp_ray.store.rows import (
+    ClaimRow,
+    CostRow,
+    HistoryRow,
+    InfluenceRow,
+    PriorRow,
+    ReferenceRow,
+    TippingRow,
+    at_psi,
+    joined,
+    tables_of,
+)
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.fit import FitUnit
 from vmp_ray.study.units.sensitivity import with_axes
@@ -41,9 +52,29 @@ def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
         for name, found in selections(state).items()
         for table, rows in found.tables.items()
     ]
+    audited = [unit for unit in (state.audit(), *state.claims()) if unit]
+    parts += [own.tables for unit in audited if (own := state.found(Findings, unit))]
     parts += [tables_of(_history(state, trainings)), {"trials": list(_trials(state))}]
     parts.append(tables_of(_costs(state, trainings, compared)) if compared else {})
-    return {name: pd.DataFrame(rows) for name, rows in joined(parts).items() if rows}
+    tables = {name: pd.DataFrame(rows) for name, rows in joined(parts).items() if rows}
+    if ClaimRow.table in tables:
+        tables.setdefault(TippingRow.table, TippingRow.empty())
+    if PriorRow.table in tables and InfluenceRow.table in tables:
+        tables[PriorRow.table] = _ranked(tables, plan.varied_priors)
+    return tables
+
+
+def _ranked(tables: Mapping[str, pd.DataFrame], sites: Mapping[str, str]) -> pd.DataFrame:
+    """The priors, by the furthest that each moves any scalar."""
+    priors, influence = tables[PriorRow.table].set_index("site"), tables[InfluenceRow.table]
+    furthest = influence.assign(site=influence["hyperparameter"].map(sites))
+    furthest = furthest.sort_values("movement").groupby("site").last().reindex(priors.index)
+    priors = priors.assign(
+        movement=furthest["movement"],
+        moved=furthest["scalar"].fillna(""),
+        doubtful=priors["doubtful"] | furthest["doubtful"].eq(True),
+    )
+    return priors.sort_values("movement", ascending=False, kind="stable").reset_index()
 
 
 def selections(state: StudyState) -> dict[str, SelectionResult]:
@@ -66,7 +97,7 @@ def _trainings(state: StudyState) -> Iterator[_Training]:
     fits += [(unit, unit.method) for unit in extra.values() if isinstance(unit, FitUnit)]
     for unit, method in fits:
         if state.has(unit.key):
-            yield _Training(unit.label, "fit", method, state.directory.get(unit.key))
+            yield _Training(unit.label, "fit", method, state.store.get(unit.key))
 
 
 def _history(state: StudyState, trainings: list[_Training]) -> Iterator[HistoryRow]:
@@ -107,7 +138,7 @@ def _costs(
         (trials if own.kind == "trial" else runs)[own.method].append(Timing.of(own.record.meta))
     scaled = []  # each reference's seconds, for as many effective draws as the VMP gives
     for point, chains in state.plan.references.items():
-        timings = [Timing.of(state.directory.get(key).meta) for key in state.stored(chains)]
+        timings = [Timing.of(state.store.get(key).meta) for key in state.stored(chains)]
         runs["nuts"] += timings
         for row in compared[point].tables.get(ReferenceRow.table, ()) if point in compared else ():
             scaled += [_total(timings) * EFFECTIVE_DRAWS / row["ess"]] if row["ess"] > 0 else []

@@ -20,8 +20,8 @@ LONG_COST = USUAL_LEAPS * (CHAINS * _TUNED_STATES + LEAST_DRAWS)
 SHORT_COST = USUAL_LEAPS * (CHAINS * _SHORT_TUNINGS + 2 * _FIRST_MOVES * LEAST_DRAWS)
 
 
-def long_chains(walkers: Walkers, count: int, allowance: Allowance) -> tuple[np.ndarray, list[str]]:
-    """At least so many draws, and what is still wrong with them."""
+def long_chains(walkers: Walkers, count: int, allowance: Allowance) -> tuple[np.ndarray, Mixing]:
+    """At least so many draws, and how well they mixed."""
     states = -(-max(count, LEAST_DRAWS) // CHAINS)
     walkers.confine(_TUNED_STATES + states)
     earlier = walkers.tune(_TUNINGS, _TUNING_STATES)[:, _TUNED_STATES // 2 :]
@@ -31,7 +31,7 @@ def long_chains(walkers: Walkers, count: int, allowance: Allowance) -> tuple[np.
         mixing = _mixing(earlier, kept, share)
         is_last = 2 * walkers.cost(_TUNED_STATES + states) > allowance.left
         if is_last or verdicts.is_well_mixed(mixing, CHAINS * states):
-            return kept.reshape(CHAINS * states, -1), verdicts.mixing_problems(mixing)
+            return kept.reshape(CHAINS * states, -1), mixing
         earlier, share = kept, 1 / 2
         walkers.double()
         walkers.confine(_TUNED_STATES + states)

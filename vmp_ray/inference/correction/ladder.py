@@ -18,6 +18,7 @@ from vmp_ray.inference.correction.spaces import Kernels
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.numerics.operations import ONE_SECOND
 from vmp_ray.inference.start.gaussian import GaussianFitter
 from vmp_ray.inference.start.modes import Modes
 from vmp_ray.inference.verdicts import Mark, Rung, Verdict
@@ -54,6 +55,7 @@ class Corrected(NamedTuple):
     need: Need
     rung: Rung  # it is "flow" too if the budget could not cover what is needed
     problems: list[str]
+    worth: float = 1.0  # as in `Stage`
 
     @property
     def mark(self) -> Mark:
@@ -100,10 +102,17 @@ class Corrector:
         return check.rung(count)
 
     @cached_property
+    def scoring_operations(self) -> float:
+        with precision(self.fit.evaluator.x64):
+            return self.fit.evaluator.family.scoring_operations
+
+    @property
     def _gradients(self) -> float:
         """That the usual budget covers."""
-        with precision(self.fit.evaluator.x64):
-            return BUDGET / gradient_operations(self.fit.evaluator.family.scoring_operations)
+        return BUDGET / gradient_operations(self.scoring_operations)
+
+    def least_seconds(self, needed: Sequence[Rung]) -> float:
+        return self.least_budget(needed) * BUDGET / ONE_SECOND
 
     def least_budget(self, needed: Sequence[Rung]) -> float:
         """To begin these rungs, one for each stage."""
@@ -132,13 +141,14 @@ class Corrector:
         if not self.corrects(need, budget):
             return Corrected(self.fit.draws(psi, count, rng, sites), need, "flow", [])
         most = fitting(_BATCH_VALUES, evaluator.family.size, chains.LEAST_DRAWS, _LARGEST_BATCH)
-        parts, used, problems = [], [], list[str]()
+        parts, used, problems = [], list[rungs.Stage](), list[str]()
         for batch in np.array_split(np.arange(count), -(-count // most)):
             found = self.unconstrained(psi, need, len(batch), rng, budget, on_progress)
             parts.append(evaluator.constrain(psi, found[0].values, found[1].values, sites))
-            used += [stage.rung for stage in found]
+            used += [stage._replace(values=stage.values[:0]) for stage in found]
             problems = problems or [problem for stage in found for problem in stage.problems]
-        return Corrected(concatenate(parts), need, verdicts.highest(used), problems)
+        rung, worth = verdicts.highest(own.rung for own in used), min(own.worth for own in used)
+        return Corrected(concatenate(parts), need, rung, problems, worth)
 
     def unconstrained(
         self,

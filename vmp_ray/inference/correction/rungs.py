@@ -31,6 +31,7 @@ class Stage(NamedTuple):
     values: np.ndarray
     rung: Rung
     problems: list[str]
+    worth: float = 1.0  # the effective share of the draws, for the value that mixes slowest
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,11 @@ class Rungs:
     ) -> Stage:
         starts, labels = (np.repeat(x, CHAINS // len(x), axis=0) for x in (starts, labels))
         walkers = Walkers(kernel, context, starts, labels, self.allowance, self.rng)
-        values, problems = chains.long_chains(walkers, count, self.allowance)
-        return Stage(self.rng.permutation(values), "chains", problems)
+        values, mixing = chains.long_chains(walkers, count, self.allowance)
+        worth = float(np.fmin(min(mixing.bulk_ess, mixing.tail_ess) / len(values), 1))
+        return Stage(
+            self.rng.permutation(values), "chains", verdicts.mixing_problems(mixing), worth
+        )
 
 
 def _whole_chains(count: int) -> int:

@@ -17,7 +17,7 @@ from vmp_ray.errors import InputError
 
 Site = dict[str, Any]  # NumPyro's record of one statement
 RANDOM_KEY = "(random key)"  # its name among the given values, which no site is likely to have
-_ROLE = "vmp_ray_role"  # in a site's `infer`, which survives the end of a scan
+ROLE = "vmp_ray_role"  # in a site's `infer`, which survives the end of a scan
 
 
 class Assign(Messenger):
@@ -60,9 +60,7 @@ class Assign(Messenger):
         else:
             # NumPyro checks NumPy data with NumPy, which fails if a latent bounds their support.
             site["value"] = jnp.asarray(site["value"])
-        site["role"] = site["infer"].get(
-            _ROLE, "observed" if site["is_observed"] else "substituted"
-        )
+        site["role"] = site["infer"].get(ROLE, "observed" if site["is_observed"] else "substituted")
         if site["role"] == "latent":
             site["unconstrained"], site["log_jacobian"] = site["intermediates"]
             site["intermediates"] = []
@@ -74,7 +72,7 @@ class Assign(Messenger):
         if fn.support.is_discrete:
             if not fn.has_enumerate_support:
                 raise InputError(_not_enumerable(name))
-            site["infer"] = site["infer"] | {_ROLE: "discrete", "enumerate": "parallel"}
+            site["infer"] = site["infer"] | {ROLE: "discrete", "enumerate": "parallel"}
             return None if self._enumerates else jnp.zeros(shape, int) if given is None else given
         try:
             transform = biject_to(fn.support)
@@ -89,7 +87,7 @@ class Assign(Messenger):
         if is_inside and not self._enumerates and free.shape != shape:
             raise InputError(_too_deep(name))
         value = transform(free)
-        site["infer"] = site["infer"] | {_ROLE: "latent"}
+        site["infer"] = site["infer"] | {ROLE: "latent"}
         site["intermediates"] = [free, jnp.asarray(transform.log_abs_det_jacobian(free, value))]
         return value
 
@@ -107,8 +105,12 @@ class Assign(Messenger):
             step, (*_, is_reversed) = site["infer"].get("_scan_current_index"), flow["args"]
             if step is None:
                 raise InputError(_too_deep(site["name"]))
-            given = jnp.asarray(given)[len(given) - 1 - step if is_reversed else step]
+            index = len(given) - 1 - step if is_reversed else step
+            given = self._at_step(site, jnp.asarray(given), index, scan_length(flow))
         return self._value(site, given, is_inside=True)
+
+    def _at_step(self, site: Site, given: Array, index: Any, length: int) -> Array:
+        return given[index]
 
 
 def scan_length(flow: Site) -> int:

@@ -102,11 +102,11 @@ class Target:
             values[name] = as_argument(np.array(elements)) if is_fixed else jnp.array(elements)
         return values
 
-    def _offered(self, psi: Any) -> dict[str, Any]:
+    def _offered(self, psi: Any, data: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The model receives a learning rate only if it has an argument of that name."""
         named, values = arguments_of(self.model)[0], self._whole_values(psi)
         passed = {name: x for name, x in values.items() if name in named or name not in self.temper}
-        return {**as_argument(dict(self.data)), **self.constants, **passed}
+        return {**as_argument(dict(data or self.data)), **self.constants, **passed}
 
     @cached_property
     def prior_names(self) -> list[str]:
@@ -128,16 +128,18 @@ class Target:
             if not self.outline[site].has_scale
         }
 
-    def _call(self, psi: Any) -> tuple[Callable[..., Any], dict[str, Any]]:
-        """The model with its priors at psi, and its arguments."""
-        arguments = self._offered(psi)
+    def call_at(
+        self, psi: Any, data: Mapping[str, Any] | None = None
+    ) -> tuple[Callable[..., Any], dict[str, Any]]:
+        """The model with its priors at psi, and its arguments: with its own data, or with these."""
+        arguments = self._offered(psi, data)
         priors = {name: arguments.pop(name) for name in self.prior_names}
         is_revised = priors and not self.is_as_written
         return Revise(self.model, priors) if is_revised else self.model, arguments
 
     def statements(self, given: Mapping[str, Any], psi: Any, fill: float = 0.0) -> dict[str, Site]:
         """Run the model, with its latents in their whole shapes."""
-        sites = run_model(*self._call(psi), given, fill)
+        sites = run_model(*self.call_at(psi), given, fill)
         if self.folds:
             sites[self.folds.site]["kept"] = psi[-1] != self.folds.of_point
         for name, indices in self.idle.items():
@@ -198,6 +200,11 @@ class Target:
         """The sites that a draw holds: the latent and the deterministic ones."""
         return [name for name, site in self.outline.items() if site.role != "observed"]
 
+    def shown_name(self, site: str) -> str:
+        """An observed site's name in the model's text, which `obs_mask` changes."""
+        stem = site.removesuffix("_observed")
+        return stem if f"{stem}_unobserved" in self.outline else site
+
     @property
     def constant_elements(self) -> dict[str, Sequence[int]]:
         """By site, the flat indices of idle values, and of the data that an `obs_mask` shows."""
@@ -226,7 +233,7 @@ class Target:
         """Given the continuous latents. A local one sees its data untempered, as in stage two."""
         if not self.discrete:
             return {}
-        powers = {} if self.local_sites else self._powers(psi)
+        powers = {} if self.local_sites else self.powers(psi)
         enumeration = self.enumeration(shared, local, psi, Changes(powers))
         shapes = {name: self.outline[name].shape for name in self.discrete}
         return enumeration.draw(shapes, key_from(entropy))
@@ -264,9 +271,9 @@ class Target:
             changes = replace(changes, kept={self.folds.site: psi[-1] != self.folds.of_point})
         continuous = self._whole(self._split(shared, local))
         depth = max(site.plate_depth for site in self.outline.values())
-        return Enumeration(*self._call(psi), continuous, changes, depth)
+        return Enumeration(*self.call_at(psi), continuous, changes, depth)
 
-    def _powers(self, psi: Array) -> dict[str, Any]:
+    def powers(self, psi: Any) -> dict[str, Any]:
         values = self.hyperparameters(psi)
         return {site: values[rate] for rate, sites in self.temper.items() for site in sites}
 
@@ -293,7 +300,7 @@ class Target:
     def _stage_one(self, shared: Array, local: Array, psi: Array) -> Array:
         values, imputes = self.hyperparameters(psi), jnp.where(self.is_cut(psi), 0.0, 1.0)
         if self.discrete:
-            powers = self._powers(psi) | dict.fromkeys(self.local.shapes, imputes)
+            powers = self.powers(psi) | dict.fromkeys(self.local.shapes, imputes)
             return self.summed(shared, local, psi, Changes(powers))
         weighted = [(sites, values[rate]) for rate, sites in self.temper.items()]
         if self.has_two_stages:

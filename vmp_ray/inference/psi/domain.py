@@ -23,12 +23,17 @@ _LEAST_GROWTH = -0.999  # keeps the logarithm finite when extrapolating below a 
 _PRINT_ROUNDING = 1e-5  # an end that is copied from our six printed digits counts as in range
 _LEAST_OFFSET = 1e-12  # of a range, so that the warp's logarithm is finite at 0
 
+LIKELIHOOD_POWER = "likelihood_power"  # the learning rate that an audit adds
+
 Point = tuple[float, ...]  # a value of psi
 
 
 def describe(values: Mapping[str, float], digits: int = 8) -> str:
-    pairs = (f"{name}={value:.{digits}g}" for name, value in values.items())
-    return ", ".join(pairs) or "the fixed values"
+    """Among widths, only those that change the model are named."""
+    widths = [name for name in values if name.endswith(".width")]
+    plain = [name for name in (*widths, LIKELIHOOD_POWER) if widths and values.get(name) == 1]
+    pairs = (f"{name}={value:.{digits}g}" for name, value in values.items() if name not in plain)
+    return ", ".join(pairs) or ("the model as written" if plain else "the fixed values")
 
 
 @dataclass(frozen=True)

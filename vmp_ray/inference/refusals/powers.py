@@ -22,6 +22,11 @@ _LEVEL = 1e-3  # of the Jacobian's slope, which is 1 at a bound
 _MOST_TRIED = 2000  # of a site's values
 
 
+class ImproperWidth(InputError):
+    name: str
+    is_narrow: bool
+
+
 def check_powers(target: Target, domain: Domain, fill: float) -> None:
     """At both ends of each such width, with the least weight on the data."""
     weakest = np.where([name in target.temper for name in domain.names], domain.low, domain.median)
@@ -36,11 +41,13 @@ def check_powers(target: Target, domain: Domain, fill: float) -> None:
         for psi in failing:
             values = target.hyperparameters(psi)
             shown = ", ".join(f"{name}={values[name]:g}" for name in names)
-            raise InputError(
+            error = ImproperWidth(
                 f"hyperparameters.{site}.width: at {shown}, the prior of '{site}' is raised to a "
                 "power that gives it an infinite mass, and the posterior is improper too. "
                 "Keep the width nearer to 1, or vary one of the prior's parameters"
             )
+            error.name, error.is_narrow = f"{site}.width", values[names[0]] < 1
+            raise error
 
 
 def _is_improper(prior: Any, written: Any, jacobian: Any, posterior: Any) -> bool:

@@ -1,5 +1,6 @@
 """Finds the names by which each prior can be varied, and refuses the others with a reason."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -18,6 +19,8 @@ from vmp_ray.inference.refusals.dependence import inputs_of, what_reads
 
 _POINTS = 3  # at which a flat prior must be level
 _LEVEL = 1e-4  # nats
+_WHOLE = "(whole)"  # no parameter has this name
+_REPARAMETERISED = re.compile("_(decentered|base)$")
 
 
 class Prior(NamedTuple):
@@ -25,6 +28,7 @@ class Prior(NamedTuple):
     usable: list[str]  # parameters, and the width
     refused: dict[str, str]  # the others, each with its reason
     is_powered: bool = False  # whether its width acts as a power
+    is_top_level: bool = False  # whether it is continuous, and depends on no other latent
 
 
 def priors_of(target: Target, sites: Mapping[str, Site], psi: np.ndarray) -> dict[str, Prior]:
@@ -47,6 +51,10 @@ def _parts(names: list[str], target: Target, given: Mapping[str, Any], psi: Any)
         own = {key: jnp.asarray(value) for key, value in parameters_of(fn).items()}
         scale = scale_of(fn)
         parts[name] = own | {WIDTH: own[scale] if scale else log_density(sites[name])}
+        # What `reparam` leaves depends on no latent, but the site that it stands for does.
+        stem = sites.get(_REPARAMETERISED.sub("", name), {})
+        whole = [jnp.sum(stem["value"])] if stem.get("type") == "deterministic" else []
+        parts[name][_WHOLE] = sum(whole, log_density(sites[name]))
     return parts
 
 
@@ -64,7 +72,9 @@ def _prior(site: Site, parents: Mapping[str, list[str]]) -> Prior:
     elif not scale_of(fn) and _is_level(site):
         refused[WIDTH] = "it is flat, so it has no width"
     usable = [part for part in parts if part not in refused]
-    return Prior(family_of(fn), usable, refused, is_powered=not scale_of(fn))
+    is_top_level = is_latent(site) and set(parents[_WHOLE]) <= {site["name"]}
+    is_data = site["name"].endswith("_unobserved")
+    return Prior(family_of(fn), usable, refused, not scale_of(fn), is_top_level and not is_data)
 
 
 def _is_level(site: Site) -> bool:

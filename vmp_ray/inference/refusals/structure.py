@@ -67,6 +67,12 @@ def listed_priors(target: Target, psi: np.ndarray, *, x64: bool) -> dict[str, Pr
         return priors_of(written, _first_run(written, psi)[1], psi)
 
 
+def observed_sites(target: Target, psi: np.ndarray, *, x64: bool) -> tuple[str, ...]:
+    with _trying(x64):
+        sites = _first_run(replace(target, is_as_written=True), psi)[1]
+    return tuple(name for name, site in sites.items() if site.get("role") == "observed")
+
+
 def _first_run(target: Target, psi: np.ndarray) -> tuple[Trials, dict[str, Site]]:
     trials = Trials(target)
     try:

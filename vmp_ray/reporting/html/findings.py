@@ -4,7 +4,9 @@ import pandas as pd
 
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.verdicts import MOSTLY
+from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.html.sliders import Stop
+from vmp_ray.reporting.prior_words import diagnosis_sentences, range_sentences
 from vmp_ray.reporting.summary import (
     estimate_text,
     selected_values,
@@ -15,15 +17,28 @@ from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import DistanceRow, InfluenceRow
 from vmp_ray.study.doubtful_region import describe_region
 
+_NAMED = 5  # hyperparameters, each in its own sentence
 _WHOSE = {"vmp": "bare VMP's", "auto": "corrected draws'", "vp": "VP's"}
 
 
 def answers(outcome: Outcome) -> dict[str, list[str]]:
     """Sentences, under their headings. A question that was not asked says how to ask it."""
-    return {
+    found = {
+        "Claims": claim_sentences(outcome),
+        "Priors": diagnosis_sentences(outcome) + range_sentences(outcome),
         "What matters": _influence(outcome),
         "Selected values": _selections(outcome) + outcome.extra.findings(),
         "Amortisation gap": _gap(outcome) + _distance(outcome),
+    }
+    asked: dict[str, object] = {
+        "Selected values": outcome.sweep.select,
+        "Amortisation gap": outcome.sweep.compare,
+    }
+    is_audit = "priors" in outcome.tables  # whose reader has asked another question
+    return {
+        heading: sentences
+        for heading, sentences in found.items()
+        if sentences and (asked.get(heading, True) or not is_audit)
     }
 
 
@@ -31,12 +46,14 @@ def _influence(outcome: Outcome) -> list[str]:
     if "influence" not in outcome.tables:
         return ["Not measured." if outcome.manifest.ranges else "No hyperparameter varies."]
     ranked = outcome.tables["influence"].sort_values("movement", ascending=False)
+    rows = InfluenceRow.of(ranked.drop_duplicates("hyperparameter"))
+    named, rest = (rows, []) if len(rows) <= _NAMED + 1 else (rows[:_NAMED], rows[_NAMED:])
     return [
         f"{row.hyperparameter} {verdicts.of_movement(row.movement)}: it moves "
         f"{row.scalar} by up to {row.movement:.1f} posterior sds"
         + (" (partly doubtful)." if row.doubtful else ".")
-        for row in InfluenceRow.of(ranked.drop_duplicates("hyperparameter"))
-    ]
+        for row in named
+    ] + [f"The other {len(rest)} move nothing by more than {row.movement:.1f}." for row in rest[:1]]
 
 
 def _selections(outcome: Outcome) -> list[str]:

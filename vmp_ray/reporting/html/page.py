@@ -12,7 +12,8 @@ import yaml
 from markupsafe import Markup
 
 from vmp_ray.inference import verdicts
-from vmp_ray.reporting import summary
+from vmp_ray.inference.psi.domain import describe
+from vmp_ray.reporting import prior_words, summary
 from vmp_ray.reporting.html import findings, marginals
 from vmp_ray.reporting.html.sliders import checked_points
 from vmp_ray.reporting.plots.catalogue import figures
@@ -39,18 +40,37 @@ def _plot(figure: go.Figure, name: str) -> Markup:
     return Markup(figure.to_html(div_id=name, **options))
 
 
-def write_report(
-    directory: RunDirectory,
-    outcome: Outcome | None = None,
-    made: Mapping[str, go.Figure] | None = None,
-) -> Path:
-    """With its outcome and figures, if they are already at hand."""
-    outcome = outcome or directory.outcome()
-    extra, stops = outcome.extra, checked_points(outcome)
-    folders = [path.parent for path in (Path(__file__), extra.template) if path]
+def _templates(outcome: Outcome) -> jinja2.Environment:
+    """They all know the verdict."""
+    folders = [path.parent for path in (Path(__file__), outcome.extra.template) if path]
     loader = jinja2.FileSystemLoader(folders)
     templates = jinja2.Environment(loader=loader, autoescape=True)
     templates.filters |= {"table": _table, "plot": _plot}
+    templates.globals |= {
+        "source": lambda name: Markup(loader.get_source(templates, name)[0]),
+        "results": outcome.results,
+        "verdict": findings.answers(outcome),
+        "doubts": findings.doubts(outcome, checked_points(outcome)),
+        "reassurances": findings.reassurances(outcome),
+        "priors": prior_words.priors_table(outcome),
+    }
+    return templates
+
+
+def verdict_html(outcome: Outcome) -> str:
+    return _templates(outcome).get_template("notebook.html.jinja").render()
+
+
+def write_report(directory: RunDirectory) -> Path:
+    return write_page(directory.report_path, directory.outcome())
+
+
+def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | None = None) -> Path:
+    """With its figures, if they are already at hand."""
+    extra, stops, templates = outcome.extra, checked_points(outcome), _templates(outcome)
+    spans: dict[tuple[float, float], list[str]] = {}
+    for name, ends in outcome.manifest.ranges.items():
+        spans.setdefault(ends, []).append(name)
     made, contents = made or figures(outcome, without=["posteriors"]), {}
     drawn = {name: figure for name, figure in made.items() if name != "posteriors"}
     if scalars := marginals.scalars_of(outcome):
@@ -59,16 +79,15 @@ def write_report(
     page = templates.get_template("report.html.jinja").render(
         manifest=outcome.manifest,
         sweep=outcome.sweep,
-        results=outcome.results,
         tables=outcome.tables,
         curves=outcome.sliders,
         plots={name: _plot(figure, name) for name, figure in drawn.items()},
         contents=contents,
         extra=extra.template_values(checked_points(outcome, corrected=False)),
         extra_template=extra.template and extra.template.name,
-        verdict=findings.answers(outcome),
-        doubts=findings.doubts(outcome, stops),
-        reassurances=findings.reassurances(outcome),
+        spans=spans,
+        centre=describe(outcome.results.centre, 4),
+        misfits=prior_words.misfit_sentences(outcome),
         limits=verdicts,
         comparison=summary.comparison_table(outcome),
         moments=summary.posterior_table(outcome, _LISTED_SCALARS),
@@ -76,8 +95,7 @@ def write_report(
         sweep_text=yaml.safe_dump(
             outcome.sweep.as_plain(), sort_keys=False, default_flow_style=None
         ),
-        source=lambda name: Markup(loader.get_source(templates, name)[0]),
         plotly=Markup(plotly.offline.get_plotlyjs()),
     )
-    write_text(directory.report_path, page)
-    return directory.report_path
+    write_text(path, page)
+    return path

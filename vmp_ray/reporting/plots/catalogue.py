@@ -4,10 +4,19 @@ from collections.abc import Container
 
 import plotly.graph_objects as go
 
-from vmp_ray.reporting.plots import against_rivals, over_hyperparameters, training
+from vmp_ray.reporting.plots import (
+    against_rivals,
+    claims,
+    over_hyperparameters,
+    predictive,
+    training,
+)
 from vmp_ray.store.results import Outcome
 
 _MAKERS = {  # each with the table that it needs
+    "claims": ("claims", claims.claim_curves),
+    "claim_maps": ("claims", claims.claim_maps),
+    "predictive": ("histograms", predictive.histograms),
     "trust": ("trust", over_hyperparameters.trust_map),
     "sensitivity": ("sensitivity", over_hyperparameters.sensitivity_curves),
     "influence": ("influence", over_hyperparameters.influence_bars),

@@ -7,51 +7,56 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from vmp_ray.inference.verdicts import MAX_PARETO_K
+from vmp_ray.reporting.plots.scale import Scale, hover
 from vmp_ray.reporting.plots.style import COLOURS, DOUBT, PALETTE, Panels, text
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import AUTO, TrustRow, psi_columns
 
 _SHOWN_SCALARS = 6
-_SHOWN_SITES = 15
+_SHOWN_SITES, _GRID_SITES = 15, 24
+_SHOWN_AXES = 5
+_FULL_COLOUR = 3  # sds of movement
 _SHOWN_MARGINS = 12  # below an optimum, which leaves what is as good a visible band
 _VERDICT_SYMBOLS = {"good": "circle", "doubtful": "x", "uninformative": "square"}
 
 
-class _Scale:
-    """Places a hyperparameter's values so that the sensitivity stops are evenly spaced."""
-
-    def __init__(self, outcome: Outcome, name: str) -> None:
-        curves = outcome.tables["sensitivity"]
-        self.name, self._stops = name, np.unique(curves["value"][curves["hyperparameter"] == name])
-
-    def __call__(self, values: Any) -> np.ndarray:
-        return np.interp(values, self._stops, np.arange(len(self._stops)))
-
-    @property
-    def axis(self) -> dict[str, Any]:
-        ticks = self._stops[::3]
-        digits = next(
-            (n for n in range(2, 12) if len({f"{x:.{n}g}" for x in ticks}) == len(ticks)), 12
-        )
-        labels = [
-            f"{float(f'{0 if abs(x) < 1e-12 * np.ptp(ticks) else x:.{digits}g}'):g}" for x in ticks
-        ]
-        title = {"text": text(self.name), "standoff": 2}
-        style = {"title": title, "tickangle": 0, "tickfont_size": 10}
-        return style | {"tickvals": list(self(ticks)), "ticktext": labels}
+def _scales(outcome: Outcome) -> list[Scale]:
+    return [Scale(outcome, name) for name in outcome.manifest.ranges]
 
 
-def _scales(outcome: Outcome) -> list[_Scale]:
-    return [_Scale(outcome, name) for name in outcome.manifest.ranges]
+def _main_scales(outcome: Outcome) -> list[Scale]:
+    """As many as fit side by side: the main axis, and those that move the posterior most."""
+    names = list(outcome.manifest.ranges)
+    if len(names) > _SHOWN_AXES and "influence" in outcome.tables:
+        reach = outcome.tables["influence"].groupby("hyperparameter")["movement"].max()
+        names.sort(key=lambda name: (name != outcome.results.main_axis, -reach.get(name, 0)))
+    return [Scale(outcome, name) for name in names[:_SHOWN_AXES]]
 
 
-def _hover(*columns: Any) -> dict[str, Any]:
-    lines = [", ".join(f"{value:.4g}" for value in row) for row in zip(*columns, strict=True)]
-    return {"hovertext": lines, "hoverinfo": "text"}
+def _influence_grid(table: pd.DataFrame) -> go.Figure:
+    """For more hyperparameters than there are colours."""
+    grid = table.pivot_table("movement", "hyperparameter", "site")
+    grid = grid.loc[grid.max(axis=1).sort_values().index, grid.max().nlargest(_GRID_SITES).index]
+    figure = Panels([""], columns=1, height=24 * len(grid) + 30).figure
+    figure.add_heatmap(
+        x=list(map(text, grid.columns)),
+        y=list(map(text, grid.index)),
+        z=grid.to_numpy().tolist(),
+        texttemplate="%{z:.1f}",
+        colorscale=[[0, "#ffffff"], [1, PALETTE[0]]],
+        zmin=0,
+        zmax=_FULL_COLOUR,
+        showscale=False,
+        hovertemplate="%{y} moves %{x} by %{z:.2f} sd<extra></extra>",
+    )
+    figure.update_xaxes(type="category", side="top").update_yaxes(type="category")
+    return figure.update_layout(margin_b=20)
 
 
 def influence_bars(outcome: Outcome) -> go.Figure:
     table = outcome.tables["influence"]
+    if len(outcome.manifest.ranges) > _SHOWN_AXES:
+        return _influence_grid(table)
     sites = table.groupby("site")["movement"].max().nlargest(_SHOWN_SITES).index
     figure = Panels([""], columns=1, height=230).figure
     for index, name in enumerate(outcome.manifest.ranges):
@@ -71,7 +76,7 @@ def influence_bars(outcome: Outcome) -> go.Figure:
 def sensitivity_curves(outcome: Outcome) -> go.Figure | None:
     if "influence" not in outcome.tables:
         return None
-    table, scales = outcome.tables["sensitivity"], _scales(outcome)
+    table, scales = outcome.tables["sensitivity"], _main_scales(outcome)
     ranked = outcome.tables["influence"].sort_values(["rank", "movement"], ascending=[True, False])
     scalars = list(ranked["scalar"].unique())[:_SHOWN_SCALARS]
     columns = len(scales) if len(scales) > 1 else 3
@@ -85,9 +90,7 @@ def sensitivity_curves(outcome: Outcome) -> go.Figure | None:
             edge = [*rows["q5"], *rows["q95"][::-1]]
             panels.add(panel, "90% interval", [*x, *x[::-1]], edge, hoverinfo="skip", **band)
             line = {"mode": "lines", "line": {"color": PALETTE[0]}}
-            panels.add(
-                panel, "mean", x, rows["mean"], **line, **_hover(rows["value"], rows["mean"])
-            )
+            panels.add(panel, "mean", x, rows["mean"], **line, **hover(rows["value"], rows["mean"]))
             if "corrected" in rows and (mended := rows[rows["corrected"]]).size:
                 ring = {"symbol": "circle-open", "color": COLOURS[AUTO], "size": 7}
                 x, y = scale(mended["value"]), mended["mean"]
@@ -112,7 +115,7 @@ def selection_profiles(outcome: Outcome) -> go.Figure | None:
     )
     groups = table.groupby(["selection", "hyperparameter"], sort=False)
     titles = [name for (name, _), _ in groups]
-    panels = Panels(titles, columns=max(len(scales), 2), height=270)
+    panels = Panels(titles, columns=min(max(len(scales), 2), _SHOWN_AXES), height=270)
     for panel, ((name, hyperparameter), rows) in enumerate(groups):
         scale = next(scale for scale in scales if scale.name == hyperparameter)
         line = {"mode": "lines", "line": {"color": "#888888", "width": 1.5}}
@@ -122,7 +125,7 @@ def selection_profiles(outcome: Outcome) -> go.Figure | None:
             scale(rows["at"]),
             rows["value"],
             **line,
-            **_hover(rows["at"], rows["value"]),
+            **hover(rows["at"], rows["value"]),
         )
         good, at = rows[rows["as_good"]], selections[name].psi[hyperparameter]
         dots = {"mode": "markers", "marker": {"color": PALETTE[0], "size": 6}}
@@ -132,11 +135,11 @@ def selection_profiles(outcome: Outcome) -> go.Figure | None:
             scale(good["at"]),
             good["value"],
             **dots,
-            **_hover(good["at"], good["value"]),
+            **hover(good["at"], good["value"]),
         )
         best = rows["value"].iloc[int(np.argmin(np.abs(rows["at"] - at)))]
         star = {"mode": "markers", "marker": {"color": PALETTE[1], "size": 14, "symbol": "star"}}
-        panels.add(panel, "selected", scale([at]), [best], **star, **_hover([at], [best]))
+        panels.add(panel, "selected", scale([at]), [best], **star, **hover([at], [best]))
         panels.axes(
             panel, scale.axis, _near_optimum(rows, best) | {"tickfont_size": 9, "ticklen": 2}
         )
@@ -158,7 +161,7 @@ def _near_optimum(rows: pd.DataFrame, best: float) -> dict[str, Any]:
 def trust_map(outcome: Outcome) -> go.Figure | None:
     if "sensitivity" not in outcome.tables:
         return None
-    table, scales = outcome.tables["trust"], _scales(outcome)
+    table, scales = outcome.tables["trust"], _main_scales(outcome)
     psi = psi_columns(table, list(outcome.manifest.ranges))
     position = {scale.name: scale(psi[scale.name]) for scale in scales}
     main = next(scale for scale in scales if scale.name == outcome.results.main_axis)

@@ -112,6 +112,8 @@ def _work(plan: Plan) -> list[str]:
     if counts["chain"]:
         lines.append(f"  NUTS chains: {counts['chain']}, of {compare.nuts.draws_per_chain} draws")
     lines.append("  the trust map, sensitivity to each hyperparameter, and the report's sliders")
+    lines += ["  a diagnosis of each prior, and their joint worst case"] * bool(plan.varied_priors)
+    lines += [f"  the claim {own.text}" for own in (plan.claims.listed if plan.claims else ())]
     lines += [
         f"  selection by {selection.name}{selection.extra_work}" for selection in plan.selections
     ]

@@ -1,7 +1,11 @@
 """What `run` and `select` print when they end."""
 
+import textwrap
+
 import pandas as pd
 
+from vmp_ray.reporting.claim_words import claim_sentences
+from vmp_ray.reporting.prior_words import priors_table, range_sentences
 from vmp_ray.reporting.summary import (
     comparison_table,
     cost_sentences,
@@ -13,7 +17,8 @@ from vmp_ray.reporting.summary import (
 from vmp_ray.store.results import Choice, Outcome
 from vmp_ray.store.rows import InfluenceRow
 
-_SCALARS, _SITES = 16, 8  # that are printed, so that the summary fits on one screen
+_SCALARS, _SITES, _MOVERS = 16, 8, 4  # that are printed, so that the summary fits on one screen
+_WIDTH = 100  # of a paragraph
 
 
 def selection_lines(name: str, result: Choice) -> list[str]:
@@ -34,20 +39,23 @@ def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
     table = outcome.tables["influence"]
     sites = table.groupby("site", sort=False)["movement"].max().nlargest(limit).index
     return [
-        f"{site}: " + ", ".join(map(_movement_text, InfluenceRow.of(rows)))
+        f"{site}: " + ", ".join(map(_movement_text, InfluenceRow.of(rows)[:_MOVERS]))
         for site, rows in table[table["site"].isin(sites)].groupby("site", sort=False)
     ]
 
 
 def summary_text(outcome: Outcome) -> str:
-    table = comparison_table(outcome)
-    if table.empty:
-        table = posterior_table(outcome, _SCALARS)
-        lines = [plain_table(table, ", "), ""] if not table.empty else []
-    else:
-        lines = [plain_table(table, ": "), ""]
+    lines = [line for own in claim_sentences(outcome) for line in (textwrap.fill(own, _WIDTH), "")]
+    priors, compared = priors_table(outcome), comparison_table(outcome)
+    if not priors.empty:
+        lines += [plain_table(priors, ": "), ""]
+        lines += [textwrap.fill(sentence, _WIDTH) for sentence in range_sentences(outcome)]
+    if not compared.empty:
+        lines += [*[""] * (not priors.empty), plain_table(compared, ": "), ""]
         lines += ["Gaps are in nats, and distances in NUTS's standard deviations."]
-    lines += cost_sentences(outcome)
+    elif priors.empty and not (moments := posterior_table(outcome, _SCALARS)).empty:
+        lines += [plain_table(moments, ", "), ""]
+    lines += cost_sentences(outcome) if priors.empty or not compared.empty else []
     if influence := influence_sentences(outcome, _SITES):
         lines += ["", "How far each hyperparameter moves a site, in posterior sds:"]
         lines += [f"  {sentence}" for sentence in influence]
@@ -57,7 +65,7 @@ def summary_text(outcome: Outcome) -> str:
     lines += ["", *filter(None, [trust_sentence(outcome)])]
     lines += [f"Warning: {warning}." for warning in outcome.results.warnings]
     lines += [f"Failed: {failure}" for failure in outcome.results.failures]
-    return "\n".join(lines)
+    return "\n".join(lines).replace("\n\n\n", "\n\n")
 
 
 def plain_table(table: pd.DataFrame, separator: str) -> str:

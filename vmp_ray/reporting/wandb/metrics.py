@@ -6,11 +6,12 @@ from typing import Any
 
 import plotly.graph_objects as go
 
+from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.summary import worst_marginals
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import CostRow, DistanceRow, GapRow
+from vmp_ray.store.rows import ClaimRow, CostRow, DistanceRow, GapRow, PriorRow
 
-_PLOTTED = ("history", "densities", "draws")  # the runs and figures show these tables
+_PLOTTED = ("history", "densities", "draws", "histograms")  # the runs and figures show these tables
 
 
 def summary_of(outcome: Outcome, figures: Mapping[str, go.Figure]) -> dict[str, Any]:
@@ -24,7 +25,8 @@ def summary_of(outcome: Outcome, figures: Mapping[str, go.Figure]) -> dict[str, 
         "figures": {name: figure.to_json() for name, figure in figures.items()},
         "headlines": headline_metrics(outcome),
         "rows": metrics_by_psi(outcome),
-        "remarks": {"warnings": outcome.results.warnings, "failures": outcome.results.failures},
+        "remarks": {"warnings": outcome.results.warnings, "failures": outcome.results.failures}
+        | ({"claims": said} if (said := claim_sentences(outcome)) else {}),
     }
 
 
@@ -32,6 +34,12 @@ def headline_metrics(outcome: Outcome) -> dict[str, float]:
     metrics = {}
     if (trust := outcome.tables.get("trust")) is not None:
         metrics["doubtful_share"] = float((trust["verdict"] == "doubtful").mean())
+    for row in outcome.rows(ClaimRow):
+        if row.kind in ("centre", "lowest"):
+            metrics[f"claims/{row.claim}/{row.kind}"] = row.probability
+    for prior in outcome.rows(PriorRow):
+        own = {"movement": prior.movement, "local": prior.prior_sensitivity}
+        metrics |= {f"priors/{prior.site}/{key}": x for key, x in own.items() if math.isfinite(x)}
     for name, result in outcome.results.selections.items():
         for key, value in {"value": result.value, "se": result.se}.items():
             metrics[f"selection/{name}/{key}"] = value

@@ -16,6 +16,7 @@ from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Diagnosis
 from vmp_ray.store.rows import TrustRow, at_psi, joined, tables_of
 from vmp_ray.study.units.engine import Engine
+from vmp_ray.study.units.predictive import predictive_tables
 from vmp_ray.study.units.sensitivity import SensitivityRequest, axis_tables, with_axes
 from vmp_ray.study.units.stops import Stops
 from vmp_ray.study.units.stopwatch import Stopwatch
@@ -85,4 +86,5 @@ class DiagnosisUnit:
         stops, clock = Stops(engine.corrector(needed[self.vmp]), quick=False), Stopwatch()
         with clock.running():
             found = diagnose(stops, engine.problem, self.request, self.points)
+            found.tables.update(predictive_tables(stops, engine.problem, self.request.centre))
         yield found.record(clock.timing)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class SensitivityRequest:
     sites: tuple[str, ...]
     functions: tuple[UserFunction, ...]
 
-    @property
+    @cached_property
     def key(self) -> str:
         return digest([self.centre, self.sites, [identity_of(f) for f in self.functions]])
 
@@ -50,7 +50,7 @@ def sensitivity_request(
     problem: Problem, section: Sensitivity, functions: Mapping[str, UserFunction]
 ) -> SensitivityRequest:
     try:
-        centre = tuple(problem.psi(problem.domain.middle | section.at).tolist())
+        centre = tuple(problem.psi(problem.middle | section.at).tolist())
     except InputError as error:
         raise InputError(f"sensitivity.at: {error}") from None
     # A discrete latent that is nearly certain has so small an sd that any movement looks huge.
@@ -124,11 +124,7 @@ def with_axes(tables: Tables, axes: Sequence[Tables]) -> Tables:
 
 def _marks(stops: Stops, line: list[Point], checked: Collection[Point]) -> list[Mark]:
     """A stop that was not checked takes the mark of the nearest one that was."""
-    known = {
-        n: stops.marks.get(psi) or stops.need(psi).verdict
-        for n, psi in enumerate(line)
-        if psi in checked
-    }
+    known = {n: stops.mark(psi) for n, psi in enumerate(line) if psi in checked}
     return [known[min(known, key=lambda other: abs(other - n))] for n in range(len(line))]
 
 

@@ -5,11 +5,14 @@ from functools import cache
 
 import numpy as np
 
+from vmp_ray.inference.analysis.weighted import Weighted, usual_count, weighted_draws
 from vmp_ray.inference.correction.allowance import STUDY_BUDGET
 from vmp_ray.inference.correction.ladder import Corrector, Need
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.verdicts import Mark
+
+_ROUGH = 1024
 
 
 class Stops:
@@ -27,6 +30,18 @@ class Stops:
 
     def awaits_correction(self, psi: Point) -> bool:
         return self.corrector.corrects(self.need(psi), STUDY_BUDGET)
+
+    def mark(self, psi: Point) -> Mark:
+        """Of the draws that were last made there."""
+        return self.marks.get(psi) or self.need(psi).verdict
+
+    def rough(self, psi: Point, sites: Collection[str]) -> Draws:
+        """A few of the bare flow's draws, for a search."""
+        return self.draws(psi, min(_ROUGH, usual_count(self.corrector)), sites, corrects=False)
+
+    def weighted(self, psi: Point, count: int, sites: Sequence[str]) -> Weighted:
+        vector = np.array(psi, dtype=float)
+        return weighted_draws(self.corrector, vector, self.need(psi), count, sites)
 
     def draws(
         self, psi: Point, count: int, sites: Collection[str] | None, *, corrects: bool

@@ -1,0 +1,102 @@
+"""Makes the sweep of an audit: the width of each top-level prior, and the likelihood's power."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from vmp_ray.config.binding import Binding, target_of
+from vmp_ray.config.claims import parse_claim
+from vmp_ray.config.coding import Data
+from vmp_ray.config.schema import Sweep
+from vmp_ray.errors import InputError, note
+from vmp_ray.inference.model.priors import WIDTH
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER
+from vmp_ray.inference.psi.rho import Rho, flattened
+from vmp_ray.inference.refusals.powers import ImproperWidth
+from vmp_ray.inference.refusals.structure import listed_priors, observed_sites
+
+_WIDTHS = Rho.of("LogUniform", 0.2, 5)
+_POWERS = Rho.of("LogUniform", 0.5, 2)  # from half the data's weight, to twice
+_HEADING = "# This audit as a sweep. Edit it, and give it to `vmp-ray run` with a new --out.\n"
+
+
+def audited(binding: Binding, data: Data) -> tuple[Sweep, Problem]:
+    """What the sweep already says of a prior or a learning rate is kept."""
+    sweep = binding.sweep
+    try:
+        added = _additions(binding, data)
+    except InputError:
+        binding.problem(data)  # which can often say more
+        raise
+    while True:
+        hyperparameters = added.hyperparameters | sweep.hyperparameters
+        whole = replace(added, hyperparameters=hyperparameters)
+        try:
+            return whole, Binding(whole, binding.model, binding.unread).problem(data)
+        except ImproperWidth as error:
+            if error.name in sweep.hyperparameters or added.hyperparameters[error.name] != _WIDTHS:
+                raise
+            low, high = _WIDTHS.support
+            kept = Rho.of("LogUniform", *((1, high) if error.is_narrow else (low, 1)))
+            added.hyperparameters[error.name] = kept
+            note(f"Note: {error.name} is {kept}, or else the posterior would be improper.")
+
+
+def _additions(binding: Binding, data: Data) -> Sweep:
+    sweep, target = binding.sweep, target_of(binding.sweep, binding.model, data)
+    rhos = (x for x in flattened(sweep.hyperparameters).values() if isinstance(x, Rho))
+    median = np.array([rho.quantile(0.5) for rho in rhos], dtype=float)
+    priors = listed_priors(target, median, x64=sweep.train.x64)
+    varied = {name.rpartition(".")[0] for name in target.prior_names if name in target.amortised}
+    ranges: dict[str, Any] = {
+        f"{site}.{WIDTH}": _WIDTHS
+        for site, prior in priors.items()
+        if prior.is_top_level and WIDTH in prior.usable and site not in varied
+    }
+    for site, prior in priors.items():
+        if WIDTH in prior.refused and not prior.is_top_level and not site.endswith("_unobserved"):
+            note(f"Note: the prior of '{site}' is not varied, because {prior.refused[WIDTH]}.")
+    likelihood = () if sweep.temper else observed_sites(target, median, x64=sweep.train.x64)
+    if not (likelihood or sweep.temper):
+        raise InputError("the model observes nothing. Pass the data to a site as obs=")
+    ranges |= {LIKELIHOOD_POWER: _POWERS} if likelihood else {}
+    return replace(
+        sweep, hyperparameters=ranges, temper=sweep.temper or {LIKELIHOOD_POWER: likelihood}
+    )
+
+
+def sweep_text(sweep: Sweep) -> str:
+    """Only what differs from the defaults. Its paths are absolute, so the file can be moved."""
+    plain = _changed(sweep.as_plain(), Sweep("").as_plain())
+    plain["model"] = _absolute(sweep.model)
+    plain |= {"data": [os.path.abspath(Path(name).expanduser()) for name in sweep.data]}
+    for claim, text in enumerate(sweep.claims):
+        for reference in parse_claim(text).references:
+            plain["claims"][claim] = plain["claims"][claim].replace(reference, _absolute(reference))
+    if sweep.sensitivity.functions:
+        plain["sensitivity"]["functions"] = list(map(_absolute, sweep.sensitivity.functions))
+    for entry in plain.get("select", ()):
+        entry["function"] = entry["function"] and _absolute(entry["function"])
+    return _HEADING + yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+
+
+def _absolute(reference: str) -> str:
+    location, colon, function = reference.rpartition(":")
+    for path in (Path(location).expanduser(), Path(f"{location}.py")):
+        if colon and path.is_file():
+            return f"{os.path.abspath(path)}:{function}"
+    return reference
+
+
+def _changed(plain: Mapping[str, Any], usual: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: _changed(value, usual[key]) if usual.get(key) and isinstance(value, dict) else value
+        for key, value in plain.items()
+        if key not in usual or value != usual[key]
+    }

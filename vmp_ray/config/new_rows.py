@@ -1,0 +1,116 @@
+"""Puts new rows after the fitted ones, with the stored codes for their labels.
+
+A model often counts its groups, or codes its labels, from the rows that it is given. With the
+fitted rows still there, it finds what it found in the fit.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vmp_ray.config.coding import Data, recoded
+from vmp_ray.config.columns import Columns, given_entries, listed, named_columns
+from vmp_ray.config.schema import Sweep
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.readers.data import Entry
+
+
+@dataclass(frozen=True)
+class NewRows:
+    fitted: Data
+    given: dict[str, np.ndarray]
+    unknown: dict[str, str]  # the other columns, each with the error that it is if it matters
+    lengths: dict[int, int]  # the new number of rows, by the fitted number
+
+    @property
+    def probing(self) -> "NewRows":
+        """These rows over and over, until an unknown column could take all its fitted values."""
+        lengths = {old: max(old, new) for old, new in self.lengths.items()}
+        fitted = self.fitted.values
+        given = {name: _cycled(x, lengths[len(fitted[name])]) for name, x in self.given.items()}
+        return replace(self, given=given, lengths=lengths)
+
+    def joined(self, varied: Collection[str] = ()) -> Data:
+        """An unknown column has its lowest fitted value in each new row, unless it is varied."""
+        values = dict(self.fitted.values)
+        for name, old in values.items():
+            if name in self.given:
+                values[name] = np.concatenate([old, self.given[name]])
+            elif name in self.unknown:
+                lowest = np.nanmin(np.asarray(old), axis=0, keepdims=True)
+                filler = np.where(np.isnan(old), lowest, old) if name in varied else lowest
+                values[name] = np.concatenate([old, _cycled(filler, self.lengths[len(old)])])
+            elif isinstance(old, int | np.integer) and int(old) in self.lengths:  # the rows' count
+                values[name] = old + self.lengths[int(old)]
+        return Data(values, self.fitted.coding)
+
+
+def _cycled(values: np.ndarray, count: int) -> np.ndarray:
+    return np.asarray(values)[np.arange(count) % len(values)]
+
+
+def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
+    """A column that is absent or has gaps may be the outcome, so it is no error yet."""
+    stems = [name.rpartition("/")[2] for name in fitted.values]
+    entries = given_entries(data, [*stems, *named_columns(sweep.columns)])
+    where, prefix = entries[0].source if entries else "the data", f"{fitted.coding.table}/"
+    present = {entry.name for entry in entries}
+    missing = [name for name in sweep.missing if name in present or name in sweep.columns]
+    given, unknown = {}, {}
+    for name, old in fitted.values.items():
+        if not np.ndim(old) or np.asarray(old).dtype.kind not in "biuf":
+            continue
+        column = name.removeprefix(prefix)
+        renamed = {name: sweep.columns[name]} if name in sweep.columns else {}
+        try:
+            gaps = [own for own in missing if own in present or own == name]
+            given[name] = _column(fitted, name, column, entries, gaps, renamed)
+        except InputError as error:
+            unknown[name] = str(error)
+    faulty = [
+        name for name in unknown if sweep.columns.get(name, name.removeprefix(prefix)) in present
+    ]
+    if not given:
+        reasons = [unknown[name] for name in (*faulty, *unknown)]
+        raise InputError(next(iter(reasons), "the model was fitted to no columns"))
+    lengths: dict[int, int] = {}
+    for name, new in given.items():
+        if lengths.setdefault(len(fitted.values[name]), len(new)) != len(new) or not len(new):
+            raise InputError(f"the columns {listed(given)} in {where} need one length, above 0")
+    for name in faulty:  # no trial could show whether one of these matters
+        if len(old := fitted.values[name]) not in lengths or len(np.unique(old)) == 1:
+            raise InputError(unknown[name])
+    along = {n: unknown[n] for n in (*faulty, *unknown) if len(fitted.values[n]) in lengths}
+    return NewRows(fitted, given, along, lengths)
+
+
+def _column(
+    fitted: Data,
+    name: str,
+    column: str,
+    entries: Sequence[Entry],
+    gaps: list[str],
+    renamed: dict[str, Any],
+) -> np.ndarray:
+    columns = Columns(entries, gaps, renamed, fitted)
+    found, old = columns.data([column], and_others=False), np.asarray(fitted.values[name])
+    if column not in found.values:
+        hint = suggest(column, [entry.name for entry in entries])
+        raise InputError(
+            f"the predictions need '{column}', which is not in {columns.where}. {hint}"
+        )
+    new, labels = np.asarray(found.values[column]), fitted.coding.labels.get(name)
+    if labels is not None:
+        is_text = column in found.coding.labels
+        words = found.category(column) if is_text else pd.Categorical([f"{x:g}" for x in new.flat])
+        new = recoded(words, labels, column).reshape(new.shape)
+    elif column in found.coding.labels:
+        raise InputError(f"'{column}' was numbers in the fit, but it is text in {columns.where}")
+    if new.ndim != old.ndim or new.shape[1:] != old.shape[1:]:
+        raise InputError(
+            f"'{column}' had the shape {old.shape} in the fit, so it cannot have {new.shape}"
+        )
+    return new.astype(old.dtype) if np.array_equal(new.astype(old.dtype), new) else new

@@ -1,0 +1,114 @@
+"""Follows claims' probabilities along one hyperparameter, and finds where they cross a level."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, optimize, special, stats
+
+from vmp_ray.inference.psi.domain import Warp
+from vmp_ray.inference.verdicts import CLAIM_LEVELS
+
+# The error that a tipping point aims for, as a share of the range and of the warped range.
+_AIM, _WARPED_AIM = 0.003, 0.01
+_GROWTH = 4  # of the draws in each round, which halves the error
+_UNDECIDED = 4  # errors. A stop so near a level may lie on either side of it.
+_CERTAIN = 1e-6  # the nearest that a probability counts as being to 0 or 1
+_STEEP = 1.0  # a change of normal score between two stops, across which no curve can be guessed
+_MOST_STOPS = 80
+
+
+class Estimate(NamedTuple):
+    """Of every claim, at one psi."""
+
+    probability: np.ndarray
+    se: np.ndarray
+    is_doubtful: bool
+
+
+class Crossing(NamedTuple):
+    claim: int
+    level: float
+    value: float
+    se: float
+    is_rising: bool
+    between: tuple[float, float]  # two stops
+    is_noisy: bool
+    is_coarse: bool  # whether those stops are too far apart
+
+
+@dataclass(frozen=True)
+class Line:
+    warp: Warp  # of this axis alone
+    estimate: Callable[[float, int], Estimate]  # at a value, from so many draws
+    seconds: Callable[[float, int], float]  # that this takes
+
+    def follow(
+        self, values: Iterable[float], count: int, most: int, seconds: float
+    ) -> dict[float, Estimate]:
+        """Adds stops and draws where they sharpen a crossing, for up to so many seconds."""
+        stops = {value: self.estimate(value, count) for value in values}
+        while True:
+            found = list(self.crossings(stops))
+            wanted = {self._middle(*own.between) for own in found if own.is_coarse} - stops.keys()
+            if not wanted or len(stops) > _MOST_STOPS:
+                count, wanted = _GROWTH * count, _unsettled(stops, found)
+            seconds -= sum(self.seconds(value, count) for value in wanted)
+            if not wanted or count > most or seconds < 0:
+                return dict(sorted(stops.items()))
+            stops |= {value: self.estimate(value, count) for value in wanted}
+
+    def _value(self, share: float) -> float:
+        return float(self.warp.spread(np.clip(share, 0, 1)))
+
+    def _middle(self, low: float, high: float) -> float:
+        return self._value(self.warp.share(np.array([low, high])).mean())
+
+    def _is_beyond_aim(self, share: float, error: float) -> bool:
+        spread = (self._value(share + error) - self._value(share - error)) / 2
+        return error > _WARPED_AIM or bool(spread > _AIM * (self.warp.high - self.warp.low))
+
+    def crossings(self, stops: Mapping[float, Estimate]) -> Iterator[Crossing]:
+        """On a monotone curve through the probabilities' normal scores."""
+        values = sorted(stops)
+        shares = self.warp.share(np.array(values))
+        probabilities, errors = (np.array([stops[x][part] for x in values]).T for part in (0, 1))
+        for claim, (own, se) in enumerate(zip(probabilities, errors, strict=True)):
+            for level in CLAIM_LEVELS:
+                scores = normal_scores(own) - special.ndtri(level)
+                curve = interpolate.PchipInterpolator(shares, scores)
+                for n in np.flatnonzero(np.diff(scores >= 0)):
+                    width, rise = shares[n + 1] - shares[n], scores[n + 1] - scores[n]
+                    share = optimize.brentq(curve, shares[n], shares[n + 1])
+                    noise = np.interp(share, shares, se) / stats.norm.pdf(special.ndtri(level))
+                    error = min(noise * width / abs(rise), 1)
+                    straight = shares[n] - scores[n] * width / rise
+                    guess = width / 2 if abs(rise) > _STEEP else abs(share - straight)
+                    yield Crossing(
+                        claim,
+                        level,
+                        self._value(share),
+                        (self._value(share + error) - self._value(share - error)) / 2,
+                        bool(rise > 0),
+                        (values[n], values[n + 1]),
+                        self._is_beyond_aim(share, error),
+                        self._is_beyond_aim(share, guess),
+                    )
+
+
+def normal_scores(probabilities: np.ndarray) -> np.ndarray:
+    return special.ndtri(np.clip(probabilities, _CERTAIN, 1 - _CERTAIN))
+
+
+def _unsettled(stops: Mapping[float, Estimate], found: list[Crossing]) -> set[float]:
+    """All that are near a level are drawn again together, or noise would make false crossings."""
+    values = np.array(list(stops))
+    probability, se = (np.array([own[part] for own in stops.values()]) for part in (0, 1))
+    distance = np.abs(probability[..., None] - CLAIM_LEVELS).min(axis=-1)
+    is_near, claims = distance < _UNDECIDED * se, np.arange(se.shape[1])
+    extremes = probability.argmin(axis=0), probability.argmax(axis=0)
+    noisy = {value for own in found if own.is_noisy for value in own.between}
+    if noisy or any(is_near[stop, claims].any() for stop in extremes):
+        return noisy | set(values[is_near.any(axis=1)].tolist())
+    return set()

@@ -1,0 +1,98 @@
+"""Weighted draws at one psi, for figures that must be more exact than a flow's own draws are.
+
+The noise is the same at every psi, so estimates are smooth in it. It comes in independent
+quasi-random batches, whose spread gives the Monte Carlo error.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from vmp_ray.inference.approximation.resampling import picked_local
+from vmp_ray.inference.correction.allowance import STUDY_BUDGET
+from vmp_ray.inference.correction.chains import LEAST_DRAWS
+from vmp_ray.inference.correction.ladder import Corrector, Need
+from vmp_ray.inference.draws.pareto import smooth
+from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.operations import ONE_SECOND
+
+_BATCHES = 16  # which estimate an error to a fifth of itself
+_QUASI_VALUES = 64  # of each draw. Beyond these, quasi-random noise is no better than plain.
+_USUAL, _MOST, _LEAST = 2**12, 2**19, 2**9  # draws
+_VALUES, _SECONDS = 2**24, 0.25  # that one estimate may hold, and that a usual one may take
+
+
+class Weighted(NamedTuple):
+    draws: Draws
+    weights: np.ndarray  # that sum to 1
+    is_doubtful: bool
+    worth: float | None = None  # if they come from chains, the share that is effective
+
+    def share(self, holds: np.ndarray) -> tuple[float, float]:
+        """The probability of an event, and its Monte Carlo error."""
+        mean = float(np.clip(self.weights @ holds, 0, 1))
+        if self.worth:
+            return mean, float(np.sqrt(mean * (1 - mean) / (self.worth * len(holds))))
+        excess = (self.weights * (holds - mean)).reshape(_BATCHES, -1).sum(axis=1)
+        return mean, float(np.sqrt(_BATCHES * excess.var(ddof=1)))
+
+
+@lru_cache(maxsize=4)
+def _noise(count: int, size: int) -> np.ndarray:
+    noise = np.random.default_rng(0).standard_normal((count, size), dtype=np.float32)
+    quasi = min(size, _QUASI_VALUES)
+    batches = [stats.qmc.Sobol(quasi, rng=n).random(count // _BATCHES) for n in range(_BATCHES)]
+    noise[:, :quasi] = special.ndtri(np.vstack(batches) + 2.0**-31)  # never exactly 0
+    return noise
+
+
+def _power_of_two(count: float) -> int:
+    return 2 ** int(np.log2(count))
+
+
+def usual_count(corrector: Corrector) -> int:
+    scored = corrector.fit.evaluator.budget.scored(_USUAL, _SECONDS, _LEAST)
+    return min(_power_of_two(scored), largest_count(corrector))
+
+
+def largest_count(corrector: Corrector) -> int:
+    return _power_of_two(fitting(_VALUES, corrector.fit.evaluator.family.size, _LEAST, _MOST))
+
+
+def seconds_for(corrector: Corrector, need: Need, count: int) -> float:
+    """By counted operations, so that no result depends on the machine's speed."""
+    if _takes_chains(corrector, need):
+        return corrector.least_seconds(need.rungs) * max(count / LEAST_DRAWS, 1)
+    family = corrector.fit.evaluator.family
+    return count * family.local.proposals * corrector.scoring_operations / ONE_SECOND
+
+
+def _takes_chains(corrector: Corrector, need: Need) -> bool:
+    return "chains" in need.rungs and corrector.corrects(need, STUDY_BUDGET)
+
+
+def weighted_draws(
+    corrector: Corrector, psi: np.ndarray, need: Need, count: int, sites: Sequence[str]
+) -> Weighted:
+    """The count is a power of two."""
+    (evaluator, approximation), rng = corrector.fit, np.random.default_rng(0)
+    family, noise = evaluator.family, _noise(count, evaluator.family.size)
+    if _takes_chains(corrector, need):
+        found = corrector.draws(psi, need, count, rng, sites, STUDY_BUDGET)
+        return Weighted(
+            found.draws, np.full(count, 1 / count), found.mark != "corrected", found.worth
+        )
+    if "chains" in need.rungs:  # which are too slow, and such weights would only add noise
+        draws = evaluator.sample(approximation, psi, noise, sites)
+        return Weighted(draws, np.full(count, 1 / count), is_doubtful=True)
+    (shared,), (log_weights,) = evaluator.stage_one(approximation, psi[None], noise[None])
+    if set(sites) <= family.target.shared.shapes.keys():
+        local = noise[:, shared.shape[1] :].astype(shared.dtype)  # which nothing reads
+    else:
+        local = picked_local(corrector.fit, psi, shared, family.local.proposals, rng)
+    draws = evaluator.constrain(psi, shared, local, sites)
+    return Weighted(draws, smooth(log_weights)[0], need.leaves_out_modes)
