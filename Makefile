@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# ArviZ 1.x needs Python 3.12, so its tests have an environment of their own. They skip without it.
+ARVIZ_1 := $(VENV)/arviz-1
+NEWER_PYTHON ?= $(shell pyenv whence --path python3.12 2>/dev/null | tail -1 | grep . || command -v python3.12)
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo check test test-slow lint install
@@ -11,7 +14,7 @@ demo: install
 check: lint
 	$(PYTEST) -m 'not (ray or fit or slow)'
 
-test: lint
+test: lint $(if $(NEWER_PYTHON),$(ARVIZ_1)/.installed)
 	$(PYTEST)
 
 lint: install
@@ -30,4 +33,9 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -e '.[dev]' \
 		$$($(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
+	touch $@
+
+$(ARVIZ_1)/.installed: $(VENV)/.installed
+	$(NEWER_PYTHON) -m venv $(ARVIZ_1)
+	$(ARVIZ_1)/bin/python -m pip install --quiet 'arviz>=1.3,<2' h5netcdf h5py matplotlib
 	touch $@

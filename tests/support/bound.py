@@ -2,19 +2,22 @@
 
 import jax
 import numpy as np
-import pandas as pd
 
 from vmp_ray.config.binding import Binding
-from vmp_ray.config.columns import IN_MEMORY
+from vmp_ray.config.columns import given_entries
 from vmp_ray.config.validation import parse_sweep
 from vmp_ray.inference.numerics.compiling import precision, quick_jit
-from vmp_ray.readers.data import Entry, columns_of
+
+
+def bound(model, data=None, **sections):
+    """The sweep, the data and the problem."""
+    binding = Binding(parse_sweep({"model": "function", **sections}), model)
+    read = binding.read(given_entries(data))
+    return binding.sweep, read, binding.problem(read)
 
 
 def problem_of(model, data=None, **sections):
-    binding = Binding(parse_sweep({"model": "function", **sections}), model)
-    given = columns_of(data) if isinstance(data, pd.DataFrame) else (data or {}).items()
-    return binding.problem(binding.read([Entry(IN_MEMORY, *entry) for entry in given]))
+    return bound(model, data, **sections)[2]
 
 
 def random_point(problem):

@@ -63,6 +63,7 @@ class Diagnosis(Findings):
     mode_doubts: list[str] = field(default_factory=list)
     axes_to_correct: list[int] = field(default_factory=list)
     is_correctable: bool = False  # whether the study can afford chains at every stop
+    simulation_error: str = ""  # that left it with no predictive check
 
 
 @dataclass(frozen=True)

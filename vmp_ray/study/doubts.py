@@ -95,6 +95,10 @@ def study_doubts(state: StudyState, tables: Mapping[str, pd.DataFrame]) -> list[
     elif "trust" in tables:
         doubts += _trust_map_doubts(tables["trust"], state.plan)
     doubts += _unsure_answers(tables)
+    if diagnosis.simulation_error:
+        doubts.append(
+            f"there is no predictive check, since simulating data gave {diagnosis.simulation_error}"
+        )
     for point in state.plan.points:
         doubts += (state.found(Comparison, state.comparison(point)) or Comparison()).doubts
     for search in state.plan.searches.values():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -103,12 +104,13 @@ def normal_scores(probabilities: np.ndarray) -> np.ndarray:
 
 def _unsettled(stops: Mapping[float, Estimate], found: list[Crossing]) -> set[float]:
     """All that are near a level are drawn again together, or noise would make false crossings."""
-    values = np.array(list(stops))
-    probability, se = (np.array([own[part] for own in stops.values()]) for part in (0, 1))
+    values = sorted(stops)
+    probability, se = (np.array([stops[value][part] for value in values]) for part in (0, 1))
     distance = np.abs(probability[..., None] - CLAIM_LEVELS).min(axis=-1)
     is_near, claims = distance < _UNDECIDED * se, np.arange(se.shape[1])
     extremes = probability.argmin(axis=0), probability.argmax(axis=0)
-    noisy = {value for own in found if own.is_noisy for value in own.between}
+    starts = [values.index(own.between[0]) for own in found if own.is_noisy]
+    noisy = {value for n in starts for value in values[max(n - 1, 0) : n + 3]}  # the curve reads 4
     if noisy or any(is_near[stop, claims].any() for stop in extremes):
-        return noisy | set(values[is_near.any(axis=1)].tolist())
+        return noisy | set(compress(values, is_near.any(axis=1)))
     return set()

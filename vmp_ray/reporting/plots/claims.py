@@ -1,8 +1,9 @@
 """Figures of the claims' probabilities: along each hyperparameter, and as a map of two."""
 
 import numpy as np
+import pandas as pd
 import plotly.graph_objects as go
-from scipy import special
+from scipy import interpolate, special
 
 from vmp_ray.inference.verdicts import CLAIM_LEVELS, MAIN_LEVEL
 from vmp_ray.reporting.claim_words import by_importance
@@ -11,8 +12,7 @@ from vmp_ray.reporting.plots.style import DOUBT, PALETTE, Panels, text
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import psi_columns
 
-_COLUMNS = 4
-_MOST_PANELS = 96  # beyond them, each claim shows the hyperparameters that matter most
+_COLUMNS, _PANELS = 4, 8  # for each claim. The last holds all the hyperparameters that are left.
 _BANDS = "#b35806", "#f1a340", "#fee0b6", "#c6dbef", "#6baed6"  # orange below the main level
 _FINE = 61  # points along a map's axis
 
@@ -31,45 +31,56 @@ def claim_curves(outcome: Outcome) -> go.Figure | None:
     if table.empty or "sensitivity" not in outcome.tables:
         return None
     claims = list(table["claim"].unique())
-    each = min(len(outcome.manifest.ranges), max(_MOST_PANELS // len(claims), _COLUMNS))
+    each = min(len(outcome.manifest.ranges), _PANELS)
     columns = min(each, _COLUMNS) if each > 1 else 2
     slots = -(-each // columns) * columns if each > 1 else 1  # each claim begins a row
     titles = [own if n < each else "" for own in claims for n in range(slots)]
     panels = Panels(titles, columns, height=260 if len(titles) > 2 else 320)
     for number, claim in enumerate(claims):
-        own = table[table["claim"] == claim]
-        for panel, name in enumerate(by_importance(outcome, claim)[:each], number * slots):
-            rows, scale = own[own["hyperparameter"] == name], Scale(outcome, name)
-            x, y, se = scale(rows["value"]), rows["probability"], rows["se"]
-            level = {"mode": "lines", "line": {"color": "#888888", "dash": "dot", "width": 1}}
-            panels.add(
-                panel, f"{MAIN_LEVEL}", x[[0, -1]], [MAIN_LEVEL] * 2, hoverinfo="skip", **level
-            )
-            band = {"fill": "toself", "fillcolor": "rgba(0,114,178,0.18)", "mode": "none"}
-            edge = [*(y - 2 * se), *(y + 2 * se)[::-1]]
-            panels.add(panel, "± 2 errors", [*x, *x[::-1]], edge, hoverinfo="skip", **band)
-            line = {"mode": "lines", "line": {"color": PALETTE[0]}}
-            panels.add(panel, "probability", x, y, **line, **hover(rows["value"], y))
-            centre = outcome.results.centre[name]
-            dot = {"mode": "markers", "marker": {"color": "#222222", "size": 7}}
-            height = [np.interp(centre, rows["value"], y)]
-            panels.add(panel, "centre", scale([centre]), height, **dot, **hover([centre], height))
+        own, names = table[table["claim"] == claim], by_importance(outcome, claim)
+        for place, name in enumerate(names):
+            panel, scale = number * slots + min(place, each - 1), Scale(outcome, name)
             tips = tipping[(tipping["claim"] == claim) & (tipping["hyperparameter"] == name)]
-            if len(tips):
-                marker = {"color": PALETTE[1], "symbol": "diamond", "size": 7}
-                style = {"mode": "markers", "marker": marker} | hover(tips["value"], tips["level"])
-                panels.add(panel, "tipping point", scale(tips["value"]), tips["level"], **style)
-            if (doubtful := rows["doubtful"].to_numpy()).any():
-                cross = {"mode": "markers", "marker": {"symbol": "x", "color": DOUBT}}
-                panels.add(panel, "doubtful", x[doubtful], y[doubtful], **cross)
+            _curve(panels, panel, scale, own[own["hyperparameter"] == name], tips)
+            centre, x = outcome.results.centre[name], scale.axis
+            if place >= each - 1 and len(names) > each:
+                x |= {"tickvals": [], "title_text": f"the other {len(names) - each + 1}"}
+            else:
+                rows = own[own["hyperparameter"] == name]
+                height = [np.interp(centre, rows["value"], rows["probability"])]
+                dot = {"mode": "markers", "marker": {"color": "#222222", "size": 7}}
+                panels.add(
+                    panel, "centre", scale([centre]), height, **dot, **hover([centre], height)
+                )
             title = {"title": "probability"} if panel % columns == 0 else {}
-            panels.axes(panel, scale.axis, _probability_axis(own["probability"].to_numpy()) | title)
+            panels.axes(panel, x, _probability_axis(own["probability"].to_numpy()) | title)
     return panels.figure
 
 
-def claim_maps(outcome: Outcome) -> go.Figure | None:
-    from scipy.interpolate import RegularGridInterpolator
+def _curve(
+    panels: Panels, panel: int, scale: Scale, rows: pd.DataFrame, tips: pd.DataFrame
+) -> None:
+    x, y, se = scale(rows["value"]), rows["probability"], rows["se"]
+    level = {"mode": "lines", "line": {"color": "#888888", "dash": "dot", "width": 1}}
+    panels.add(panel, f"{MAIN_LEVEL}", x[[0, -1]], [MAIN_LEVEL] * 2, hoverinfo="skip", **level)
+    band = {"fill": "toself", "fillcolor": "rgba(0,114,178,0.18)", "mode": "none"}
+    edge = [*(y - 2 * se), *(y + 2 * se)[::-1]]
+    panels.add(panel, "± 2 errors", [*x, *x[::-1]], edge, hoverinfo="skip", **band)
+    words = [
+        f"{text(scale.name)}={at:.3g}: {p:.3f}" for at, p in zip(rows["value"], y, strict=True)
+    ]
+    line = {"mode": "lines", "line": {"color": PALETTE[0]}, "hovertext": words, "hoverinfo": "text"}
+    panels.add(panel, "probability", x, y, **line)
+    if len(tips):
+        marker = {"color": PALETTE[1], "symbol": "diamond", "size": 7}
+        style = {"mode": "markers", "marker": marker} | hover(tips["value"], tips["level"])
+        panels.add(panel, "tipping point", scale(tips["value"]), tips["level"], **style)
+    if (doubtful := rows["doubtful"].to_numpy()).any():
+        cross = {"mode": "markers", "marker": {"symbol": "x", "color": DOUBT}}
+        panels.add(panel, "doubtful", x[doubtful], y[doubtful], **cross)
 
+
+def claim_maps(outcome: Outcome) -> go.Figure | None:
     table = outcome.tables["claims"].query("kind == 'map'")
     if table.empty or "sensitivity" not in outcome.tables:
         return None
@@ -81,7 +92,7 @@ def claim_maps(outcome: Outcome) -> go.Figure | None:
         places = [scale(psi[scale.name]) for scale in scales]
         nodes = [np.unique(own) for own in places]
         scores = special.ndtri(rows["probability"].clip(1e-4, 1 - 1e-4).to_numpy())
-        surface = RegularGridInterpolator(nodes, scores.reshape(*map(len, nodes)))
+        surface = interpolate.RegularGridInterpolator(nodes, scores.reshape(*map(len, nodes)))
         x, y = (np.linspace(own[0], own[-1], _FINE) for own in nodes)
         fine = special.ndtr(surface(tuple(np.meshgrid(x, y))))
         # Evenly spaced contours of this then lie at the levels.

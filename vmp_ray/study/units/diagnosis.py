@@ -2,9 +2,10 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from vmp_ray.errors import located, without_secrets
 from vmp_ray.inference.analysis import movement
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.correction.allowance import STUDY_BUDGET
@@ -86,5 +87,8 @@ class DiagnosisUnit:
         stops, clock = Stops(engine.corrector(needed[self.vmp]), quick=False), Stopwatch()
         with clock.running():
             found = diagnose(stops, engine.problem, self.request, self.points)
-            found.tables.update(predictive_tables(stops, engine.problem, self.request.centre))
+            try:
+                found.tables.update(predictive_tables(stops, engine.problem, self.request.centre))
+            except Exception as error:  # a model that can be fitted need not be able to simulate
+                found = replace(found, simulation_error=without_secrets(located(error, ())[1]))
         yield found.record(clock.timing)
