@@ -23,6 +23,7 @@ PARTS = {  # the module and function of each
     "costly": ("speed_cold", "on_costly_models"),
     "blackjax": ("speed_blackjax", "against_both"),
     "command": ("speed_service", "against_release"),
+    "audit": ("speed_service", "audits"),
     "nuts": ("speed_hpv", "against_nuts"),
     "paper": ("speed_hpv", "against_paper"),
     "svi": ("speed_random_effects", "against_svi"),

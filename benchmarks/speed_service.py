@@ -20,6 +20,14 @@ from vmp_ray.store.files import read_record
 _RELEASE, _TURNS = "355ccbb", 2
 _TRIALS = 7
 _REFITS = 23
+_REGRESSION = """
+import numpyro, numpyro.distributions as dist
+def model(x, y):
+    mean = numpyro.sample("a", dist.Normal(0, 5))
+    for n, column in enumerate(x.T):
+        mean += numpyro.sample(f"b{n}", dist.Normal()) * column
+    numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.Exponential())), obs=y)
+"""
 _SPIN = """
 import time, numpy as np
 x, count, end = np.ones((64, 48), "f"), 0, time.monotonic() + 3
@@ -52,6 +60,37 @@ def against_release() -> list[Ratio]:
     print_table(rows)
     before, now = np.sum([list(row.values()) for row in rows], axis=0)
     return [Ratio(f"The survey's wall time, over that of {_RELEASE}", now / before, most=0.4)]
+
+
+def audits() -> list[Ratio]:
+    """`vmp-ray audit` of linear regressions in which every parameter has a prior of its own."""
+    rows, examples = [], Path(__file__).resolve().parents[1] / "examples"
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        example = f"{examples}/yields.py:model", f"{examples}/plots.csv"
+        ten, twenty = (_regression(folder, count) for count in (10, 20))
+        cases = {
+            "The README's, with its claim": (*example, "claims=fertiliser > 0"),
+            "Ten priors": ten,
+            "Ten priors, and a claim": (*ten, "claims=b0 > 0"),
+            "Twenty priors": twenty,
+        }
+        for number, (case, (model, *rest)) in enumerate(cases.items()):
+            usage = run_sweep(model, folder / f"run-{number}", *rest, command="audit")
+            rows.append({"Audit": case, "Wall time (s)": usage.seconds})
+    print_table(rows)
+    return [Ratio(f"{x['Audit']}, in minutes", x["Wall time (s)"] / 60, most=1) for x in rows[:3]]
+
+
+def _regression(folder: Path, count: int) -> tuple[str, str]:
+    """One slope is near 0, and one is far out in its prior."""
+    rng = np.random.default_rng(1)
+    x, slopes = rng.normal(size=(120, count - 2)), rng.normal(0, 0.6, count - 2)
+    x[:, 1] += 0.7 * x[:, 0]
+    slopes[[0, 2]] = 0.22, 3.5
+    np.savez(folder / f"{count}.npz", x=x, y=1 + x @ slopes + rng.normal(0, 1.2, len(x)))
+    (folder / "regression.py").write_text(_REGRESSION)
+    return f"{folder}/regression.py:model", f"{folder}/{count}.npz"
 
 
 def warm_trial() -> list[Ratio]:

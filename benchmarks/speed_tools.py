@@ -87,9 +87,11 @@ class Usage(NamedTuple):
     cpu_seconds: dict[str, float]  # of the driver, and of W&B's processes
 
 
-def run_sweep(sweep: str, out: Path, *overrides: str, **environment: str) -> Usage:
+def run_sweep(
+    sweep: str, out: Path, *overrides: str, command: str = "run", **environment: str
+) -> Usage:
     """Run the command as a user would, and track what it uses."""
-    line = [sys.executable, "-P", "-m", "vmp_ray", "run", sweep, "--out", str(out), *overrides]
+    line = [sys.executable, "-P", "-m", "vmp_ray", command, sweep, "--out", str(out), *overrides]
     log, began, peak = out.with_suffix(".log"), time.monotonic(), 0
     cpu: dict[str, dict[int, float]] = defaultdict(dict)
     with log.open("w") as file:

@@ -13,8 +13,9 @@ from scipy import stats
 
 import vmp_ray
 from tipping_case import assert_tips_at
-from vmp_ray.api import read_plan
+from vmp_ray.api import _live_plan, read_plan
 from vmp_ray.config.audit import audited, sweep_text
+from vmp_ray.config.sweep_file import read_sweep
 
 # Each site's prior sd, and its data's mean and precision. Only the sum of the twins is observed.
 SITES = {"torn": (1, 5, 2), "bound": (0.1, 0, 1), "calm": (10, 1, 50), "quiet": (1, 1.2, 100)}
@@ -175,6 +176,25 @@ def test_which_priors_vary_and_the_sweep_that_says_so(tmp_path, monkeypatch, cap
     assert "flat" in plan.audited_priors["sd"].refused["width"]
     (tmp_path / "edited.yaml").write_text(text)
     assert read_plan("edited.yaml", [])[1].key == plan.key
+
+
+@pytest.mark.parametrize(
+    ("overrides", "power", "sites"),
+    [
+        (["hyperparameters.likelihood_power=1"], 1, ["y", "z"]),
+        (["temper.likelihood_power=[z]"], "LogUniform(0.5, 2)", ["z"]),
+    ],
+)
+def test_the_likelihood_s_power_can_be_overridden(overrides, power, sites):
+    def two(y):
+        mu = numpyro.sample("mu", dist.Normal())
+        numpyro.sample("y", dist.Normal(mu), obs=y)
+        numpyro.sample("z", dist.Normal(mu), obs=1.0)
+
+    sweep = read_sweep({"model": "function"}, overrides).sweep
+    plain = _live_plan(sweep, two, {"y": 2.0}, (), audited)[0].sweep.as_plain()
+    assert plain["hyperparameters"] == {"mu.width": "LogUniform(0.2, 5)", "likelihood_power": power}
+    assert plain["temper"] == {"likelihood_power": sites}
 
 
 @pytest.mark.slow

@@ -5,17 +5,22 @@ import doctest
 import inspect
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from scipy import stats
 
 import survey_case
 import vmp_ray
+import wandb_case
 from survey_case import ROOT, exact, worst_error
+from tipping_case import assert_tips_at
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("reports/*.md")]
 
@@ -33,7 +38,10 @@ def follow(page, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     printed = ""
     for language, block in re.findall(BLOCKS, (ROOT / page).read_text()):
-        if block.startswith("# survey.py"):
+        if block.startswith("# borrowing."):
+            name, _, text = block[2:].partition("\n")
+            assert (ROOT / "sweeps" / name).read_text() == text
+        elif block.startswith("# survey.py"):
             assert survey_case.SOURCE.endswith(block.partition("\n")[2])
         elif block.startswith("# survey.yaml"):
             assert yaml.safe_load(block) == yaml.safe_load(survey_case.SWEEP)
@@ -69,8 +77,41 @@ def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path):
     assert references["converged"].tolist() == [True] * 3
 
 
-def test_the_readme_s_example_is_part_of_the_tutorial():
-    readme, tutorial = ((ROOT / page).read_text() for page in ("README.md", "docs/tutorial.md"))
+@pytest.mark.ray
+def test_the_guide_to_audits_runs_and_prints_what_it_shows(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    follow("docs/audit.md", tmp_path)
+    harvests, draws = (pd.read_csv(tmp_path / name) for name in ("harvests.csv", "draws.csv"))
+    gain = harvests["harvest[1]"] - harvests["harvest[0]"]
+    assert gain.mean() == pytest.approx(draws["fertiliser"].mean(), abs=0.08)
+    sweep = "runs/yields-audit/audit.yaml"
+    again = survey_case.command("run", sweep, "--out", "runs/yields-audit", cwd=tmp_path)
+    assert "is finished; there is nothing to do" in again.stderr
+
+
+@pytest.mark.ray
+def test_the_guide_to_borrowing_runs_and_agrees_with_the_closed_form(tmp_path):
+    def exact(eta):
+        controls = stats.beta(1 + 8 + 75 * eta, 1 + 12 + 165 * eta)
+        return stats.beta(23, 19).sf(controls.ppf((np.arange(2000) + 0.5) / 2000)).mean()
+
+    follow("docs/borrowing.md", tmp_path)
+    tables = vmp_ray.load(tmp_path / "runs/borrowing").tables
+    assert len(assert_tips_at(tables, "effect > 0", "eta", (0, 1), exact)) == 3
+    rows = tables["claims"]
+    assert np.all(abs(rows["probability"] - rows["eta"].map(exact)) < 5 * rows["se"] + 0.0005)
+    logged = str(wandb_case.offline_runs(tmp_path / "runs/borrowing"))
+    for key in (
+        "claims/effect > 0/lowest",
+        "figures/claims",
+        "tables/tipping_points",
+    ):
+        assert key in logged
+
+
+def test_the_readme_s_examples_are_parts_of_the_guides():
+    readme = (ROOT / "README.md").read_text()
+    tutorial = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("tutorial", "audit"))
     for language, block in re.findall(BLOCKS, readme):
         if language == "yaml":
             assert yaml.safe_load(block) == yaml.safe_load(survey_case.SWEEP)
@@ -113,7 +154,9 @@ def test_a_docstring_s_example_runs(name, folder, monkeypatch):
     assert not failed
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/report.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/report.md", "docs/audit.md"]
+)
 def test_the_first_pages_use_words_for_the_method_s_symbols(page):
     assert not re.findall(r"(?i)\b(?:psi|rho)\b", (ROOT / page).read_text())
 

@@ -158,8 +158,8 @@ def test_a_matrix_keeps_its_order_and_its_codes_and_a_count_grows():
         with numpyro.plate("rows", n):
             numpyro.sample("y", dist.Normal(x @ b, 1e-6), obs=y, obs_mask=~np.isnan(y))
 
-    table = {"x1": [1.0, 2.0, 3.0], "x2": ["f", "m", "f"], "y": [1, None, 2], "n": 3}
-    keys = {"columns": {"x": "x*"}, "missing": ["y"]}
+    table = {"x1": [1.0, 2.0, 3.0], "x2": ["f", "m", "f"], "y": [1, None, 2]}
+    keys = {"arguments": {"n": 3}, "columns": {"x": "x*"}, "missing": ["y"]}
     found, point = predicted(of_matrix, table, {"x2": ["m"], "x1": [5.0]}, **keys)
     np.testing.assert_allclose(found["y"][0], [point["b"] @ [5, 1]], atol=1e-4)
 
@@ -174,6 +174,19 @@ def test_a_latent_of_each_row_is_drawn_from_its_prior():
     assert (
         stats.kstest((found["y"] - NEW["x"].to_numpy()).ravel() / point["sd"], "norm").pvalue
         > 0.001
+    )
+
+
+def test_a_mixture_s_new_rows_draw_their_own_components():
+    def mixture(y):
+        means = numpyro.sample("means", dist.Normal(np.array([-9.0, 9.0])).to_event(1))
+        with numpyro.plate("rows", len(y)):
+            kind = numpyro.sample("kind", dist.Categorical(np.array([0.25, 0.75])))
+            numpyro.sample("y", dist.Normal(means[kind], 1e-6), obs=y)
+
+    found, point = predicted(mixture, {"y": np.arange(3.0)}, {"y": [0.0, 0.0]})
+    assert np.isclose(found["y"], point["means"][1], atol=1e-4).mean() == pytest.approx(
+        0.75, abs=0.03
     )
 
 

@@ -1,5 +1,6 @@
 """A notebook's fit, in a real Jupyter kernel, and the source text that is stored for it."""
 
+import importlib
 import json
 import os
 import sys
@@ -92,13 +93,27 @@ def inner_model(scale=1.0):
 
 def inputs_of(model, y=(1.0, 2.0)):
     sweep, data, problem = bound(model, {"y": np.array(y)})
-    return storable_inputs("fit", Plan(sweep, problem), data)
+    return storable_inputs("fit", Plan(sweep, problem), data, model)
 
 
 def test_a_closure_is_stored_with_its_values():
     (text,) = inputs_of(inner_model(3.5)).source.files.values()
     assert "scale = 3.5" in text
     assert "import numpyro.distributions as dist" in text
+
+
+def test_a_model_that_a_file_wraps_or_binds_is_stored_as_that_file(tmp_path, monkeypatch):
+    (tmp_path / "own_models.py").write_text(
+        "import numpyro, numpyro.distributions as dist\n"
+        "def plain(y):\n    mu = numpyro.sample('mu', dist.Normal())\n"
+        "    numpyro.sample('y', dist.Normal(mu), obs=y)\n"
+        "class Maker:\n    def model(self, y): plain(y)\n"
+        "wrapped, maker = numpyro.handlers.scale(plain, 2.0), Maker()\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    own = importlib.import_module("own_models")
+    assert inputs_of(own.wrapped).source.function == "wrapped"
+    assert inputs_of(own.maker.model).source.function == "maker.model"
 
 
 @pytest.mark.parametrize(

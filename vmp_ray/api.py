@@ -18,7 +18,7 @@ from vmp_ray.config.coding import Data
 from vmp_ray.config.columns import given_entries
 from vmp_ray.config.inputs import Completion, Inputs, as_given, functions_of, read_inputs
 from vmp_ray.config.isolation import isolated
-from vmp_ray.config.model_source import find_model
+from vmp_ray.config.model_source import ModelSource, find_model
 from vmp_ray.config.schema import Sweep
 from vmp_ray.config.sweep_file import SweepSource, read_sweep
 from vmp_ray.config.validation import parse_sweep
@@ -28,6 +28,7 @@ from vmp_ray.posterior import MetaPosterior
 from vmp_ray.reporting.terminal.bar import show_training, working
 from vmp_ray.saving import copy_run
 from vmp_ray.store.files import Record
+from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory, stored_data
 from vmp_ray.study.functions import name_of
 from vmp_ray.study.plan import Plan
@@ -88,6 +89,9 @@ class Study(MetaPosterior):
             'again'
         """
         return copy_run(self._directory, RunDirectory(directory))
+
+    def _finished(self, *, sliders: bool) -> Outcome:
+        return self._outcome
 
     def _record(self, unit: Unit, *, keep: bool = True) -> Record:
         if unit.key not in self._records and self._directory.has(unit.key):
@@ -256,7 +260,7 @@ def fit(
     sweep = parse_sweep(
         {"model": "function", "claims": claims, "train": train, "flow": flow, **sections}
     )
-    return _fit_here(*_live_plan(sweep, model, data, functions, as_given))
+    return _fit_here(*_live_plan(sweep, model, data, functions, as_given), model)
 
 
 def audit(
@@ -303,21 +307,14 @@ def audit(
         prior-data conflict
     """
     sections = {"claims": claims, "columns": columns, "missing": missing, "arguments": arguments}
-    reference = model if isinstance(model, str) else "function"
-    given = {"model": reference, **{key: own for key, own in sections.items() if own is not None}}
-    inputs = None
-    if isinstance(model, str) and isinstance(data, str | os.PathLike) and not functions:
-        inputs, plan = read_plan(given | {"data": os.fspath(data)}, overrides, audited)
-        bound = inputs.data
-    else:
-        sweep = read_sweep(given, overrides, is_stored=False).sweep
-        with precision(sweep.train.x64):
-            live = find_model(model, Path.cwd()).load() if isinstance(model, str) else model
-        plan, bound = _live_plan(sweep, live, data, functions, audited)
-    if plan.sweep.search:
+    given = {key: own for key, own in sections.items() if own is not None}
+    sweep = read_sweep({"model": "function", **given}, overrides, is_stored=False).sweep
+    if sweep.search:
         raise InputError("a search needs Ray. Use the command vmp-ray audit")
-    found = _fit_here(plan, bound)
-    found._stored_inputs = inputs
+    origin = find_model(model, Path.cwd()) if isinstance(model, str) else model
+    with precision(sweep.train.x64):
+        live = origin.load() if isinstance(origin, ModelSource) else origin
+    found = _fit_here(*_live_plan(sweep, live, data, functions, audited), origin)
     for doubt in found.warnings:
         warnings.warn(doubt, TrustWarning, stacklevel=2)
     return found
@@ -343,8 +340,10 @@ def _live_plan(
     return _tried(Plan(replace(sweep, sensitivity=followed), problem, known | own)), bound
 
 
-def _fit_here(plan: Plan, data: Data) -> MetaPosterior:
+def _fit_here(plan: Plan, data: Data, origin: Any) -> MetaPosterior:
     engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
     with working("Fitting a Gaussian start"):
         record = run_here(unit, engine, on_report=partial(show_training, "Training", unit.recipe))
-    return MetaPosterior(plan, engine, (unit.key, record), {}, data)
+    found = MetaPosterior(plan, engine, (unit.key, record), {}, data)
+    found._origin = origin
+    return found

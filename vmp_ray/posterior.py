@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.config.coding import Data
-from vmp_ray.config.inputs import Inputs, with_truth
+from vmp_ray.config.inputs import with_truth
 from vmp_ray.config.new_rows import new_rows
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
@@ -93,7 +93,7 @@ class MetaPosterior(Sampling):
     ) -> None:
         super().__init__(plan, engine, vmp, vp_settings)
         self._data, self._name = data, "audit" if plan.varied_priors else "fit"
-        self._stored_inputs: Inputs | None = None  # if they came from files
+        self._origin: Any = plan.problem.target.model  # the user's own function, or its source
 
     def __repr__(self) -> str:
         ranges = (f"{name} from {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
@@ -109,10 +109,13 @@ class MetaPosterior(Sampling):
 
     @cached_property
     def _outcome(self) -> Outcome:
+        return self._finished(sliders=False)
+
+    def _finished(self, *, sliders: bool) -> Outcome:
         """The rest of the study, done in this process."""
         state = StudyState(self._plan, InMemory(self._records))
         with working("Checking the fit"):
-            finish_here(state, self._record)
+            finish_here(state, self._record, sliders=sliders)
         (results, tables), plan = concluded(state), self._plan
         manifest = Manifest(
             FORMAT, self._name, "", {}, StoredModel([], "", ""), "", self.ranges, versions()
@@ -317,7 +320,7 @@ class MetaPosterior(Sampling):
 
         if (file := Path(path).expanduser().absolute()).is_dir():
             raise InputError(f"{path} is a folder. Name a file, such as report.html")
-        return write_page(file, self._outcome)
+        return write_page(file, self._finished(sliders=True))
 
     def save(self, directory: str | os.PathLike[str]) -> Path:
         """Store this fit as a run directory, which `load` and every command can open.
@@ -339,7 +342,7 @@ class MetaPosterior(Sampling):
             >>> vmp_ray.load(copy).ranges["eta"]
             (0.0, 1.0)
         """
-        inputs = self._stored_inputs or storable_inputs(self._name, self._plan, self._data)
+        inputs = storable_inputs(self._name, self._plan, self._data, self._origin)
         return save_run(
             RunDirectory(directory), inputs, self._plan.problem, self._records, self._record
         )

@@ -29,8 +29,11 @@ from vmp_ray.study.units.base import Unit
 _DIFFERS = "its text does not compute what it does, as when it was wrapped after its definition"
 
 
-def storable_inputs(name: str, plan: Plan, data: Data) -> Inputs:
-    """With source text for each live function. What would be loaded is tried against the fit."""
+def storable_inputs(name: str, plan: Plan, data: Data, model: Any) -> Inputs:
+    """With source text for each live function. What would be loaded is tried against the fit.
+
+    The plan has a copy of the user's model, with its outer variables as they were in the fit.
+    """
     problem = plan.problem
     check_storable(plan.sweep.arguments)
     for key, value in data.values.items():
@@ -43,7 +46,8 @@ def storable_inputs(name: str, plan: Plan, data: Data) -> Inputs:
     functions = {key: _function_source(own, problem) for key, own in plan.functions.items()}
     try:
         rest = ranges, functions, "", plan.extension, problem.labels, problem.target.idle
-        inputs = Inputs(name, plan.sweep, source_of(problem.target.model), data, *rest)
+        source = model if isinstance(model, ModelSource) else source_of(model, problem.target.model)
+        inputs = Inputs(name, plan.sweep, source, data, *rest)
         with tempfile.TemporaryDirectory() as folder, RunDirectory(folder).writing(inputs):
             _check_same(_outputs(RunDirectory(folder).inputs().problem()), _outputs(problem))
     except Exception as error:
@@ -55,7 +59,7 @@ def _function_source(function: UserFunction, problem: Problem) -> ModelSource:
     if isinstance(function, ModelSource):
         return function
     try:
-        source, draws = source_of(function), trial_draws(problem)
+        source, draws = source_of(function, function), trial_draws(problem)
         with precision(problem.x64):
             _check_same(*(loaded(own, problem)(draws) for own in (source, function)))
     except Exception as error:

@@ -28,9 +28,9 @@ def written(name: str, folder: Path) -> tuple[Case, Path]:
 
 def fitted(sweep: Path, *overrides: str) -> vmp_ray.MetaPosterior:
     """The VMP that `vmp-ray run` would train, without Ray."""
-    _, plan = read_plan(sweep, overrides)
+    inputs, plan = read_plan(sweep, overrides)
     engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
-    return vmp_ray.MetaPosterior(plan, engine, (unit.key, run_here(unit, engine)), {})
+    return vmp_ray.MetaPosterior(plan, engine, (unit.key, run_here(unit, engine)), {}, inputs.data)
 
 
 def by_hand(name: str, case: Case) -> Callable[[dict[str, Any]], None]:

@@ -6,6 +6,7 @@ missing: [score]
 arguments: {noise: {sd: 0.5}, centred: true}
 hyperparameters:
   scale: ["LogUniform(0.5, 2)", 1]
+claims: ["slope[0] > slope[1]"]
 train: {steps: 400}
 flow: {layers: 1, width: 8}
 wandb: {mode: disabled}

@@ -239,3 +239,60 @@ def test_priors_by_name(folder):
     names = "hyperparameters.phi.width=LogUniform(0.2, 5)", "hyperparameters.phi.loc=1"
     printed = output("check", folder / "every_key.yaml", "select=null", "compare=null", *names)
     assert all(name in printed for name in ("phi.width ~ LogUniform", "bias.scale"))
+
+
+def test_export_and_predict_commands(directory, tmp_path):
+    options = "eta=0.5", "--draws", 50, "--seed", 1, "--method", "auto", "--correction-budget", 1
+    output("export", directory, *options, "--out", tmp_path / "all.nc")
+    groups = xarray.load_datatree(tmp_path / "all.nc", engine="h5netcdf")
+    assert set(groups) == {
+        *("posterior", "posterior_predictive", "log_likelihood", "log_prior", "observed_data")
+    }
+    (tmp_path / "new.csv").write_text("y\n1\n2\n")
+    output(
+        "predict", directory, *options, "--data", tmp_path / "new.csv", "--out", tmp_path / "y.csv"
+    )
+    assert list(pd.read_csv(tmp_path / "y.csv")) == ["Y[0]", "Y[1]"]
+
+
+def test_audit_command(tmp_path):
+    refused = command("audit", f"{HERE}/clinics.py:model", "absent.csv", "--out", tmp_path / "run")
+    assert (refused.returncode, "no such data file" in refused.stderr) == (2, True)
+
+
+def test_audit_and_its_result(directory, tmp_path):
+    def model(y, sd):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal()), sd), obs=y)
+
+    def twice(draws):
+        return 2 * draws["mu"]
+
+    audit = vmp_ray.audit(
+        model=model,
+        data={"score": [4.0, 5.0]},
+        claims=["twice > 4"],
+        functions=[twice],
+        columns={"y": "score"},
+        missing=[],
+        arguments={"sd": 1},
+        overrides=["hyperparameters.likelihood_power=1"],
+    )
+    for name, columns in {
+        "priors": "site family diagnosis scalar prior_sensitivity likelihood_sensitivity movement "
+        "moved doubtful note",
+        "worst_cases": "point mu.width site end scalar mean sd movement doubtful",
+        "claims": "point mu.width claim kind probability se doubtful hyperparameter value second",
+        "tipping_points": "claim hyperparameter level value se holds doubtful",
+        "predictive": "site statistic observed q5 q95 above",
+    }.items():
+        assert set(columns.split()) <= set(audit.tables[name]), name
+    assert (list(audit.tables["priors"]["diagnosis"]), audit.warnings) == (
+        ["prior-data conflict"],
+        [],
+    )
+    options = {"seed": 0, "method": "auto", "correction_budget": None, "mu.width": 1}
+    assert audit.predict(n=4000, data=None, **options)["y"].mean() == pytest.approx(3, abs=0.1)
+    assert audit.to_arviz(n=10, **options).posterior["mu"].shape == (1, 10)
+    assert "twice &gt; 4" in audit.report(path=tmp_path / "report.html").read_text()
+    assert vmp_ray.load(audit.save(directory=tmp_path / "run")).ranges == audit.ranges
+    assert "claims" in vmp_ray.load(directory.with_name("clinics")).tables

@@ -162,3 +162,15 @@ def test_a_run_with_the_steps_that_were_once_the_default_keeps_them(tmp_path):
     assert plan.fit(None, 0, {}).key == vmp  # so only the kept steps leave any work to do
     with pytest.raises(InterruptedError):
         run_study(inputs, plan, directory, Unused(None))
+
+
+def test_format_6_keeps_its_audit_its_claims_and_its_matrix(tmp_path):
+    study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-6", tmp_path / "run"))
+    assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
+    draws = study.sample(10, 7, method="vmp", **{"slope.width": 0.5})
+    stored = np.load(ROOT / "tests/fixtures/format-6-draws.npz")
+    np.testing.assert_allclose(draws["slope"], stored["slope"], rtol=1e-4, atol=1e-5)
+    assert not StudyState(study._plan, study._directory).remaining()
+    assert str(study).startswith("slope[1] > 0 has a probability below 0.95")
+    predicted = study.predict(4000, {"x_sex": ["m"], "x_dose": [3.0]})["y"].mean()
+    assert predicted == pytest.approx(study.sample(4000)["slope"].mean(axis=0) @ [3, 1], abs=0.08)

@@ -137,3 +137,35 @@ def test_the_report_leads_with_the_claims_and_draws_them(fitted, tmp_path):
         assert len(browser.traces(page, "claim_maps", "map")) == 3
         (dots, _) = browser.traces(page, "predictive", "data")
         assert sum(dots["y"]) == len(survey_case.DATA["z"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flow", [{}, {"family": "mean_field"}], ids=["weights", "chains"])
+def test_tipping_points_of_a_skewed_and_correlated_posterior(flow):
+    """A normal mean with an unknown variance has a Student's t posterior."""
+    y, x = np.array([0.9, 1.7, 0.2, 2.8, 2.1, 3.9]), np.arange(3.0, 9)
+    design = np.c_[np.ones(6), x]
+
+    def model(y, shrinkage):
+        variance = numpyro.sample("variance", dist.InverseGamma(2, 1))
+        b = numpyro.sample("b", dist.Normal(0, (variance / shrinkage) ** 0.5).expand([2]))
+        numpyro.sample("y", dist.Normal(design @ b, variance**0.5), obs=y)
+
+    def probability(shrinkage=1.0, eta=0.55):
+        covariance = np.linalg.inv(eta * design.T @ design + shrinkage * np.eye(2))
+        mean = covariance @ design.T @ y * eta
+        shape, rate = 2 + 3 * eta, 1 + eta * (y @ y - y @ design @ mean) / 2
+        return stats.t(2 * shape, mean[1], np.sqrt(rate / shape * covariance[1, 1])).sf(0.1)
+
+    ranges, claim = {"shrinkage": "LogUniform(0.01, 100)", "eta": "Uniform(0.1, 1)"}, "b[1] > 0.1"
+    found = vmp_ray.fit(model, {"y": y}, ranges, {"eta": ["y"]}, claims=claim, flow=flow)
+    for name, ends in found.ranges.items():
+        assert assert_tips_at(
+            found.tables, claim, name, ends, lambda x, n=name: probability(**{n: x})
+        )
+    rows = found.tables["claims"]
+    scores = (
+        rows["probability"] - np.vectorize(probability)(rows["shrinkage"], rows["eta"])
+    ) / rows["se"]
+    print(found, scores.describe(), found.tables["tipping_points"])
+    assert np.sqrt(np.mean(scores**2)) < 2

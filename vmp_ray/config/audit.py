@@ -62,13 +62,11 @@ def _additions(binding: Binding, data: Data) -> Sweep:
     for site, prior in priors.items():
         if WIDTH in prior.refused and not prior.is_top_level and not site.endswith("_unobserved"):
             note(f"Note: the prior of '{site}' is not varied, because {prior.refused[WIDTH]}.")
-    likelihood = () if sweep.temper else observed_sites(target, median, x64=sweep.train.x64)
-    if not (likelihood or sweep.temper):
+    temper = sweep.temper or {LIKELIHOOD_POWER: observed_sites(target, median, x64=sweep.train.x64)}
+    if not (sweep.temper or temper[LIKELIHOOD_POWER]):
         raise InputError("the model observes nothing. Pass the data to a site as obs=")
-    ranges |= {LIKELIHOOD_POWER: _POWERS} if likelihood else {}
-    return replace(
-        sweep, hyperparameters=ranges, temper=sweep.temper or {LIKELIHOOD_POWER: likelihood}
-    )
+    ranges |= {LIKELIHOOD_POWER: _POWERS} if LIKELIHOOD_POWER in temper else {}
+    return replace(sweep, hyperparameters=ranges, temper=temper)
 
 
 def sweep_text(sweep: Sweep) -> str:

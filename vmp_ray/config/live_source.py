@@ -21,24 +21,34 @@ _FILE = "from_python.py"
 _SMALL_ARRAY = 1000  # values. A larger one is data, and belongs with the data.
 
 
-def source_of(function: Callable[..., Any]) -> ModelSource:
-    """Its module's file, if it has one that is safe to execute. Otherwise what it uses is listed.
+def source_of(function: Callable[..., Any], copy: Callable[..., Any]) -> ModelSource:
+    """Its module's file, if it has one that is safe to execute. Otherwise the copy's text.
 
     The caller must make sure that this source computes what the function does.
     """
-    inner = unwrapped(function)
-    if isinstance(inner, partial) or not isinstance(inner, FunctionType):
+    if found := _in_module(function):
+        return found
+    if not isinstance(inner := unwrapped(copy), FunctionType):
         raise InputError(f"it is a {type(inner).__name__}, and not a plain function")
-    module = sys.modules.get(inner.__module__)
-    if module and inner.__module__ != "__main__" and inner.__qualname__.isidentifier():
-        path = Path(getattr(module, "__file__", None) or "")
-        reference = inner.__module__ if "." in inner.__module__ else path.name
-        with suppress(InputError):
-            return find_function(f"{reference}:{inner.__name__}", path.parent)
     statements: dict[str, str] = {}
     _define(inner.__name__, inner, statements)
     text = "\n\n".join(statements.values()) + "\n"
     return with_neighbours(_FILE, text, inner.__name__, Path.cwd())
+
+
+def _in_module(function: Any) -> ModelSource | None:
+    """If the module that defines it also has a name for it, or for the object of its method."""
+    inner, owner = unwrapped(function), getattr(function, "__self__", function)
+    home = getattr(inner.func if isinstance(inner, partial) else inner, "__module__", "__main__")
+    if home == "__main__" or not (file := getattr(sys.modules.get(home), "__file__", None)):
+        return None
+    for name in (name for name, value in vars(sys.modules[home]).items() if value is owner):
+        path, method = Path(file), "" if owner is function else f".{function.__name__}"
+        with suppress(InputError):
+            return find_function(
+                f"{home if '.' in home else path.name}:{name}{method}", path.parent
+            )
+    return None
 
 
 def _define(name: str, function: FunctionType, statements: dict[str, str]) -> None:

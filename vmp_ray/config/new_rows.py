@@ -4,7 +4,7 @@ A model often counts its groups, or codes its labels, from the rows that it is g
 fitted rows still there, it finds what it found in the fit.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +24,8 @@ class NewRows:
     given: dict[str, np.ndarray]
     unknown: dict[str, str]  # the other columns, each with the error that it is if it matters
     lengths: dict[int, int]  # the new number of rows, by the fitted number
+    constants: Mapping[str, Any]  # the sweep's arguments
+    counts_grow: bool = False  # whether a constant that equals the number of rows is that number
 
     @property
     def probing(self) -> "NewRows":
@@ -35,15 +37,15 @@ class NewRows:
 
     def joined(self, varied: Collection[str] = ()) -> Data:
         """An unknown column has its lowest fitted value in each new row, unless it is varied."""
-        values = dict(self.fitted.values)
+        values = {**self.constants, **self.fitted.values}
         for name, old in values.items():
             if name in self.given:
                 values[name] = np.concatenate([old, self.given[name]])
             elif name in self.unknown:
-                lowest = np.nanmin(np.asarray(old), axis=0, keepdims=True)
+                lowest = np.fmin.reduce(np.asarray(old), axis=0, keepdims=True)
                 filler = np.where(np.isnan(old), lowest, old) if name in varied else lowest
                 values[name] = np.concatenate([old, _cycled(filler, self.lengths[len(old)])])
-            elif isinstance(old, int | np.integer) and int(old) in self.lengths:  # the rows' count
+            elif self.counts_grow and isinstance(old, int | np.integer) and old in self.lengths:
                 values[name] = old + self.lengths[int(old)]
         return Data(values, self.fitted.coding)
 
@@ -56,7 +58,9 @@ def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
     """A column that is absent or has gaps may be the outcome, so it is no error yet."""
     stems = [name.rpartition("/")[2] for name in fitted.values]
     entries = given_entries(data, [*stems, *named_columns(sweep.columns)])
-    where, prefix = entries[0].source if entries else "the data", f"{fitted.coding.table}/"
+    if not entries:
+        raise InputError("the new rows have no columns")
+    where, prefix = entries[0].source, f"{fitted.coding.table}/"
     present = {entry.name for entry in entries}
     missing = [name for name in sweep.missing if name in present or name in sweep.columns]
     given, unknown = {}, {}
@@ -81,10 +85,11 @@ def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
         if lengths.setdefault(len(fitted.values[name]), len(new)) != len(new) or not len(new):
             raise InputError(f"the columns {listed(given)} in {where} need one length, above 0")
     for name in faulty:  # no trial could show whether one of these matters
-        if len(old := fitted.values[name]) not in lengths or len(np.unique(old)) == 1:
+        old = np.asarray(fitted.values[name])
+        if len(old) not in lengths or len(np.unique(old[~np.isnan(old)])) == 1:
             raise InputError(unknown[name])
     along = {n: unknown[n] for n in (*faulty, *unknown) if len(fitted.values[n]) in lengths}
-    return NewRows(fitted, given, along, lengths)
+    return NewRows(fitted, given, along, lengths, sweep.arguments)
 
 
 def _column(

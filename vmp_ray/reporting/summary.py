@@ -146,5 +146,5 @@ def trust_sentence(outcome: Outcome) -> str:
         left = f", and {len(others) - corrected} could not be" * (corrected < len(others))
         sentences.append(f"Of the sliders' {len(marks)} values, {corrected} were corrected{left}.")
     elif "corrected" in marks:
-        sentences.append("Its draws were corrected.")
+        sentences.append("Its draws were corrected where they needed it.")
     return " ".join([*sentences, "A mode could still be missed."]) if sentences else ""

@@ -10,10 +10,16 @@ from vmp_ray.study.doubts import study_doubts
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.tables import build_tables, selections
 from vmp_ray.study.units.base import Unit
+from vmp_ray.study.units.sliders import SlidersUnit
 
 
-def finish_here(state: StudyState, run: Callable[[Unit], Record]) -> None:
-    while waiting := [unit for unit in state.units() if not state.has(unit.key)]:
+def finish_here(state: StudyState, run: Callable[[Unit], Record], *, sliders: bool = True) -> None:
+    """Only the report needs the sliders, which can take longer than all the rest."""
+    while waiting := [
+        unit
+        for unit in state.units()
+        if not state.has(unit.key) and (sliders or not isinstance(unit, SlidersUnit))
+    ]:
         for unit in waiting:
             state.put(unit.key, run(unit))
 

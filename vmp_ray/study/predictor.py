@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from vmp_ray.config.new_rows import NewRows
 from vmp_ray.errors import InputError, note
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.model.calling import function_failure
-from vmp_ray.inference.model.replay import Replay, densities, observed, predictions
+from vmp_ray.inference.model.replay import Replay, densities, observed, predictions, unwrapped
 from vmp_ray.inference.numerics.compiling import precision, quick_jit
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.refusals.indexing import check_indices
@@ -35,6 +35,8 @@ class Predictor:
             return cls(problem, psi, Replay(problem.target))
         with precision(problem.x64), warnings.catch_warnings(action="ignore"):
             try:
+                if not _Trial(problem, psi, rows).grows():
+                    rows = replace(rows, counts_grow=True)
                 _Trial(problem, psi, rows).check()
             except InputError:
                 raise
@@ -101,8 +103,12 @@ class _Trial:
     def __init__(self, problem: Problem, psi: np.ndarray, rows: NewRows) -> None:
         self._target, self._psi, self._rows = problem.target, psi, rows
         layouts, rng = (self._target.shared, self._target.local), np.random.default_rng(0)
-        point = (rng.normal(0, 0.5, own.size) for own in layouts)
-        self._draw = quick_jit(self._target.constrain)(*point, psi)
+        point: list[Any] = [*(rng.normal(0, 0.5, own.size) for own in layouts), psi]
+        self._constrained = lambda: self._target.constrain(*map(jnp.asarray, point))
+
+    @cached_property
+    def _draw(self) -> Any:
+        return quick_jit(self._constrained)()
 
     def _sites(self, data: Mapping[str, Any] | None, draw: Any) -> dict[str, Any]:
         return Replay(self._target, data).sites(draw, self._psi, jax.random.key(0))
@@ -120,9 +126,16 @@ class _Trial:
         """With its density, which shows a change that a discrete value could hide."""
         sites = self._sites(data, draw)
         drawn = predictions(sites, jax.random.key(1))
-        return drawn, {
-            name: jnp.asarray(sites[name]["fn"].log_prob(x)) for name, x in drawn.items()
-        }
+        return drawn, {name: unwrapped(sites[name]["fn"]).log_prob(x) for name, x in drawn.items()}
+
+    def grows(self) -> bool:
+        """Whether the model takes the new rows, and some observed site gets longer."""
+        outline, data = self._target.outline, self._rows.joined().arguments()
+        try:
+            drawn, _ = jax.eval_shape(lambda: self._prediction(data, self._constrained()))
+        except Exception:
+            return False
+        return any(own.shape != outline[name].shape for name, own in drawn.items())
 
     def check(self) -> None:
         data = self._rows.joined().arguments()

@@ -13,6 +13,7 @@ from vmp_ray.inference.verdicts import CLAIM_LEVELS
 
 # The error that a tipping point aims for, as a share of the range and of the warped range.
 _AIM, _WARPED_AIM = 0.003, 0.01
+_POOR = 0.006, 0.06  # errors that are worth patience. With a larger one the curve is all but flat.
 _GROWTH = 4  # of the draws in each round, which halves the error
 _UNDECIDED = 4  # errors. A stop so near a level may lie on either side of it.
 _CERTAIN = 1e-6  # the nearest that a probability counts as being to 0 or 1
@@ -46,17 +47,22 @@ class Line:
     seconds: Callable[[float, int], float]  # that this takes
 
     def follow(
-        self, values: Iterable[float], count: int, most: int, seconds: float
+        self, values: Iterable[float], count: int, most: int, seconds: float, patience: float = 1
     ) -> dict[float, Estimate]:
-        """Adds stops and draws where they sharpen a crossing, for up to so many seconds."""
-        stops = {value: self.estimate(value, count) for value in values}
+        """Adds stops and draws where they sharpen a crossing, for up to so many seconds.
+
+        While some error is poor, those seconds are multiplied by the patience.
+        """
+        stops, spent = {value: self.estimate(value, count) for value in values}, 0.0
         while True:
             found = list(self.crossings(stops))
             wanted = {self._middle(*own.between) for own in found if own.is_coarse} - stops.keys()
             if not wanted or len(stops) > _MOST_STOPS:
                 count, wanted = _GROWTH * count, _unsettled(stops, found)
-            seconds -= sum(self.seconds(value, count) for value in wanted)
-            if not wanted or count > most or seconds < 0:
+            spent += sum(self.seconds(value, count) for value in wanted)
+            errors = np.array([own.se for own in found]) / (self.warp.high - self.warp.low)
+            is_urgent = np.any((errors > _POOR[0]) & (errors < _POOR[1]))
+            if not wanted or count > most or spent > seconds * (patience if is_urgent else 1):
                 return dict(sorted(stops.items()))
             stops |= {value: self.estimate(value, count) for value in wanted}
 

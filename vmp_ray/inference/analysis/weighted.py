@@ -17,12 +17,13 @@ from vmp_ray.inference.correction.chains import LEAST_DRAWS
 from vmp_ray.inference.correction.ladder import Corrector, Need
 from vmp_ray.inference.draws.pareto import smooth
 from vmp_ray.inference.draws.scalars import Draws
-from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.budget import GRADIENT_COST, fitting
 from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 _BATCHES = 16  # which estimate an error to a fifth of itself
 _QUASI_VALUES = 64  # of each draw. Beyond these, quasi-random noise is no better than plain.
 _USUAL, _MOST, _LEAST = 2**12, 2**19, 2**9  # draws
+_LEAST_OPERATIONS = 2500  # of a draw, for the overhead that a count misses
 _VALUES, _SECONDS = 2**24, 0.25  # that one estimate may hold, and that a usual one may take
 
 
@@ -65,10 +66,10 @@ def largest_count(corrector: Corrector) -> int:
 
 def seconds_for(corrector: Corrector, need: Need, count: int) -> float:
     """By counted operations, so that no result depends on the machine's speed."""
+    each: float = corrector.fit.evaluator.family.local.proposals
     if _takes_chains(corrector, need):
-        return corrector.least_seconds(need.rungs) * max(count / LEAST_DRAWS, 1)
-    family = corrector.fit.evaluator.family
-    return count * family.local.proposals * corrector.scoring_operations / ONE_SECOND
+        each = GRADIENT_COST * corrector.least_gradients(need.rungs) / LEAST_DRAWS
+    return count * each * max(corrector.scoring_operations, _LEAST_OPERATIONS) / ONE_SECOND
 
 
 def _takes_chains(corrector: Corrector, need: Need) -> bool:

@@ -18,7 +18,6 @@ from vmp_ray.inference.correction.spaces import Kernels
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.numerics.operations import ONE_SECOND
 from vmp_ray.inference.start.gaussian import GaussianFitter
 from vmp_ray.inference.start.modes import Modes
 from vmp_ray.inference.verdicts import Mark, Rung, Verdict
@@ -111,8 +110,8 @@ class Corrector:
         """That the usual budget covers."""
         return BUDGET / gradient_operations(self.scoring_operations)
 
-    def least_seconds(self, needed: Sequence[Rung]) -> float:
-        return self.least_budget(needed) * BUDGET / ONE_SECOND
+    def least_gradients(self, needed: Sequence[Rung]) -> float:
+        return self.least_budget(needed) * self._gradients
 
     def least_budget(self, needed: Sequence[Rung]) -> float:
         """To begin these rungs, one for each stage."""

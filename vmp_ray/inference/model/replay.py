@@ -85,6 +85,11 @@ def predictions(sites: dict[str, Site], key: Array) -> dict[str, Array]:
     return drawn
 
 
+def unwrapped(fn: Any) -> Any:
+    """The distribution of each element, with no mask."""
+    return unwrapped(fn.base_dist) if isinstance(fn, _WRAPPERS) else fn
+
+
 def counted(site: Site) -> Array:
     """Which of an observed site's values no mask hides."""
     fn, kept = site["fn"], jnp.array(True)
@@ -117,9 +122,9 @@ class _Drawn(Assign):
         shape = fn.shape(site["kwargs"].get("sample_shape", ()))
         if given is not None and given.shape == shape:
             return given
-        while isinstance(fn, _WRAPPERS):
-            fn = fn.base_dist
-        free = len(shape) - fn.event_dim  # the axes along which its elements are independent
+        free = (
+            len(shape) - unwrapped(fn).event_dim
+        )  # the axes along which its elements are independent
         if given is None or given.ndim != len(shape) or given.shape[free:] != shape[free:]:
             raise InputError(_cannot_grow(site))
         return self._prior_draw(site, self._fresh).at[tuple(map(slice, given.shape))].set(given)

@@ -104,9 +104,13 @@ class Target:
 
     def _offered(self, psi: Any, data: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The model receives a learning rate only if it has an argument of that name."""
-        named, values = arguments_of(self.model)[0], self._whole_values(psi)
-        passed = {name: x for name, x in values.items() if name in named or name not in self.temper}
-        return {**as_argument(dict(data or self.data)), **self.constants, **passed}
+        named, takes_any = arguments_of(self.model)
+        passed = {
+            name: x
+            for name, x in self._whole_values(psi).items()
+            if name in named or (name not in self.temper and (takes_any or "." in name))
+        }
+        return {**self.constants, **as_argument(dict(data or self.data)), **passed}
 
     @cached_property
     def prior_names(self) -> list[str]:

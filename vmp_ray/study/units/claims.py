@@ -25,6 +25,7 @@ from vmp_ray.study.units.stopwatch import Stopwatch
 
 KIND = "claim"
 _REFINING_SECONDS, _LEAST_SECONDS = 16, 1.5  # for all the axes together, and for each
+_PATIENCE = 8  # with one or two axes. More get less, so that an audit stays quick.
 _MAP_SECONDS, _MAP_STOPS = 8, (9, 7, 5)  # for each pair of axes, and along each of them
 _CLOSER = 8  # times the usual draws, at the centre and where a claim is weakest
 _FEW_AXES = 5  # along which the search tries values between the ends
@@ -105,7 +106,8 @@ class ClaimsAlong:
         )
         values = [psi[self.axis] for psi in slider_line(estimator.warp, self.centre, self.axis)]
         seconds = max(_REFINING_SECONDS / len(self.centre), _LEAST_SECONDS)
-        stops = line.follow(values, estimator.count, estimator.most, seconds)
+        patience = float(np.clip(2 * _PATIENCE / len(self.centre), 1, _PATIENCE))
+        stops = line.follow(values, estimator.count, estimator.most, seconds, patience)
         for value, found in stops.items():
             yield estimator.rows(at(value), found, "line", hyperparameter=name, value=value)
         yield tables_of(
