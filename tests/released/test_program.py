@@ -237,7 +237,7 @@ def test_corrections(directory, study):
 
 def test_priors_by_name(folder):
     names = "hyperparameters.phi.width=LogUniform(0.2, 5)", "hyperparameters.phi.loc=1"
-    printed = output("check", folder / "every_key.yaml", "select=null", "compare=null", *names)
+    printed = output("check", folder / "every_key.yaml", *names)
     assert all(name in printed for name in ("phi.width ~ LogUniform", "bias.scale"))
 
 
