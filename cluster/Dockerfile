@@ -16,4 +16,6 @@ RUN useradd --create-home --uid 1000 vmp
 USER vmp
 WORKDIR /home/vmp
 ENV RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=off
+# GKE mounts NVIDIA's driver here.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64 PATH=$PATH:/usr/local/nvidia/bin
 CMD ["vmp-ray", "--help"]

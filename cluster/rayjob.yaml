@@ -1,5 +1,6 @@
-# A KubeRay RayJob, which has never been applied. It needs the image of cluster/Dockerfile, and a
-# volume claim named vmp-ray that holds the sweep. The results go there, so a retry resumes them.
+# A KubeRay RayJob, which has never been applied. It needs KubeRay 1.5.1 or later, the image of
+# cluster/Dockerfile, and a volume claim named vmp-ray that holds the sweep.
+# The results go there, so a retry resumes them.
 # The dashboard is reachable only inside Kubernetes, and only with the token.
 apiVersion: ray.io/v1
 kind: RayJob
@@ -18,6 +19,7 @@ spec:
       serviceType: ClusterIP
       rayStartParams:
         num-cpus: "0"  # the head is left to the driver
+        resources: '"{\"awaits_GPU\": 1}"'  # so that a study waits for the GPUs
       template:
         spec:
           securityContext: {fsGroup: 1000}
@@ -38,7 +40,7 @@ spec:
     workerGroupSpecs:
       - groupName: gpu
         replicas: 1
-        minReplicas: 1  # so that trainers find a GPU when the study starts
+        minReplicas: 1
         maxReplicas: 4
         rayStartParams: {}
         template:

@@ -12,7 +12,9 @@ auth:
 
 available_node_types:
   head:  # it holds the driver and the results, so it is not pre-emptible
-    resources: {CPU: 6}  # two of its eight are left for the driver
+    # Two of its eight CPUs are left for the driver. `ray up` waits only for this node, so
+    # awaits_TPU tells a study to wait for the others.
+    resources: {CPU: 6, awaits_TPU: 1}
     node_config:
       machineType: n2-standard-8
       disks:
@@ -23,7 +25,7 @@ available_node_types:
             diskSizeGb: 100
             sourceImage: projects/ubuntu-os-cloud/global/images/family/ubuntu-2204-lts
   tpu:
-    min_workers: 1  # so that trainers find it when a study starts
+    min_workers: 1
     max_workers: 4
     resources: {CPU: 16, TPU: 4}
     node_config:
@@ -36,24 +38,29 @@ head_node_type: head
 idle_timeout_minutes: 5
 
 # Run `ray up` from the root of a clone, after `python -m build --wheel`.
+# That machine also needs `pip install google-api-python-client google-auth-httplib2 cryptography`.
 file_mounts:
   ~/vmp-ray-dist: dist
   ~/constraints.txt: constraints.txt
 
-# Every node must have the same Python, down to its patch version.
+# Every node must have the same Python, down to its patch version. `ray up` runs these each time.
 setup_commands:
-  - command -v pip3 || (sudo apt-get update && sudo apt-get install -y python3-pip)
-  - python3 -m pip install --user --break-system-packages uv || python3 -m pip install --user uv
-  - test -d ~/venv || python3 -m uv venv --seed --python 3.11.9 ~/venv
+  - python3 -m pip --version || (sudo apt-get update && sudo apt-get install -y python3-pip)
+  - test -x ~/uv/bin/uv || python3 -m pip install --target ~/uv uv
+  - test -x ~/venv/bin/pip || ~/uv/bin/uv venv --clear --seed --python "${UV_PYTHON:-3.11.9}" ~/venv
   - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
-  - ~/venv/bin/pip install -c ~/constraints.txt "$(ls ~/vmp-ray-dist/*.whl)[tpu]"
+  - ~/venv/bin/pip install -c ~/constraints.txt "$(ls -t ~/vmp-ray-dist/*.whl | head -1)[tpu]"
+  # Pip skips a wheel whose version it already has.
+  - ~/venv/bin/pip install --force-reinstall --no-deps "$(ls -t ~/vmp-ray-dist/*.whl | head -1)"
 head_setup_commands:
   - ~/venv/bin/pip install google-api-python-client google-auth-httplib2 cryptography
 
 # The dashboard listens on the head's loopback. `ray dashboard FILE` forwards it over SSH.
 head_start_ray_commands:
+  - ~/venv/bin/ray stop  # the Ray that an earlier `ray up` started on this node
   - >-
     ulimit -n 65536; ~/venv/bin/ray start --head --port=6379 --dashboard-host=127.0.0.1
     --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
+  - ~/venv/bin/ray stop
   - ulimit -n 65536; ~/venv/bin/ray start --address=$RAY_HEAD_IP:6379

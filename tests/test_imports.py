@@ -15,7 +15,7 @@ from vmp_ray.extension import BUILT_IN
 CORE = "settings verdicts numerics draws psi model start flows quadrature local refusals problem "
 CORE += "approximation mcmc checks training correction analysis"
 LAYERS = [
-    *("errors", "limits", "compile_cache", "garbage"),
+    *("errors", "limits", "compile_cache", "garbage", "heartbeat"),
     *(f"inference.{name}" for name in CORE.split()),
     *("extension", "readers", "config", "store", "study", "reporting", "cluster", "models"),
     *("runner", "sampling", "saving", "posterior", "api", "cli", "job", "__main__"),

@@ -9,6 +9,7 @@ from vmp_ray.reporting.html.page import write_page, write_report
 from vmp_ray.reporting.monitor import Monitor
 from vmp_ray.reporting.plots.catalogue import figures
 from vmp_ray.reporting.terminal.progress import Progress
+from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.conclusion import concluded
@@ -27,6 +28,7 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RayS
         remaining = state.remaining()
         if not remaining and directory.is_concluded(plan.key):
             progress.note(f"{directory.path} is finished; there is nothing to do.")
+            progress.note(str(choose_mode(inputs.sweep.wandb.mode)))
             if not directory.report_path.exists():
                 write_report(directory)
             return
@@ -60,8 +62,6 @@ def _work(
         from vmp_ray.cluster.scheduler import Scheduler  # imports Ray, so only now
 
         try:
-            Scheduler(
-                inputs, state, directory.checkpoints, remaining, monitor, session.scratch
-            ).run()
+            Scheduler(inputs, state, directory, remaining, monitor, session.scratch).run()
         finally:
             monitor.close()

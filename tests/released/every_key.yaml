@@ -41,6 +41,7 @@ resources:
   chains: {cpus: 1, gpus: 0, tpus: 0}
   autoscale: false
   wait_seconds: 600
+  stall_seconds: 900
   retries: 1
   checkpoint_seconds: 5
 wandb: {mode: disabled, project: released, entity: team, tags: [released]}

@@ -59,14 +59,14 @@ from pathlib import Path
 from vmp_ray.api import read_plan
 from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.base import run_here
-from vmp_ray.store.files import write_arrays
+from vmp_ray.store.files import write_record
 plan = read_plan(sys.argv[1], sys.argv[3:])[1]
 engine, unit = Engine(plan.problem, jax.devices()), plan.fit(None, 0, {"train.steps": 100})
 record = run_here(unit, engine)
 training = engine.trainer().begin(unit.recipe, unit.tracked)
 training.advance(), training.advance()
 assert len(jax.tree.leaves(training._state)[0].devices()) == 3
-write_arrays(Path(sys.argv[2]), record.arrays, record.meta)
+write_record(Path(sys.argv[2]), record)
 """
 
 

@@ -50,6 +50,13 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     submit.add_argument("--follow", metavar="JOB", help="follow a job that was sent earlier")
     submit.add_argument("--stop", metavar="JOB", help="stop a job; sending it again resumes it")
 
+    fetch = command("fetch", "bring a submitted study's run directory here")
+    fetch.add_argument(
+        "job", metavar="JOB", help="as submit printed it, or a path on the head node"
+    )
+    fetch.add_argument("--address", required=True, metavar="URL", help="the Ray dashboard's")
+    fetch.add_argument("--out", metavar="DIR", help="on this machine (default: runs/NAME)")
+
     sample = command("sample", "draw from a finished run at any hyperparameter values")
     export = command("export", "write draws, predictions and log densities for ArviZ")
     predict = command("predict", "draw the observed sites, for the fitted rows or new ones")

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from vmp_ray import api
+from vmp_ray.cluster import fetching
 from vmp_ray.cluster.session import RaySession
 from vmp_ray.cluster.submission import JobsServer
 from vmp_ray.config.audit import audited, sweep_text
@@ -25,6 +26,7 @@ from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.terminal.results import selection_lines, summary_text
 from vmp_ray.reporting.terminal.status import status_text
+from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.tracker import create_dashboard
 from vmp_ray.sampling import Options
 from vmp_ray.store.export import check_destination, draws_table, write_draws, write_tree
@@ -71,6 +73,13 @@ def submit(
         raise InputError("submit takes one of a sweep, --follow JOB and --stop JOB")
     inputs = api.read_plan(sweep, overrides)[0] if sweep else None
     jobs = JobsServer(address)
+    if (
+        inputs
+        and (mode := choose_mode(inputs.sweep.wandb.mode)).name != "online"
+        and mode.is_chosen
+    ):
+        wandb = replace(inputs.sweep.wandb, mode=cast(Any, mode.name))  # whatever key the head has
+        inputs = replace(inputs, sweep=replace(inputs.sweep, wandb=wandb))
     if stop:
         print(f"Job {stop} {'is stopped' if jobs.stop(stop) else 'had already ended'}.")
         return 0
@@ -79,18 +88,29 @@ def submit(
     print(f"Job: {job}\n{where}", flush=True)
     again = f"vmp-ray submit --address {shlex.quote(address)}"
     hints = f"Follow it: {again} --follow {job}\nStop it:   {again} --stop {job}"
+    bring = f"Bring the results here: vmp-ray fetch {job} --address {shlex.quote(address)}"
     if inputs:
         print(
             "If that node's disk may vanish, give --out a path on shared storage.", file=sys.stderr
         )
     if detach:
-        print(hints, file=sys.stderr)
+        print(f"{hints}\n{bring}", file=sys.stderr)
         return 0
     try:
-        return jobs.follow(job, lambda text: print(text, end="", flush=True))
+        status = jobs.follow(job, lambda text: print(text, end="", flush=True))
     except (KeyboardInterrupt, FitError):
         print(f"The job is left as it is.\n{hints}", file=sys.stderr)
         raise
+    print(bring, file=sys.stderr)
+    return status
+
+
+def fetch(job: str, address: str, out: str | None) -> int:
+    directory = fetching.fetch(JobsServer(address), job, out)
+    if directory.results() is None:
+        print("The study has not finished. Fetch it again later, for the rest.", file=sys.stderr)
+    print(directory.path)
+    return 0
 
 
 def status(directory: str) -> int:
@@ -104,7 +124,9 @@ def dashboard(directory: str) -> int:
 
 
 def check(sweep: str, overrides: list[str]) -> int:
-    print(preview(*api.read_plan(sweep, overrides)))
+    inputs, plan = api.read_plan(sweep, overrides)
+    print(preview(inputs, plan), flush=True)
+    print(choose_mode(inputs.sweep.wandb.mode), file=sys.stderr)
     return 0
 
 

@@ -1,5 +1,6 @@
 """What each worker asks of the cluster, and the environment that goes with it."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -44,6 +45,10 @@ class Demand:
             return values | {"XLA_CLIENT_MEM_FRACTION": f"{_GPU_MEMORY * min(self.gpus, 1):.4g}"}
         return values | {"CUDA_VISIBLE_DEVICES": ""}
 
+    def is_awaited(self, nodes: Sequence[Node]) -> bool:
+        """Whether a node says that the cluster will have such accelerators, as a head can."""
+        return any(node.get(f"awaits_{self.backend.upper()}") for node in nodes)
+
     def capacity(self, nodes: Sequence[Node]) -> int:
         """How many such workers the nodes can hold."""
         return sum(min(self._within(name, node) for name in self.amounts) for node in nodes)
@@ -61,12 +66,14 @@ def amounts_text(node: Node) -> str:
 
 
 def demands(resources: Resources, nodes: Sequence[Node]) -> dict[str, Demand]:
-    """By role. Unless told otherwise, a trainer takes one accelerator if the cluster has any."""
+    """By role. By default a trainer takes one accelerator, if the cluster has or awaits any."""
     trainers = _as_given(resources.trainers)
     if resources.trainers.gpus is None and resources.trainers.tpus is None:
         usable = [node for node in nodes if not any(map(_NOT_NVIDIA.match, node))]
         options = Demand(trainers.cpus, gpus=1), Demand(trainers.cpus, tpus=1)
-        trainers = next((option for option in options if option.capacity(usable)), trainers)
+        present = (option for option in options if option.capacity(usable))
+        awaited = (option for option in options if option.is_awaited(nodes))
+        trainers = next(itertools.chain(present, awaited), trainers)
     return {"trainers": trainers, "chains": _as_given(resources.chains)}
 
 

@@ -14,6 +14,7 @@ from ray.experimental.internal_kv import internal_kv_get_gcs_client
 from vmp_ray import __version__
 from vmp_ray.cluster.failures import failure_of
 from vmp_ray.cluster.placement import ROUNDING, Demand, Node, amounts_text, demands
+from vmp_ray.cluster.watchdog import Pulse, Watch
 from vmp_ray.cluster.worker import Worker
 from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError, InputError
@@ -25,7 +26,7 @@ _REJOIN_SECONDS = 120  # for a lost node, on a cluster that adds none by itself
 class WorkerHandle:
     """The driver's view of one worker."""
 
-    def __init__(self, role: str, demand: Demand, shared_inputs: Any) -> None:
+    def __init__(self, role: str, demand: Demand, shared_inputs: Any, patience: float) -> None:
         self.demand, self.name = demand, f"vmp-ray-{uuid.uuid4().hex}"
         kind: Any = ray.remote(Worker)
         self.actor = kind.options(
@@ -37,8 +38,9 @@ class WorkerHandle:
         ).remote()
         # A worker gets no work while a call to it is unanswered.
         self.call: Any = self.actor.prepare.remote(
-            [shared_inputs], role, demand.backend, __version__
+            [shared_inputs], role, demand.backend, __version__, Pulse(self.name, patience)
         )
+        self.watch = Watch(self.name, patience)
         self.has_started = self.is_busy = False
         self.compiled: set[str] = set()  # the kinds of unit that it has run
 
@@ -49,15 +51,39 @@ class Pool:
     def __init__(self, inputs: Inputs, roles: Iterable[str], note: Callable[[str], None]) -> None:
         self._settings, self._note = inputs.sweep.resources, note
         self._nodes, self.workers = _live_nodes(), list[WorkerHandle]()
-        self.demands = demands(self._settings, self._nodes)
-        self._roles = {self.demands[role]: role for role in sorted(roles)}
+        self._needed, self.demands = sorted(roles), demands(self._settings, self._nodes)
         autoscale = self._settings.autoscale
         self._can_grow = _is_managed() if autoscale is None else autoscale
         if problem := self._unmet(self._roles):
             raise InputError(problem)
+        self._announce()
         self._shared_inputs = ray.put(inputs)
         self._failed_starts = 0
         self._last_busy = self._last_note = time.monotonic()
+
+    @property
+    def _roles(self) -> dict[Demand, str]:
+        return {self.demands[role]: role for role in self._needed}
+
+    def _announce(self) -> None:
+        trainers, share = self.demands["trainers"], self._settings.trainers
+        device = f"{trainers.backend.upper()}s"
+        if not trainers.capacity(self._nodes):
+            self._note(f"Training waits for a node with {trainers}, since none is up yet.")
+        elif device == "CPUs" and share.gpus is None and share.tpus is None:
+            self._note("Training on CPUs. No node has a GPU or TPU; if one joins, it is used.")
+        else:
+            self._note(f"Training on {device}.")
+
+    def _follow_accelerators(self) -> None:
+        """A cluster that can grow is expected to replace those that it has lost."""
+        now = demands(self._settings, self._nodes)
+        if now != self.demands and not (self._can_grow and now["trainers"].backend == "cpu"):
+            self.demands = now
+            self._announce()
+        for worker in [own for own in self.workers if own.demand not in self._roles]:
+            if not worker.is_busy:
+                self.dismiss(worker)
 
     @property
     def is_shared(self) -> bool:
@@ -66,14 +92,18 @@ class Pool:
     def idle(self) -> list[WorkerHandle]:
         return [worker for worker in self.workers if not (worker.call or worker.is_busy)]
 
+    def review(self) -> None:
+        """Look at the nodes, which may change what trainers ask for."""
+        self._nodes = _live_nodes()
+        self._follow_accelerators()
+
     def staff(self, wanted: Mapping[Demand, int]) -> None:
         """Hire and dismiss, given how many workers of each kind the work could use."""
-        self._nodes = _live_nodes()
         targets, held = self._targets(wanted), Counter(worker.demand for worker in self.workers)
         for demand, target in targets.items():
             role = self._roles[demand]
             self.workers += [
-                WorkerHandle(role, demand, self._shared_inputs)
+                WorkerHandle(role, demand, self._shared_inputs, self._settings.stall_seconds)
                 for _ in range(target - held[demand])
             ]
         for demand, target in targets.items():
@@ -88,7 +118,7 @@ class Pool:
             ]
             spare.sort(key=lambda worker: (worker.has_started, "fit" in worker.compiled))
             for worker in spare[: max(held[demand] - target, 0)]:
-                self._dismiss(worker)
+                self.dismiss(worker)
 
     def _targets(self, wanted: Mapping[Demand, int]) -> dict[Demand, int]:
         """Trainers come first, so that chains do not take the CPUs that an accelerator needs."""
@@ -123,13 +153,13 @@ class Pool:
                 self.workers
             ):
                 raise FitError(f"a worker could not start: {failure.reason}") from None
-            self._dismiss(worker)
+            self.dismiss(worker)
         else:
             worker.call, worker.has_started, self._failed_starts = None, True, 0
 
     def lose(self, worker: WorkerHandle) -> None:
         """Its node may have died, so the idle workers must answer before they get work."""
-        self._dismiss(worker)
+        self.dismiss(worker)
         for other in self.idle():
             other.call = other.actor.ping.remote()
 
@@ -154,7 +184,7 @@ class Pool:
 
     def _unmet(self, kinds: Iterable[Demand]) -> str | None:
         for demand in () if self._can_grow else kinds:
-            if not demand.capacity(self._nodes):
+            if not (demand.capacity(self._nodes) or demand.is_awaited(self._nodes)):
                 sizes = "; ".join(sorted(set(map(amounts_text, self._nodes))))
                 return (
                     f"resources.{self._roles[demand]} needs {demand} on one node, and no node has "
@@ -162,13 +192,14 @@ class Pool:
                 )
         return None
 
-    def _dismiss(self, worker: WorkerHandle) -> None:
+    def dismiss(self, worker: WorkerHandle) -> None:
         self.workers.remove(worker)
         ray.kill(worker.actor)
+        worker.watch.close()
 
     def close(self) -> None:
         for worker in list(self.workers):
-            self._dismiss(worker)
+            self.dismiss(worker)
 
 
 def _live_nodes() -> list[Node]:

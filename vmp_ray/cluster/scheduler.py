@@ -12,13 +12,14 @@ from vmp_ray.cluster.failures import Failure, failure_of
 from vmp_ray.cluster.placement import Demand
 from vmp_ray.cluster.pool import Pool, WorkerHandle
 from vmp_ray.config.inputs import Inputs
+from vmp_ray.config.patience import stall_reason
 from vmp_ray.errors import FitError
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.reporting.monitor import Monitor
-from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import step_of
 from vmp_ray.store.results import Timing, TrialResult
+from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.base import Checkpoint, Unit
 from vmp_ray.study.units.chain import ChainUnit
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from vmp_ray.cluster.search import SearchRun
 
 _POLL_SECONDS, _SEARCH_POLL_SECONDS = 0.1, 0.02
+_HEARD_TOGETHER = 4  # workers, before those that have finished get their next units
 _REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
 _SHORT_UNITS_FOR_A_WORKER = 3  # fewer take less time than a new one needs to compile
 _PLANNING_SHARE = 0.02  # of the driver's time, while every worker has work
@@ -50,13 +52,13 @@ class Scheduler:
         self,
         inputs: Inputs,
         state: StudyState,
-        checkpoints: Checkpoints,
+        directory: RunDirectory,
         remaining: Counter[str],
         monitor: Monitor,
         scratch: Path,
     ) -> None:
         self._state, self._monitor, self._scratch = state, monitor, scratch
-        self._settings, self._checkpoints = inputs.sweep.resources, checkpoints
+        self._settings, self._directory = inputs.sweep.resources, directory
         # The other units are too short to be worth a worker that must compile afresh.
         counts = Counter(state.plan.counts)
         self._most = sum(counts[kind] for kind in ("trial", "fit", "chain", "audit"))
@@ -69,6 +71,7 @@ class Scheduler:
         self._streams: dict[Any, Unit] = {}
         self._search: SearchRun | None = None
         self._losses: Counter[str] = Counter()  # by key, since the unit's last checkpoint
+        self._stalled: set[str] = set()
         self._planned_until = 0.0
 
     def run(self) -> None:
@@ -78,6 +81,8 @@ class Scheduler:
                 changes = [self._poll_units(), self._poll_search(), self._pool.poll()]
                 if any(changes) or time.monotonic() > self._next_review:
                     self._assign()
+                self._stop_stalled()
+                self._monitor.tick()
                 self._pool.check_progress(set(map(self._demand, self._waiting)))
         finally:
             if self._search:
@@ -98,6 +103,8 @@ class Scheduler:
 
     def _plan(self) -> None:
         began, state = time.monotonic(), self._state
+        self._pool.review()
+        self._move_fits()
         tasks: list[Task] = [*self._trials(), *state.units()]
         tasks = [task for task in tasks if not state.settled([task.key])]
         self._waiting = {}
@@ -111,6 +118,25 @@ class Scheduler:
             wanted[self._pool.demands["trainers"]] = min(max(len(tasks), self._left), most)
         self._planned_until = began + (time.monotonic() - began) / _PLANNING_SHARE
         self._pool.staff(wanted)
+
+    def _move_fits(self) -> None:
+        """From CPUs to accelerators that have since become ready. They go on from a checkpoint."""
+        demand = self._demand(FitUnit.kind)
+        free = sum(worker.demand == demand for worker in self._pool.idle())
+        fits = [(x, unit) for x, unit in self._streams.items() if isinstance(unit, FitUnit)]
+        for stream, unit in [own for own in fits if self._running[own[1].key][0].demand != demand][
+            :free
+        ]:
+            del self._streams[stream]
+            self._pool.dismiss(self._running.pop(unit.key)[0])
+            self._monitor.lost(unit.key, unit.label, f"it moves to a worker with {demand}")
+
+    def _stop_stalled(self) -> None:
+        """The worker's death then ends its unit or trial in the usual way."""
+        for key, (worker, _) in self._running.items():
+            if key not in self._stalled and worker.watch.has_stalled():
+                self._stalled.add(key)
+                ray.kill(worker.actor)
 
     def _give_out_tasks(self) -> None:
         for worker in sorted(
@@ -154,46 +180,51 @@ class Scheduler:
     def _start(self, worker: WorkerHandle, task: Task) -> None:
         worker.is_busy, self._running[task.key] = True, (worker, task)
         worker.compiled.add(FitUnit.kind if isinstance(task, Trial) else task.kind)
+        worker.watch.reset()
         self._monitor.started(task.label)
         if isinstance(task, Trial):
             assert self._search
             self._search.offer(task.number, worker.name)
             return
         if isinstance(task, FitUnit):
-            checkpoint, damaged = self._checkpoints.latest(task.key)
+            checkpoint, damaged = self._directory.checkpoints.latest(task.key)
             task = task.checkpointed(self._settings.checkpoint_seconds, checkpoint)
             self._monitor.resumed(task.label, step_of(checkpoint) if checkpoint else 0, damaged)
-        needed = {key: self._state.store.get(key) for key in task.needs}
+        needed = {key: self._directory.archive(key) for key in task.needs}
         self._streams[worker.actor.run.remote(task, needed)] = task
 
     def _poll_units(self) -> bool:
-        """Handle the next message from a worker. Says whether a unit ended."""
+        """Handle the workers' next messages. Says whether a unit ended."""
         # A trial's end arrives on a queue that Ray cannot wait on, and leaves its worker idle.
         pause = _SEARCH_POLL_SECONDS if self._search else _POLL_SECONDS
         if not self._streams:
             time.sleep(pause)
             return False
-        ready, _ = ray.wait(list(self._streams), timeout=pause)
-        if not ready:
-            return False
-        stream: Any = ready[0]
+        streams = list(self._streams)
+        ready = ray.wait(streams, num_returns=len(streams), timeout=0)[0]
+        ready = ready or ray.wait(streams, timeout=pause)[0]
+        ended = [self._hear(stream) for stream in ready[:_HEARD_TOGETHER]]
+        return any(ended)
+
+    def _hear(self, stream: Any) -> bool:
         unit = self._streams.pop(stream)
         try:
-            message = ray.get(next(stream))
+            messages = ray.get(next(stream))
         except ray.exceptions.RayError as error:
-            message = failure_of(error)
-        if isinstance(message, Record | Failure):
-            self._settle(unit.key, message)
-            return True
+            messages = [failure_of(error)]
+        for message in messages:
+            if isinstance(message, Record | Failure):
+                self._settle(unit.key, message)
+                return True
+            assert isinstance(unit, FitUnit)
+            if isinstance(message, Checkpoint):
+                self._directory.checkpoints.put(unit.key, message.record)
+                self._losses.pop(unit.key, None)
+            else:
+                self._monitor.report(
+                    unit.key, unit.label, unit.method, unit.recipe, unit.tracked, message
+                )
         self._streams[stream] = unit  # at the back, so that no worker is always heard first
-        assert isinstance(unit, FitUnit)
-        if isinstance(message, Checkpoint):
-            self._checkpoints.put(unit.key, message.record)
-            self._losses.pop(unit.key, None)
-        else:
-            self._monitor.report(
-                unit.key, unit.label, unit.method, unit.recipe, unit.tracked, message
-            )
         return False
 
     def _poll_search(self) -> bool:
@@ -215,7 +246,12 @@ class Scheduler:
     def _settle(self, key: str, outcome: Record | Failure) -> None:
         worker, task = self._running.pop(key)
         worker.is_busy = False
-        if isinstance(outcome, Failure) and outcome.is_loss:
+        if key in self._stalled:
+            self._pool.dismiss(worker)
+            self._planned_until = 0.0
+            if isinstance(outcome, Failure):
+                outcome = Failure(stall_reason(self._settings.stall_seconds))
+        elif isinstance(outcome, Failure) and outcome.is_loss:
             self._pool.lose(worker)
             self._planned_until = 0.0  # so that the worker is replaced at once
             self._losses[key] += 1
@@ -229,7 +265,8 @@ class Scheduler:
             self._monitor.ended(key, task.label, task.kind, "failed")
             return
         self._state.put(key, outcome)
-        self._checkpoints.discard(key)
+        if isinstance(task, FitUnit):
+            self._directory.checkpoints.discard(key)
         timing = Timing.of(outcome.meta)
         seconds = timing.seconds + timing.compile_seconds
         status = TrialResult.of(outcome.meta).status if isinstance(task, Trial) else "finished"

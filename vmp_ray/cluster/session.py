@@ -86,7 +86,7 @@ class RaySession(ExitStack):
 
     @cached_property
     def scratch(self) -> Path:
-        short = len(tempfile.gettempdir()) < _SHORT_PATH
+        short = len(tempfile.gettempdir()) < _SHORT_PATH or not os.access("/tmp", os.W_OK)
         scratch = Path(tempfile.mkdtemp(prefix="vmp", dir=None if short else "/tmp"))
         self.callback(self._reap_head)
         self.enter_context(janitor.watching(scratch))

@@ -18,7 +18,7 @@ from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError, InputError, without_secrets
 from vmp_ray.store.run_directory import RunDirectory
 
-_UPLOAD_BYTES = 500 * 2**20  # Ray's own limit is just above
+_UPLOAD_BYTES = 99 * 2**20  # the dashboard takes 100 MiB, and Ray does not compress its archive
 _ANSWER_SECONDS = 20
 _UPLOAD_SECONDS = 600
 _OUTAGE_SECONDS = 120  # for which following outlasts a dashboard that does not answer
@@ -58,7 +58,6 @@ class JobsServer:
 
     def submit(self, inputs: Inputs, out: str) -> str:
         """Upload the inputs as they were read, and give the job's id."""
-        name = re.sub(r"[^A-Za-z0-9_-]+", "-", inputs.name).strip("-")[:40] or "study"
         with tempfile.TemporaryDirectory() as folder:
             with RunDirectory(Path(folder, "inputs")).writing(inputs):
                 size = sum(path.stat().st_size for path in Path(folder).rglob("*"))
@@ -67,14 +66,19 @@ class JobsServer:
                     f"the inputs have {size / 2**20:,.0f} MiB, and Ray Jobs takes "
                     f"{_UPLOAD_BYTES // 2**20}. Copy them to the head node, and use `run` there"
                 )
-            variables = {"RAY_JOB_STOP_WAIT_TIME_S": "30", "PYTHONUNBUFFERED": "1"}
-            with self._explaining():
-                return self._client.submit_job(
-                    entrypoint=_entrypoint(out),
-                    submission_id=f"{name}-{secrets.token_hex(4)}",
-                    runtime_env={"working_dir": folder, "env_vars": variables},
-                    metadata={"out": out},
-                )
+            return self.start(inputs.name, "vmp_ray.job", ["inputs", out], working_dir=folder)
+
+    def start(self, name: str, module: str, arguments: list[str], **runtime: str) -> str:
+        """The last argument is a run directory on the head."""
+        stem = re.sub(r"[^A-Za-z0-9_-]+", "-", name).strip("-")[:40] or "study"
+        variables = {"RAY_JOB_STOP_WAIT_TIME_S": "30", "PYTHONUNBUFFERED": "1"}
+        with self._explaining():
+            return self._client.submit_job(
+                entrypoint=_entrypoint(module, arguments),
+                submission_id=f"{stem}-{secrets.token_hex(4)}",
+                runtime_env={**runtime, "env_vars": variables},
+                metadata={"out": arguments[-1]},
+            )
 
     def _info(self, job: str) -> Any:
         with self._explaining():
@@ -106,6 +110,25 @@ class JobsServer:
                     return _exit_status(info)
             time.sleep(1)
 
+    def log_until(self, job: str, opening: str, seconds: float) -> str:
+        """Once it has a whole line that starts so, or the job or the time has ended."""
+        deadline = time.monotonic() + seconds
+        while True:
+            has_ended = self._info(job).status.is_terminal() or time.monotonic() > deadline
+            with self._explaining():
+                log = str(self._client.get_job_logs(job))
+            if has_ended or re.search(f"(?m)^{re.escape(opening)}.*\n", log):
+                return log
+            time.sleep(0.5)
+
+    def download(self, node: str, name: str, path: Path) -> None:
+        """A file in that node's folder of logs."""
+        query = {"node_id": node, "filename": name, "lines": -1, "timeout": _UPLOAD_SECONDS}
+        with self._explaining(), path.open("wb") as file:
+            reply = self._client._do_request("GET", "/api/v0/logs/file", params=query, stream=True)
+            reply.raise_for_status()
+            file.writelines(reply.iter_content(2**20))
+
     def stop(self, job: str) -> bool:
         """Says whether it was still running."""
         self._info(job)
@@ -121,12 +144,12 @@ def _exit_status(info: Any) -> int:
     return {"SUCCEEDED": 0, "STOPPED": 130}.get(info.status.value, info.driver_exit_code)
 
 
-def _entrypoint(out: str) -> str:
+def _entrypoint(module: str, arguments: list[str]) -> str:
     """The head's `python`. If that lacks vmp-ray, this one, which a shared disk makes the same."""
     own = shlex.quote(sys.executable)
     return (
         f"p=python; python -c 'import vmp_ray' 2>/dev/null || ! test -x {own} || p={own}; "
-        f'exec "$p" -m vmp_ray.job inputs {shlex.quote(out)}'
+        f'exec "$p" -m {module} {shlex.join(arguments)}'
     )
 
 

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import ray
 
-from vmp_ray import __version__
+from vmp_ray import __version__, heartbeat
+from vmp_ray.cluster.watchdog import Pulse
 from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, located, without_secrets
 from vmp_ray.garbage import collect_seldom
 
 if TYPE_CHECKING:
     from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
-    from vmp_ray.store.files import Record
     from vmp_ray.study.units.base import Message, Unit
 
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
@@ -29,7 +29,9 @@ class Worker:
 
     _source_paths: frozenset[str] = frozenset()
 
-    def prepare(self, shared_inputs: list[Any], role: str, backend: str, version: str) -> None:
+    def prepare(
+        self, shared_inputs: list[Any], role: str, backend: str, version: str, pulse: Pulse
+    ) -> None:
         """The reference to the inputs is in a list, so that Ray does not unpickle them early."""
         os.environ.pop("XLA_PYTHON_CLIENT_MEM_FRACTION", None)  # JAX refuses it beside the new name
         with self._explaining():
@@ -37,6 +39,7 @@ class Worker:
                 raise FitError(f"{socket.gethostname()} has vmp-ray {__version__}, not {version}")
             use_compile_cache()
             collect_seldom()
+            heartbeat.listeners.append(pulse)
             devices = _devices(role, backend)
             from vmp_ray.study.units.engine import Engine
 
@@ -49,14 +52,19 @@ class Worker:
     def ping(self) -> None:
         pass
 
-    def run(self, unit: "Unit", needed: Mapping[str, "Record"]) -> Iterator["Message"]:
-        from vmp_ray.store.files import Record
+    def run(self, unit: "Unit", needed: Mapping[str, bytes]) -> Iterator[list["Message"]]:
+        from vmp_ray.cluster.messages import for_driver
 
         with self._explaining():
-            for message in unit.run(self._engine, needed):
-                if isinstance(message, Record):
-                    message.meta["worker"] = self._facts
-                yield message
+            yield from for_driver(self._messages(unit, needed))
+
+    def _messages(self, unit: "Unit", needed: Mapping[str, bytes]) -> Iterator["Message"]:
+        from vmp_ray.store.files import Record, read_record
+
+        for message in unit.run(self._engine, {key: read_record(x) for key, x in needed.items()}):
+            if isinstance(message, Record):
+                message.meta["worker"] = self._facts
+            yield message
 
     def begin_trial(self, recipe: "Recipe", tracked: "TrackedMarginals") -> None:
         from vmp_ray.inference.training.schedules import TRIAL_REPORTS
@@ -90,6 +98,10 @@ class Worker:
 def _devices(role: str, backend: str) -> tuple[Any, ...]:
     import jax
 
+    if backend == "tpu":  # a worker that was just killed may still hold the chip
+        from ray._private.accelerators import tpu
+
+        tpu.wait_for_tpu_vfio_ready()
     try:
         if jax.default_backend() == backend:
             return tuple(jax.local_devices())

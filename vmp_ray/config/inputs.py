@@ -11,8 +11,9 @@ from vmp_ray.config.binding import Binding, target_of
 from vmp_ray.config.claims import parse_claim
 from vmp_ray.config.coding import Data
 from vmp_ray.config.model_source import ModelSource, find_function, find_model
+from vmp_ray.config.patience import within
 from vmp_ray.config.schema import Select, Sweep
-from vmp_ray.config.sweep_file import SweepSource, read_sweep
+from vmp_ray.config.sweep_file import SweepFile, SweepSource, read_sweep
 from vmp_ray.errors import InputError
 from vmp_ray.extension import Extension, extension_of
 from vmp_ray.inference.analysis.criteria import CRITERIA
@@ -65,8 +66,18 @@ def read_inputs(
 ) -> tuple[Inputs, Problem]:
     """Read and check a sweep, its model and its data. A run's own data have been read already."""
     file = read_sweep(source, overrides)
+    model_source = find_model(file.sweep.model, file.folder_of("model"))
+    with within(file.sweep.resources.stall_seconds, model_source.paths):
+        return _checked(file, model_source, stored_data, complete)
+
+
+def _checked(
+    file: SweepFile,
+    model_source: ModelSource,
+    stored_data: Callable[[Path], Data | None],
+    complete: Completion,
+) -> tuple[Inputs, Problem]:
     sweep = file.sweep
-    model_source = find_model(sweep.model, file.folder_of("model"))
     with precision(sweep.train.x64):
         model = model_source.load()
     for name in set(sweep.options) - {sweep.model}:

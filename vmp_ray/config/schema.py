@@ -170,6 +170,7 @@ class Resources:
     chains: Share = field(default_factory=Share)
     autoscale: bool | None = None  # whether the cluster adds nodes; detected if not given
     wait_seconds: Annotated[float, Gt(0)] = 3600  # for a worker, while no work can run
+    stall_seconds: Annotated[float, Gt(0), Le(10**8)] = 1800  # without progress, in one unit
     retries: Annotated[int, Ge(0), Le(1000)] = 3  # of a unit whose worker was lost
     checkpoint_seconds: Annotated[float, Ge(0)] = 10
 

@@ -1,6 +1,6 @@
 """Passes each unit's progress to the terminal, to the status and to W&B."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
+from vmp_ray.study.units.chain import ChainUnit
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Monitor:
         self, state: StudyState, progress: Progress, status: StatusLog, tracker: Tracker
     ) -> None:
         self._state, self._progress, self._tracker = state, progress, tracker
-        self._status, self.note = status, progress.line
+        self._status, self.note, self.tick = status, progress.line, status.tick
         self._runs: dict[str, _Run] = {}
 
     def started(self, label: str) -> None:
@@ -60,14 +61,14 @@ class Monitor:
         self._tracker.log(key, {"step": report.step, **report.metrics})
         self._progress.update(label, report.step, recipe.train.steps, report.objective)
         self._status.running(label, step_text(report.step, recipe.train.steps))
-        self._flush()
+        self._flush([key])
 
     def ended(self, key: str, label: str, kind: str, status: str, detail: str = "") -> None:
         self._progress.ended(label, kind, status, detail)
         self._status.ended(label, kind, failed=status == "failed")
         if key in self._runs:
             self._runs[key].status = status
-        self._flush()
+        self._flush([*self._runs] if kind == ChainUnit.kind else self._runs.keys() & {key})
 
     def close(self) -> None:
         for key, run in self._runs.items():
@@ -83,8 +84,9 @@ class Monitor:
         chains = self._state.plan.references.get(point, ())
         return self._state.settled(chain.key for chain in chains)
 
-    def _flush(self) -> None:
-        for key, run in list(self._runs.items()):
+    def _flush(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            run = self._runs[key]
             if not all(map(self._has_ended, run.tracked.psi)):
                 continue
             for report in run.waiting:

@@ -16,7 +16,7 @@ class Checkpoints:
 
     def put(self, key: str, record: Record) -> None:
         path = self._folder / f"{key}.{record.meta['step']:09d}.npz"
-        files.write_arrays(path, record.arrays, record.meta)
+        files.write_record(path, record)
         for old in self._paths(key)[:-2]:
             old.unlink()
 

@@ -28,6 +28,7 @@ class Record:
 
     meta: dict[str, Any]  # JSON values
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    archive: bytes = b""  # its whole file, in place of the arrays, if it is only passing through
 
 
 @contextmanager
@@ -37,7 +38,7 @@ def atomic(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        with partial.open("rb") as file:
+        with partial.open("rb+") as file:  # some systems flush only what is open for writing
             os.fsync(file.fileno())
         partial.replace(path)
     except WriteError:
@@ -64,10 +65,27 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=1) + "\n")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any], meta: Any = None) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with atomic(path) as partial:
+        _archive(partial, arrays, None)
+
+
+def write_record(path: Path, record: Record) -> None:
+    with atomic(path) as partial:
+        partial.write_bytes(packed(record).archive)
+
+
+def packed(record: Record) -> Record:
+    if record.archive:
+        return record
+    _archive(buffer := io.BytesIO(), record.arrays, record.meta)
+    return Record(record.meta, archive=buffer.getvalue())
+
+
+def _archive(file: Path | io.BytesIO, arrays: Mapping[str, Any], meta: Any) -> None:
     """An npz archive, with one more member for JSON if there is any."""
     # np.savez would mistake arrays named `file` or `allow_pickle` for its own arguments.
-    with atomic(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+    with zipfile.ZipFile(file, "w") as archive:
         if meta is not None:
             archive.writestr(_META, json.dumps(meta))
         for name, array in arrays.items():
@@ -84,8 +102,10 @@ def is_whole(path: Path) -> bool:
         return False
 
 
-def read_record(path: Path) -> Record:
-    with np.load(path, allow_pickle=False) as archive:
+def read_record(file: Path | bytes) -> Record:
+    with np.load(
+        io.BytesIO(file) if isinstance(file, bytes) else file, allow_pickle=False
+    ) as archive:
         arrays = {name: archive[name] for name in archive.files if name != _META}
         return Record(json.loads(archive[_META]) if _META in archive.files else {}, arrays)
 

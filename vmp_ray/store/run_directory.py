@@ -77,10 +77,36 @@ class RunDirectory:
     @contextmanager
     def writing(self, inputs: Inputs) -> Iterator[None]:
         """Hold the directory for a study of these inputs, creating it if need be."""
+        with self._held():
+            self._write_inputs(inputs)
+            files.remove_partial_files(self.path)
+            yield
+
+    def take_over(self, copy: "RunDirectory") -> None:
+        """Move in the files of a newer copy of this run. Units that only this one has are kept."""
+        group = copy.group
+        with self._held():
+            if self._manifest_path.exists() and self.group != group:
+                raise InputError(f"{self.path} holds another run. Choose a directory with --out")
+            for path in (self._results_path, self.report_path, *self.tables_path.glob("*.csv")):
+                path.unlink(missing_ok=True)
+            found = (path for path in copy.path.rglob("*") if path.is_file())
+            for path in sorted(
+                found, key=lambda path: path == copy._results_path
+            ):  # that goes last
+                target = self.path / path.relative_to(copy.path)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                path.replace(target)
+
+    def check_usable(self) -> None:
         if self.path.exists() and not self._manifest_path.exists():
             ours = self.path.is_dir() and (self.path / ".lock").exists()
             if not ours and (self.path.is_file() or any(self.path.iterdir())):
                 raise InputError(f"{self.path} exists and is not a run directory. Choose another")
+
+    @contextmanager
+    def _held(self) -> Iterator[None]:
+        self.check_usable()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             (self.path / ".lock").touch()
@@ -90,8 +116,6 @@ class RunDirectory:
         except OSError as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
         with lock:
-            self._write_inputs(inputs)
-            files.remove_partial_files(self.path)
             yield
 
     def is_being_written(self) -> bool:
@@ -248,7 +272,12 @@ class RunDirectory:
             return files.read_record(path)
 
     def put(self, key: str, record: Record) -> None:
-        files.write_arrays(self._unit_path(key), record.arrays, record.meta)
+        files.write_record(self._unit_path(key), record)
+
+    def archive(self, key: str) -> bytes:
+        """A unit's file, for a worker to read."""
+        with self._opening(self._unit_path(key)) as path:
+            return path.read_bytes()
 
     def results(self) -> Results | None:
         """What the last study that ran to its end recorded, if one has."""

@@ -11,7 +11,7 @@ from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.units.correction import CORRECTION
 
-_WRITE_SECONDS = 2  # between writes that only bring a new step
+_WRITE_SECONDS = 0.25  # between writes, while the study runs
 _KEPT_LOSSES = 100  # more than anyone reads, and the file stays small
 
 
@@ -25,7 +25,7 @@ class StatusLog:
         }
         self._running: dict[str, str] = {}  # by label: how far it is
         self._losses: list[str] = []
-        self._written = 0.0
+        self._written, self._is_stale = 0.0, False
 
     def __enter__(self) -> Self:
         self._write()
@@ -42,13 +42,16 @@ class StatusLog:
 
     def running(self, label: str, detail: str = "") -> None:
         self._running[label] = detail
-        if not detail or time.time() - self._written > _WRITE_SECONDS:
+        self._is_stale = True
+
+    def tick(self) -> None:
+        if self._is_stale and time.time() - self._written > _WRITE_SECONDS:
             self._write()
 
     def lost(self, label: str, reason: str) -> None:
         self._running.pop(label, None)
         self._losses = [*self._losses[1 - _KEPT_LOSSES :], f"{label}: {reason}"]
-        self._write()
+        self._is_stale = True
 
     def ended(self, label: str, kind: str, *, failed: bool) -> None:
         self._running.pop(label, None)
@@ -57,10 +60,10 @@ class StatusLog:
         stage.done += not failed
         if kind == CORRECTION:
             stage.total = self._state.counts()[kind]
-        self._write()
+        self._is_stale = True
 
     def _write(self, phase: Phase = "running", error: str = "") -> None:
-        self._written = time.time()
+        self._written, self._is_stale = time.time(), False
         status = Status(
             phase=phase,
             error=without_secrets(error),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from vmp_ray.heartbeat import beat
 from vmp_ray.inference.numerics.budget import GRADIENT_COST
 from vmp_ray.inference.numerics.operations import ONE_SECOND
 
@@ -22,5 +23,6 @@ class Allowance:
         self._on_progress = on_progress
 
     def spend(self, gradients: float) -> None:
+        beat()
         self.left -= gradients
         self._on_progress(min(1 - self.left / self._whole, 1))

@@ -18,6 +18,7 @@ from jax import Array
 from numpyro.infer.hmc import hmc
 
 from vmp_ray.errors import FitError
+from vmp_ray.heartbeat import beat
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.local.interface import Jumps, LocalSites
 from vmp_ray.inference.mcmc.short_chains import (
@@ -28,9 +29,9 @@ from vmp_ray.inference.mcmc.short_chains import (
     short_chains,
 )
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.budget import GRADIENT_COST, fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
-from vmp_ray.inference.numerics.operations import count_operations
+from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.settings import NutsSettings
 from vmp_ray.inference.start.gaussian import GaussianFitter
@@ -70,6 +71,7 @@ class Sampler:
             each = count_operations(
                 target.stage_one, target.shared.size, target.local.size, target.psi_size
             )
+        self._gradient_seconds = GRADIENT_COST * each / ONE_SECOND
         self._strands = (
             1 if jumps else fitting(int(_STRAND_OPERATIONS), int(each) + 1, 1, _MOST_STRANDS)
         )
@@ -96,8 +98,11 @@ class Sampler:
             origins = rng.uniform(-_ORIGIN_SPREAD, _ORIGIN_SPREAD, (_ORIGINS, size))
             strands = fitting(count * settings.thin, _SHORTEST_STRAND, 1, self._strands)
             strands = strands if strands >= _FEWEST_STRANDS else 1
+            most = (settings.warmup + count * settings.thin) * 2**settings.max_depth
+            beat(most * self._gradient_seconds)  # the chain is one compiled call
             joint, divergences = self._long(settings, strands, scales, psi, origins, seeds[-1])
             parents = np.asarray(joint)[:, : target.shared.size]
+            beat()
             halfway = final = parents[:, :0]
             short, steps = partial(self._short, scales, psi), settings.inner_steps
             if self._local.jumps:

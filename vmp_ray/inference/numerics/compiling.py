@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from vmp_ray.heartbeat import beat
+
 Option = tuple[str, Any]  # of XLA on CPU
 
 # Further optimisation makes compiling half as long again, and our programs no quicker.
@@ -63,10 +65,13 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 def in_chunks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
     """Apply a row-wise function to exactly `size` rows at a time, and join its NumPy results."""
     if (count := len(arrays[0])) == size:
-        return jax.tree.map(np.array, function(*arrays))
+        whole = jax.tree.map(np.array, function(*arrays))
+        beat()
+        return whole
     chunks = np.resize(np.arange(count), (-(-count // size), size))
     calls = (function(*(array.take(rows, axis=0) for array in arrays)) for rows in chunks)
     results = []
     while group := list(itertools.islice(calls, _IN_FLIGHT)):  # one wait for several calls
         results += jax.device_get(group)
+        beat()
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from vmp_ray.heartbeat import beat
 from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted, floored
 from vmp_ray.inference.approximation.family import Approximation, Weights
 from vmp_ray.inference.numerics.compiling import precision
@@ -106,6 +107,7 @@ class Training:
         while self._chunks < due:
             self._losses.append(self._train(self._chunks) if self._chunks else self._train_first())
             self._chunks += 1
+            beat()
             if time.monotonic() >= until:
                 break
         return self._chunks == due

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ class Silent(Exception):
 
 
 class WriterProcess:
-    def __init__(self, mode: str, folder: Path) -> None:
+    def __init__(self, mode: str, folder: Path, settings: Mapping[str, str] | None = None) -> None:
         folder.mkdir(exist_ok=True)
         environment = {
             "WANDB_MODE": mode,
@@ -47,7 +47,7 @@ class WriterProcess:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 cwd=folder,  # a job's own may be removed under it
-                env=inherited | environment,
+                env=inherited | dict(settings or {}) | environment,
                 text=True,
                 start_new_session=True,  # Ctrl-C reaches the driver, which closes the runs
             )

@@ -5,22 +5,19 @@ Each run's messages are kept until it is finished, so that they can be replayed 
 """
 
 import math
-import netrc
-import os
 import queue
 import shlex
 import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any, Self
-from urllib.parse import urlparse
 
 import plotly.graph_objects as go
 
 from vmp_ray.config.schema import Wandb
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.reporting.wandb.metrics import summary_of
+from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.pipe import Refused, Silent, WriterProcess, message
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory
@@ -33,32 +30,22 @@ _RESTARTS = 3  # of the writer; one that fails so often will go on failing
 _SUMMARY = "summary"
 
 
-def has_key() -> bool:
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    with suppress(OSError, netrc.NetrcParseError):
-        if host in netrc.netrc(os.environ.get("NETRC")).hosts:
-            return True
-    return bool(os.environ.get("WANDB_API_KEY"))
-
-
-def choose_mode(requested: str) -> str:
-    """Online if there is a key and offline if not, unless the sweep or WANDB_MODE says which."""
-    if requested != "auto":
-        return requested
-    if (preset := os.environ.get("WANDB_MODE")) in ("offline", "dryrun", "disabled"):
-        return preset.replace("dryrun", "offline")
-    return "online" if has_key() else "offline"
+def viewing_command(directory: RunDirectory) -> str | None:
+    """W&B's own dashboard for the terminal, which needs no account."""
+    has_runs = any(directory.wandb_path.glob("*run-*"))
+    return f"wandb leet {shlex.quote(str(directory.wandb_path))}" if has_runs else None
 
 
 def create_dashboard(directory: RunDirectory) -> str:
     """Save the study's workspace in W&B, and give its address."""
     directory.outline()  # refuses what is not a run directory
-    if choose_mode("auto") != "online":
+    if (mode := choose_mode("auto")).name != "online":
+        command = viewing_command(directory)
         raise InputError(
-            "a dashboard lives on W&B's server. Run `wandb login` or set WANDB_API_KEY, "
-            "and unset WANDB_MODE"
+            f"a workspace is saved on W&B's server, but W&B is {mode.name}, since {mode.reason}."
+            + (f" With no account, view this run in the terminal: {command}" if command else "")
         )
-    writer = WriterProcess("online", directory.wandb_path)
+    writer = WriterProcess("online", directory.wandb_path, mode.environment)
     try:
         return str(writer.ask(message("dashboard", folder=str(directory.path)), 2 * ANSWER_SECONDS))
     except (Refused, Silent) as error:
@@ -72,7 +59,8 @@ class Tracker:
         self, settings: Wandb, directory: RunDirectory, note: Callable[[str], None]
     ) -> None:
         self._settings, self._directory, self._note = settings, directory, note
-        self._mode = choose_mode(settings.mode)
+        self._mode, self._environment = "undecided", dict[str, str]()
+        self._is_decided = threading.Event()
         self._messages = queue.SimpleQueue[tuple[str, str, str] | None]()
         self._unfinished: dict[str, list[str]] = {}  # each run's messages
         self._writer: WriterProcess | None = None
@@ -101,6 +89,8 @@ class Tracker:
             self._note(
                 f"W&B runs are offline. Upload: wandb sync {shlex.quote(str(folder))}/offline-run-*"
             )
+        if command := viewing_command(self._directory):
+            self._note(f"View the runs in the terminal, with no account: {command}")
 
     def begin(self, key: str, name: str, job_type: str, config: Mapping[str, Any]) -> None:
         self._send("begin", key, name=name, job_type=job_type, config=config)
@@ -113,6 +103,7 @@ class Tracker:
 
     @property
     def is_logging(self) -> bool:
+        self._is_decided.wait()
         return self._mode != "disabled"
 
     def summarise(self, outcome: Outcome, figures: Mapping[str, go.Figure]) -> None:
@@ -126,6 +117,12 @@ class Tracker:
         self._messages.put((action, key, message(action, key=key, **arguments)))
 
     def _deliver_all(self) -> None:
+        try:
+            mode = choose_mode(self._settings.mode)
+            self._mode, self._environment = mode.name, mode.environment or {}
+            self._note(str(mode))
+        finally:
+            self._is_decided.set()
         self._restart()
         while entry := self._messages.get():
             action, key, text = entry
@@ -166,7 +163,7 @@ class Tracker:
                 self._writer.kill()
             self._restarts += 1
             try:
-                self._writer = WriterProcess(self._mode, directory.wandb_path)
+                self._writer = WriterProcess(self._mode, directory.wandb_path, self._environment)
             except OSError as error:
                 self._warn(str(error))
                 break

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import secrets
 import sys
 import threading
 import time
@@ -16,7 +18,14 @@ from vmp_ray.errors import located, without_secrets
 from vmp_ray.garbage import collect_seldom
 from vmp_ray.reporting.wandb.pipe import kill_with_children
 
+_ID_LETTERS = 48  # which leaves room within W&B's 64
 _ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
+
+
+def _readable_id(name: str) -> str:
+    """`wandb leet` lists runs by id. No two in a project may share one, even after a deletion."""
+    words = re.sub(r"[^A-Za-z0-9.]+", "_", name).strip("_.")[:_ID_LETTERS]
+    return f"{words}_{secrets.token_hex(4)}"
 
 
 class Writer:
@@ -38,6 +47,7 @@ class Writer:
         )
         self._runs[key] = run = wandb.init(
             dir=self._folder,
+            id=_readable_id(name),
             name=name,
             job_type=job_type,
             config=config,
