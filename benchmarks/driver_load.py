@@ -41,27 +41,23 @@ CASES = {  # the comparison's settings, and the units at each value
 
 class Host:
     def __init__(self, canned):
-        self._canned, self._spans, self._archives = canned, [], {}
+        self._spans = []
+        self._canned = {  # packed once, since real workers would do that on their own cores
+            kind: [*(reports_of(record) if "history" in record.meta else ()), packed(record)]
+            for kind, record in canned.items()
+        }
 
     def run(self, unit, needed):
         yield from for_driver(self._messages(unit))
 
     def _messages(self, unit):
-        began, record = time.time(), self._canned[unit.key.split("-")[0]]
-        reports, archived = reports_of(record) if unit.kind == "fit" else [], self._packed(unit)
-        for number, message in enumerate([*reports, archived], 1):
-            time.sleep(max(began + number / (len(reports) + 1) - time.time(), 0))
-            if message is not archived and unit.tracked.psi:
-                sketches = message.sketches.repeat(len(unit.tracked.psi), axis=0)
-                message = replace(message, sketches=sketches)
-            yield message
+        began = time.time()
+        *reports, record = self._canned[unit.key.split("-")[0]]
+        time.sleep(1)
         self._spans.append((began, began + 1))
-
-    def _packed(self, unit):
-        """Once for each kind, since real workers would do it on their own cores."""
-        if (kind := unit.key.split("-")[0]) not in self._archives:
-            self._archives[kind] = packed(self._canned[kind])
-        return self._archives[kind]
+        for report in reports:
+            yield replace(report, sketches=report.sketches.repeat(len(unit.tracked.psi), axis=0))
+        yield record
 
     def spans(self):
         return self._spans

@@ -24,13 +24,24 @@ import survey_case
 from fault_case import Driver, checkpoint_steps, until
 from vmp_ray.store.files import read_record
 
-SWEEP = [
-    "train.steps=12000",
-    "flow={layers: 1, width: 16}",
+SWEEP = [  # with a flow so plain that its draws need correcting
+    "hyperparameters={eta: 'Uniform(0, 1)', bias_scale: 1, phi.width: 'LogUniform(0.2, 5)'}",
+    "temper={eta: [Y]}",
+    "local=null",
+    "claims=phi > 0",
+    "train.steps=6000",
+    "flow={family: mean_field, width: 8}",
     "compare={at: {eta: 0.5}, seeds: 1, nuts: {chains: 2, draws: 2000}}",
-    "resources={workers: 1, checkpoint_seconds: 1}",
+    "resources={workers: 1, checkpoint_seconds: 0.5, retries: 100}",
     "wandb.mode=offline",
 ]
+STAGES = {  # by a word in a unit's label. The last that matches counts.
+    "seed": "fit",
+    "chain": "chain",
+    "diagnoses of the priors": "audit",
+    "claims": "claims",
+    "correction": "correction",
+}
 KINDS = ("worker", "SIGINT", "SIGTERM", "SIGKILL")
 
 
@@ -40,12 +51,19 @@ def stamps(out: Path) -> dict[Path, int]:
 
 def results(out: Path) -> dict[str, object]:
     arrays = {path.name: read_record(path).arrays for path in out.glob("units/*.npz")}
-    tables = {name: (out / f"tables/{name}.csv").read_text() for name in ("posteriors", "gaps")}
+    timed = "costs", "history"
+    tables = {p.name: p.read_text() for p in out.glob("tables/*.csv") if p.stem not in timed}
     return arrays | tables
 
 
-def strike(driver: Driver, kind: str, tally: Counter[str]) -> None:
-    stage = next(iter(driver.running()), "no unit") if driver.workers() else "start or end"
+def stage_of(driver: Driver) -> str:
+    label = next(iter(driver.running()), "") if driver.workers() else ""
+    found = [stage for word, stage in STAGES.items() if word in label]
+    return found[-1] if found else "other unit" if label else "no unit"
+
+
+def strike(driver: Driver, kind: str, tally: Counter[str], struck: Counter[str]) -> None:
+    struck[stage := stage_of(driver)] += 1
     reported = "".join(driver.running().values()).split()
     began = time.monotonic()
     if kind == "worker":
@@ -54,7 +72,9 @@ def strike(driver: Driver, kind: str, tally: Counter[str]) -> None:
     else:
         os.kill(driver.process.pid, getattr(signal, kind))
         status = driver.wait(30)
-        tally["wrong exit statuses"] += status not in (0, 130, -getattr(signal, kind))
+        expected = -signal.SIGKILL if kind == "SIGKILL" else 130
+        has_finished = "Report:" in driver.output  # before the signal came
+        tally["wrong exit statuses"] += status != expected and not (has_finished and status == 0)
     kept = max(checkpoint_steps(driver.out), default=0)
     at = f", last report at step {reported[1]}, checkpoint at {kept}" if reported else ""
     seconds = time.monotonic() - began
@@ -70,9 +90,10 @@ def main(kills: int, folder: Path) -> int:
         assert driver.wait() == 0, driver.output
     kinds = [KINDS[n % len(KINDS)] for n in range(kills)]
     rng.shuffle(kinds)
+    struck = Counter[str]()
     while kinds:
         out, kept = folder / f"broken-{tally['sweeps']}", {}
-        while not broken_run(sweep, out, kinds, rng, tally):
+        while not broken_run(sweep, out, kinds, rng, tally, struck):
             tally["stored units lost or redone"] += len(kept.items() - stamps(out).items())
             kept = stamps(out)
         tally["stored units lost or redone"] += len(kept.items() - stamps(out).items())
@@ -82,28 +103,34 @@ def main(kills: int, folder: Path) -> int:
             tally["sweeps with other results"] += 0
         except AssertionError:
             tally["sweeps with other results"] += 1
-    print(json.dumps(tally, indent=1))
+    print(json.dumps({**tally, "strikes by stage": struck}, indent=1))
     return int(tally.total() > tally["sweeps"])
 
 
 def broken_run(
-    sweep: Path, out: Path, kinds: list[str], rng: random.Random, tally: Counter[str]
+    sweep: Path,
+    out: Path,
+    kinds: list[str],
+    rng: random.Random,
+    tally: Counter[str],
+    struck: Counter[str],
 ) -> bool:
     """Says whether it finished. Waiting for a driver raises if it leaves a process behind."""
     with Driver(sweep, out, *SWEEP) as driver:
         while kinds:
-            moment = time.monotonic() + rng.uniform(1, 35)
+            moment = time.monotonic() + rng.uniform(1, 25)
+            # Some stages are brief, so half of the strikes also lie in wait for the least struck.
+            awaited = min(STAGES.values(), key=struck.__getitem__) if rng.random() < 0.5 else ""
 
-            def is_due(moment: float = moment) -> bool:
+            def is_due(moment: float = moment, awaited: str = awaited) -> bool:
                 has_target = driver.workers() or kinds[-1] != "worker"
-                return driver.process.poll() is not None or bool(
-                    time.monotonic() > moment and has_target
-                )
+                has_come = time.monotonic() > moment or stage_of(driver) == awaited
+                return driver.process.poll() is not None or bool(has_come and has_target)
 
             until(is_due)
             if driver.process.poll() is not None:
                 break
-            strike(driver, kind := kinds.pop(), tally)
+            strike(driver, kind := kinds.pop(), tally, struck)
             if kind != "worker":
                 return False
         assert driver.wait() == 0, driver.output

@@ -16,6 +16,7 @@ import survey_case
 import vmp_ray
 from fault_case import QUIET, TINY, Driver, checkpoint_steps
 from survey_case import command
+from vmp_ray.config.inputs import read_inputs
 from wandb_case import offline_runs
 
 pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")]
@@ -200,3 +201,36 @@ def test_a_full_disk_is_named_and_the_run_resumes_with_room(tmp_path):
     resumed = command("run", sweep, *QUIET, "--out", tmp_path / "out")
     assert (resumed.returncode, "VMP seed 0" in resumed.stderr) == (0, False)
     fault_case.assert_same_as_unbroken(tmp_path / "out", steps=100)
+
+
+@pytest.mark.slow
+def test_a_trial_refit_or_chain_that_never_returns_is_stopped_and_the_rest_goes_on(tmp_path):
+    """The VMP's own fit takes longer than the limit, but gets somewhere all the time."""
+    chunk = f"""
+    is_first = self._recipe.train.steps == 50 and not os.path.exists('{tmp_path}/hung')
+    if is_first or self._recipe.at == (2.0,):
+        open('{tmp_path}/hung', 'w').close()
+        while True: pass
+    time.sleep(1.0 * (self._recipe.at is None))
+    """
+    sweep = fault_case.write(tmp_path, chunk=chunk, chain="time.sleep(1e6 * (psi[0] == 2))")
+    arguments = (
+        *fault_case.QUIET,
+        "train.steps=1500",
+        "search={trials: 2, steps: 50}",
+        "compare={grid: {bias_scale: [1, 2]}, seeds: 1, nuts: {chains: 2, draws: 400}}",
+        "resources.stall_seconds=25",
+    )
+    with Driver(sweep, tmp_path / "out", *arguments) as driver:
+        assert driver.wait() == 1, driver.output
+    (failure,) = (line for line in driver.output.splitlines() if line.startswith("Failed:"))
+    assert "no progress for 25 s" in failure
+    assert [failure.count(words) for words in ("trial", "bias_scale=2", ";")] == [1, 3, 3]
+    assert set(vmp_ray.load(tmp_path / "out").tables["gaps"]["bias_scale"]) == {1}
+
+
+def test_a_model_that_never_returns_when_it_is_checked_is_stopped_at_its_line(tmp_path):
+    sweep = survey_case.write(tmp_path, source=survey_case.SOURCE + "    while True: pass\n")
+    with pytest.raises(vmp_ray.FitError, match=r"checking the model.*no progress for 2 s"):
+        read_inputs(sweep, ["resources.stall_seconds=2"])
+    assert signal.getsignal(signal.SIGALRM) == signal.SIG_DFL

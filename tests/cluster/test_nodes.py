@@ -204,6 +204,63 @@ def test_a_cluster_that_can_grow_is_waited_for(tmp_path):
         assert driver.wait() == 0, driver.output
 
 
+@pytest.fixture
+def pretending(tmp_path):
+    """Settings with which a worker takes its CPU for the GPU that Ray has given it."""
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os\n"
+        "if os.environ.get('JAX_PLATFORMS') == 'cuda,cpu':\n"
+        "    os.environ['JAX_PLATFORMS'] = 'cpu'\n"
+        "    import jax\n"
+        "    from vmp_ray.cluster import worker\n"
+        "    worker._devices = lambda *_: tuple(jax.local_devices())\n"
+    )
+    return {"PYTHONPATH": str(tmp_path)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_awaited", [True, False])
+def test_a_gpu_that_is_still_booting_is_waited_for_or_moved_to(tmp_path, pretending, is_awaited):
+    slow = "time.sleep(2 * (os.environ['CUDA_VISIBLE_DEVICES'] == ''))"
+    sweep, out = fault_case.write(tmp_path, chunk=slow), tmp_path / "out"
+    arguments = *QUIET, "train.steps=4000", "resources.checkpoint_seconds=0"
+    with (
+        cluster(
+            {"CPU": 1} | {"awaits_GPU": 1} if is_awaited else {"CPU": 1}, **pretending
+        ) as nodes,
+        Driver(sweep, out, *arguments, "--address", nodes.address, env=nodes.environment) as driver,
+    ):
+        opening = "Training waits for a node with 1 CPU + 1 GPU" if is_awaited else "on CPUs"
+        driver.until(lambda: opening in driver.output and (is_awaited or checkpoint_steps(out)))
+        nodes.ask("add", node={"CPU": 1, "GPU": 1})
+        assert driver.wait() == 0, driver.output
+    for words in ("on CPUs", "Training on GPUs", "moves to a worker with", "resumes from step"):
+        assert (words in driver.output) != is_awaited, driver.output
+    assert read_record(next(out.glob("units/vmp-*"))).meta["worker"]["backend"] == "gpu"
+    fault_case.assert_same_as_unbroken(out, steps=4000)
+
+
+@pytest.mark.slow
+def test_fetch_replaces_no_other_run_and_names_what_is_absent(pair, tmp_path):
+    def fetch(*arguments):
+        return command(
+            "fetch", *arguments, "--address", pair.url, env=pair.environment, cwd=tmp_path
+        )
+
+    for name in ("format-5", "format-6"):
+        shutil.copytree(survey_case.ROOT / "tests/fixtures" / name, pair.home / "it's" / name)
+    assert fetch("~/it's/format-5", "--out", "here").returncode == 0
+    before = (tmp_path / "here/results.json").read_text()
+    for arguments, message in (
+        (["~/it's/format-6", "--out", "here"], "holds another run"),
+        (["~/it's"], "the head has no run directory"),
+        (["unknown"], "has no job 'unknown'"),
+    ):
+        result = fetch(*arguments)
+        assert (result.returncode, message in result.stderr) == (2, True), result.stderr
+    assert (tmp_path / "here/results.json").read_text() == before
+
+
 SURROUNDINGS = """
 if chunk == 0:
     import jax.numpy as jnp, json, ray

@@ -77,6 +77,8 @@ def directory(folder):
         assert "already ended" in output("submit", "--stop", job, "--address", head.url, **on)
         again = output("run", sweep, "train.seed=1", "--out", out, "--address", head.address, **on)
         assert f"Report: {out}/report.html" in again
+        output("fetch", job, "--address", head.url, "--out", folder / "fetched", **on)
+        assert (folder / "fetched/report.html").read_bytes() == (out / "report.html").read_bytes()
         table = "--address", head.url, "--out", folder / "clinics"
         output("submit", HERE / "table_keys.yaml", *table, **on)
     return out

@@ -79,7 +79,7 @@ class _Host:
             "node_ip_address": "127.0.0.1",
             "num_cpus": node.get("CPU", 0),
             "num_gpus": node.get("GPU", 0),
-            "resources": {"TPU": node.get("TPU", 0)},
+            "resources": {"TPU": 0} | {k: x for k, x in node.items() if k not in ("CPU", "GPU")},
             "object_store_memory": 200 * 2**20,
             "dashboard_agent_listen_port": 0,
         }

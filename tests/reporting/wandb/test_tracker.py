@@ -2,9 +2,15 @@
 
 import json
 import os
+import shlex
+import subprocess
+import sys
+from urllib.parse import urlsplit
 
+import pexpect
 import psutil
 import pytest
+from wandb.sdk.lib.urls import DEFAULT_BASE_URL
 
 import fault_case
 import survey_case
@@ -13,6 +19,7 @@ from survey_case import command
 from vmp_ray.config.inputs import read_inputs
 from vmp_ray.config.schema import Wandb
 from vmp_ray.reporting.wandb import tracker
+from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.store.run_directory import RunDirectory
 from wandb_case import KEY, files_holding, mock_server, offline_runs
 
@@ -44,16 +51,88 @@ def log_run(logger, name):
         logger.log(name, {"step": step, "loss": 1.0})
 
 
-def test_it_goes_online_only_with_a_key(tmp_path, monkeypatch):
-    for name in ("WANDB_MODE", "WANDB_API_KEY"):
+@pytest.fixture
+def new_user(tmp_path, monkeypatch):
+    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_BASE_URL", "NETRC", "WANDB_CONFIG_DIR"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    assert tracker.choose_mode("auto") == "offline"
-    (tmp_path / "netrc").write_text("machine 127.0.0.1:9 login user password dummy")
-    assert tracker.choose_mode("auto") == "online"
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    assert tracker.choose_mode("auto") == "offline"
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+
+
+def wandb(*arguments):
+    result = subprocess.run([sys.executable, "-m", "wandb", *arguments], capture_output=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_wandb_s_own_commands_decide_the_mode_and_the_host(new_user, directory, monkeypatch):
+    assert str(choose_mode("online")).startswith("W&B: offline (there is no key")
+    with mock_server() as server:
+        url = server.environment["WANDB_BASE_URL"]
+        wandb("login", "--host", url, KEY)
+        asked = len(server.requests)
+        assert f"W&B: online (you are logged in to {url})" in command("check", "survey").stderr
+        assert len(server.requests) == asked
+        for turn in ("online", "offline"):
+            wandb(turn)
+            with tracker.Tracker(Wandb(), directory, (notes := []).append) as logger:
+                log_run(logger, f"while {turn}")
+                logger.finish(f"while {turn}", "finished")
+            assert notes[0].startswith(f"W&B: {turn} (")
+            assert (f"while {turn}" in str(server.requests)) == (turn == "online")
+    assert "wandb/settings" in notes[0]
+    assert not files_holding(directory.path, KEY)
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    assert str(choose_mode("auto")) == "W&B: disabled (WANDB_MODE says so)"
+
+
+def test_a_key_for_wandb_s_default_host_or_an_identity_token_counts(
+    new_user, tmp_path, monkeypatch
+):
+    """Only the settings are read."""
+    host = urlsplit(DEFAULT_BASE_URL).netloc
+    (tmp_path / ".netrc").write_text(f"machine {host} login user password {KEY}")
+    assert choose_mode("auto").name == "online"
+    (tmp_path / ".netrc").unlink()
+    monkeypatch.setenv("WANDB_IDENTITY_TOKEN_FILE", "token")
+    assert choose_mode("auto").environment["WANDB_IDENTITY_TOKEN_FILE"] == str(tmp_path / "token")
+
+
+@pytest.fixture(scope="module")
+def logged(inputs, tmp_path_factory):
+    """Offline runs, of which two are attempts at one fit, and the commands that were printed."""
+    directory, notes = RunDirectory(tmp_path_factory.mktemp("logged") / "it's here"), []
+    with directory.writing(inputs), tracker.Tracker(Wandb(), directory, notes.append) as logger:
+        for name in ("VMP seed 0", "VMP seed 0", "VP seed 1 at eta=0.5, a[0]=2"):
+            log_run(logger, name)
+            logger.finish(name, "finished")
+    return directory, [note.partition(": wandb ")[2] for note in notes[1:]]
+
+
+def test_the_printed_sync_command_uploads_every_run(logged, server):
+    directory, (sync, _) = logged
+    subprocess.run(f"{shlex.quote(sys.executable)} -m wandb {sync}", shell=True, check=True)
+    ids = [run.header["run_id"] for run in offline_runs(directory.path)]
+    assert len(set(ids)) == 3
+    for own in ids:
+        streamed = (body for path, body in server.requests if f"{own}/file_stream" in path)
+        files = [json.loads(body).get("files", {}) for body in streamed]
+        assert sum(len(x.get("wandb-history.jsonl", {}).get("content", ())) for x in files) == 10
+
+
+def test_the_printed_leet_command_lists_runs_that_a_person_can_tell_apart(logged):
+    terminal = pexpect.spawn(
+        "bash",
+        ["-c", f"{shlex.quote(sys.executable)} -m wandb {logged[1][1]}"],
+        env=os.environ | {"TERM": "xterm-256color", "WANDB_CONFIG_DIR": str(logged[0].path)},
+        dimensions=(50, 260),
+        timeout=60,
+    )
+    try:
+        wanted = ["VMP.seed.0", "VP.seed.1.at.eta.0.5", "loss"]
+        while wanted:
+            wanted.pop(terminal.expect(wanted))
+    finally:
+        terminal.close(force=True)
 
 
 def test_runs_that_a_stalled_server_lacks_are_kept_offline(directory, server, monkeypatch):
@@ -72,7 +151,7 @@ def test_runs_that_a_stalled_server_lacks_are_kept_offline(directory, server, mo
     assert sum(body.count("loss") for path, body in server.requests if "file_stream" in path) >= 10
     kept = {run.name: run.steps for run in offline_runs(directory.path)}
     assert kept == {"caught": [*range(10)], "later": [*range(10)]}
-    assert ["goes on offline" in note for note in notes] == [True, False]
+    assert ["goes on offline" in note for note in notes].count(True) == 1
     assert not any(map(fault_case.is_alive, started))
     assert not files_holding(directory.path, KEY)
 
@@ -85,7 +164,7 @@ def test_a_logging_error_is_reported_once_and_loses_nothing_else(directory):
             logger.log("good", "not a row")
         logger.log("good", {"step": 10})
         logger.finish("good", "finished")
-    assert ["may be incomplete" in note for note in notes] == [True, False]
+    assert ["may be incomplete" in note for note in notes].count(True) == 1
     assert offline_runs(directory.path)[0].steps == list(range(11))
 
 
@@ -102,9 +181,9 @@ def test_the_dashboard_is_saved_for_the_studys_own_runs(directory, server):
     assert '"name": "group"' in filters
 
 
-def test_a_dashboard_needs_a_key(directory):
-    with pytest.raises(tracker.InputError, match="wandb login"):
-        tracker.create_dashboard(directory)
+def test_without_a_key_the_dashboard_is_offered_in_the_terminal(logged, new_user):
+    with pytest.raises(tracker.InputError, match=r"wandb login.*in the terminal: wandb leet '"):
+        tracker.create_dashboard(logged[0])
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 import traceback
+from contextlib import suppress
 from typing import Any
 
 import pandas  # noqa: F401  W&B would import it for the last tables, while the user waits
@@ -19,6 +20,7 @@ from vmp_ray.garbage import collect_seldom
 from vmp_ray.reporting.wandb.pipe import kill_with_children
 
 _ID_LETTERS = 48  # which leaves room within W&B's 64
+_NICENESS = 8  # so that the driver comes first, when many short fits keep both busy
 _ORPHAN_SECONDS = 8  # to close the runs once the driver has been killed
 
 
@@ -108,6 +110,9 @@ def _outlive_briefly(driver: int) -> None:
 
 def main(driver: int) -> None:
     collect_seldom()
+    os.nice(_NICENESS)
+    with suppress(OSError), open("/proc/self/autogroup", "w") as session:  # Linux shares by session
+        session.write(str(_NICENESS))
     threading.Thread(target=_outlive_briefly, args=[driver], daemon=True).start()
     replies = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what W&B prints goes to the log
