@@ -88,7 +88,8 @@ class RunDirectory:
         with self._held():
             if self._manifest_path.exists() and self.group != group:
                 raise InputError(f"{self.path} holds another run. Choose a directory with --out")
-            for path in (self._results_path, self.report_path, *self.tables_path.glob("*.csv")):
+            outdated = *self.tables_path.glob("*.csv"), *self.path.glob("checkpoints/*.npz")
+            for path in (self._results_path, self.report_path, *outdated):
                 path.unlink(missing_ok=True)
             found = (path for path in copy.path.rglob("*") if path.is_file())
             for path in sorted(
