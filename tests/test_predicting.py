@@ -164,6 +164,16 @@ def test_a_matrix_keeps_its_order_and_its_codes_and_a_count_grows():
     np.testing.assert_allclose(found["y"][0], [point["b"] @ [5, 1]], atol=1e-4)
 
 
+def test_a_constant_that_new_rows_would_change_is_refused():
+    def dosed(x, y, dose):
+        numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal()) * x * dose), obs=y)
+
+    table = {"x": np.arange(4.0), "y": np.ones(4), "dose": 2.5}
+    assert predicted(dosed, table, {"x": [1.0], "dose": 2.5})[0]["y"].shape == (2000, 1)
+    with pytest.raises(vmp_ray.InputError, match=r"'dose' was the constant 2\.5"):
+        predicted(dosed, table, {"x": [1.0], "dose": 7.0})
+
+
 def test_a_latent_of_each_row_is_drawn_from_its_prior():
     def noisy(x, y):
         sd = numpyro.sample("sd", dist.HalfNormal())

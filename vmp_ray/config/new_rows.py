@@ -6,6 +6,7 @@ fitted rows still there, it finds what it found in the fit.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,16 @@ def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
         old = np.asarray(fitted.values[name])
         if len(old) not in lengths or len(np.unique(old[~np.isnan(old)])) == 1:
             raise InputError(unknown[name])
+    for entry in entries:
+        constant = fitted.values.get(entry.name, sweep.arguments.get(entry.name))
+        if (
+            isinstance(constant, Real)
+            and not np.isin(entry.numbers(), [constant, *lengths.values()]).all()
+        ):
+            raise InputError(
+                f"'{entry.name}' was the constant {constant} in the fit, and new rows cannot change "
+                "it. Make it a column, and fit again"
+            )
     along = {n: unknown[n] for n in (*faulty, *unknown) if len(fitted.values[n]) in lengths}
     return NewRows(fitted, given, along, lengths, sweep.arguments)
 
