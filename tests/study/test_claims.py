@@ -167,5 +167,4 @@ def test_tipping_points_of_a_skewed_and_correlated_posterior(flow):
     scores = (
         rows["probability"] - np.vectorize(probability)(rows["shrinkage"], rows["eta"])
     ) / rows["se"]
-    print(found, scores.describe(), found.tables["tipping_points"])
     assert np.sqrt(np.mean(scores**2)) < 2

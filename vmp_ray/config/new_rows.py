@@ -96,8 +96,8 @@ def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
             and not np.isin(entry.numbers(), [constant, *lengths.values()]).all()
         ):
             raise InputError(
-                f"'{entry.name}' was the constant {constant} in the fit, and new rows cannot change "
-                "it. Make it a column, and fit again"
+                f"'{entry.name}' was the constant {constant} in the fit, and new rows cannot "
+                "change it. Make it a column, and fit again"
             )
     along = {n: unknown[n] for n in (*faulty, *unknown) if len(fitted.values[n]) in lengths}
     return NewRows(fitted, given, along, lengths, sweep.arguments)
