@@ -93,7 +93,7 @@ def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
         constant = fitted.values.get(entry.name, sweep.arguments.get(entry.name))
         if (
             isinstance(constant, Real)
-            and not np.isin(entry.numbers(), [constant, *lengths.values()]).all()
+            and not np.isin(entry.numbers(), [float(constant), *lengths.values()]).all()
         ):
             raise InputError(
                 f"'{entry.name}' was the constant {constant} in the fit, and new rows cannot "
