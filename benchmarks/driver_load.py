@@ -26,6 +26,7 @@ from speed_tools import Ratio, print_table
 from vmp_ray import api
 from vmp_ray.cluster.messages import for_driver
 from vmp_ray.cluster.session import RaySession
+from vmp_ray.garbage import collect_seldom
 from vmp_ray.runner import run_study
 from vmp_ray.store.files import packed
 from vmp_ray.store.records import reports_of
@@ -47,7 +48,7 @@ class Host:
             for kind, record in canned.items()
         }
 
-    def run(self, unit, needed):
+    def run(self, unit, *needed):
         yield from for_driver(self._messages(unit))
 
     def _messages(self, unit):
@@ -124,6 +125,7 @@ def _abandon(tracker, *_):
 
 
 def main(workers):
+    collect_seldom()  # as the command does
     rows = []
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

@@ -20,8 +20,8 @@ train:
   x64: false
 
 select:
-  criterion: pmse
-  site: location
+  - {criterion: log_score, site: location}
+  - {criterion: pmse, site: location}  # the paper's, which rewards too narrow a posterior
 
 compare:
   methods: [vp]

@@ -78,8 +78,10 @@ def test_results_go_to_stdout_and_plain_progress_to_stderr(finished):
     assert finished.stdout.startswith("hyperparameters ")
     assert "amortising" in finished.stdout
     lines = finished.stderr.splitlines()
-    assert all(re.match(r"\[ ?\d+:\d\d\] ", line) for line in lines[1:-1]), finished.stderr
-    assert re.search(r"wandb sync \S+/runs/survey/wandb/offline-run-\*$", lines[-1])
+    assert all(re.match(r"\[ ?\d+:\d\d\] ", line) for line in lines[2:-2]), finished.stderr
+    assert sorted(line[:6] for line in lines[:2]) == ["To do:", "W&B: o"]
+    assert re.search(r"wandb sync \S+/runs/survey/wandb/offline-run-\*$", lines[-2])
+    assert re.search(r"wandb leet \S+/runs/survey/wandb$", lines[-1])
 
 
 def test_the_stored_vmp_matches_the_closed_form(study):

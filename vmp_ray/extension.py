@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
     from vmp_ray.config.sweep_file import SweepFile
+    from vmp_ray.inference.draws.scalars import Draws, Labels
     from vmp_ray.reporting.html.sliders import Stop
     from vmp_ray.store.results import Outcome
     from vmp_ray.store.rows import Tables
@@ -37,6 +38,11 @@ class Dataset(NamedTuple):
     arguments: dict[str, Any]  # of the model
     note: str = ""  # what the data are, if the user gave none
     facts: Mapping[str, Any] | None = None  # for `Extension.facts`
+
+
+class NewData(NamedTuple):
+    arguments: dict[str, Any]  # of the model, in place of the fitted ones
+    labels: Labels  # of the local sites' elements
 
 
 class FeaturedSite(NamedTuple):
@@ -113,6 +119,14 @@ class Extension:
     @property
     def featured_site(self) -> FeaturedSite | None:
         return None
+
+    def new_data(self, data: Any) -> NewData | None:
+        """For `infer`. None leaves the data to the general reader."""
+        return None
+
+    def show_inferred(self, draws: Draws, labels: Labels, out: Path | None) -> list[str]:
+        """Lines for the terminal. It may also write files beside the draws."""
+        return []
 
     def extra_units(self, plan: Plan) -> ExtraUnits:
         return ExtraUnits(plan)

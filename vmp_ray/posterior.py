@@ -17,7 +17,7 @@ from vmp_ray.config.new_rows import new_rows
 from vmp_ray.config.schema import Select, Sensitivity
 from vmp_ray.config.validation import parse_select
 from vmp_ray.errors import InputError
-from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.draws.scalars import Draws, Labels
 from vmp_ray.reporting.terminal.bar import show, working
 from vmp_ray.reporting.terminal.results import summary_text
 from vmp_ray.sampling import Options, Sampling, check_size
@@ -30,6 +30,7 @@ from vmp_ray.store.run_directory import FORMAT, RunDirectory, versions
 from vmp_ray.store.units import InMemory
 from vmp_ray.study.conclusion import concluded, finish_here
 from vmp_ray.study.functions import UserFunction
+from vmp_ray.study.new_suspects import new_suspects, with_arguments
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.predictor import Predictor
 from vmp_ray.study.search_plan import Settings
@@ -258,6 +259,59 @@ class MetaPosterior(Sampling):
         with working("Predicting"):
             return predictor.predictions(draws, seed)
 
+    def infer(
+        self,
+        n: int,
+        data: Any,
+        seed: int = 0,
+        *,
+        correction_budget: Any = None,
+        **psi: float | Sequence[float],
+    ) -> dict[str, np.ndarray]:
+        """Draw the local sites of new suspect data, given this fit's shared sites.
+
+        It is for semi-modular inference. Nothing is refitted, so the new data do not change the
+        shared sites, and the fitted suspect data do not enter the local ones.
+
+        Args:
+            n: The number of draws.
+            data: The new rows, as in `predict`, with every column that the suspect data need.
+            seed: The same seed gives the same draws.
+            correction_budget: As in `sample`, but it is 0.1 by default.
+            **psi: A value for each hyperparameter, as in `sample`.
+
+        Returns:
+            A NumPy array for each local site, and for each deterministic site that reads one.
+
+        Warns:
+            TrustWarning: As `sample` does.
+
+        Example:
+            >>> study = vmp_ray.load("runs/survey")
+            >>> draws = study.infer(4000, {"y": [4.9, 5.3, 4.8]}, eta=0, bias_scale=10)
+            >>> print(draws["bias"].mean() > 4)
+            True
+        """
+        budget = self._options(psi, correction_budget).correction_budget
+        return self._infer(n, data, seed, budget, psi)[0]
+
+    def _infer(
+        self, n: int, data: Any, seed: int, budget: Any, psi: Mapping[str, Any]
+    ) -> tuple[Draws, Labels]:
+        problem, plan = self._plan.problem, self._plan
+        if not problem.target.local_sites:
+            raise InputError(
+                "infer draws the local sites of a semi-modular model, and this fit has none. "
+                "List them under local, and fit again. For new outcomes, use predict"
+            )
+        vector = problem.psi(psi)
+        with working("Inferring the local sites"):
+            if own := plan.extension.new_data(data):
+                new = with_arguments(problem, *own)
+            else:
+                new = new_suspects(problem, vector, self._data, plan.sweep, data)
+            return self._inferred(n, seed, budget, vector, new), new.problem.labels
+
     def to_arviz(
         self,
         n: int,
@@ -365,13 +419,13 @@ class MetaPosterior(Sampling):
 
         Args:
             criterion: "elbo" for the evidence lower bound, "elpd" for the cross-validated log
-                predictive density, "waic" for its quicker approximation, or "pmse" for the
-                posterior mean squared error from known values. Or a JAX function from the dict
-                of draws to one number, which is maximised.
-            site: The observed site to predict, for "elpd" and "waic". For "pmse", the latent or
-                deterministic site whose values are known.
+                predictive density, "waic" for its quicker approximation, "log_score" for the
+                posterior's log density at known values, or "pmse" for its mean squared error from
+                them. Or a JAX function from the dict of draws to one number, which is maximised.
+            site: The observed site to predict, for "elpd" and "waic". For "log_score" and "pmse",
+                the latent or deterministic site whose values are known.
             hold: Hyperparameters to keep at given values, such as `{"eta": 1}`.
-            truth: For "pmse", the site's known values with None for the others, or their file.
+            truth: That site's known values with None for the others, or their file.
             folds: For "elpd". By default there is one for each point up to 30 points, and else 10.
             refine: Whether to train further around the best values, and then choose again.
             minimize: Whether your function is a loss.

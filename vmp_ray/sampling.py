@@ -15,7 +15,9 @@ import numpy as np
 from vmp_ray import limits
 from vmp_ray.errors import InputError, TrustWarning, note, suggest
 from vmp_ray.inference.approximation import resampling
-from vmp_ray.inference.correction.ladder import Corrector
+from vmp_ray.inference.correction import new_data
+from vmp_ray.inference.correction.allowance import INFER_BUDGET
+from vmp_ray.inference.correction.ladder import Corrected, Corrector, Need, batches
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.mcmc.convergence import assess, assessed_sites
 from vmp_ray.inference.model.target import Target
@@ -26,6 +28,7 @@ from vmp_ray.inference.verdicts import Rung
 from vmp_ray.reporting.terminal.bar import is_watched, show, show_training, working
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
+from vmp_ray.study.new_suspects import NewSuspects
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.search_plan import Settings
 from vmp_ray.study.units import wording
@@ -83,6 +86,19 @@ def _announce(rung: Rung, where: str) -> None:
         note(f"Note: at {where}, the flow's draws are corrected by {rung}.")
 
 
+def _check_counts(n: Any, seed: Any) -> None:
+    for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+
+
+def _warn(doubts: list[str], draws: Draws) -> None:
+    if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
+        doubts = [*doubts, f"some draws of {', '.join(undefined)} are not finite"]
+    for doubt in dict.fromkeys(doubts):
+        warnings.warn(doubt, TrustWarning, stacklevel=4)
+
+
 def check_size(n: Any, target: Target, sites: Iterable[str]) -> None:
     each = sum(math.prod(target.outline[site].shape) for site in sites)
     if isinstance(n, Integral) and (values := int(n) * each) > limits.DRAWN_VALUES:
@@ -114,9 +130,7 @@ class Sampling:
     ) -> tuple[Draws, Rung | None]:
         """With the rung that the method auto took."""
         method, _, extrapolate, sites, _ = options
-        for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-                raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+        _check_counts(n, seed)
         options.check()
         problem, doubts = self._plan.problem, []
         listed = [sites] if isinstance(sites, str) else () if sites is None else sites
@@ -134,10 +148,7 @@ class Sampling:
         doubts += found
         if rung:
             _announce(rung, where)
-        if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
-            doubts.append(f"some draws of {', '.join(undefined)} are not finite")
-        for doubt in doubts:
-            warnings.warn(doubt, TrustWarning, stacklevel=3)
+        _warn(doubts, draws)
         return {site: draws[site] for site in picked}, rung
 
     def _draws(
@@ -158,6 +169,33 @@ class Sampling:
         fit = corrector.fit
         draw = partial(resampling.resample, fit) if options.resample else fit.draws
         return draw(psi, n, rng, sites), None, self._stored_mode_doubts + doubts
+
+    def _inferred(self, n: int, seed: int, budget: Any, psi: np.ndarray, new: NewSuspects) -> Draws:
+        _check_counts(n, seed)
+        Options(correction_budget=budget).check()
+        problem, sites, budget = new.problem, new.sites(psi), budget or INFER_BUDGET
+        check_size(n, problem.target, sites)
+        corrector, rng = self._corrector, np.random.default_rng(seed)
+        where = describe(problem.domain.values(psi), 4)
+        progress, parts = _SlowProgress(where), []
+        need = corrector.shared_need(psi, n)
+        doubts = new.doubts + wording.mode_doubts(corrector.modes)
+        evaluator = new_data.evaluator_for(problem, corrector.fit.evaluator.family.settings)
+        taken = need if corrector.corrects(need, budget) else Need([], None, ["flow"])
+        for count in batches(int(n), evaluator.family.size):
+            shared = corrector.shared(psi, taken, count, rng, budget, progress)
+            first = Corrected({}, need, shared.rung, shared.problems)
+            second = new_data.inferred(
+                problem, evaluator, psi, shared.values, sites, count, rng, budget, progress
+            )
+            doubts += wording.correction_doubts(corrector, first, where, budget)
+            doubts += wording.correction_doubts(second.corrector, second.corrected, where, budget)
+            doubts += [wording.OTHER_LOCAL_MODES] * second.has_other_modes
+            parts.append(second.corrected.draws)
+        if second.shared_draws < count:
+            note(f"Note: the draws rest on {second.shared_draws} draws of the shared sites.")
+        _warn(doubts, draws := new.new_parts(concatenate(parts)))
+        return draws
 
     def _refit(self, point: Point) -> Corrector:
         record = self._record(self._plan.fit(point, 0, self._vp_settings))

@@ -257,6 +257,18 @@ def test_export_and_predict_commands(directory, tmp_path):
     assert list(pd.read_csv(tmp_path / "y.csv")) == ["Y[0]", "Y[1]"]
 
 
+def test_infer_and_the_log_score(directory, study, tmp_path):
+    (tmp_path / "new.csv").write_text("y\n30\n31\n")
+    options = "eta=0.5", "--draws", 500, "--seed", 1, "--correction-budget", 1
+    output(
+        "infer", directory, *options, "--data", tmp_path / "new.csv", "--out", tmp_path / "b.csv"
+    )
+    drawn = study.infer(n=500, data={"y": [30, 31]}, seed=1, correction_budget=1, eta=0.5)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "b.csv")["bias"], drawn["bias"], rtol=1e-4)
+    assert drawn["bias"].mean() == pytest.approx((30.5 - exact(0.5, 0.5)[0][0]) / 3, abs=0.1)
+    assert np.isfinite(study.select("log_score", "phi", truth=0.9, hold={"eta": 1}).value)
+
+
 def test_audit_command(tmp_path):
     refused = command("audit", f"{HERE}/clinics.py:model", "absent.csv", "--out", tmp_path / "run")
     assert (refused.returncode, "no such data file" in refused.stderr) == (2, True)

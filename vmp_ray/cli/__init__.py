@@ -15,7 +15,7 @@ from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
 from vmp_ray.garbage import collect_seldom
 
-_ON_RAY, _IN_PROCESS = ("run", "audit"), ("sample", "export", "predict", "select")
+_ON_RAY, _IN_PROCESS = ("run", "audit"), ("sample", "export", "predict", "infer", "select")
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -60,36 +60,39 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     sample = command("sample", "draw from a finished run at any hyperparameter values")
     export = command("export", "write draws, predictions and log densities for ArviZ")
     predict = command("predict", "draw the observed sites, for the fitted rows or new ones")
+    infer = command("infer", "draw the local sites of new suspect data, with no refit")
     select = command("select", "choose the hyperparameters of a finished run")
     report = command("report", "rebuild DIR/report.html")
     status = command("status", "show a run's progress and failures")
     dashboard = command("dashboard", "create the run's workspace in W&B")
-    for reader in (sample, export, predict, select, report, status, dashboard):
+    for reader in (sample, export, predict, infer, select, report, status, dashboard):
         reader.add_argument("directory", metavar="DIR", help="a run directory")
-    for drawer in (sample, export, predict):
+    for drawer in (sample, export, predict, infer):
         drawer.add_argument(
             "values", nargs="*", default=[], metavar="name=value", help="such as eta=0.5"
         )
         drawer.add_argument("--draws", type=int, default=4000, metavar="N", help="default: 4000")
+        drawer.add_argument(
+            "--correction-budget",
+            type=float,
+            metavar="X",
+            help=f"X times the usual work (default: {0.1 if drawer is infer else 1})",
+        )
+        drawer.add_argument("--seed", type=int, default=0, help="default: 0")
+    for drawer in (sample, export, predict):
         drawer.add_argument(
             "--method",
             choices=("auto", "vmp", "vp", "nuts"),
             default="auto",
             help="auto (the default) corrects the VMP's draws as needed; vp and nuts fit on demand",
         )
-        drawer.add_argument(
-            "--correction-budget",
-            type=float,
-            metavar="X",
-            help="X times the usual work (default: 1)",
-        )
-        drawer.add_argument("--seed", type=int, default=0, help="default: 0")
-    for drawer in (sample, predict):
+    for drawer in (sample, predict, infer):
         drawer.add_argument(
             "--out", metavar="FILE", help=".csv or .nc (default: CSV on standard output)"
         )
     export.add_argument("--out", required=True, metavar="FILE.nc", help="the file to write")
     predict.add_argument("--data", metavar="FILE", help="new rows (default: the fitted ones)")
+    infer.add_argument("--data", required=True, metavar="FILE", help="the new rows")
     sample.add_argument(
         "--sites", type=lambda text: text.split(","), metavar="A,B", help="default: every site"
     )
@@ -105,9 +108,11 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     )
     select.add_argument("--criterion", required=True, choices=tuple(CRITERIA))
     select.add_argument(
-        "--site", metavar="NAME", help="observed for elpd and waic; latent for pmse"
+        "--site", metavar="NAME", help="observed for elpd and waic; latent for pmse and log_score"
     )
-    select.add_argument("--truth", metavar="FILE", help="for pmse: the site's known values")
+    select.add_argument(
+        "--truth", metavar="FILE", help="for pmse and log_score: the site's known values"
+    )
     select.add_argument(
         "--folds",
         type=int,

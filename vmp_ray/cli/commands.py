@@ -219,6 +219,26 @@ def predict(
     return 0
 
 
+def infer(
+    directory: str,
+    values: list[str],
+    data: str,
+    draws: int,
+    seed: int,
+    out: str | None,
+    correction_budget: float | None,
+) -> int:
+    psi, path = _named_numbers(values), None if out is None else Path(out)
+    if path:
+        check_destination(path)
+    with _opened(directory) as study:
+        result, labels = study._infer(draws, data, seed, correction_budget, psi)
+    _write(result, out, labels, psi, "posterior")
+    for line in study._plan.extension.show_inferred(result, labels, path):
+        print(line, file=sys.stdout if path else sys.stderr)
+    return 0
+
+
 def _write(
     draws: Draws, out: str | None, labels: Labels, facts: dict[str, Any], group: str
 ) -> None:

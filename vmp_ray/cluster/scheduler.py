@@ -2,7 +2,10 @@
 
 import time
 from collections import Counter, deque
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -73,6 +76,7 @@ class Scheduler:
         self._losses: Counter[str] = Counter()  # by key, since the unit's last checkpoint
         self._stalled: set[str] = set()
         self._planned_until = 0.0
+        self._kept = cache(lambda key: ray.put(directory.archive(key)))  # most units need a VMP
 
     def run(self) -> None:
         try:
@@ -190,8 +194,11 @@ class Scheduler:
             checkpoint, damaged = self._directory.checkpoints.latest(task.key)
             task = task.checkpointed(self._settings.checkpoint_seconds, checkpoint)
             self._monitor.resumed(task.label, step_of(checkpoint) if checkpoint else 0, damaged)
-        needed = {key: self._directory.archive(key) for key in task.needs}
-        self._streams[worker.actor.run.remote(task, needed)] = task
+        vmps = {unit.key for unit in self._state.fits(None) or ()}
+        needed = (
+            self._kept(key) if key in vmps else self._directory.archive(key) for key in task.needs
+        )
+        self._streams[worker.actor.run.remote(task, *needed)] = task
 
     def _poll_units(self) -> bool:
         """Handle the workers' next messages. Says whether a unit ended."""
@@ -203,10 +210,12 @@ class Scheduler:
         streams = list(self._streams)
         ready = ray.wait(streams, num_returns=len(streams), timeout=0)[0]
         ready = ready or ray.wait(streams, timeout=pause)[0]
-        ended = [self._hear(stream) for stream in ready[:_HEARD_TOGETHER]]
-        return any(ended)
+        ended = dict(filter(None, map(self._hear, ready[:_HEARD_TOGETHER])))
+        self._end(ended)
+        return bool(ended)
 
-    def _hear(self, stream: Any) -> bool:
+    def _hear(self, stream: Any) -> tuple[str, Record | Failure] | None:
+        """The unit's key and outcome, if it has ended."""
         unit = self._streams.pop(stream)
         try:
             messages = ray.get(next(stream))
@@ -214,8 +223,7 @@ class Scheduler:
             messages = [failure_of(error)]
         for message in messages:
             if isinstance(message, Record | Failure):
-                self._settle(unit.key, message)
-                return True
+                return unit.key, message
             assert isinstance(unit, FitUnit)
             if isinstance(message, Checkpoint):
                 self._directory.checkpoints.put(unit.key, message.record)
@@ -225,7 +233,7 @@ class Scheduler:
                     unit.key, unit.label, unit.method, unit.recipe, unit.tracked, message
                 )
         self._streams[stream] = unit  # at the back, so that no worker is always heard first
-        return False
+        return None
 
     def _poll_search(self) -> bool:
         """Handle the search's queued events. Says whether a trial ended."""
@@ -239,9 +247,17 @@ class Scheduler:
             if isinstance(event.outcome, TrainingReport):
                 self._monitor.report(key, label, "trial", event.recipe, plan.tracked, event.outcome)
             else:
-                self._settle(key, event.outcome)
+                self._end({key: event.outcome})
                 any_ended = True
         return any_ended
+
+    def _end(self, outcomes: Mapping[str, Record | Failure]) -> None:
+        """Results are stored side by side, since most of a write is a wait for the disk."""
+        records = {key: own for key, own in outcomes.items() if isinstance(own, Record)}
+        with ThreadPoolExecutor(_HEARD_TOGETHER) as writers:
+            list(writers.map(self._state.put, records, records.values()))
+        for key, outcome in outcomes.items():
+            self._settle(key, outcome)
 
     def _settle(self, key: str, outcome: Record | Failure) -> None:
         worker, task = self._running.pop(key)
@@ -264,7 +280,6 @@ class Scheduler:
             self._state.failures[key] = task.label, outcome.reason
             self._monitor.ended(key, task.label, task.kind, "failed")
             return
-        self._state.put(key, outcome)
         if isinstance(task, FitUnit):
             self._directory.checkpoints.discard(key)
         timing = Timing.of(outcome.meta)

@@ -52,11 +52,12 @@ class Worker:
     def ping(self) -> None:
         pass
 
-    def run(self, unit: "Unit", needed: Mapping[str, bytes]) -> Iterator[list["Message"]]:
+    def run(self, unit: "Unit", *needed: bytes) -> Iterator[list["Message"]]:
+        """With the archive of each record that it needs, in order."""
         from vmp_ray.cluster.messages import for_driver
 
         with self._explaining():
-            yield from for_driver(self._messages(unit, needed))
+            yield from for_driver(self._messages(unit, dict(zip(unit.needs, needed, strict=True))))
 
     def _messages(self, unit: "Unit", needed: Mapping[str, bytes]) -> Iterator["Message"]:
         from vmp_ray.store.files import Record, read_record

@@ -133,7 +133,7 @@ class Compare:
 class Select:
     criterion: Annotated[str, AfterValidator(_criterion)]
     site: str | None = None
-    truth: Any = None  # for pmse: the site's known values, null where unknown, or a file of them
+    truth: Any = None  # the site's known values, null where unknown, or a file of them
     function: str | None = None  # file.py:function, of the draws
     minimize: bool = False  # whether the function is a loss
     hold: Values = field(default_factory=dict)

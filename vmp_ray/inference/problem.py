@@ -36,6 +36,7 @@ class Problem:
     domain: Domain
     x64: bool
     labels: Labels = field(default_factory=dict)
+    least_elements: int = 2  # of a plate. New data may have a single row.
 
     def __post_init__(self) -> None:
         with precision(self.x64):
@@ -45,7 +46,7 @@ class Problem:
     def plate(self) -> Plate | None:
         with precision(self.x64):
             psi = np.append(self.domain.median, [NO_FOLD] * bool(self.target.folds))
-            return find_plate(self.target, psi)
+            return find_plate(self.target, psi, self.least_elements)
 
     @cached_property
     def has_local_modes(self) -> bool:

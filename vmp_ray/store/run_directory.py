@@ -40,7 +40,7 @@ from vmp_ray.store.results import (
     StoredModel,
 )
 
-FORMAT = 6  # each only adds to the one before, so all are read as they are
+FORMAT = 7  # each only adds to the one before, so all are read as they are
 _PACKAGES = ("vmp-ray", "jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
 _GROUP_LETTERS = 64  # of the study's name, which leaves room within W&B's 128
 _TEXT_COLUMNS = (

@@ -20,6 +20,11 @@ from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.refusals.indexing import check_indices
 
 _SAME = 1e-5  # two compilations of one model agree to this
+CHANGES_THE_FIT = (
+    "adding these rows changes what the model says of the fitted ones, so the fit does "
+    "not apply to them. The model may centre, scale or sort a column, or make its own "
+    "codes. Do that in the table, or with constants under arguments, and fit again"
+)
 
 
 @dataclass(frozen=True)
@@ -145,17 +150,13 @@ class _Trial:
             probing = self._rows.probing.joined(varied).arguments()
             return quick_jit(partial(self._prediction, probing))(self._draw)
 
-        if (unknown := self._rows.unknown) and _differ(low := predicted(()), predicted(unknown)):
-            guilty = (why for name, why in unknown.items() if _differ(low, predicted([name])))
+        if (unknown := self._rows.unknown) and differ(low := predicted(()), predicted(unknown)):
+            guilty = (why for name, why in unknown.items() if differ(low, predicted([name])))
             raise InputError(next(guilty, next(iter(unknown.values()))))
-        if _differ(self._fitted_densities(None), self._fitted_densities(data)):
-            raise InputError(
-                "adding these rows changes what the model says of the fitted ones, so the fit does "
-                "not apply to them. The model may centre, scale or sort a column, or make its own "
-                "codes. Do that in the table, or with constants under arguments, and fit again"
-            )
+        if differ(self._fitted_densities(None), self._fitted_densities(data)):
+            raise InputError(CHANGES_THE_FIT)
 
 
-def _differ(one: Any, other: Any) -> bool:
+def differ(one: Any, other: Any) -> bool:
     pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
     return not all(a.shape == b.shape and np.allclose(a, b, _SAME, _SAME, True) for a, b in pairs)

@@ -39,7 +39,7 @@ class SelectionPlan:
         try:
             self._check_options(select)
             self.select = select = replace(select, site=self._site(select))
-            self._box = self._allowed(select)
+            self.box = self._allowed(select)
             self.select = replace(select, truth=self._truth(select))
             if function:
                 check_criterion(function, problem)
@@ -63,7 +63,7 @@ class SelectionPlan:
     def name(self) -> str:
         if self.function:
             return name_of(self.function)
-        criterion, site = self.select.criterion.upper(), self.select.site
+        criterion, site = self._criterion.title or self.select.criterion.upper(), self.select.site
         return f"{criterion} of {site}" if site else criterion
 
     @property
@@ -101,6 +101,8 @@ class SelectionPlan:
                 f"site '{site}' is a single point, and {select.criterion} needs several. Leave its "
                 "terms unsummed, and use a plate in place of to_event"
             )
+        if self._criterion.needs_density and site in target.discrete:
+            raise InputError(f"{select.criterion} needs a density, and '{site}' is discrete")
         if target.discrete and not self._criterion.allows_discrete:
             raise InputError(
                 f"{select.criterion} would score the data given the discrete latent "
@@ -158,7 +160,7 @@ class SelectionPlan:
             folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, TrackedMarginals())
             yield folds
             fit = folds.key
-        first = self._unit(f"selection by {self.name}", vmp, fit, self._box, None)
+        first = self._unit(f"selection by {self.name}", vmp, fit, self.box, None)
         yield first
         if not self.select.refine:
             return
@@ -188,4 +190,4 @@ class SelectionPlan:
         centre = warp.share(psi)
         reach = np.clip(_REFINED_MARGIN * np.abs(warp.share(region.T) - centre), *_REFINED_REACH)
         ends = warp.spread(np.clip(centre + reach * [[-1], [1]], 0, 1))
-        return Box(*np.clip(ends, self._box.low, self._box.high))
+        return Box(*np.clip(ends, self.box.low, self.box.high))

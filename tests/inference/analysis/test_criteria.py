@@ -148,6 +148,18 @@ def test_pmse_uses_only_the_known_values_and_warns_at_the_edge(fitted):
     ]
 
 
+def test_the_log_score_prefers_the_width_that_covers_the_truth(fitted):
+    def exact(eta):
+        mean, variance = posterior(Y, -1, eta)
+        return stats.norm.logpdf(0.8, 2 * mean, 2 * np.sqrt(variance))
+
+    best = optimize.minimize_scalar(lambda eta: -exact(eta), bounds=(0, 2))
+    chosen = fitted.select("log_score", "multiples", truth=[None, None, 0.8], hold={"centre": -1})
+    assert exact(chosen.psi["eta"]) > -best.fun - 0.03
+    assert chosen.value == pytest.approx(-best.fun, abs=0.03 + 4 * chosen.monte_carlo_se)
+    assert chosen.warnings == []
+
+
 def test_several_starts_find_the_higher_of_two_peaks(fitted):
     def peaks(draws):
         mean = draws["mu"].mean()

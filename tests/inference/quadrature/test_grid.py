@@ -116,6 +116,14 @@ def test_the_vmp_matches_quadrature(posterior, eta):
 
 
 @pytest.mark.fit
+def test_the_log_score_of_gridded_values_matches_quadrature(posterior):
+    chosen = posterior.select("log_score", "theta", truth=[-1.2, None, 0.4], hold={"eta": 0.05})
+    densities = exact(0.05)[1] / (THETA[1] - THETA[0])
+    terms = np.log([np.interp(-1.2, THETA, densities[0]), np.interp(0.4, THETA, densities[2])])
+    assert chosen.value == pytest.approx(terms.sum(), abs=0.05 + 4 * chosen.monte_carlo_se)
+
+
+@pytest.mark.fit
 def test_nuts_crosses_between_the_modes():
     problem = problem_of(model_of(jnp.square), eta=0.5)
     local = problem.local(chosen_flow(problem, FlowSettings()))

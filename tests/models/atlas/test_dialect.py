@@ -19,7 +19,7 @@ from vmp_ray.models.atlas.survey_files import read_survey
 LALME = ROOT.parent / "shared/data/lalme"
 OPTIONS = DialectOptions(held_out=(20, 3), simulated=Simulated(6, 3, items=2, forms=3))
 SURVEY = simulate(OPTIONS)
-DATA, _ = split(SURVEY, OPTIONS)
+DATA, _, _ = split(SURVEY, OPTIONS)
 PSI = {"sigma_a": 3.0, "sigma_w": 1.5, "sigma_k": 0.4, "ell_k": 0.2}
 INDUCING = np.array([(i / 10, j / 10) for i in range(11) for j in range(11)])
 
@@ -143,7 +143,7 @@ LAYOUTS = pytest.mark.parametrize("write", [write_tidy, write_authors])
 @LAYOUTS
 def test_a_folder_reads_back_with_unknown_places_in_ascending_order(tmp_path, write):
     write(tmp_path, SURVEY)
-    data, site_map = split(read_survey([tmp_path]), replace(OPTIONS, region=SURVEY.region))
+    data, site_map, _ = split(read_survey([tmp_path]), replace(OPTIONS, region=SURVEY.region))
     np.testing.assert_equal(data, DATA)
     assert site_map.labels == ["1", "2", "3", "4", "20"]
     rows = [SURVEY.profiles.index(int(label)) for label in site_map.labels]
@@ -159,7 +159,7 @@ def test_no_held_out_place_and_no_estimate_reaches_the_fit(tmp_path, write):
     for shift in (0, 1000):
         write(tmp_path, SURVEY._replace(places=SURVEY.places + shift * is_secret[:, None]))
         results.append(split(read_survey([tmp_path]), OPTIONS))
-    (data, site_map), (moved_data, moved_map) = results
+    (data, site_map, _), (moved_data, moved_map, _) = results
     np.testing.assert_equal(moved_data, data)
     assert moved_map.known != site_map.known
 
@@ -199,8 +199,8 @@ def test_options_that_do_not_fit_the_survey_are_refused(options, message):
 @pytest.mark.skipif(not LALME.is_dir(), reason="the LALME data are not beside the project")
 def test_the_bundled_sweeps_split_lalme_as_the_paper_does():
     survey = read_survey([LALME])
-    small, _ = split(survey, read_sweep("lalme-small").sweep.options["dialect"])
-    full, site_map = split(survey, read_sweep("lalme-full").sweep.options["dialect"])
+    small, _, _ = split(survey, read_sweep("lalme-small").sweep.options["dialect"])
+    full, site_map, _ = split(survey, read_sweep("lalme-full").sweep.options["dialect"])
     assert (small["anchor_forms"].shape, small["floating_forms"].shape) == ((120, 51), (10, 51))
     assert (full["anchor_forms"].shape, full["floating_forms"].shape) == ((80, 741), (287, 741))
     np.testing.assert_allclose(full["extent"], [1, 0.894], atol=1e-3)

@@ -15,6 +15,8 @@ class Criterion:
     options: tuple[str, ...] = ()  # its own keys of `select`, besides `site`
     chooses_powers: bool = True  # whether its values compare when a density is raised to a power
     allows_discrete: bool = True  # latents, in the model
+    needs_density: bool = False  # of its site, which a discrete one lacks
+    title: str = ""  # in sentences, if its name is no acronym
 
     def takes(self, key: str) -> bool:
         return key in self.options or (key == "site" and self.site is not None)
@@ -29,5 +31,8 @@ CRITERIA = {
     "elpd": Criterion("elpd", site="observed", options=("folds",)),
     "waic": Criterion("waic", site="observed", allows_discrete=False),
     "pmse": Criterion("pmse", site="reported", options=("truth",)),
+    "log_score": Criterion(
+        "log_score", site="reported", options=("truth",), needs_density=True, title="log score"
+    ),
     "function": Criterion("user_function", options=("function", "minimize")),
 }

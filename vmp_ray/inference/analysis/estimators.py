@@ -16,6 +16,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from scipy import special
 
+from vmp_ray.inference.analysis import marginal_density
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights
@@ -71,7 +72,8 @@ class Estimator:
     rough_terms: Terms | None = None  # a cheaper estimate, for gradients
     is_in_nats: bool = False
     is_of_draws: bool = True  # if not, it reads only stage one's density
-    doubts: Callable[[Fitted, np.ndarray], list[str]] = lambda fit, psi: []  # of its value at a psi
+    # Of its value, from the fit, a psi and the terms there
+    doubts: Callable[[Fitted, np.ndarray, np.ndarray], list[str]] = lambda fit, psi, terms: []
 
 
 def _draw_count(family: Family) -> int:
@@ -104,6 +106,45 @@ def pmse(family: Family, question: Question) -> Estimator:
         return -jnp.sum(weights[..., used] * squares, axis=1).mean(axis=0) / len(used)
 
     return Estimator(terms, (_draw_count(family),), "points", sign=-1)
+
+
+def log_score(family: Family, question: Question) -> Estimator:
+    """The log of the posterior's marginal density at each known row of a site, summed over them."""
+    site, truth, target = question.site, np.array(question.truth, dtype=float), family.target
+    groups, local = marginal_density.point_groups(truth), family.local.coarse
+
+    def free_at(psi: Array, shared: Array, own: Array, entropy: Array) -> marginal_density.Free:
+        latents = target.shared.split(shared) | target.local.split(own)
+        sites = target.run(latents | target.draw_discrete(shared, own, psi, entropy), psi)
+        return marginal_density.unconstrained(sites[site], truth)
+
+    def of_draws(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
+        free = jax.vmap(partial(free_at, psi))(*family.draw(approximation, psi, noise), noise)
+        return jnp.concatenate([marginal_density.from_draws(free, own) for own in groups])
+
+    def of_conditionals(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
+        (points,) = groups
+
+        def conditional(shared: Array) -> Array:
+            free = free_at(psi, shared, jnp.zeros(target.local.size), shared)
+            known, log_slope = (part.ravel()[points] for part in (free.known, free.log_slope))
+            rows = points[:, 0] // points.shape[1]
+            return local.log_densities(shared, psi, rows, known) - log_slope.sum(axis=1)
+
+        logs = family.budget.map(conditional)(family.shared_draws(approximation, psi, noise).values)
+        is_possible = jnp.any(logs > -jnp.inf, axis=0)
+        mean = logsumexp(jnp.where(is_possible, logs, 0.0), axis=0) - math.log(len(noise))
+        return jnp.where(is_possible, mean, marginal_density.IMPOSSIBLE)
+
+    def doubts(fit: Fitted, psi: np.ndarray, terms: np.ndarray) -> list[str]:
+        count = int(np.isclose(terms, marginal_density.IMPOSSIBLE).sum())
+        doubt = f"{count} of {len(terms)} known points lie outside the support of {site}"
+        return [f"{doubt}, and each scores {marginal_density.IMPOSSIBLE:g}"] if count else []
+
+    is_exact = [own.shape[1] for own in groups] == [local.scored_width(site)]
+    terms, pool = (of_conditionals, _log_mean) if is_exact else (of_draws, _mean)
+    shape = (_draw_count(family),)
+    return Estimator(terms, shape, "points", pool=pool, is_in_nats=True, doubts=doubts)
 
 
 def user_function(family: Family, question: Question) -> Estimator:
@@ -140,7 +181,7 @@ def waic(family: Family, question: Question) -> Estimator:
         densities = pointwise(approximation, psi, noise)
         return logsumexp(densities, axis=0) - math.log(len(noise)) - densities.var(axis=0, ddof=1)
 
-    def doubts(fit: Fitted, psi: np.ndarray) -> list[str]:
+    def doubts(fit: Fitted, psi: np.ndarray, _: np.ndarray) -> list[str]:
         with precision(fit.evaluator.x64):
             variances = variances_of(fit.approximation, psi, family.even_noise(2 * max(_PAIRS)))
         count = int(np.sum(np.asarray(variances) > MAX_WAIC_VARIANCE))

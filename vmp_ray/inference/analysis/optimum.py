@@ -59,10 +59,17 @@ class Selector:
         self._estimator = scorer.estimator
         self._free = np.flatnonzero(box.high > box.low)
 
+    def climbed(self) -> np.ndarray:
+        """The best psi, without the profiles and the errors that take most of the time."""
+        return self._psi(self._peak())
+
+    def _peak(self) -> np.ndarray:
+        if not self._free.size:
+            return np.zeros(len(self._box.low))
+        return self._polish(self._climb(self._starts()))
+
     def optimum(self) -> Optimum:
-        share = np.zeros(len(self._box.low))
-        if self._free.size:
-            share = self._polish(self._climb(self._starts()))
+        share = self._peak()
         profiles = self._profiles(share)
         # A profile crosses the whole range, so it can reveal a higher peak than the one climbed.
         rivals = [rival for _, own in profiles.values() for rival in own]

@@ -110,6 +110,12 @@ class Evaluator:
 
             return in_chunks(picked, self.tile, noise)
 
+    def shared(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Any:
+        """Unconstrained draws of the shared sites."""
+        with precision(self.x64):
+            fit = self.on_device(approximation)
+            return in_chunks(lambda rows: self._shared(fit, psi, rows).values, self.tile, noise)
+
     def atoms(
         self, site: str, approximation: Approximation, psi: np.ndarray, noise: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -69,12 +69,17 @@ def _noise(fit: Fitted, most_rows: int) -> _Noise:
 
 def check(fit: Fitted, psi: np.ndarray, most_rows: int = _ROWS) -> list[Check]:
     """A check of each stage at one psi. The noise is fixed, so the verdict is repeatable."""
+    first, shared = stage_one(fit, psi, most_rows)
+    return [first, *stage_two(fit, psi, shared, most_rows)]
+
+
+def stage_one(fit: Fitted, psi: np.ndarray, most_rows: int = _ROWS) -> tuple[Check, np.ndarray]:
+    """With the flow's plain draws of the shared sites."""
     (evaluator, approximation), noise = fit, _noise(fit, most_rows)
     (shared,), log_weights = evaluator.stage_one(approximation, psi[None], noise.rows[None])
     values = evaluator.readable(psi, shared)[None]
     first = summarise(values, log_weights, evaluator.family.fitted_size, noise.first[None])
-    plain = shared[probes.is_plain(len(shared))]
-    return [_check(1, first, verdicts.of_weights(first)), *stage_two(fit, psi, plain, most_rows)]
+    return _check(1, first, verdicts.of_weights(first)), shared[probes.is_plain(len(shared))]
 
 
 def quick_check(fit: Fitted, psi: np.ndarray, draws: int) -> list[Check]:

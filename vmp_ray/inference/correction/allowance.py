@@ -8,6 +8,7 @@ from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 BUDGET = 120 * ONE_SECOND  # for each stage
 STUDY_BUDGET = 1 / 4  # of that, at each value of a study, which may have hundreds
+INFER_BUDGET = 1 / 10  # for new data, whose answer should come in seconds
 # A count misses the overhead of small arrays and of loops. This allows 6 million gradients.
 _LEAST_OPERATIONS = 1e5
 

@@ -29,6 +29,12 @@ _RESAMPLING_COST = 8000  # in gradients, for the least number of draws
 Progress = Callable[[float], None]  # is told the share of a stage's budget that has been spent
 
 
+def batches(count: int, size: int) -> list[int]:
+    """How many draws of this size to correct at a time."""
+    most = fitting(_BATCH_VALUES, size, chains.LEAST_DRAWS, _LARGEST_BATCH)
+    return list(map(len, np.array_split(np.arange(count), -(-count // most))))
+
+
 class Need(NamedTuple):
     """What the bare flow lacks at one psi."""
 
@@ -83,19 +89,27 @@ class Corrector:
     def need(
         self, psi: np.ndarray, count: int = chains.LEAST_DRAWS, *, quick: bool = False
     ) -> Need:
-        fit, missed = self.fit, None
+        fit = self.fit
         checks = importance.quick_check(fit, psi, count) if quick else importance.check(fit, psi)
+        return self._need(psi, count, checks)
+
+    def shared_need(self, psi: np.ndarray, count: int = chains.LEAST_DRAWS) -> Need:
+        """Of stage one alone."""
+        return self._need(psi, count, [importance.stage_one(self.fit, psi)[0]])
+
+    def _need(self, psi: np.ndarray, count: int, checks: list[Check]) -> Need:
+        fit, missed = self.fit, None
         if self.modes and len(self.modes.loc) > 1:
             missed = missed_modes(fit, self.fitter(), self.modes, psi)
-        needed = [self._rung(check, count) for check in checks]
+        needed = [self.rung_for(check, count) for check in checks]
         if missed:
             checks[0] = checks[0]._replace(verdict="doubtful", missed=missed.share)
         if missed and missed.mixture.can_jump:
             flows = 1 + fit.evaluator.family.local.is_trained  # none of them has seen that mode
-            needed[:flows] = ["chains"] * flows
+            needed[:flows] = ["chains"] * min(flows, len(needed))
         return Need(checks, missed, needed)
 
-    def _rung(self, check: Check, count: int) -> Rung:
+    def rung_for(self, check: Check, count: int) -> Rung:
         if check.stage == 2 and self.fit.evaluator.family.local.jumps:  # its weights are uneven
             return "flow" if check.verdict == "good" else "chains"
         return check.rung(count)
@@ -139,10 +153,9 @@ class Corrector:
         sites = sites or evaluator.family.target.reported
         if not self.corrects(need, budget):
             return Corrected(self.fit.draws(psi, count, rng, sites), need, "flow", [])
-        most = fitting(_BATCH_VALUES, evaluator.family.size, chains.LEAST_DRAWS, _LARGEST_BATCH)
         parts, used, problems = [], list[rungs.Stage](), list[str]()
-        for batch in np.array_split(np.arange(count), -(-count // most)):
-            found = self.unconstrained(psi, need, len(batch), rng, budget, on_progress)
+        for batch in batches(count, evaluator.family.size):
+            found = self.unconstrained(psi, need, batch, rng, budget, on_progress)
             parts.append(evaluator.constrain(psi, found[0].values, found[1].values, sites))
             used += [stage._replace(values=stage.values[:0]) for stage in found]
             problems = problems or [problem for stage in found for problem in stage.problems]
@@ -159,22 +172,46 @@ class Corrector:
         on_progress: Progress = lambda _: None,
     ) -> tuple[rungs.Stage, rungs.Stage]:
         """The shared values, and the local ones."""
-        first, second = (
-            rungs.Rungs(
-                self.fit, self.kernels, psi, rng, Allowance(budget * self._gradients, on_progress)
-            )
-            for _ in range(2)
-        )
+        shared = self.shared(psi, need, count, rng, budget, on_progress)
+        later = need.rungs[1:]
+        if later and shared.rung == "chains":  # the flow's own shared draws lie elsewhere
+            checks = importance.stage_two(self.fit, psi, shared.values)
+            later += [self.rung_for(check, count) for check in checks]
+        rung = verdicts.highest(["flow", *later])
+        local = self.local(psi, rung, shared.values, rng, budget, on_progress)
+        first, second = (own._replace(values=own.values[:count]) for own in (shared, local))
+        return first, second
+
+    def shared(
+        self,
+        psi: np.ndarray,
+        need: Need,
+        count: int,
+        rng: np.random.Generator,
+        budget: float,
+        on_progress: Progress,
+    ) -> rungs.Stage:
+        """At least so many draws of stage one."""
+        first = self._rungs(psi, rng, budget, on_progress)
         with precision(self.fit.evaluator.x64):
             if need.missed and need.missed.mixture.can_jump:
-                shared = first.across_modes(self.fitter(), need.missed.mixture, count)
-            else:
-                shared = first.shared(need.rungs[0], count)
-            later = need.rungs[1:]
-            if later and shared.rung == "chains":  # the flow's own shared draws lie elsewhere
-                checks = importance.stage_two(self.fit, psi, shared.values)
-                later += [self._rung(check, count) for check in checks]
-            local = second.local(verdicts.highest(["flow", *later]), shared.values)
-        return shared._replace(values=shared.values[:count]), local._replace(
-            values=local.values[:count]
-        )
+                return first.across_modes(self.fitter(), need.missed.mixture, count)
+            return first.shared(need.rungs[0], count)
+
+    def local(
+        self,
+        psi: np.ndarray,
+        rung: Rung,
+        shared: np.ndarray,
+        rng: np.random.Generator,
+        budget: float,
+        on_progress: Progress,
+    ) -> rungs.Stage:
+        with precision(self.fit.evaluator.x64):
+            return self._rungs(psi, rng, budget, on_progress).local(rung, shared)
+
+    def _rungs(
+        self, psi: np.ndarray, rng: np.random.Generator, budget: float, on_progress: Progress
+    ) -> rungs.Rungs:
+        allowance = Allowance(budget * self._gradients, on_progress)
+        return rungs.Rungs(self.fit, self.kernels, psi, rng, allowance)

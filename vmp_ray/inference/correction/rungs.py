@@ -45,6 +45,11 @@ class Rungs:
     def shared(self, rung: Rung, count: int) -> Stage:
         """Weights that prove unsound lead on to chains."""
         family, count = self.fit.evaluator.family, _whole_chains(count)
+        if rung == "flow":
+            evaluator, approximation = self.fit
+            chunks = evaluator.noise_chunks(self.rng, count)
+            parts = [evaluator.shared(approximation, self.psi, own) for own in chunks]
+            return Stage(np.concatenate(parts), rung, [])
         if rung == "resampling":
             noise, values, logs, weights = self._pool(count)
             if weights is not None:
@@ -52,8 +57,6 @@ class Rungs:
         else:
             noise = family.noise(self.rng, count)
             values, logs = self._weighed(noise)
-        if rung == "flow":
-            return Stage(values, rung, [])
         keys = np.where(np.isfinite(logs), logs, -np.inf) + self.rng.gumbel(size=len(logs))
         starts = noise[np.argsort(-keys)[: chains.STARTS]]
         return self._long(self.kernels.stage_one, self._context, starts, starts[:, :0], count)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from vmp_ray.inference.local.interface import Given, LocalSites, Weigh, WeightedGroups
 from vmp_ray.inference.numerics.budget import ROW, DrawBudget
@@ -104,3 +105,23 @@ class GridSites(LocalSites):
             return values.reshape(*cells.mass.shape, -1), cells.mass
 
         return given.budget.map(weighted)(given.shared)
+
+    def scored_width(self, site: str) -> int | None:
+        shapes, plate = self.target.local.shapes, self.grid.plate
+        return plate.width if shapes == {site: self.target.outline[site].shape} else None
+
+    def log_densities(self, shared: Array, psi: Array, rows: np.ndarray, values: Array) -> Array:
+        plate, cells = self.grid.plate, self.grid.cells(shared, psi, tempered=False)
+        if plate.broadcasts:  # the model then works on these values only
+            exact = plate.log_density(shared, values[:, None], psi, tempered=False)
+            exact = exact[np.arange(len(rows)), rows]
+        else:
+            whole = jnp.zeros((1, plate.count, plate.width)).at[0, rows].set(values)
+            exact = plate.log_density(shared, whole, psi, tempered=False)[0, rows]
+        return exact - logsumexp(cells.log_mass, axis=0)[rows]
+
+    def repeated_draws(self, psi: Any, shared: Array, noise: Array) -> Array:
+        plate, cells = self.grid.plate, self.grid.cells(shared, psi, tempered=False)
+        return jax.vmap(lambda own: plate.as_vector(cells.draw(own.reshape(plate.count, -1))))(
+            noise
+        )

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -126,3 +126,15 @@ class LocalSites:
     def atoms(self, site: str, given: Given) -> tuple[Array, Array] | None:
         """A site as (draws, atoms, rows, values), with weights, if less noisy than its draws."""
         return None
+
+    def scored_width(self, site: str) -> int | None:
+        """The values in each of a site's rows, if `log_densities` can score them."""
+        return None
+
+    def log_densities(self, shared: Array, psi: Array, rows: np.ndarray, values: Array) -> Array:
+        """Stage two's normalised density of each of these rows, at its unconstrained values."""
+        raise NotImplementedError
+
+    def repeated_draws(self, psi: Any, shared: Array, noise: Array) -> Array:
+        """At one shared draw, for each row of local noise. Only local sites with jumps have it."""
+        raise NotImplementedError

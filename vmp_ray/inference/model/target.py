@@ -31,6 +31,7 @@ from vmp_ray.inference.model.sites import (
     log_density,
     log_jacobian,
     outline_of,
+    pointwise_log_density,
     run_model,
 )
 from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
@@ -57,6 +58,8 @@ class Target:
     # They have no posterior, so they are left out of the vectors.
     idle: Mapping[str, Sequence[int]] = field(default_factory=dict)
     is_as_written: bool = False  # if set, the names of priors change nothing
+    # By observed site, the shape of a first block of points that do not count
+    left_out: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -146,6 +149,8 @@ class Target:
         sites = run_model(*self.call_at(psi), given, fill)
         if self.folds:
             sites[self.folds.site]["kept"] = psi[-1] != self.folds.of_point
+        for name, shape in self.left_out.items():
+            sites[name]["kept"] = _beyond(shape, jnp.shape(pointwise_log_density(sites[name])))
         for name, indices in self.idle.items():
             _set_aside(sites, name, indices)
         return sites
@@ -273,6 +278,8 @@ class Target:
     def enumeration(self, shared: Array, local: Array, psi: Array, changes: Changes) -> Enumeration:
         if self.folds:
             changes = replace(changes, kept={self.folds.site: psi[-1] != self.folds.of_point})
+        kept = {n: _beyond(own, self.outline[n].inner_shape) for n, own in self.left_out.items()}
+        changes = replace(changes, kept={**changes.kept, **kept})
         continuous = self._whole(self._split(shared, local))
         depth = max(site.plate_depth for site in self.outline.values())
         return Enumeration(*self.call_at(psi), continuous, changes, depth)
@@ -337,6 +344,12 @@ class Target:
 
 def _sum(sites: Iterable[Site]) -> Array:
     return sum((log_density(site) for site in sites if site["type"] == "sample"), jnp.zeros(()))
+
+
+def _beyond(block: tuple[int, ...], shape: tuple[int, ...]) -> Any:
+    mask = np.ones(shape, dtype=bool)
+    mask[tuple(map(slice, block))] = False
+    return jnp.asarray(mask)
 
 
 def _set_aside(sites: Mapping[str, Site], name: str, idle: Sequence[int]) -> None:

@@ -128,14 +128,14 @@ def _terms(site: Site) -> Array:
     return jnp.asarray(terms)
 
 
-def find_plate(target: Target, psi: np.ndarray) -> Plate | None:
+def find_plate(target: Target, psi: np.ndarray, least_elements: int) -> Plate | None:
     """None unless the local sites have small elements, each of whose terms reads no other."""
     shapes = list(target.local.shapes.values())
     if target.discrete or target.idle.keys() & target.local.shapes.keys():
         return None
     if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
         return None
-    if shapes[0][0] < 2 or target.local.size > MAX_WIDTH * shapes[0][0]:
+    if shapes[0][0] < least_elements or target.local.size > MAX_WIDTH * shapes[0][0]:
         return None
     plate = Plate(target, {}, _bounded(target))
     if (owners := _owners(plate, psi)) is None:
@@ -162,7 +162,7 @@ def _bounded(target: Target) -> tuple[bool, ...]:
 def _owners(plate: Plate, psi: np.ndarray) -> dict[str, np.ndarray] | None:
     """Change the elements whose index has a given bit, then the others. No term may feel both."""
     rng, terms = np.random.default_rng(0), fast_jit(plate.terms)
-    bits = np.arange((plate.count - 1).bit_length())
+    bits = np.arange(max(plate.count - 1, 1).bit_length())
     has_bit = (np.arange(plate.count) >> bits[:, None]) % 2 == 1
     felt: dict[str, Any] = dict.fromkeys(plate.target.suspect_sites, False)
     for _ in range(_TRIES):

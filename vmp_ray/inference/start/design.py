@@ -20,6 +20,7 @@ from vmp_ray.inference.psi.domain import Domain, Warp
 from vmp_ray.inference.start.correlation import begun_with
 from vmp_ray.inference.start.gaussian import GaussianFitter
 from vmp_ray.inference.start.modes import search
+from vmp_ray.inference.start.newton import of_draws, standard
 from vmp_ray.inference.start.polynomial import (
     FITS_PER_TERM,
     Polynomial,
@@ -42,6 +43,10 @@ _WARP_QUANTILES = (0.02, 0.5, 0.98)  # of the other hyperparameters
 _WARP_DECADES = 9  # of the ladder of values that nears an axis's lower end
 _LIMIT_STEP = 1e-3  # this share of the ladder's last rung stands for the end itself
 _STILL = 0.5  # sds from the posterior at the end: a change that the flow can learn unaided
+_NOT_FINITE = (
+    "found no region where the model's log density and its gradient are finite. Look for "
+    "data outside a distribution's support, or a log or square root of a negative value"
+)
 
 
 class Start(NamedTuple):
@@ -78,6 +83,21 @@ def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int)
     terms = term_counts(len(psi))[-1] if follows_psi(fitter) else 1
     shared, imputed, local = (constant(fit, terms) for fit in stages.blocks)
     return Start(domain.warp(), shared, imputed, local, fitter.mixing)
+
+
+def start_given(
+    fitter: GaussianFitter | None, domain: Domain, psi: np.ndarray, draws: np.ndarray
+) -> tuple[Start, bool]:
+    """Of stage two, around draws of the shared values, and whether it has other modes.
+
+    Local sites that need no start have no fitter.
+    """
+    shared = of_draws(draws, dense=bool(fitter and fitter.dense))
+    local, has_other_modes = fitter.fit_local(shared, psi) if fitter else (standard(0), False)
+    if local is None:
+        raise FitError(_NOT_FINITE)
+    first, second = constant(shared, 1), constant(local, 1)
+    return Start(domain.warp(), first, second, second), has_other_modes
 
 
 def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Start:
@@ -131,10 +151,7 @@ def _design(warp: Warp, psi: np.ndarray) -> Array:
 
 def _require_found(found: np.ndarray) -> None:
     if not found[0]:
-        raise FitError(
-            "found no region where the model's log density and its gradient are finite. Look for "
-            "data outside a distribution's support, or a log or square root of a negative value"
-        )
+        raise FitError(_NOT_FINITE)
 
 
 def _adapted_warp(fitter: GaussianFitter, domain: Domain, seed: int) -> Warp:

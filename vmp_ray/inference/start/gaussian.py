@@ -18,6 +18,7 @@ from vmp_ray.inference.numerics.compiling import in_chunks
 from vmp_ray.inference.numerics.operations import ONE_SECOND, cost_of
 from vmp_ray.inference.start.improper import require_proper
 from vmp_ray.inference.start.newton import RECENTRING_STEPS, Gaussians, Score, improve, recentre
+from vmp_ray.inference.verdicts import MIN_MODE_MASS
 
 MAX_DENSE_SIZE = 160  # latents; correlations cost the cube of this, so larger fits have none
 _LEAST_DENSE_PAIRS = 32  # of base draws. Correlations also need a quarter more pairs than latents.
@@ -32,6 +33,7 @@ _BATCH_VALUES, _BATCH_STEPS, _MAX_BATCH = 2**14, 8000, 8
 _USUAL_SPREAD = 0.5  # of the origins, in unconstrained units
 _ORIGINS = 8  # tried in turn, each half as far from 0, until the density is finite
 SEARCH_STEPS = 100  # of each fit in a search for modes
+_VALLEY = 2.0  # nats that a Gaussian loses halfway to another, if the two are separate modes
 _FIRST_SD = 0.05  # narrow, so that the first draws stay where the density is finite
 
 
@@ -150,13 +152,7 @@ class GaussianFitter:
         shared, imputed = _split(joint, self.shared_size)
         if not self._local_size:
             return GaussianStages(shared, imputed, imputed, found, elbo)
-        parents = shared.draws(shared_noise, noise[:, :0])
-
-        def stage_two(draws: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            joint_draws = np.concatenate([parents[index], draws], axis=-1)
-            value, gradient = self._evaluate(self._stage_two, joint_draws, psi[index])
-            return value, gradient[..., self.shared_size :]
-
+        stage_two = self._local_score(shared.draws(shared_noise, noise[:, :0]), psi)
         parent_noise = shared_noise[:, : imputed.slope.shape[-1]]
         origins = origins[:, self.shared_size :]
         if self._first:
@@ -164,6 +160,36 @@ class GaussianFitter:
         first, _ = self._first_fit(stage_two, origins, local_noise, parent_noise)
         local, local_elbo = self._fit_all(stage_two, len(psi), first, local_noise, parent_noise)
         return GaussianStages(shared, imputed, local, found & np.isfinite(local_elbo), elbo)
+
+    def _local_score(self, parents: np.ndarray, psi: np.ndarray) -> Score:
+        """Each fit has its own draws of the shared values, and its own row of psi."""
+
+        def stage_two(draws: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            joint_draws = np.concatenate([parents[index], draws], axis=-1)
+            value, gradient = self._evaluate(self._stage_two, joint_draws, psi[index])
+            return value, gradient[..., self.shared_size :]
+
+        return stage_two
+
+    def fit_local(self, shared: Gaussians, psi: np.ndarray) -> tuple[Gaussians | None, bool]:
+        """Stage two alone: the best fit from several origins, and whether it has a rival mode."""
+        shared_noise, noise = np.split(self.noise(0), [self.shared_size], axis=1)
+        count, parents = _ORIGINS, shared_noise[:, : self.shared_size * self.dense]
+        drawn = shared.draws(shared_noise, noise[:, :0])
+        score = self._local_score(drawn.repeat(count, axis=0), np.tile(psi, (count, 1)))
+        half = np.random.default_rng(0).normal(size=(count // 2, self._local_size))
+        half *= np.geomspace(_USUAL_SPREAD / 4, 4 * _USUAL_SPREAD, len(half))[:, None]
+        guesses = self.guesses(np.vstack([half, -half]), parents.shape[1])
+        fits, elbo = improve(score, guesses, noise, parents, iterations=self._steps)
+        if not np.isfinite(elbo.max()):
+            return None, False
+        best = fits.take(np.array([elbo.argmax()]))
+        between = fits._replace(loc=(fits.loc + best.loc) / 2)
+        valley = elbo - improve(score, between, noise, parents, iterations=1)[1]
+        has_rival = np.any((elbo > elbo.max() + np.log(MIN_MODE_MASS)) & (valley > _VALLEY))
+        if self._recentres:
+            recentre(score, best, noise, parents)
+        return best, bool(has_rival)
 
     def _require_proper(self, score: Score, first: Gaussians, noise: np.ndarray) -> None:
         draws = first.draws(noise, noise[:, :0])

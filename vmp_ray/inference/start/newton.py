@@ -55,6 +55,16 @@ def standard(size: int) -> Gaussians:
     return Gaussians(np.zeros((1, size)), np.zeros((1, size, 0)), np.ones((1, size, 1, 1)))
 
 
+def of_draws(draws: np.ndarray, *, dense: bool) -> Gaussians:
+    """With their mean and sds, and their correlations if it is dense."""
+    factor = draws.std(axis=0, dtype=float)[:, None, None]
+    if dense:
+        root = np.transpose(np.linalg.qr((draws - draws.mean(axis=0)).astype(float), mode="r"))
+        factor = (root * np.sign(np.diagonal(root)) / np.sqrt(len(draws)))[None]
+    loc = draws.mean(axis=0, dtype=float)[None]
+    return Gaussians(loc, np.zeros((*loc.shape, 0)), factor[None])
+
+
 # Takes (K, S, d) draws and their indices among all the fits; gives log densities and gradients.
 Score = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 

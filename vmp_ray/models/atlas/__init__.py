@@ -2,10 +2,14 @@
 
 from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 from vmp_ray.config.sweep_file import SweepFile
 from vmp_ray.errors import InputError
-from vmp_ray.extension import Dataset, Extension, FeaturedSite
+from vmp_ray.extension import Dataset, Extension, FeaturedSite, NewData
+from vmp_ray.inference.draws.scalars import Draws, Labels
+from vmp_ray.models.atlas.manuscripts import read_manuscripts, shown_places
 from vmp_ray.models.atlas.places import SiteMap
 from vmp_ray.models.atlas.report import AtlasFigures
 from vmp_ray.models.atlas.survey import DialectOptions, simulate, split
@@ -13,6 +17,8 @@ from vmp_ray.models.atlas.survey_files import read_survey
 from vmp_ray.models.atlas.units import AtlasUnits
 from vmp_ray.store.results import Outcome
 from vmp_ray.study.plan import Plan
+
+_FORMS = "forms"  # among the facts, from format 7 on
 
 
 class Atlas(Extension):
@@ -25,20 +31,35 @@ class Atlas(Extension):
         options = file.sweep.options.get(file.sweep.model) or DialectOptions()
         survey = read_survey(file.data_paths) if file.data_paths else simulate(options)
         try:
-            data, site_map = split(survey, options)
+            data, site_map, forms = split(survey, options)
         except InputError as error:
             raise InputError(f"{file.label}: {error}") from None
         note = "simulated, with known locations; pass data=FOLDER for a real survey"
-        return Dataset(data, note if survey.is_simulated else "", asdict(site_map))
+        return Dataset(
+            data, note if survey.is_simulated else "", asdict(site_map) | {_FORMS: forms}
+        )
 
     @cached_property
     def site_map(self) -> SiteMap:
-        return SiteMap(**self.facts or {})
+        return SiteMap(**{key: x for key, x in (self.facts or {}).items() if key != _FORMS})
 
     @property
     def featured_site(self) -> FeaturedSite:
         site_map = self.site_map
         return FeaturedSite(site_map.site, site_map.truth if any(site_map.scored) else None)
+
+    def new_data(self, data: Any) -> NewData:
+        if not (forms := (self.facts or {}).get(_FORMS)):
+            raise InputError(
+                "this run does not record the spellings of its forms. Run its sweep again with "
+                "the same data, which adds them and keeps its fits"
+            )
+        profiles, shown = read_manuscripts(data, forms)
+        return NewData({"floating_forms": shown}, {self.site_map.site: {0: profiles}})
+
+    def show_inferred(self, draws: Draws, labels: Labels, out: Path | None) -> list[str]:
+        site = self.site_map.site
+        return shown_places(self.site_map, labels[site][0], draws[site], out)
 
     def extra_units(self, plan: Plan) -> AtlasUnits:
         return AtlasUnits(plan, self.site_map)

@@ -1,18 +1,19 @@
 """Maps of a site of places, in km, and the accuracy of those places."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 
-from vmp_ray.models.atlas.places import SiteMap
+from vmp_ray.models.atlas.places import Marginals, SiteMap
 from vmp_ray.models.atlas.rows import BaselineRow, ComparedRegionRow, MapCentre
 from vmp_ray.reporting.plots.style import COLOURS, DOUBT, PALETTE, Panels, text
 from vmp_ray.reporting.summary import method_name
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import psi_columns
 
-_MAX_PANELS = 40  # the paper's held-out anchors; each more slows the page
+MAX_PANELS = 40  # the paper's held-out anchors; each more slows the page
 _RATE_COLOURS = ("#999999", PALETTE[0], PALETTE[1])
 _SHADING = {
     "kind": go.Contour,
@@ -20,6 +21,12 @@ _SHADING = {
     "showlegend": False,
     "hoverinfo": "skip",
 }
+_REGIONS = {
+    "contours": {"start": 50, "end": 90, "size": 40},
+    "colorscale": [[0, "#4A9CCB"], [0.5, "#C4DEEE"], [1, "#FFFFFF"]],
+    "line": {"color": PALETTE[0]},
+}
+_ANCHORS = {"color": "#777777", "size": 5, "symbol": "circle-open"}
 _DRAWS = {"color": COLOURS["nuts"], "size": 3, "opacity": 0.4}
 _KNOWN = {"symbol": "x", "color": DOUBT, "size": 9}
 SOURCE_NAMES = {"held out": "true place", "simulated": "true place", "estimate": "Atlas's estimate"}
@@ -30,9 +37,12 @@ def centre_of(outcome: Outcome) -> MapCentre:
 
 
 def _raster(site_map: SiteMap, levels: str) -> dict[str, Any]:
+    return _cells(site_map, np.array([int(levels[n : n + 2]) for n in range(0, len(levels), 2)]))
+
+
+def _cells(site_map: SiteMap, values: np.ndarray) -> dict[str, Any]:
     """The cells' centres and levels, with the outer ones repeated at the map's edges."""
-    values = [int(levels[at : at + 2]) for at in range(0, len(levels), 2)]
-    cells = round(len(values) ** 0.5)
+    cells = round(values.size**0.5)
     shares = np.r_[0, (np.arange(cells) + 0.5) / cells, 1]
     x, y = site_map.in_km(shares[:, None] * site_map.extent).round(1).T.tolist()
     z = np.pad(np.reshape(values, (cells, cells)).T, 1, mode="edge")
@@ -79,7 +89,7 @@ def _rate_names(outcome: Outcome) -> dict[str, str]:
 def overview(outcome: Outcome, site_map: SiteMap) -> go.Figure:
     """The scored profiles, or else the first few."""
     names = _rate_names(outcome)
-    rows = (np.flatnonzero(site_map.scored).tolist() or range(len(site_map.labels)))[:_MAX_PANELS]
+    rows = (np.flatnonzero(site_map.scored).tolist() or range(len(site_map.labels)))[:MAX_PANELS]
     panels = _maps(site_map, [site_map.labels[row] for row in rows], columns=5, height=205)
     levels = outcome.tables["regions"].set_index(["point", "profile"])["levels"]
     inside = {
@@ -100,21 +110,28 @@ def frame(outcome: Outcome, site_map: SiteMap) -> go.Figure:
     """One profile's map, which map.js fills. It relies on the order of the traces."""
     panels = _maps(site_map, [""], columns=1, height=520)
     raster = _raster(site_map, outcome.tables["regions"]["levels"].iloc[0])
-    shading = {
-        "contours": {"start": 50, "end": 90, "size": 40},
-        "colorscale": [[0, "#4A9CCB"], [0.5, "#C4DEEE"], [1, "#FFFFFF"]],
-        "line": {"color": PALETTE[0]},
-    }
-    panels.add(0, "regions", **raster, **_SHADING, **shading)
+    panels.add(0, "regions", **raster, **_SHADING, **_REGIONS)
     panels.add(0, "90%, where you began", **raster, **_contour("#555555", (90, 90), dash="dash"))
     panels.add(0, "VP (a refit)", **raster, **_contour(COLOURS["vp"], (50, 90)))
     panels.add(0, "NUTS", [], [], mode="markers", marker=_DRAWS)
     anchors = site_map.in_km(site_map.anchors).T
-    rings = {"color": "#777777", "size": 5, "symbol": "circle-open"}
-    panels.add(0, "anchors", *anchors, mode="markers", marker=rings)
+    panels.add(0, "anchors", *anchors, mode="markers", marker=_ANCHORS)
     panels.add(0, "known place", [], [], mode="markers", marker=_KNOWN | {"size": 13})
     legend = {"x": 0.5, "xanchor": "center", "y": 1.01}
     return panels.figure.update_layout(legend=legend, showlegend=True, margin_t=40)
+
+
+def placed(site_map: SiteMap, profiles: Sequence[str], found: Marginals) -> go.Figure:
+    """New manuscripts' regions and mean places, among the anchors."""
+    titles = list(profiles[:MAX_PANELS])
+    panels = _maps(site_map, titles, columns=3, height=520 if len(titles) < 3 else 330)
+    anchors, means = site_map.in_km(site_map.anchors).T, site_map.in_km(found.mean)
+    for row in range(len(titles)):
+        panels.add(row, "regions", **_cells(site_map, found.percents[row]), **_SHADING, **_REGIONS)
+        panels.add(row, "anchors", *anchors, mode="markers", marker=_ANCHORS)
+        star = {"symbol": "star", "size": 12, "color": PALETTE[1]}
+        panels.add(row, "mean place", *means[row, :, None], mode="markers", marker=star)
+    return panels.figure
 
 
 def against_nuts(outcome: Outcome, site_map: SiteMap) -> go.Figure:
@@ -123,7 +140,7 @@ def against_nuts(outcome: Outcome, site_map: SiteMap) -> go.Figure:
         table[table["point"] == table["point"].iloc[-1]]
         for table in (outcome.tables["map_draws"], outcome.tables["compared_regions"])
     )
-    labels = site_map.labels[:_MAX_PANELS]
+    labels = site_map.labels[:MAX_PANELS]
     panels = _maps(site_map, labels, columns=4, height=260)
     for row, label in enumerate(labels):
         own = draws[draws["profile"] == label]

@@ -4,10 +4,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
+from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.distances import transport_cost
 
 REGION_MASS = 0.9
+_CELLS = 24  # along each side of a map, if the fit has no grid of its own
+_DRAWS, _CELL_DRAWS = 4096, 1024  # a draw that weighs every cell is far less noisy
+_SECONDS = 6  # for a map whose figures are reported
 _ROUNDING = 1e-6  # so that a place on the map's edge is on the map
 
 Places = list[list[Any]]  # (east, north) pairs in the site's own coordinates; None where unknown
@@ -49,6 +54,10 @@ class Marginals(NamedTuple):
     sd: np.ndarray
     levels: np.ndarray  # (rows, east, north): the mass of the smallest region that holds each cell
 
+    @property
+    def percents(self) -> np.ndarray:
+        return np.minimum(100 * self.levels, 99).astype(int)
+
     def areas(self, extent: list[float]) -> np.ndarray:
         return np.mean(self.levels <= REGION_MASS, axis=(1, 2)) * np.prod(extent)
 
@@ -64,8 +73,21 @@ def _cell(shares: np.ndarray, cells: int) -> np.ndarray:
     return np.clip(shares * cells, 0, cells - 1).astype(int)
 
 
-def marginals(chunks: Any, extent: list[float], cells: int) -> Marginals:
-    """From chunks of (draws, atoms, rows, 2) places and their weights, on a square raster."""
+def fitted_marginals(
+    fit: Fitted, site_map: SiteMap, psi: np.ndarray, seconds: float = _SECONDS
+) -> Marginals:
+    evaluator, approximation = fit
+    cells = evaluator.family.local.cells_per_axis
+    count = evaluator.budget.drawn(_CELL_DRAWS if cells else _DRAWS, seconds)
+    chunks = evaluator.atoms(site_map.site, approximation, psi, evaluator.family.even_noise(count))
+    return marginals(chunks, site_map.extent, cells or _CELLS)
+
+
+def marginals(chunks: Any, extent: list[float], cells: int, blur: float = 0.0) -> Marginals:
+    """From chunks of (draws, atoms, rows, 2) places and their weights, on a square raster.
+
+    Each row's raster is blurred by so many of its own sds.
+    """
     mass: Any = 0.0
     moments: Any = 0.0
     for atoms, weights in chunks:
@@ -76,10 +98,12 @@ def marginals(chunks: Any, extent: list[float], cells: int) -> Marginals:
         moments += np.stack([x.sum(axis=(0, 1), dtype=float) for x in (weighted, weighted * atoms)])
     total = mass.sum(axis=1, keepdims=True)
     mean, square = moments / total
+    sd = np.sqrt(np.maximum(square - mean**2, 0))
+    for row, widths in enumerate(blur * cells * sd / extent) if blur else ():
+        mass[row] = ndimage.gaussian_filter(mass[row].reshape(cells, cells), widths).ravel()
     order = np.argsort(-mass, axis=1)
     ranked, levels = np.take_along_axis(mass / total, order, axis=1), np.empty_like(mass)
     np.put_along_axis(levels, order, np.cumsum(ranked, axis=1) - ranked / 2, axis=1)
-    sd = np.sqrt(np.maximum(square - mean**2, 0))
     return Marginals(mean, sd, levels.reshape(-1, cells, cells))
 
 

@@ -17,6 +17,7 @@ from vmp_ray.models.atlas.rows import (
     MapDistanceRow,
     MapDrawRow,
     RegionRow,
+    RotatedAccuracyRow,
 )
 from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
 from vmp_ray.reporting.summary import VALUES_HEADING, method_name, with_error
@@ -44,11 +45,17 @@ class AtlasFigures(ExtraFigures):
             f"{row.rmse:.1f} km, and {row.coverage_90:.0%} lie in their 90% regions.",
             f"Baselines: {'; '.join(rivals)}.",
         ]
-        if (centre.selection or "").startswith("PMSE"):
-            sentences.append(
-                "The values were selected on these same profiles, so the figures flatter them."
+        if centre.selection and outcome.sweep.select[0].truth is not None:
+            sentences.insert(
+                1, "The values were selected on these same profiles, so those figures flatter them."
             )
-        return sentences
+        honest = [
+            f"When each quarter of the {own.profiles} profiles of known place is located at values "
+            f"that the others chose, the RMSE is {own.rmse:.1f} ± {own.rmse_se:.1f} km, and "
+            f"{own.coverage_90:.0%} ± {own.coverage_se:.0%} lie in their 90% regions."
+            for own in outcome.rows(RotatedAccuracyRow)
+        ]
+        return honest + sentences
 
     def summary(self) -> list[str]:
         lines = []

@@ -54,6 +54,27 @@ class AccuracyRow(Row):
 
 
 @dataclass
+class RotationRow(Row):
+    """At the psi that the other groups chose."""
+
+    table = "rotation"
+    group: int
+    profile: str
+    error: float
+    in_90: float
+
+
+@dataclass
+class RotatedAccuracyRow(Row):
+    table = "rotated_accuracy"
+    rmse: float
+    rmse_se: float
+    coverage_90: float
+    coverage_se: float
+    profiles: int
+
+
+@dataclass
 class BaselineRow(Row):
     table = "baselines"
     baseline: str

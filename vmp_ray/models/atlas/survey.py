@@ -42,6 +42,7 @@ class DialectOptions:
 class Survey(NamedTuple):
     profiles: list[Profile]
     items: list[str]  # of each form
+    forms: list[str]  # their spellings
     shown: np.ndarray  # (profiles, forms)
     places: np.ndarray  # (profiles, 2) in km: for a floating profile, an estimate or NaN
     is_floating: np.ndarray
@@ -73,6 +74,7 @@ def simulate(options: DialectOptions) -> Survey:
     return Survey(
         [*floating, *anchors],
         [item for item in items for _ in range(sizes.forms)],
+        [f"form {n + 1}" for _ in items for n in range(sizes.forms)],
         shown.reshape(len(places), -1),
         places,
         np.arange(len(places)) < len(floating),
@@ -81,8 +83,13 @@ def simulate(options: DialectOptions) -> Survey:
     )
 
 
-def split(survey: Survey, options: DialectOptions) -> tuple[dict[str, Any], SiteMap]:
-    """The model's data, which hold no place but the training anchors', and the report's map."""
+class Split(NamedTuple):
+    data: dict[str, Any]  # the model's, which hold no place but the training anchors'
+    site_map: SiteMap
+    forms: list[list[str]]  # the item and the spelling of each of the model's forms
+
+
+def split(survey: Survey, options: DialectOptions) -> Split:
     labels, is_anchor = np.array(list(map(str, survey.profiles))), ~survey.is_floating
     held_out = _named("held_out", "anchor", options.held_out, labels, is_anchor)
     floating = survey.is_floating
@@ -121,7 +128,7 @@ def split(survey: Survey, options: DialectOptions) -> tuple[dict[str, Any], Site
     }
     other = np.where(np.isnan(places[:, 0]), "", "simulated" if survey.is_simulated else "estimate")
     scored = held_out if held_out.any() else floating & survey.is_simulated
-    return data, SiteMap(
+    site_map = SiteMap(
         "location",
         labels[unknown].tolist(),
         low.tolist(),
@@ -133,6 +140,7 @@ def split(survey: Survey, options: DialectOptions) -> tuple[dict[str, Any], Site
         places[anchors].tolist(),
         _baselines(shown[anchors], places[anchors], shown[unknown]),
     )
+    return Split(data, site_map, np.column_stack([items, survey.forms])[kept].tolist())
 
 
 def _ascending(label: str) -> tuple[float, str]:

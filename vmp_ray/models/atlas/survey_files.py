@@ -82,7 +82,8 @@ def _tidy_layout(profiles_path: Path, forms_path: Path) -> Survey:
     shown = np.zeros((len(rows), len(columns)), dtype=bool)
     shown[_rows_of(uses["profile"], rows, profiles_path), [columns[form] for form in forms]] = True
     is_floating = may_lack if is_marked else np.isnan(places[:, 0])
-    return Survey(list[Profile](rows), [item for item, _ in columns], shown, places, is_floating)
+    items, spellings = ([form[part] for form in columns] for part in (0, 1))
+    return Survey(list[Profile](rows), items, spellings, shown, places, is_floating)
 
 
 def _listed(path: Path) -> list[str]:
@@ -124,4 +125,5 @@ def _authors_layout(folder: Path) -> Survey:
     places[listed] = _places(table, is_floating[listed])
     for row in np.flatnonzero(np.isnan(places[:, 0]) & ~is_floating).tolist():
         raise InputError(f"{folder / _PLACES} has no place for the anchor '{list(rows)[row]}'")
-    return Survey(list[Profile](rows), items, shown, places, is_floating, _PAPERS_REGION)
+    spellings = matrix.cells[0].to_pylist()
+    return Survey(list[Profile](rows), items, spellings, shown, places, is_floating, _PAPERS_REGION)

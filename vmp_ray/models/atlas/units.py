@@ -8,12 +8,12 @@ import numpy as np
 
 from vmp_ray.extension import ExtraUnits
 from vmp_ray.inference.analysis.slider_stops import slider_line
-from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.distances import JOINT_DRAWS, halves
 from vmp_ray.inference.checks.gap import mean_and_se
 from vmp_ray.inference.draws.scalars import evenly_spaced
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.models.atlas.places import Marginals, SiteMap, marginals, row_distances
+from vmp_ray.models.atlas.places import Marginals, SiteMap, fitted_marginals, row_distances
+from vmp_ray.models.atlas.rotation import RotationUnit, groups_of, rotated_accuracy
 from vmp_ray.models.atlas.rows import (
     AccuracyRow,
     BaselineRow,
@@ -35,24 +35,13 @@ from vmp_ray.study.units.comparison import PLOTTED_DRAWS, ComparisonUnit
 from vmp_ray.study.units.engine import Engine
 from vmp_ray.study.units.stopwatch import Stopwatch
 
-_CELLS = 24  # along each side of a map, if the fit has no grid of its own
-_DRAWS, _CELL_DRAWS = 4096, 1024  # a draw that weighs every cell is far less noisy
-_TABULATED_SECONDS, _SLIDER_SECONDS = 6, 2  # for a map whose places are tabulated, and any other
-
-
-def _marginals(fit: Fitted, site_map: SiteMap, psi: np.ndarray, seconds: float) -> Marginals:
-    evaluator, approximation = fit
-    cells = evaluator.family.local.cells_per_axis
-    count = evaluator.budget.drawn(_CELL_DRAWS if cells else _DRAWS, seconds)
-    chunks = evaluator.atoms(site_map.site, approximation, psi, evaluator.family.even_noise(count))
-    return marginals(chunks, site_map.extent, cells or _CELLS)
+_SLIDER_SECONDS = 2  # for a map whose places are not tabulated
 
 
 def _regions(kind: type[RegionRow], method: str, site_map: SiteMap, found: Marginals) -> list[Row]:
-    percents = np.minimum(100 * found.levels, 99).astype(int)
     return [
         kind(method, label, "".join(f"{n:02}" for n in own.flat))
-        for label, own in zip(site_map.labels, percents, strict=True)
+        for label, own in zip(site_map.labels, found.percents, strict=True)
     ]
 
 
@@ -114,8 +103,8 @@ class MapUnit:
         parts: list[Tables] = []
         with clock.running():
             for psi in stops:
-                seconds = _TABULATED_SECONDS if psi in shown else _SLIDER_SECONDS
-                found = _marginals(fit, site_map, np.array(psi), seconds)
+                brief = {} if psi in shown else {"seconds": _SLIDER_SECONDS}
+                found = fitted_marginals(fit, site_map, np.array(psi), **brief)
                 rows = _regions(RegionRow, "vmp", site_map, found)
                 rows += [_accuracy(site_map, found)] if any(site_map.scored) else []
                 rows += _places(site_map, found) if psi in shown else []
@@ -167,7 +156,7 @@ class MapComparisonUnit:
                 )
             )
             if method in ("vmp", "vp"):
-                found = _marginals(fits[0], site_map, psi, _TABULATED_SECONDS)
+                found = fitted_marginals(fits[0], site_map, psi)
                 rows += _regions(ComparedRegionRow, method, site_map, found)
         pooled = np.concatenate(chains)
         plotted = site_map.in_km(pooled[evenly_spaced(len(pooled), PLOTTED_DRAWS)]).round(1)
@@ -181,14 +170,18 @@ class AtlasUnits(ExtraUnits):
     site_map: SiteMap
 
     def counts(self) -> dict[str, int]:
-        return {MapUnit.kind: 1 + len(self.plan.references)}
+        return {MapUnit.kind: 1 + len(self.plan.references) + len(self._groups)}
 
     def description(self) -> list[str]:
         profiles, scored = len(self.site_map.labels), sum(self.site_map.scored)
         return [f"maps of {profiles} profiles, {scored} of them scored"]
 
     def known(self, state: StudyState) -> list[Unit]:
-        return [*self._comparisons(state), *filter(None, [self._map(state)])]
+        return [
+            *self._rotations(state),
+            *self._comparisons(state),
+            *filter(None, [self._map(state)]),
+        ]
 
     def tables(self, state: StudyState) -> Tables:
         parts = [
@@ -196,6 +189,10 @@ class AtlasUnits(ExtraUnits):
             for unit in self._comparisons(state)
             if (found := state.found(Findings, unit))
         ]
+        groups = [state.found(Findings, unit) for unit in self._rotations(state)]
+        if groups and all(groups):
+            rotated = joined(own.tables for own in groups if own)
+            parts += [rotated, rotated_accuracy(rotated)]
         return joined([*parts, (state.found(Findings, self._map(state)) or Findings()).tables])
 
     def notes(self, state: StudyState) -> dict[str, Any]:
@@ -217,6 +214,24 @@ class AtlasUnits(ExtraUnits):
         (psi, _), rate = centre, self.plan.rate
         axis = self.plan.problem.domain.names.index(rate) if rate else None
         return MapUnit(self.site_map, state.vmp.key, psi, axis)
+
+    @property
+    def _groups(self) -> list[list[int]]:
+        """Of the first selection's known places."""
+        return [
+            rows
+            for own in self.plan.selections[:1]
+            for rows in groups_of(self.site_map, own.select)
+        ]
+
+    def _rotations(self, state: StudyState) -> list[RotationUnit]:
+        if not (state.vmp and self._groups):
+            return []
+        first = self.plan.selections[0]
+        return [
+            RotationUnit(self.site_map, state.vmp.key, first.select, first.box, *group)
+            for group in enumerate(self._groups)
+        ]
 
     def _comparisons(self, state: StudyState) -> list[MapComparisonUnit]:
         units = filter(None, map(state.comparison, self.plan.references))

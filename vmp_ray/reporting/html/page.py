@@ -40,14 +40,24 @@ def _plot(figure: go.Figure, name: str) -> Markup:
     return Markup(figure.to_html(div_id=name, **options))
 
 
-def _templates(outcome: Outcome) -> jinja2.Environment:
-    """They all know the verdict."""
-    folders = [path.parent for path in (Path(__file__), outcome.extra.template) if path]
-    loader = jinja2.FileSystemLoader(folders)
+def _environment(other: Path | None) -> jinja2.Environment:
+    """Of the templates here, and of those beside another one."""
+    loader = jinja2.FileSystemLoader([path.parent for path in (Path(__file__), other) if path])
     templates = jinja2.Environment(loader=loader, autoescape=True)
     templates.filters |= {"table": _table, "plot": _plot}
+    templates.globals["source"] = lambda name: Markup(loader.get_source(templates, name)[0])
+    return templates
+
+
+def write_other_page(path: Path, template: Path, **values: Any) -> None:
+    page = _environment(template).get_template(template.name)
+    write_text(path, page.render(plotly=Markup(plotly.offline.get_plotlyjs()), **values))
+
+
+def _templates(outcome: Outcome) -> jinja2.Environment:
+    """They all know the verdict."""
+    templates = _environment(outcome.extra.template)
     templates.globals |= {
-        "source": lambda name: Markup(loader.get_source(templates, name)[0]),
         "results": outcome.results,
         "verdict": findings.answers(outcome),
         "doubts": findings.doubts(outcome, checked_points(outcome)),

@@ -62,12 +62,11 @@ class SelectionUnit:
             if self.first or not self.select.refine:  # a first round's value is not reported
                 estimates, doubts = self._revised(engine, needed, corrector, best)
                 warnings += doubts
-            value, se, noise_se = selector.value_of(
-                best.estimates if estimates is None else estimates
-            )
+            final = best.estimates if estimates is None else estimates
+            value, se, noise_se = selector.value_of(final)
             if scorer.estimator.is_in_nats and not noise_se < MAX_CRITERION_NOISE:
                 warnings.append(f"the estimate has a Monte Carlo error of {noise_se:.2g}")
-            warnings += scorer.estimator.doubts(fit, best.psi)
+            warnings += scorer.estimator.doubts(fit, best.psi, scorer.estimator.pool(final))
         regions = {domain.names[axis]: profile.region for axis, profile in best.profiles.items()}
         profiles = _profile_rows(domain, best)
         if self.first:  # a refined fit knows nothing outside its box, so the first round fills in

@@ -11,6 +11,10 @@ UNINFORMATIVE = (
     "the importance check is uninformative, because there are too many latents: it neither "
     "confirms nor refutes the fit"
 )
+OTHER_LOCAL_MODES = (
+    "the new data leave the local sites with several modes, and the draws cover one. Restrict "
+    "their priors to the mode that you mean"
+)
 _BY_AUTO = "The method auto, without resample, corrects the draws"
 _ONE_AT_A_TIME = "No chain can cross to it. Restrict the priors to each mode in turn"
 
