@@ -2,8 +2,7 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -76,19 +75,23 @@ class Scheduler:
         self._losses: Counter[str] = Counter()  # by key, since the unit's last checkpoint
         self._stalled: set[str] = set()
         self._planned_until = 0.0
+        self._writers, self._is_behind = ThreadPoolExecutor(_HEARD_TOGETHER), False
+        self._storing: dict[str, tuple[Future[None], Task, Record]] = {}  # by key
         self._kept = cache(lambda key: ray.put(directory.archive(key)))  # most units need a VMP
 
     def run(self) -> None:
         try:
             self._assign()
-            while self._running or self._waiting:
-                changes = [self._poll_units(), self._poll_search(), self._pool.poll()]
+            while self._running or self._waiting or self._storing:
+                changes = [self._poll_units(), self._poll_search()]
+                changes += [self._poll_writes(), self._pool.poll()]
                 if any(changes) or time.monotonic() > self._next_review:
                     self._assign()
                 self._stop_stalled()
                 self._monitor.tick()
                 self._pool.check_progress(set(map(self._demand, self._waiting)))
         finally:
+            self._writers.shutdown()
             if self._search:
                 self._search.stop()
             self._pool.close()
@@ -113,7 +116,7 @@ class Scheduler:
         tasks = [task for task in tasks if not state.settled([task.key])]
         self._waiting = {}
         for rank, task in enumerate(tasks):
-            if task.key not in self._running:
+            if task.key not in self._running and task.key not in self._storing:
                 self._waiting.setdefault(task.kind, deque()).append((rank, task))
         wanted = Counter(self._demand(task.kind) for task in tasks)
         if self._pool.is_shared:  # workers start early for the later stages
@@ -204,18 +207,18 @@ class Scheduler:
         """Handle the workers' next messages. Says whether a unit ended."""
         # A trial's end arrives on a queue that Ray cannot wait on, and leaves its worker idle.
         pause = _SEARCH_POLL_SECONDS if self._search else _POLL_SECONDS
+        self._is_behind = False
         if not self._streams:
             time.sleep(pause)
             return False
         streams = list(self._streams)
         ready = ray.wait(streams, num_returns=len(streams), timeout=0)[0]
         ready = ready or ray.wait(streams, timeout=pause)[0]
-        ended = dict(filter(None, map(self._hear, ready[:_HEARD_TOGETHER])))
-        self._end(ended)
-        return bool(ended)
+        ended = [self._hear(stream) for stream in ready[:_HEARD_TOGETHER]]
+        self._is_behind = len(ready) > _HEARD_TOGETHER
+        return any(ended)
 
-    def _hear(self, stream: Any) -> tuple[str, Record | Failure] | None:
-        """The unit's key and outcome, if it has ended."""
+    def _hear(self, stream: Any) -> bool:
         unit = self._streams.pop(stream)
         try:
             messages = ray.get(next(stream))
@@ -223,7 +226,8 @@ class Scheduler:
             messages = [failure_of(error)]
         for message in messages:
             if isinstance(message, Record | Failure):
-                return unit.key, message
+                self._settle(unit.key, message)
+                return True
             assert isinstance(unit, FitUnit)
             if isinstance(message, Checkpoint):
                 self._directory.checkpoints.put(unit.key, message.record)
@@ -233,7 +237,7 @@ class Scheduler:
                     unit.key, unit.label, unit.method, unit.recipe, unit.tracked, message
                 )
         self._streams[stream] = unit  # at the back, so that no worker is always heard first
-        return None
+        return False
 
     def _poll_search(self) -> bool:
         """Handle the search's queued events. Says whether a trial ended."""
@@ -247,17 +251,9 @@ class Scheduler:
             if isinstance(event.outcome, TrainingReport):
                 self._monitor.report(key, label, "trial", event.recipe, plan.tracked, event.outcome)
             else:
-                self._end({key: event.outcome})
+                self._settle(key, event.outcome)
                 any_ended = True
         return any_ended
-
-    def _end(self, outcomes: Mapping[str, Record | Failure]) -> None:
-        """Results are stored side by side, since most of a write is a wait for the disk."""
-        records = {key: own for key, own in outcomes.items() if isinstance(own, Record)}
-        with ThreadPoolExecutor(_HEARD_TOGETHER) as writers:
-            list(writers.map(self._state.put, records, records.values()))
-        for key, outcome in outcomes.items():
-            self._settle(key, outcome)
 
     def _settle(self, key: str, outcome: Record | Failure) -> None:
         worker, task = self._running.pop(key)
@@ -280,6 +276,20 @@ class Scheduler:
             self._state.failures[key] = task.label, outcome.reason
             self._monitor.ended(key, task.label, task.kind, "failed")
             return
+        self._storing[key] = self._writers.submit(self._directory.put, key, outcome), task, outcome
+
+    def _poll_writes(self) -> bool:
+        """Says whether a result was stored. No write delays workers that wait to be heard."""
+        may_lag = self._is_behind and len(self._storing) < len(self._pool.workers)
+        keys = [key for key, (write, _, _) in self._storing.items() if not may_lag or write.done()]
+        for key in keys:
+            write, task, record = self._storing.pop(key)
+            write.result()
+            self._stored(key, task, record)
+        return bool(keys)
+
+    def _stored(self, key: str, task: Task, outcome: Record) -> None:
+        self._state.note_stored(key)
         if isinstance(task, FitUnit):
             self._directory.checkpoints.discard(key)
         timing = Timing.of(outcome.meta)

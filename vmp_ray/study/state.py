@@ -46,13 +46,16 @@ class StudyState:
         self._corrections: dict[str, list[Unit]] = {}  # by the key of the unit that they correct
 
     def has(self, key: str) -> bool:
-        """The disk is asked once, since whatever the study stores later passes through `put`."""
+        """The disk is asked once, since whatever the study stores later is noted here."""
         if key not in self._is_stored:
             self._is_stored[key] = self.store.has(key)
         return self._is_stored[key]
 
     def put(self, key: str, record: Record) -> None:
         self.store.put(key, record)
+        self.note_stored(key)
+
+    def note_stored(self, key: str) -> None:
         self._is_stored[key] = True
 
     def settled(self, keys: Iterable[str]) -> bool:
