@@ -214,8 +214,8 @@ class Scheduler:
         streams = list(self._streams)
         ready = ray.wait(streams, num_returns=len(streams), timeout=0)[0]
         ready = ready or ray.wait(streams, timeout=pause)[0]
-        ended = [self._hear(stream) for stream in ready[:_HEARD_TOGETHER]]
         self._is_behind = len(ready) > _HEARD_TOGETHER
+        ended = [self._hear(stream) for stream in ready[:_HEARD_TOGETHER]]
         return any(ended)
 
     def _hear(self, stream: Any) -> bool:
@@ -275,11 +275,15 @@ class Scheduler:
         if isinstance(outcome, Failure):
             self._state.failures[key] = task.label, outcome.reason
             self._monitor.ended(key, task.label, task.kind, "failed")
-            return
-        self._storing[key] = self._writers.submit(self._directory.put, key, outcome), task, outcome
+        elif self._is_behind:  # a write is mostly a wait for the disk
+            write = self._writers.submit(self._directory.put, key, outcome)
+            self._storing[key] = write, task, outcome
+        else:
+            self._directory.put(key, outcome)
+            self._stored(key, task, outcome)
 
     def _poll_writes(self) -> bool:
-        """Says whether a result was stored. No write delays workers that wait to be heard."""
+        """Says whether a result was stored. Writes may lag only while workers wait to be heard."""
         may_lag = self._is_behind and len(self._storing) < len(self._pool.workers)
         keys = [key for key, (write, _, _) in self._storing.items() if not may_lag or write.done()]
         for key in keys:
