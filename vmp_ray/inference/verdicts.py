@@ -34,6 +34,7 @@ _MAX_MEMORY = 0.1  # a short chain's correlation with its start: the share of th
 
 # Modes
 MIN_MODE_MASS = 0.001  # leaving out a share p moves a marginal by up to root p sds
+VALLEY_NATS = 1  # between two modes. Chains cross a shallower one unaided.
 MANY_MODES = 4  # that hold mass. A search that finds so many has probably missed others.
 
 # Chains

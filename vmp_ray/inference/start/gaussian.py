@@ -18,7 +18,7 @@ from vmp_ray.inference.numerics.compiling import in_chunks
 from vmp_ray.inference.numerics.operations import ONE_SECOND, cost_of
 from vmp_ray.inference.start.improper import require_proper
 from vmp_ray.inference.start.newton import RECENTRING_STEPS, Gaussians, Score, improve, recentre
-from vmp_ray.inference.verdicts import MIN_MODE_MASS
+from vmp_ray.inference.verdicts import MIN_MODE_MASS, VALLEY_NATS
 
 MAX_DENSE_SIZE = 160  # latents; correlations cost the cube of this, so larger fits have none
 _LEAST_DENSE_PAIRS = 32  # of base draws. Correlations also need a quarter more pairs than latents.
@@ -33,7 +33,6 @@ _BATCH_VALUES, _BATCH_STEPS, _MAX_BATCH = 2**14, 8000, 8
 _USUAL_SPREAD = 0.5  # of the origins, in unconstrained units
 _ORIGINS = 8  # tried in turn, each half as far from 0, until the density is finite
 SEARCH_STEPS = 100  # of each fit in a search for modes
-_VALLEY = 2.0  # nats that a Gaussian loses halfway to another, if the two are separate modes
 _FIRST_SD = 0.05  # narrow, so that the first draws stay where the density is finite
 
 
@@ -186,7 +185,7 @@ class GaussianFitter:
         best = fits.take(np.array([elbo.argmax()]))
         between = fits._replace(loc=(fits.loc + best.loc) / 2)
         valley = elbo - improve(score, between, noise, parents, iterations=1)[1]
-        has_rival = np.any((elbo > elbo.max() + np.log(MIN_MODE_MASS)) & (valley > _VALLEY))
+        has_rival = np.any((elbo > elbo.max() + np.log(MIN_MODE_MASS)) & (valley > VALLEY_NATS))
         if self._recentres:
             recentre(score, best, noise, parents)
         return best, bool(has_rival)

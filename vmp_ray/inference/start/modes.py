@@ -11,7 +11,7 @@ from scipy import special
 from vmp_ray.inference.numerics.operations import ONE_SECOND
 from vmp_ray.inference.start.gaussian import SEARCH_STEPS, GaussianFitter
 from vmp_ray.inference.start.newton import Gaussians
-from vmp_ray.inference.verdicts import MIN_MODE_MASS
+from vmp_ray.inference.verdicts import MIN_MODE_MASS, VALLEY_NATS
 
 # Of the random starts, in unconstrained units. The budget may cover only the first few.
 _CENTRAL_SPREADS = (1.0, 2.0, 5.0, 20.0, 1.0, 2.0, 5.0, 100.0)  # tried before and after the others
@@ -25,7 +25,6 @@ _KEPT_NATS = 20  # a mode that is this far below the best at every searched psi 
 _BETTER_NATS = 0.5  # than the usual fit's ELBO: more than equal modes differ by on fixed draws
 _SAME_SDS = 0.5  # Gaussians this close are in one mode
 _PATH = np.array([0.05, 0.15, 0.3, 0.5, 0.75])  # from the lower fit, near which a valley lies
-_VALLEY_NATS = 1  # chains cross a shallower one unaided
 _EQUAL_NATS, _EQUAL_SEEDS = 0.3, range(1, 9)  # for a mirror image's ELBO, on fresh draws
 _REACH = 3.3  # sds: a Gaussian's range
 
@@ -148,7 +147,7 @@ def _are_apart(
         return False
     parts = (a + np.multiply.outer(_PATH, (b - a)[0]) for a, b in zip(low, high, strict=True))
     _, between = fitter.improved(Gaussians(*parts), np.tile(psi, (len(_PATH), 1)), seed, steps=1)
-    return not between.min() > floor[0] - _VALLEY_NATS
+    return not between.min() > floor[0] - VALLEY_NATS
 
 
 @np.errstate(invalid="ignore")
