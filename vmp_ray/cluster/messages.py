@@ -25,5 +25,6 @@ def for_driver(messages: Iterable[Message]) -> Iterator[list[Message]]:
             group, waiting, sent = waiting, [], time.monotonic()
             yield group
     except Exception:
-        yield from [waiting] if waiting else []  # so that a failed fit's log is whole
+        if waiting:  # so that a failed fit's log is whole
+            yield waiting
         raise
