@@ -64,7 +64,7 @@ with RaySession(sys.argv[1]) as session:
     asked = [Demand(1), Demand(0.2, gpus=0.5), Demand(0.2, gpus=1), Demand(0.2, tpus=2)]
     workers = []
     for demand in asked[1:] + asked[:1]:
-        workers.append(worker := WorkerHandle("trainers", demand, None))
+        workers.append(worker := WorkerHandle("trainers", demand, None, 600))
         look = lambda _: [dict(os.environ), ray.get_runtime_context().get_node_id()]
         print(json.dumps(ray.get(worker.actor.__ray_call__.remote(look))))
 """
