@@ -16,7 +16,7 @@ temper:
 local: [location]
 
 train:
-  steps: 2500
+  steps: 8000
   x64: false
 
 select:

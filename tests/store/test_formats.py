@@ -3,6 +3,7 @@
 import re
 import shutil
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
 from vmp_ray.api import read_plan
 from vmp_ray.cluster.session import RaySession
+from vmp_ray.inference.training.training import Snapshot
 from vmp_ray.reporting.html.page import write_report
 from vmp_ray.runner import run_study
 from vmp_ray.store.run_directory import RunDirectory
@@ -174,3 +176,30 @@ def test_format_6_keeps_its_audit_its_claims_and_its_matrix(tmp_path):
     assert str(study).startswith("slope[1] > 0 has a probability below 0.95")
     predicted = study.predict(4000, {"x_sex": ["m"], "x_dose": [3.0]})["y"].mean()
     assert predicted == pytest.approx(study.sample(4000)["slope"].mean(axis=0) @ [3, 1], abs=0.08)
+
+
+@pytest.mark.fit
+def test_a_structured_fit_goes_on_from_weights_that_lack_the_sites_gains(tmp_path):
+    study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run"))
+    evaluator, stored = study._corrector.fit
+    unit, sizes = study._plan.fit(None, 0, {}), jax.tree.map(np.size, stored.weights)
+    moments = [np.zeros((), "int32"), *np.ones((2, sum(jax.tree.leaves(sizes))), "float32")]
+    snapshot = Snapshot(stored, {}, moments, 50, 2, np.empty((0, 2)), np.empty((0, 1)))
+    training = study._engine.trainer().resume(unit.recipe, unit.tracked, snapshot)
+    psi, noise = np.ones(1), evaluator.family.even_noise(16)
+    before, after = (evaluator.shared(fit, psi, noise) for fit in (stored, training.approximation))
+    np.testing.assert_allclose(after, before, atol=1e-5)
+    training.train(until=0)
+    assert training.approximation.weights["shared"]["Body_0"]["site_gains"]["kernel"].any()
+
+
+@pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")
+def test_format_7_keeps_its_rotation_its_spellings_and_its_draws(tmp_path):
+    study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-7", tmp_path / "run"))
+    assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
+    assert study.tables["rotation"]["group"].tolist() == [1, 1, 2, 3, 4]
+    assert len(study._plan.extension.facts["forms"]) == len(study._data.values["item"])
+    draws = study.sample(10, 7, method="vmp", sites=["mu"], eta=0.3)
+    stored = np.load(ROOT / "tests/fixtures/format-7-draws.npz")
+    np.testing.assert_allclose(draws["mu"], stored["mu"], rtol=1e-3)
+    assert not StudyState(study._plan, study._directory).remaining()

@@ -18,5 +18,4 @@ def assert_tips_at(tables, claim, name, ends, probability):
         assert list(own["holds"] == "above") == list(curve[steps] < level), (claim, name, level)
         errors += list(abs(own["value"] - exact) / np.ptp(ends))
     assert all(error < 0.015 for error in errors), (claim, name, errors)
-    print(name, errors)
     return errors

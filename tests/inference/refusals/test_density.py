@@ -36,6 +36,13 @@ def test_a_hyperparameter_that_changes_nothing_is_refused(model, hyperparameters
         problem_of(model, hyperparameters=hyperparameters)
 
 
+def test_a_fixed_value_may_act_only_where_a_latent_is_not_zero():
+    def model(**options):
+        sample("y", dist.Normal(options["scale"] * sample("z", dist.Normal())), obs=1.0)
+
+    assert problem_of(model, hyperparameters={"scale": 2}).target.fixed == {"scale": 2}
+
+
 def test_a_hyperparameter_may_act_only_away_from_the_middle_or_on_a_deterministic_site():
     def model(tilt, pivot, unit):
         deterministic("shown", unit * sample("x", dist.Normal(tilt * (pivot - 1.5))))

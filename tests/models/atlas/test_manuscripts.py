@@ -64,7 +64,8 @@ def test_a_fitted_profile_given_afresh_is_placed_where_the_fit_places_it(study, 
     draws = pd.read_csv(out)[["location[<b>MS,0]", "location[<b>MS,1]"]].to_numpy()
     fitted = fitted_marginals(study._corrector.fit, atlas.site_map, np.array([0.3]))
     assert np.all(abs(draws.mean(axis=0) - fitted.mean[2]) < 0.1 * fitted.sd[2])
-    np.testing.assert_allclose(draws.std(axis=0), fitted.sd[2], rtol=0.07)
+    within_a_cell = np.array(atlas.site_map.extent) / 12 / np.sqrt(12)  # draws fill their cells
+    np.testing.assert_allclose(draws.std(axis=0), np.hypot(fitted.sd[2], within_a_cell), rtol=0.05)
     east, _ = atlas.site_map.in_km(draws.mean(axis=0))
     assert f"{east:.0f} ± " in capsys.readouterr().out
     with browser.opened(tmp_path / "place-map.html") as page:

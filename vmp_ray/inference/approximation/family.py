@@ -137,12 +137,16 @@ class Family:
         return special.ndtri(cube).astype(np.float32)
 
     def adopted(self, weights: Weights) -> Weights:
-        """Another fit's weights. Inputs that it lacked, the folds, start with no effect."""
+        """Another fit's weights. Inputs and layers that it lacked start with no effect."""
 
-        def pad(leaf: np.ndarray, wanted: Any) -> np.ndarray:
-            return np.pad(leaf, [(0, n - m) for n, m in zip(wanted.shape, leaf.shape, strict=True)])
+        def pad(own: Any, wanted: Any) -> Any:
+            if isinstance(wanted, dict):
+                return {name: pad((own or {}).get(name), part) for name, part in wanted.items()}
+            if own is None:
+                return np.zeros(wanted.shape, wanted.dtype)
+            return np.pad(own, [(0, n - m) for n, m in zip(wanted.shape, own.shape, strict=True)])
 
-        return jax.tree.map(pad, weights, nn.unbox(self.weight_shapes))
+        return pad(weights, nn.unbox(self.weight_shapes))
 
     def split(self, rows: Array) -> list[Array]:
         """The shared part of each row, and the local part."""

@@ -23,7 +23,8 @@ _MAX_HEAD = 40  # values: as many as the usual flow joins with a full matrix
 _CONTEXT = 12  # features of psi, or of the parents, that reach every value
 # How fast each kind of weight learns, so that one rate suits them all.
 _SHIFT_PACE, _SCALE_PACE, _TAIL_PACE, _DIRECTION_PACE = 8.0, 3.0, 0.5, 4.0
-_CONTEXT_PACE, _PARENT_PACE = 0.15, 0.3
+_CONTEXT_PACE, _PARENT_PACE, _SITE_PACE = 0.15, 0.3, 0.25
+_MAX_LOG_GAIN = 3  # by which psi may multiply all of a site's shifts
 _MAX_LOG_SCALE = 8  # wider than in a small flow, since the start has no correlations to build on
 # Half of the directions start this much longer and half shorter, or none would have a gradient.
 _FIRST_LOG_STRETCH = 0.1
@@ -85,7 +86,9 @@ class Body(nn.Module):
         if parents.shape[-1]:
             moves = self._from_parents(parents, inner, size)
             shift, log_scale = shift + moves[0], log_scale + moves[1]
-        shift, log_scale = _SHIFT_PACE * shift, _bounded(_SCALE_PACE * log_scale)
+        log_gain, offset, widening = self._by_site(jnp.append(_SITE_PACE * hidden, features))
+        shift = _SHIFT_PACE * shift * jnp.exp(softly_bounded(log_gain, _MAX_LOG_GAIN)) + offset
+        log_scale = _bounded(_SCALE_PACE * log_scale + widening)
         log_noise_scale = _bounded(_SCALE_PACE * nn.Dense(size)(inner))
         tails = power_tails(_TAIL_PACE * self._weights("tails", size, 2))
         log_stretch = _FIRST_LOG_STRETCH * (-1.0) ** np.arange(rank, dtype=np.float32)
@@ -111,6 +114,16 @@ class Body(nn.Module):
     @nn.nowrap
     def _weights(self, name: str, *shape: int) -> Array:
         return self.param(name, nn.initializers.zeros, shape, jnp.float32)
+
+    @nn.nowrap
+    def _by_site(self, inputs: Array) -> Array:
+        """Three numbers for each value, which a whole site shares: a prior's scale moves it all."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        if not (self.is_initializing() or self.has_variable("params", "site_gains")):
+            return jnp.zeros((3, 1), inputs.dtype)  # weights from before format 7
+        gains = nn.Dense(3 * len(sizes), name="site_gains")(inputs).reshape(3, -1, 1)
+        parts = [jnp.broadcast_to(gains[:, site], (3, size)) for site, size in enumerate(sizes)]
+        return jnp.concatenate(parts, axis=1)
 
     @nn.nowrap
     def _from_parents(self, parents: Array, context: Array, size: int) -> tuple[Array, Array]:

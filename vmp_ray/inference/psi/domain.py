@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -169,7 +169,7 @@ class Domain:
         return np.vstack([self.median, *ends])
 
     def training_values(
-        self, rng: np.random.Generator, shape: tuple[int, ...], warp: Warp, most: float = 1.0
+        self, rng: np.random.Generator, shape: tuple[int, ...], warp: Warp, most: Any = 1.0
     ) -> np.ndarray:
         """Draws from rho, mixed with its ends and with values spread along the warped axes.
 

@@ -48,8 +48,9 @@ def checked_target(
         _check_sites(target, sites)
         given, fill = inputs_of(sites), trials.fill
         check_dependence(target, sites, what_reads(target, given, median))
-        check_indices(target, partial(outputs_of, target), _jittered(given, sites), median)
-        _check_fixed(target, given, median)
+        jittered = _jittered(given, sites)
+        check_indices(target, partial(outputs_of, target), jittered, median)
+        _check_fixed(target, jittered, median)
         domain = Domain(tuple(trials.axis(name, rho, median) for name, rho in rhos.items()))
         probe = Probe(target, domain, fill)
         probe.check_hyperparameters()
@@ -114,7 +115,7 @@ def _look_for_bad_index(target: Target, psi: np.ndarray) -> None:
 
 
 def _jittered(given: Mapping[str, Any], sites: Mapping[str, Site]) -> dict[str, Any]:
-    """Equal values could hide a wrong index."""
+    """Equal values could hide a wrong index, and zeros the effect of a scale."""
     rng = np.random.default_rng(0)
     latents = {name: x for name, x in given.items() if is_latent(sites.get(name, {}))}
     return {**given, **{n: x + _JITTER * rng.normal(size=x.shape) for n, x in latents.items()}}

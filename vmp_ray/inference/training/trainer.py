@@ -85,7 +85,9 @@ class Trainer:
         return self._training(recipe, tracked, Approximation(weights, start), reports)
 
     def resume(self, recipe: Recipe, tracked: TrackedMarginals, snapshot: Snapshot) -> Training:
-        training = self._training(recipe, tracked, snapshot.approximation, FIT_REPORTS)
+        weights = self.evaluator(recipe.flow).family.initial_weights(recipe.seed)
+        initial = snapshot.approximation._replace(weights=weights)
+        training = self._training(recipe, tracked, initial, FIT_REPORTS)
         training.restore(snapshot)
         return training
 

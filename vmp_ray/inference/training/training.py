@@ -74,6 +74,15 @@ class Training:
         has_flow = self._chunks or not self._is_open_ended
         return Approximation(self._weights(self._state.average) if has_flow else {}, self._start)
 
+    @property
+    def _emphasis(self) -> np.ndarray:
+        """A large flow cannot follow psi into every corner, so priors take turns at their ends."""
+        is_prior = np.isin(self._problem.domain.names, [*self._problem.target.temper], invert=True)
+        shares_turns = is_prior & (self._recipe.flow.family == "structured")
+        return np.where(shares_turns, 1 / max(is_prior.sum(), 1), 1).clip(
+            0, self._schedule.emphasis
+        )
+
     def _weights(self, vectors: Any) -> Weights:
         return as_weights(self._evaluator.family, jax.device_get(vectors))
 
@@ -94,10 +103,13 @@ class Training:
         )
 
     def restore(self, snapshot: Snapshot) -> None:
-        layout = jax.tree.structure(self._state.optimizer_state)
-        average = as_vectors(snapshot.approximation.weights)
-        optimizer_state = jax.tree.unflatten(layout, snapshot.optimizer_state)
-        self._state = TrainState(as_vectors(snapshot.latest) or average, average, optimizer_state)
+        """If an earlier release's flow had fewer weights, the optimiser's memory begins afresh."""
+        fresh, layout = jax.tree.flatten(self._state.optimizer_state)
+        suits = [x.shape for x in fresh] == [x.shape for x in snapshot.optimizer_state]
+        optimizer_state = jax.tree.unflatten(layout, snapshot.optimizer_state if suits else fresh)
+        average, adopted = snapshot.approximation.weights, self._evaluator.family.adopted
+        vectors = (as_vectors(adopted(own)) for own in (snapshot.latest or average, average))
+        self._state = TrainState(next(vectors), next(vectors), optimizer_state)
         self._chunks, self._reports = -(-snapshot.step // CHUNK), snapshot.reports
         self._losses, self._validated = [*map(tuple, snapshot.losses)], [*snapshot.validated]
 
@@ -151,7 +163,7 @@ class Training:
         psi = self._values(
             rng.uniform(-_BEYOND_BOX, 1 + _BEYOND_BOX, (*shape, axes)).clip(0, 1),
             lambda _: self._problem.domain.training_values(
-                rng, shape, self._start.warp, self._schedule.emphasis
+                rng, shape, self._start.warp, self._emphasis
             ),
         )
         noise = self._evaluator.family.noise(rng, *shape)
