@@ -108,9 +108,10 @@ def logged(inputs, tmp_path_factory):
     return directory, [note.partition(": wandb ")[2] for note in notes[1:]]
 
 
-def test_the_printed_sync_command_uploads_every_run(logged, server):
+def test_the_printed_sync_command_uploads_every_run(logged, server, tmp_path):
     directory, (sync, _) = logged
-    subprocess.run(f"{shlex.quote(sys.executable)} -m wandb {sync}", shell=True, check=True)
+    line = f"{shlex.quote(sys.executable)} -m wandb {sync}"
+    subprocess.run(line, shell=True, check=True, cwd=tmp_path)  # where it writes its own logs
     ids = [run.header["run_id"] for run in offline_runs(directory.path)]
     assert len(set(ids)) == 3
     for own in ids:
