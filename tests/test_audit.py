@@ -1,6 +1,7 @@
 """An audit of a linear Gaussian model, whose posterior is known at every width."""
 
 import itertools
+import re
 
 import arviz
 import jax.numpy as jnp
@@ -117,10 +118,12 @@ def test_the_verdict_says_where_the_claim_tips(audit):
 
         assert_tips_at(audit.tables, CLAIM, name, audit.ranges[name], probability)
     words = " ".join(str(audit).split())
-    assert words.startswith(
-        "quiet > 1 keeps a probability above 0.95 unless quiet.width is below 0.55"
+    said = re.match(
+        r"quiet > 1 keeps a probability above 0.95 unless quiet.width is below (\S+), "
+        r"or likelihood_power is below (\S+)\. ",
+        words,
     )
-    assert "or likelihood_power is below 0.78" in words
+    assert [*map(float, said.groups())] == pytest.approx([0.552, 0.782], abs=0.01)  # exact ones
     lowest = audit.tables["claims"].query("kind == 'lowest'").iloc[0]
     assert lowest["probability"] == pytest.approx(exact("quiet", 0.2, 0.5).sf(1), abs=0.005)
 

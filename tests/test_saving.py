@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import re
 import sys
 from functools import partial
 
@@ -26,6 +27,8 @@ import numpy as np, numpyro, pandas as pd, vmp_ray
 from numpyro.distributions import Normal
 SD, SHIFT = 2.0, np.array([0.0, 1.0])
 def noise(): return SD / 2
+from vmp_ray.reporting.terminal import bar
+bar._QUIET_SECONDS = 0  # so that it shows on any machine, however quick
 """,
     """
 def model(place, y):
@@ -67,7 +70,7 @@ def test_a_notebook_displays_saves_and_reports(tmp_path, monkeypatch):
     verdict = shown(audited)["text/html"]
     assert "gap &gt; 0 keeps a probability above 0.975 over the whole range" in verdict
     assert "<b>a" not in verdict
-    assert "Gaussian start |" in "".join(own.get("text", "") for own in audited)  # the progress bar
+    assert re.search(r"\|.{20}\| \d\d:\d\d", "".join(own.get("text", "") for own in audited))
     assert "audit.html" in shown(saved)["text/plain"]
     assert "Where not to trust it" in shown(fitted)["text/html"]
     assert refused[-1].ename == "InputError"
