@@ -29,7 +29,7 @@ class Scale:
         ]
         title = {"text": text(self.name), "standoff": 2}
         style = {"title": title, "tickangle": 0, "tickfont_size": 10}
-        return style | {"tickvals": list(self(ticks)), "ticktext": labels}
+        return style | {"tickvals": list(self([*map(float, labels)])), "ticktext": labels}
 
 
 def hover(*columns: Any) -> dict[str, Any]:
