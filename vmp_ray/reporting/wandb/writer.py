@@ -13,8 +13,8 @@ from typing import Any
 
 import pandas  # noqa: F401  W&B would import it for the last tables, while the user waits
 import plotly.graph_objects as go
-
 import wandb
+
 from vmp_ray.errors import located, without_secrets
 from vmp_ray.garbage import collect_seldom
 from vmp_ray.reporting.wandb.pipe import kill_with_children
