@@ -25,7 +25,7 @@ import numpy as np
 from speed_tools import Ratio, print_table
 from vmp_ray import api
 from vmp_ray.cluster.messages import for_driver
-from vmp_ray.cluster.session import RaySession
+from vmp_ray.cluster.session import DIRECT_RESULTS, RaySession
 from vmp_ray.garbage import collect_seldom
 from vmp_ray.runner import run_study
 from vmp_ray.store.files import packed
@@ -42,6 +42,9 @@ CASES = {  # the comparison's settings, and the units at each value
 
 class Host:
     def __init__(self, canned):
+        collect_seldom()  # as a real worker does
+        import vmp_ray.study.state  # noqa: F401  or the first unit of a kind stalls every thread
+
         self._spans = []
         self._canned = {  # packed once, since real workers would do that on their own cores
             kind: [*(reports_of(record) if "history" in record.meta else ()), packed(record)]
@@ -89,7 +92,9 @@ def busy_share(workers, compare, each, folder):
 
         from vmp_ray.cluster import pool
 
-        kind = ray.remote(Host).options(num_cpus=0, max_concurrency=workers)
+        kind = ray.remote(Host).options(
+            num_cpus=0, max_concurrency=workers, runtime_env={"env_vars": DIRECT_RESULTS}
+        )
         hosts, count = [kind.remote(canned) for _ in range(_HOSTS)], Counter()
         ray.get([host.spans.remote() for host in hosts])
 

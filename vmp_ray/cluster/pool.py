@@ -14,6 +14,7 @@ from ray.experimental.internal_kv import internal_kv_get_gcs_client
 from vmp_ray import __version__
 from vmp_ray.cluster.failures import failure_of
 from vmp_ray.cluster.placement import ROUNDING, Demand, Node, amounts_text, demands
+from vmp_ray.cluster.session import DIRECT_RESULTS
 from vmp_ray.cluster.watchdog import Pulse, Watch
 from vmp_ray.cluster.worker import Worker
 from vmp_ray.config.inputs import Inputs
@@ -34,7 +35,7 @@ class WorkerHandle:
             num_cpus=demand.cpus,
             num_gpus=demand.gpus,
             resources={"TPU": demand.tpus} if demand.tpus else None,
-            runtime_env={"env_vars": demand.environment},
+            runtime_env={"env_vars": demand.environment | DIRECT_RESULTS},
         ).remote()
         # A worker gets no work while a call to it is unanswered.
         self.call: Any = self.actor.prepare.remote(

@@ -75,7 +75,7 @@ class Scheduler:
         self._losses: Counter[str] = Counter()  # by key, since the unit's last checkpoint
         self._stalled: set[str] = set()
         self._planned_until = 0.0
-        self._writers, self._is_behind = ThreadPoolExecutor(_HEARD_TOGETHER), False
+        self._writers = ThreadPoolExecutor(_HEARD_TOGETHER)
         self._storing: dict[str, tuple[Future[None], Task, Record]] = {}  # by key
         self._kept = cache(lambda key: ray.put(directory.archive(key)))  # most units need a VMP
 
@@ -99,11 +99,15 @@ class Scheduler:
     def _demand(self, kind: str) -> Demand:
         return self._pool.demands["chains" if kind == ChainUnit.kind else "trainers"]
 
-    def _assign(self) -> None:
+    @property
+    def _keeps_list(self) -> bool:
         """Listing the work takes longer as a study grows, so a long list is used for a while."""
-        if time.monotonic() < self._planned_until:
+        return bool(self._waiting) and time.monotonic() < self._planned_until
+
+    def _assign(self) -> None:
+        if self._keeps_list:
             self._give_out_tasks()
-        if self._pool.idle() or not self._waiting or time.monotonic() >= self._planned_until:
+        if self._pool.idle() or not self._keeps_list:
             self._plan()
             self._give_out_tasks()
         self._next_review = time.monotonic() + _REVIEW_SECONDS
@@ -197,24 +201,23 @@ class Scheduler:
             checkpoint, damaged = self._directory.checkpoints.latest(task.key)
             task = task.checkpointed(self._settings.checkpoint_seconds, checkpoint)
             self._monitor.resumed(task.label, step_of(checkpoint) if checkpoint else 0, damaged)
-        vmps = {unit.key for unit in self._state.fits(None) or ()}
-        needed = (
-            self._kept(key) if key in vmps else self._directory.archive(key) for key in task.needs
-        )
+        needed = map(self._archive, task.needs)
         self._streams[worker.actor.run.remote(task, *needed)] = task
+
+    def _archive(self, key: str) -> Any:
+        is_vmp = any(unit.key == key for unit in self._state.fits(None) or ())
+        return self._kept(key) if is_vmp else self._directory.archive(key)
 
     def _poll_units(self) -> bool:
         """Handle the workers' next messages. Says whether a unit ended."""
         # A trial's end arrives on a queue that Ray cannot wait on, and leaves its worker idle.
         pause = _SEARCH_POLL_SECONDS if self._search else _POLL_SECONDS
-        self._is_behind = False
         if not self._streams:
             time.sleep(pause)
             return False
         streams = list(self._streams)
         ready = ray.wait(streams, num_returns=len(streams), timeout=0)[0]
         ready = ready or ray.wait(streams, timeout=pause)[0]
-        self._is_behind = len(ready) > _HEARD_TOGETHER
         ended = [self._hear(stream) for stream in ready[:_HEARD_TOGETHER]]
         return any(ended)
 
@@ -275,16 +278,13 @@ class Scheduler:
         if isinstance(outcome, Failure):
             self._state.failures[key] = task.label, outcome.reason
             self._monitor.ended(key, task.label, task.kind, "failed")
-        elif self._is_behind:  # a write is mostly a wait for the disk
+        else:  # a write is mostly a wait for the disk
             write = self._writers.submit(self._directory.put, key, outcome)
             self._storing[key] = write, task, outcome
-        else:
-            self._directory.put(key, outcome)
-            self._stored(key, task, outcome)
 
     def _poll_writes(self) -> bool:
-        """Says whether a result was stored. Writes may lag only while workers wait to be heard."""
-        may_lag = self._is_behind and len(self._storing) < len(self._pool.workers)
+        """Says whether a result was stored. Writes lag only while no choice of work awaits them."""
+        may_lag = self._keeps_list and len(self._storing) < len(self._pool.workers)
         keys = [key for key, (write, _, _) in self._storing.items() if not may_lag or write.done()]
         for key in keys:
             write, task, record = self._storing.pop(key)

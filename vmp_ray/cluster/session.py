@@ -39,6 +39,9 @@ QUIET = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
 }
 
+# Results of up to 1 MiB go straight to the driver, which takes far less of its time than the store.
+DIRECT_RESULTS = {"RAY_max_direct_call_object_size": str(2**20)}
+
 _ON_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # or Ray probes a public address
 # Our workers each have an environment of their own, so none that Ray starts ahead would be used.
 _NO_SPARE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
@@ -115,7 +118,7 @@ class RaySession(ExitStack):
 
     def connect(self) -> None:
         self.start()
-        self.enter_context(environment(QUIET))
+        self.enter_context(environment(QUIET | DIRECT_RESULTS))
         if _is_ray_up():
             return
         named = os.environ.get("RAY_ADDRESS") if self.address == "auto" else self.address
