@@ -29,7 +29,7 @@ from vmp_ray.inference.mcmc.short_chains import (
     short_chains,
 )
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.numerics.budget import GRADIENT_COST, fitting
+from vmp_ray.inference.numerics.budget import GRADIENT_COST, DrawBudget, fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
 from vmp_ray.inference.numerics.operations import ONE_SECOND, count_operations
 from vmp_ray.inference.problem import Problem
@@ -75,7 +75,9 @@ class Sampler:
         self._strands = (
             1 if jumps else fitting(int(_STRAND_OPERATIONS), int(each) + 1, 1, _MOST_STRANDS)
         )
-        self._long = fast_jit(partial(_long_chain, target, jumps), static_argnums=(0, 1))
+        self._long = DrawBudget(each).jit(
+            partial(_long_chain, target, jumps), static_argnums=(0, 1)
+        )
         self._constrain = fast_jit(jax.vmap(partial(_constrain, target), (None, None, 0, 0)))
         self._short = fast_jit(partial(_jump_chains, jumps) if jumps else partial(_moved, target))
 

@@ -47,7 +47,7 @@ def fast_jit(
     function: Callable[..., Any], *, is_heavy: bool = False, **arguments: Any
 ) -> Callable[..., Any]:
     """A heavy program spends longer running than compiling."""
-    options = _usable(*_BRIEF, _SMALL_OPERATIONS, *[_PLAIN_LOOPS] * (not is_heavy))
+    options = _usable(*_BRIEF, _SMALL_OPERATIONS, _WIDEST if is_heavy else _PLAIN_LOOPS)
     return jax.jit(function, compiler_options=options, **arguments)
 
 
