@@ -11,6 +11,7 @@ import vmp_ray
 from accuracy.models import two_modes
 from survey_case import error
 from vmp_ray import sampling
+from vmp_ray.inference.numerics.budget import DrawBudget
 
 pytestmark = pytest.mark.fit
 POOR = {"train": {"steps": 1}, "flow": {"family": "mean_field", "width": 4}}
@@ -102,6 +103,42 @@ def test_both_stages_are_corrected():
         assert stats.wasserstein_distance(draws["rate"], exact) < 0.03 * exact.std()
         for scaled, y in zip((draws["own"].T * (draws["rate"] + 1)), (0, 3), strict=True):
             assert error(scaled, stats.gamma(0.6 + y)) < 0.03
+
+
+@pytest.fixture
+def costly(monkeypatch):
+    monkeypatch.setattr(DrawBudget, "is_costly", True)
+
+
+@pytest.mark.usefixtures("costly")
+def test_a_costly_model_keeps_its_long_paths_and_repeats_draws_if_the_budget_is_short():
+    with pytest.warns(vmp_ray.TrustWarning, match="not converged"):
+        draws = vmp_ray.fit(skewed, **POOR).sample(4000, correction_budget=0.01)
+    assert len(draws["z"]) == 4000 > 1.5 * len(np.unique(draws["z"]))
+    assert error(draws["z"], stats.norm()) < 0.1
+    assert error(draws["y"] - draws["z"], stats.norm(0, 0.1)) < 0.1
+
+
+@pytest.mark.usefixtures("costly")
+def test_chains_that_alternate_with_a_coarse_grid_reach_the_exact_power_posterior(caplog):
+    def model(y):
+        level = numpyro.sample("level", dist.Gamma(0.7))
+        with numpyro.plate("rows", 2):
+            x = numpyro.sample("x", dist.Uniform(-2, 2))
+            numpyro.sample("y", dist.Normal(level + x**2, 0.6), obs=y)
+
+    y, flow = [1.0, 4.5], POOR["flow"] | {"local": "grid", "grid": 8, "splits": 0}
+    smi = {"eta": "Uniform(0, 1)"}, {"eta": ["y"]}, ["x"]
+    fitted = vmp_ray.fit(model, {"y": y}, *smi, train={"steps": 1}, flow=flow)
+    level, x = stats.gamma(0.7).ppf(np.linspace(0, 1, 4002)[1:-1]), np.linspace(-2, 2, 401)
+    for eta in (0, 0.6):
+        terms = (stats.norm(level[:, None] + x**2, 0.6).pdf(own) ** eta for own in y)
+        weights = np.prod([np.trapezoid(term) for term in terms], axis=0)
+        caplog.clear()
+        draws = fitted.sample(10_000, eta=eta, sites="level")["level"]
+        assert "corrected by chains" in caplog.text
+        sd = np.sqrt(np.cov(level, aweights=weights))
+        assert stats.wasserstein_distance(draws, level, v_weights=weights) < 0.04 * sd
 
 
 @pytest.mark.slow

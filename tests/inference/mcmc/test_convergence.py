@@ -23,3 +23,9 @@ def test_nested_r_hat_measures_what_chains_remember_of_their_starts(memory):
     chains = memory * starts + rng.normal(size=(3200, 4, 1))
     expected = 1 + memory**2 + 1 / 32
     assert nested_r_hat(chains, 400) ** 2 == pytest.approx(expected, abs=0.2 * (expected - 1))
+
+
+def test_nested_r_hat_of_chains_that_share_no_start_compares_their_means():
+    rng = np.random.default_rng(0)
+    chains = 0.5 * rng.normal(size=(2000, 1, 1)) + rng.normal(size=(2000, 50, 1))
+    assert nested_r_hat(chains, 2000) ** 2 == pytest.approx(1 + 0.25 + 1 / 50, abs=0.03)

@@ -9,7 +9,7 @@ from vmp_ray.inference.correction.walkers import USUAL_LEAPS, Walkers
 from vmp_ray.inference.mcmc import convergence
 from vmp_ray.inference.verdicts import Mixing
 
-STARTS = 16  # of stage one's chains. Eight chains share each, as nested R-hat needs.
+STARTS = 16  # of stage one's chains, which share them as nested R-hat needs
 LEAST_DRAWS = 4096  # fewer could not be judged
 _TUNINGS, _TUNING_STATES = 12, 2  # before each round
 _JUDGED = 16  # values, the slowest, by their centre and again by their spread
@@ -21,17 +21,19 @@ SHORT_COST = USUAL_LEAPS * (CHAINS * _SHORT_TUNINGS + 2 * _FIRST_MOVES * LEAST_D
 
 
 def long_chains(walkers: Walkers, count: int, allowance: Allowance) -> tuple[np.ndarray, Mixing]:
-    """At least so many draws, and how well they mixed."""
-    states = -(-max(count, LEAST_DRAWS) // CHAINS)
-    walkers.confine(_TUNED_STATES + states)
+    """So many draws, and how well they mixed. Few chains keep fewer rather than cut their paths."""
+    chains = len(walkers.position)
+    least, wanted = (-(-max(count, LEAST_DRAWS) // own) for own in (CHAINS, chains))
+    walkers.confine(_TUNED_STATES + least)
     earlier = walkers.tune(_TUNINGS, _TUNING_STATES)[:, _TUNED_STATES // 2 :]
+    states = int(np.clip(allowance.left / walkers.cost(1), least, wanted))
     share = earlier.shape[1] / states
     while True:
         kept = walkers.advance(states)
         mixing = _mixing(earlier, kept, share)
         is_last = 2 * walkers.cost(_TUNED_STATES + states) > allowance.left
-        if is_last or verdicts.is_well_mixed(mixing, CHAINS * states):
-            return kept.reshape(CHAINS * states, -1), mixing
+        if is_last or verdicts.is_well_mixed(mixing, chains * states):
+            return kept.reshape(chains * states, -1), mixing
         earlier, share = kept, 1 / 2
         walkers.double()
         walkers.confine(_TUNED_STATES + states)

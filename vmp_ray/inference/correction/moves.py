@@ -6,13 +6,14 @@ for the kept values and for a jump, and compiling is most of a first correction'
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-CHAINS, STATES = 128, 8  # in one call
+CHAINS, STATES = 128, 8  # in one call, at most
 _JITTER = 0.2, 1.4  # of each chain's step. The short steps get into a funnel's neck.
 
 
@@ -21,7 +22,9 @@ class Space(NamedTuple):
 
     # From a context, positions and labels: the log densities, and the values that they stand for.
     log_density: Callable[[Any, Array, Array], tuple[Array, Array]]
-    propose: Callable[[Any, Array], Array] | None = None  # new labels, from a context and a key
+    # New labels, from a context, a key, and the chains' values and labels.
+    propose: Callable[[Any, Array, Array, Array], Array] | None = None
+    is_gibbs: bool = False  # whether `propose` keeps the posterior by itself, and needs no test
 
 
 class Stride(NamedTuple):
@@ -43,8 +46,8 @@ class _State(NamedTuple):
 
 def move_chains(
     space: Space, context: Any, position: Array, labels: Array, stride: Stride, seed: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The last positions and labels, the (STATES, chains, d) kept values, and the acceptance."""
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The last positions, labels and slopes, (STATES, chains, d) values, and the acceptance."""
     turns = 2 if space.propose else 1  # a jump to another label comes before each move
 
     def state_at(position: Array, labels: Array) -> _State:
@@ -65,7 +68,8 @@ def move_chains(
         jitter = jax.random.uniform(keys[1], (len(position), 1), position.dtype, *_JITTER)
         size, labels = jnp.where(is_still, 0, jitter * stride.size), state.labels
         if space.propose:
-            labels = jnp.where(is_still & ~is_first, space.propose(context, keys[2]), labels)
+            proposed = partial(space.propose, context, keys[2], state.values)
+            labels = jax.lax.cond(is_still & ~is_first, proposed, lambda same: same, labels)
 
         def leap(_: Array, path: tuple[_State, Array]) -> tuple[_State, Array]:
             own, speed = path
@@ -78,7 +82,8 @@ def move_chains(
         gain = proposal.density - state.density + jnp.sum(momentum**2 - speed**2, axis=-1) / 2
         is_usable = jnp.isfinite(proposal.density) & jnp.isfinite(speed).all(axis=-1)
         chance = jnp.where(is_usable & ~jnp.isnan(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
-        is_taken = is_first | (jax.random.uniform(keys[3], chance.shape) < chance)
+        is_sure = is_still if space.is_gibbs else is_first
+        is_taken = is_sure | (jax.random.uniform(keys[3], chance.shape) < chance)
         state = jax.tree.map(lambda new, old: jnp.where(is_taken, new.T, old.T).T, proposal, state)
         kept = kept.at[jnp.maximum(index, 0) // (turns * stride.spacing)].set(state.values)
         return state, kept, accepted + jnp.where(is_still, 0, chance.mean())
@@ -88,4 +93,4 @@ def move_chains(
     start = state._replace(position=position, labels=labels), kept, jnp.zeros(())
     moves = stride.states * stride.spacing
     state, kept, accepted = jax.lax.fori_loop(-1, turns * moves, turn, start)
-    return state.position, state.labels, kept, accepted / moves
+    return state.position, state.labels, state.slope, kept, accepted / moves

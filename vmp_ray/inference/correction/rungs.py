@@ -58,8 +58,12 @@ class Rungs:
             noise = family.noise(self.rng, count)
             values, logs = self._weighed(noise)
         keys = np.where(np.isfinite(logs), logs, -np.inf) + self.rng.gumbel(size=len(logs))
-        starts = noise[np.argsort(-keys)[: chains.STARTS]]
-        return self._long(self.kernels.stage_one, self._context, starts, starts[:, :0], count)
+        starts = noise[best := np.argsort(-keys)[: chains.STARTS]]
+        kernel, labels = self.kernels.stage_one, starts[:, :0]
+        if family.local.jumps and family.budget.is_costly:
+            kernel, starts = self.kernels.alternating(), starts[:, : family.target.shared.size]
+            labels = picked_local(self.fit, self.psi, values[best], 1, self.rng)
+        return self._long(kernel, self._context, starts, labels, count)
 
     def _weighed(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         evaluator, approximation = self.fit
@@ -82,7 +86,7 @@ class Rungs:
         return noise, values, logs + probing, weights if is_sound else None
 
     def across_modes(self, fitter: GaussianFitter, mixture: Mixture, count: int) -> Stage:
-        context = ModeContext.of(mixture, self.psi)
+        context, count = ModeContext.of(mixture, self.psi), _whole_chains(count)
         labels = picks(context.proposed, chains.STARTS, self.rng).astype(np.int32)
         starts = self.rng.standard_normal((chains.STARTS, fitter.size))
         return self._long(self.kernels.across_modes(fitter), context, starts, labels, count)
@@ -120,13 +124,14 @@ class Rungs:
     def _long(
         self, kernel: Kernel, context: Any, starts: np.ndarray, labels: np.ndarray, count: int
     ) -> Stage:
-        starts, labels = (np.repeat(x, CHAINS // len(x), axis=0) for x in (starts, labels))
+        """A costly model gains nothing from a batch, so it has few chains, which can go far."""
+        each = 1 if self.fit.evaluator.budget.is_costly else CHAINS // len(starts)
+        starts, labels = (np.repeat(x, each, axis=0) for x in (starts, labels))
         walkers = Walkers(kernel, context, starts, labels, self.allowance, self.rng)
         values, mixing = chains.long_chains(walkers, count, self.allowance)
-        worth = float(np.fmin(min(mixing.bulk_ess, mixing.tail_ess) / len(values), 1))
-        return Stage(
-            self.rng.permutation(values), "chains", verdicts.mixing_problems(mixing), worth
-        )
+        values = self.rng.permutation(values)[np.arange(count) % len(values)]
+        worth = float(np.fmin(min(mixing.bulk_ess, mixing.tail_ess) / count, 1))
+        return Stage(values, "chains", verdicts.mixing_problems(mixing), worth)
 
 
 def _whole_chains(count: int) -> int:

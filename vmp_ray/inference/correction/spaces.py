@@ -15,14 +15,22 @@ from jax import Array
 
 from vmp_ray.inference.approximation.family import Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights, stage_two_log_weights
-from vmp_ray.inference.correction.moves import CHAINS, Space, move_chains
+from vmp_ray.inference.correction.moves import Space, move_chains
+from vmp_ray.inference.numerics.budget import GRADIENT_COST
+from vmp_ray.inference.numerics.operations import count_operations
 from vmp_ray.inference.start.gaussian import GaussianFitter
 from vmp_ray.inference.start.modes import Mixture
 from vmp_ray.inference.start.polynomial import Affine, affine_of
 
 _EVEN_SHARE = 0.2  # of the jumps, which go to any mode alike, in case its Gaussian understates it
 
-Kernel = Callable[..., Any]  # `move_chains` in one space
+
+class Kernel(NamedTuple):
+    """`move_chains` in one space. Its costs are in gradients of the density that the flow fits."""
+
+    move: Callable[..., Any]
+    leap_cost: float = 1.0
+    jump_cost: float = 0.0
 
 
 class ModeContext(NamedTuple):
@@ -45,12 +53,13 @@ class Kernels:
     def __init__(self, family: Family) -> None:
         self.stage_one = _kernel(family, Space(partial(_stage_one, family)))
         self.stage_two = _kernel(family, Space(partial(_stage_two, family)))
+        self.alternating = cache(partial(_alternating, family))
         self.across_modes = cache(partial(_across_modes, family))
         self.jumps = family.budget.jit(partial(_jump_chains, family))
 
 
 def _kernel(family: Family, space: Space) -> Kernel:
-    return family.budget.jit(partial(move_chains, space))
+    return Kernel(family.budget.jit(partial(move_chains, space)))
 
 
 def _stage_one(family: Family, context: Any, noise: Array, _: Array) -> tuple[Array, Array]:
@@ -65,6 +74,29 @@ def _stage_two(family: Family, context: Any, noise: Array, shared: Array) -> tup
     approximation, psi = context
     local, log_weights = stage_two_log_weights(family, approximation, psi, shared, whole)
     return log_weights - jnp.sum(noise**2, axis=-1) / 2, local
+
+
+def _alternating(family: Family) -> Kernel:
+    """Stage one, with the imputed sites as labels. A leap then needs no integral over the grid."""
+    target, budget, jumps = family.target, family.budget, family.local.jumps
+    assert jumps
+
+    def log_density(context: Any, noise: Array, imputed: Array) -> tuple[Array, Array]:
+        approximation, psi = context
+        drawn = family.shared_draws(approximation, psi, noise)
+        density = budget.map(lambda x, y: target.stage_one(x, y, psi))(drawn.values, imputed)
+        return density - drawn.log_q - jnp.sum(noise**2, axis=-1) / 2, drawn.values
+
+    def propose(context: Any, key: Array, shared: Array, imputed: Array) -> Array:
+        jump = budget.map(lambda x, y, own: jumps.jump(x, y, context[1], own))
+        return jump(shared, imputed, jax.random.split(key, len(shared))).astype(imputed.dtype)
+
+    sizes = target.shared.size, target.local.size, target.psi_size
+    plain = budget.density - budget.elements + count_operations(target.stage_one, *sizes)
+    leap_cost = plain / budget.density
+    jump_cost = leap_cost + budget.drawing / (GRADIENT_COST * budget.density)
+    move = _kernel(family, Space(log_density, propose, is_gibbs=True)).move
+    return Kernel(move, leap_cost, jump_cost)
 
 
 def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
@@ -87,8 +119,9 @@ def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
         density += (modes.maps.log_det - jnp.log(modes.proposed))[labels]
         return density, joint[:, : fitter.shared_size]
 
-    def propose(modes: ModeContext, key: Array) -> Array:
-        return jax.random.categorical(key, jnp.log(modes.proposed), shape=(CHAINS,)).astype("int32")
+    def propose(modes: ModeContext, key: Array, _: Array, labels: Array) -> Array:
+        chances = jnp.log(modes.proposed)
+        return jax.random.categorical(key, chances, shape=labels.shape).astype(labels.dtype)
 
     return _kernel(family, Space(log_density, propose))
 

@@ -27,7 +27,7 @@ class Walkers:
         allowance: Allowance,
         rng: np.random.Generator,
     ) -> None:
-        """There must be a multiple of CHAINS."""
+        """There must be fewer than CHAINS, or a multiple of it."""
         self._kernel, self._context, self._allowance, self._rng = kernel, context, allowance, rng
         self.position, self._labels = position.astype(np.float32), labels.copy()
         self._scale, self._step = np.ones(position.shape[1]), _FIRST_STEP
@@ -38,13 +38,15 @@ class Walkers:
     def leaps(self) -> int:
         return int(np.clip(np.ceil(self._path / self._step), _LEAST_LEAPS, self._most_leaps))
 
-    def cost(self, states: int) -> int:
+    def cost(self, states: int, chains: int | None = None) -> float:
         """In gradients."""
-        return len(self.position) * states * self._spacing * self.leaps
+        each = self.leaps * self._kernel.leap_cost + self._kernel.jump_cost
+        return (chains or len(self.position)) * states * self._spacing * each
 
     def confine(self, states: int) -> None:
         """Shorten the paths if so many states would otherwise overspend."""
-        affordable = self._allowance.left / (len(self.position) * states * self._spacing)
+        each = self._allowance.left / (len(self.position) * states * self._spacing)
+        affordable = (each - self._kernel.jump_cost) / self._kernel.leap_cost
         self._most_leaps = int(np.clip(affordable, _LEAST_LEAPS, self._most_leaps))
 
     def double(self) -> None:
@@ -58,16 +60,20 @@ class Walkers:
         self._most_leaps *= 2 if turn else 1
         self._doublings += 1
 
+    @np.errstate(all="ignore")
     def tune(self, times: int, states: int) -> np.ndarray:
         """On the first CHAINS only. It gives the values that they passed."""
         passed = []
         for _ in range(times):
-            values, acceptance = self._move(0, states)
+            values, slopes, acceptance = self._move(0, states)
             excess = (1 - acceptance) / self._rejection - 1
             change = np.exp(-_GAIN * _REJECTION * min(excess, 1 / _REJECTION))
             self._step = min(self._step * change, _LONGEST_STEP)
             spread = self.position[:CHAINS].std(axis=0)
-            self._scale = np.where(spread > 0, np.sqrt(self._scale * spread), self._scale)
+            if len(slopes) < CHAINS:  # for a normal, this ratio is exact however few they are
+                spread = np.sqrt(spread / slopes.std(axis=0))
+            is_usable = np.isfinite(spread) & (spread > 0)
+            self._scale = np.where(is_usable, np.sqrt(self._scale * spread), self._scale)
             passed.append(values)
         return np.concatenate(passed, axis=1)
 
@@ -81,10 +87,12 @@ class Walkers:
             ]
         )
 
-    def _move(self, first: int, states: int) -> tuple[np.ndarray, float]:
+    def _move(self, first: int, states: int) -> tuple[np.ndarray, np.ndarray, float]:
         own, size = slice(first, first + CHAINS), (self._step * self._scale).astype(np.float32)
         stride, seed = Stride(size, self.leaps, self._spacing, states), self._rng.integers(2**31)
-        moved = self._kernel(self._context, self.position[own], self._labels[own], stride, seed)
-        self.position[own], self._labels[own], kept, acceptance = jax.device_get(moved)
-        self._allowance.spend(CHAINS * states * self._spacing * self.leaps)
-        return kept[:states].swapaxes(0, 1), float(acceptance)
+        moved = self._kernel.move(
+            self._context, self.position[own], self._labels[own], stride, seed
+        )
+        self.position[own], self._labels[own], slopes, kept, acceptance = jax.device_get(moved)
+        self._allowance.spend(self.cost(states, len(slopes)))
+        return kept[:states].swapaxes(0, 1), slopes, float(acceptance)

@@ -50,7 +50,9 @@ def nested_r_hat(values: np.ndarray, groups: int) -> float:
     """Of chains whose consecutive groups each share a start (Margossian et al. 2024), on ranks."""
     scores = _normal_scores(values).reshape(groups, -1, *values.shape[1:])
     means = scores.mean(axis=2)
-    within = means.var(axis=1, ddof=1) + scores.var(axis=2, ddof=1).mean(axis=1)
+    within = scores.var(axis=2, ddof=1).mean(axis=1)
+    if means.shape[1] > 1:
+        within += means.var(axis=1, ddof=1)
     between = means.mean(axis=1).var(axis=0, ddof=1)
     return float(np.sqrt(1 + np.max(between / within.mean(axis=0))))
 
