@@ -17,11 +17,12 @@ import pandas as pd
 import yaml
 
 import vmp_ray
-from vmp_ray.models.atlas.places import marginals
+from vmp_ray.models.atlas.manuscripts import CELLS
+from vmp_ray.models.atlas.places import rmse_and_se, smoothed_marginals
 from vmp_ray.models.atlas.survey import Survey
 from vmp_ray.models.atlas.survey_files import read_survey
 
-SWEEP, CELLS = Path(__file__).parents[1] / "sweeps/lalme-full.yaml", 48
+SWEEP = Path(__file__).parents[1] / "sweeps/lalme-full.yaml"
 
 
 def command(*arguments: object) -> float:
@@ -66,12 +67,10 @@ def main(folder: Path, out: Path, overrides: list[str]) -> None:
 
     site_map, table = study._plan.extension.site_map, pd.read_csv(out / "new-places.csv")
     draws = np.stack([table[[f"location[{n},0]", f"location[{n},1]"]] for n in removed], axis=1)
-    chunk = draws[:, None], np.ones((len(draws), 1, len(removed)))
-    found = marginals([chunk], site_map.extent, CELLS, blur=len(draws) ** (-1 / 6))
+    found = smoothed_marginals(draws, site_map.extent, CELLS)
     scaled = (truth.to_numpy() - site_map.origin) / site_map.scale
-    squares = site_map.scale**2 * np.sum((found.mean - scaled) ** 2, axis=1)
-    rmse, covered = np.sqrt(squares.mean()), found.covers(scaled, site_map.extent)
-    se = squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * rmse)
+    rmse, se = rmse_and_se(site_map.scale * np.linalg.norm(found.mean - scaled, axis=1))
+    covered = found.covers(scaled, site_map.extent)
     print(f"RMSE {rmse:.1f} ± {se:.1f} km; {covered.sum()} of {len(covered)} in their 90% regions")
 
 

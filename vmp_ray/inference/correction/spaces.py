@@ -16,7 +16,7 @@ from jax import Array
 from vmp_ray.inference.approximation.family import Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights, stage_two_log_weights
 from vmp_ray.inference.correction.moves import Space, move_chains
-from vmp_ray.inference.numerics.budget import GRADIENT_COST
+from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, GRADIENT_COST
 from vmp_ray.inference.numerics.operations import count_operations
 from vmp_ray.inference.start.gaussian import GaussianFitter
 from vmp_ray.inference.start.modes import Mixture
@@ -92,9 +92,9 @@ def _alternating(family: Family) -> Kernel:
         return jump(shared, imputed, jax.random.split(key, len(shared))).astype(imputed.dtype)
 
     sizes = target.shared.size, target.local.size, target.psi_size
-    plain = budget.density - budget.elements + count_operations(target.stage_one, *sizes)
-    leap_cost = plain / budget.density
-    jump_cost = leap_cost + budget.drawing / (GRADIENT_COST * budget.density)
+    plain = FLOW_OPERATIONS * family.size + count_operations(target.stage_one, *sizes)
+    leap_cost = plain / family.scoring_operations
+    jump_cost = leap_cost + budget.drawing / (GRADIENT_COST * family.scoring_operations)
     move = _kernel(family, Space(log_density, propose, is_gibbs=True)).move
     return Kernel(move, leap_cost, jump_cost)
 

@@ -22,16 +22,15 @@ class Schedule(NamedTuple):
     shares: np.ndarray  # of the averaged weights that each step's own replace
     reports_after: list[int]  # so many chunks
     draw_limit: float  # on one draw's gradient
-    emphasis: float  # on the ends of the ranges, as a share of the usual
 
 
-def schedule_of(settings: TrainSettings, reports: int, axes: int) -> Schedule:
+def schedule_of(settings: TrainSettings, reports: int) -> Schedule:
     if settings.steps is None:
-        return _open_ended(settings.peak_rate, axes)
+        return _open_ended(settings.peak_rate)
     chunks = np.arange(-(-settings.steps // CHUNK))
     parts = np.array_split(chunks, min(reports, len(chunks)))
     after = [0, *(int(part[-1]) + 1 for part in parts)]
-    return Schedule(learning_rates(settings), np.ones(settings.steps), after, _LOOSE_LIMIT, 1.0)
+    return Schedule(learning_rates(settings), np.ones(settings.steps), after, _LOOSE_LIMIT)
 
 
 def learning_rates(settings: TrainSettings) -> np.ndarray:
@@ -47,13 +46,12 @@ def learning_rates(settings: TrainSettings) -> np.ndarray:
     return settings.peak_rate * np.minimum(step / max(warmup, 1), 1) * fall
 
 
-def _open_ended(peak: float, axes: int) -> Schedule:
+def _open_ended(peak: float) -> Schedule:
     """Averaging the weights does what a last fall of the rate would, at whichever step it ends.
 
-    See Shamir and Zhang (2013). Such a fit need only be good enough to correct, and most of its
-    noise comes from extreme values. So it makes one axis extreme at a time, on average.
+    See Shamir and Zhang (2013).
     """
     step = np.arange(1, MOST_STEPS + 1)
     rates = peak * np.minimum(step / CHUNK, 1) / np.sqrt(1 + step / _STEADY_STEPS)
     shares, after = (1 + _RECENCY) / (step + _RECENCY), [n // CHUNK for n in (0, *_JUDGED_AT)]
-    return Schedule(rates, shares, after, _TIGHT_LIMIT, 1 / max(axes, 1))
+    return Schedule(rates, shares, after, _TIGHT_LIMIT)

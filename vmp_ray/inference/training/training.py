@@ -62,7 +62,7 @@ class Training:
         optimizer_state = jax.eval_shape(OPTIMIZERS[recipe.train.optimizer].init, weights)
         zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), optimizer_state)
         self._state = TrainState(weights, weights, zeros)
-        self._schedule = schedule_of(recipe.train, reports, len(problem.domain.axes))
+        self._schedule = schedule_of(recipe.train, reports)
         self.limits = Limits(self._schedule.draw_limit, float(recipe.train.clip))
         self._chunks, self._reports, self._losses = 0, 0, list[tuple[float, float]]()
         self._validation, self._validated = self._chosen_validation(), list[np.ndarray]()
@@ -76,12 +76,14 @@ class Training:
 
     @property
     def _emphasis(self) -> np.ndarray:
-        """A large flow cannot follow psi into every corner, so priors take turns at their ends."""
+        """On each axis's ends, as a share of the usual. Axes that take turns share one emphasis.
+
+        Most of the noise comes from extreme values. An open-ended fit need only be good enough to
+        correct, and a large flow cannot follow its priors into every corner.
+        """
         is_prior = np.isin(self._problem.domain.names, [*self._problem.target.temper], invert=True)
-        shares_turns = is_prior & (self._recipe.flow.family == "structured")
-        return np.where(shares_turns, 1 / max(is_prior.sum(), 1), 1).clip(
-            0, self._schedule.emphasis
-        )
+        takes_turns = self._is_open_ended | (is_prior & (self._recipe.flow.family == "structured"))
+        return np.where(takes_turns, 1 / max(takes_turns.sum(), 1), 1)
 
     def _weights(self, vectors: Any) -> Weights:
         return as_weights(self._evaluator.family, jax.device_get(vectors))

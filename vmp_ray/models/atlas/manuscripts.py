@@ -10,7 +10,7 @@ import pandas as pd
 from vmp_ray.config.columns import IN_MEMORY, given_entries, listed
 from vmp_ray.errors import InputError, note, suggest
 from vmp_ray.models.atlas import figures
-from vmp_ray.models.atlas.places import REGION_MASS, Marginals, SiteMap, marginals
+from vmp_ray.models.atlas.places import REGION_MASS, Marginals, SiteMap, smoothed_marginals
 from vmp_ray.readers.data import Entry, by_name
 from vmp_ray.readers.table import Column
 from vmp_ray.reporting.html.page import write_other_page
@@ -18,7 +18,7 @@ from vmp_ray.reporting.terminal.results import plain_table
 
 _COLUMNS = ("item", "form", "profile")
 _UNNAMED, _EMPTY_SUFFIX = "new", "-"
-_CELLS = 48  # along each side of the map
+CELLS = 48  # along each side of the map
 _TEMPLATE = Path(__file__).with_name("manuscripts.html.jinja")
 
 
@@ -64,8 +64,7 @@ def shown_places(
     site_map: SiteMap, profiles: Sequence[str], draws: np.ndarray, out: Path | None
 ) -> list[str]:
     """A table of the places, and a map of them beside the file of draws."""
-    chunk = draws[:, None], np.ones((len(draws), 1, len(profiles)))
-    found = marginals([chunk], site_map.extent, _CELLS, blur=len(draws) ** (-1 / 6))  # Scott's rule
+    found = smoothed_marginals(draws, site_map.extent, CELLS)
     table = _places(site_map, profiles, found)
     if not out:
         return [plain_table(table, ": ")]
@@ -81,7 +80,7 @@ def _places(site_map: SiteMap, profiles: Sequence[str], found: Marginals) -> pd.
         profiles, means, sds, areas, found.levels, strict=True
     ):
         cells = np.argwhere(levels <= max(REGION_MASS, levels.min()))
-        corners = np.array([cells.min(axis=0), cells.max(axis=0) + 1]) / _CELLS
+        corners = np.array([cells.min(axis=0), cells.max(axis=0) + 1]) / CELLS
         low, high = site_map.in_km(corners * site_map.extent)
         rows.append(
             {

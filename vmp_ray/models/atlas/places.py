@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.distances import transport_cost
+from vmp_ray.inference.checks.gap import mean_and_se
 
 REGION_MASS = 0.9
 _CELLS = 24  # along each side of a map, if the fit has no grid of its own
@@ -81,6 +82,18 @@ def fitted_marginals(
     count = evaluator.budget.drawn(_CELL_DRAWS if cells else _DRAWS, seconds)
     chunks = evaluator.atoms(site_map.site, approximation, psi, evaluator.family.even_noise(count))
     return marginals(chunks, site_map.extent, cells or _CELLS)
+
+
+def smoothed_marginals(draws: np.ndarray, extent: list[float], cells: int) -> Marginals:
+    """From (draws, rows, 2) places, by Scott's rule."""
+    chunk = draws[:, None], np.ones((len(draws), 1, draws.shape[1]))
+    return marginals([chunk], extent, cells, blur=len(draws) ** (-1 / 6))
+
+
+def rmse_and_se(errors: np.ndarray) -> tuple[float, float]:
+    """The standard error is over the rows, by the delta method."""
+    mean, se = mean_and_se(errors**2)
+    return float(np.sqrt(mean)), float(se / (2 * np.sqrt(mean)))
 
 
 def marginals(chunks: Any, extent: list[float], cells: int, blur: float = 0.0) -> Marginals:

@@ -11,8 +11,9 @@ from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.analysis.estimators import Question
 from vmp_ray.inference.analysis.optimum import Selector
 from vmp_ray.inference.analysis.scorer import Scorer
+from vmp_ray.inference.checks.gap import mean_and_se
 from vmp_ray.inference.psi.domain import Box
-from vmp_ray.models.atlas.places import SiteMap, fitted_marginals
+from vmp_ray.models.atlas.places import SiteMap, fitted_marginals, rmse_and_se
 from vmp_ray.models.atlas.rows import RotatedAccuracyRow, RotationRow
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
@@ -76,9 +77,7 @@ class RotationUnit:
 
 
 def rotated_accuracy(tables: Tables) -> Tables:
-    """Standard errors are over the profiles, and that of the RMSE is by the delta method."""
     rows = tables[RotationRow.table]
-    squares, covered = np.array([[row["error"] ** 2, row["in_90"]] for row in rows]).T
-    rmse, root = float(np.sqrt(squares.mean())), np.sqrt(len(rows))
-    rmse_se, coverage_se = squares.std(ddof=1) / root / (2 * rmse), covered.std(ddof=1) / root
-    return tables_of([RotatedAccuracyRow(rmse, rmse_se, covered.mean(), coverage_se, len(rows))])
+    errors, covered = np.array([[row["error"], row["in_90"]] for row in rows]).T
+    coverage, se = map(float, mean_and_se(covered))
+    return tables_of([RotatedAccuracyRow(*rmse_and_se(errors), coverage, se, len(rows))])
