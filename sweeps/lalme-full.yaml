@@ -16,7 +16,7 @@ temper:
 local: [location]
 
 train:
-  steps: 8000
+  steps: 10000
   x64: false
 
 select:

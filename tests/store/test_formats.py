@@ -179,7 +179,7 @@ def test_format_6_keeps_its_audit_its_claims_and_its_matrix(tmp_path):
 
 
 @pytest.mark.fit
-def test_a_structured_fit_goes_on_from_weights_that_lack_the_sites_gains(tmp_path):
+def test_a_structured_fit_goes_on_from_weights_that_lack_the_newer_layers(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run"))
     evaluator, stored = study._corrector.fit
     unit, sizes = study._plan.fit(None, 0, {}), jax.tree.map(np.size, stored.weights)
@@ -190,7 +190,8 @@ def test_a_structured_fit_goes_on_from_weights_that_lack_the_sites_gains(tmp_pat
     before, after = (evaluator.shared(fit, psi, noise) for fit in (stored, training.approximation))
     np.testing.assert_allclose(after, before, atol=1e-5)
     training.train(until=0)
-    assert training.approximation.weights["shared"]["Body_0"]["site_gains"]["kernel"].any()
+    body = training.approximation.weights["shared"]["Body_0"]
+    assert all(body[layer]["kernel"].any() for layer in ("site_gains", "rate_knots"))
 
 
 @pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")

@@ -18,7 +18,8 @@ def weight_shapes(flow, parents):
 
 
 def test_the_structured_flow_inverts_and_has_the_right_log_determinant():
-    flow = StructuredFlow(FlowSettings("structured", width=6), ((130,), (), (130, 2), (3, 20)))
+    shapes = (130,), (), (130, 2), (3, 20)
+    flow = StructuredFlow(FlowSettings("structured", width=6), shapes, rates=(0,))
     rng = np.random.default_rng(0)
 
     def normal(*shape):
@@ -38,6 +39,20 @@ def test_the_structured_flow_inverts_and_has_the_right_log_determinant():
     np.testing.assert_allclose(log_det, np.linalg.slogdet(np.float64(jacobian))[1], atol=0.01)
     np.testing.assert_allclose(back, noise, atol=2e-3)
     np.testing.assert_allclose(inverse_log_det, -log_det, atol=0.01)
+
+
+def test_the_knot_at_one_end_of_a_rate_moves_nothing_from_the_next_knot_on():
+    flow = StructuredFlow(FlowSettings("structured"), ((50,),), rates=(1,))
+    weights = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), weight_shapes(flow, 0))
+    weights["params"]["Body_0"]["rate_knots"]["kernel"][0, :50] = 1
+    noise, apply = np.zeros((1, 50), "float32"), jax.jit(flow.apply)
+    moves = np.array(
+        [
+            np.linalg.norm(apply(weights, noise, noise[:, :0], np.float32([-1, rate]))[0])
+            for rate in (-1, -0.75, -0.5, 1)
+        ]
+    )
+    np.testing.assert_allclose(moves / moves[0], [1, 0.5, 0, 0], atol=1e-5)
 
 
 def test_weights_and_work_grow_linearly():

@@ -72,7 +72,8 @@ class Family:
 
     def _flow(self, layout: Layout) -> Flow | StructuredFlow:
         if self.settings.family == "structured":
-            return StructuredFlow(self.settings, tuple(layout.shapes.values()))
+            rates = (n for n, x in enumerate(self.target.amortised) if x in self.target.temper)
+            return StructuredFlow(self.settings, tuple(layout.shapes.values()), tuple(rates))
         return Flow(self.settings, layout.sizes)
 
     @property

@@ -24,6 +24,8 @@ _CONTEXT = 12  # features of psi, or of the parents, that reach every value
 # How fast each kind of weight learns, so that one rate suits them all.
 _SHIFT_PACE, _SCALE_PACE, _TAIL_PACE, _DIRECTION_PACE = 8.0, 3.0, 0.5, 4.0
 _CONTEXT_PACE, _PARENT_PACE, _SITE_PACE = 0.15, 0.3, 0.25
+_KNOT_PACES = np.array([[0.3], [0.7], [0.7]], np.float32)
+_KNOTS = np.linspace(-1, 1, 5, dtype=np.float32)  # along a warped learning rate
 _MAX_LOG_GAIN = 3  # by which psi may multiply all of a site's shifts
 _MAX_LOG_SCALE = 8  # wider than in a small flow, since the start has no correlations to build on
 # Half of the directions start this much longer and half shorter, or none would have a gradient.
@@ -33,6 +35,7 @@ _FIRST_LOG_STRETCH = 0.1
 class StructuredFlow(nn.Module):
     settings: FlowSettings
     shapes: tuple[tuple[int, ...], ...]
+    rates: tuple[int, ...] = ()  # the features that are warped learning rates
 
     @property
     def size(self) -> int:
@@ -51,7 +54,7 @@ class StructuredFlow(nn.Module):
         log_det = jnp.zeros(len(value))
         flows: list[tuple[list[int], nn.Module]] = [
             (head, Flow(replace(self.settings, family="affine"), tuple(sizes[head].tolist()))),
-            (body, Body(self.settings, tuple(self.shapes[site] for site in body))),
+            (body, Body(self.settings, tuple(self.shapes[site] for site in body), self.rates)),
         ]
         for sites, flow in flows:
             if sites:
@@ -71,6 +74,7 @@ class Body(nn.Module):
 
     settings: FlowSettings
     shapes: tuple[tuple[int, ...], ...]
+    rates: tuple[int, ...]
 
     @nn.compact
     def __call__(
@@ -80,16 +84,18 @@ class Body(nn.Module):
         hidden = Hidden(self.settings)(jnp.append(1.0, 2 * features))
         context = random_dense(_CONTEXT, name="Hidden_context")(hidden)
         context = _CONTEXT_PACE * jnp.append(jnp.tanh(context), features)
-        inner = context if self.settings.conditioner == "joint" else jnp.zeros_like(context)
+        is_joint = self.settings.conditioner == "joint"
+        inner = context if is_joint else jnp.zeros_like(context)
 
-        shift, log_scale = (nn.Dense(size)(context) for _ in range(2))
+        by_rate = self._by_rate(features, size)
+        shift, log_scale = (nn.Dense(size)(context) + own for own in by_rate[:2])
         if parents.shape[-1]:
             moves = self._from_parents(parents, inner, size)
             shift, log_scale = shift + moves[0], log_scale + moves[1]
         log_gain, offset, widening = self._by_site(jnp.append(_SITE_PACE * hidden, features))
         shift = _SHIFT_PACE * shift * jnp.exp(softly_bounded(log_gain, _MAX_LOG_GAIN)) + offset
         log_scale = _bounded(_SCALE_PACE * log_scale + widening)
-        log_noise_scale = _bounded(_SCALE_PACE * nn.Dense(size)(inner))
+        log_noise_scale = _bounded(_SCALE_PACE * (nn.Dense(size)(inner) + is_joint * by_rate[2]))
         tails = power_tails(_TAIL_PACE * self._weights("tails", size, 2))
         log_stretch = _FIRST_LOG_STRETCH * (-1.0) ** np.arange(rank, dtype=np.float32)
         log_stretch += _bounded(_SCALE_PACE * nn.Dense(rank)(inner))
@@ -116,11 +122,29 @@ class Body(nn.Module):
         return self.param(name, nn.initializers.zeros, shape, jnp.float32)
 
     @nn.nowrap
+    def _has(self, layer: str) -> bool:
+        """Weights from before format 7 lack some."""
+        return self.is_initializing() or self.has_variable("params", layer)
+
+    @nn.nowrap
+    def _by_rate(self, features: Array, size: int) -> Array:
+        """Changes to the shift and both log scales, which are linear between knots of each rate.
+
+        A knot learns only from nearby rates, so fitting one end hardly disturbs the other.
+        """
+        if not (self.rates and self._has("rate_knots")):
+            return jnp.zeros((3, 1), features.dtype)
+        distances = jnp.abs(features[np.array(self.rates), None] - _KNOTS) / (_KNOTS[1] - _KNOTS[0])
+        hats = jnp.maximum(1 - distances, 0).ravel()
+        changes = nn.Dense(3 * size, use_bias=False, name="rate_knots")(hats)
+        return changes.reshape(3, size) * _KNOT_PACES
+
+    @nn.nowrap
     def _by_site(self, inputs: Array) -> Array:
         """Three numbers for each value, which a whole site shares: a prior's scale moves it all."""
         sizes = [math.prod(shape) for shape in self.shapes]
-        if not (self.is_initializing() or self.has_variable("params", "site_gains")):
-            return jnp.zeros((3, 1), inputs.dtype)  # weights from before format 7
+        if not self._has("site_gains"):
+            return jnp.zeros((3, 1), inputs.dtype)
         gains = nn.Dense(3 * len(sizes), name="site_gains")(inputs).reshape(3, -1, 1)
         parts = [jnp.broadcast_to(gains[:, site], (3, size)) for site, size in enumerate(sizes)]
         return jnp.concatenate(parts, axis=1)
