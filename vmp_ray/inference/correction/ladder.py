@@ -191,7 +191,8 @@ class Corrector:
         budget: float,
         on_progress: Progress,
     ) -> rungs.Stage:
-        """At least so many draws of stage one."""
+        """At least so many draws of stage one. Chains that alternate may spend both budgets."""
+        budget *= 1 + (self.kernels.alternates and need.rungs[1:] == ["flow"])
         first = self._rungs(psi, rng, budget, on_progress)
         with precision(self.fit.evaluator.x64):
             if need.missed and need.missed.mixture.can_jump:

@@ -60,7 +60,7 @@ class Rungs:
         keys = np.where(np.isfinite(logs), logs, -np.inf) + self.rng.gumbel(size=len(logs))
         starts = noise[best := np.argsort(-keys)[: chains.STARTS]]
         kernel, labels = self.kernels.stage_one, starts[:, :0]
-        if family.local.jumps and family.budget.is_costly:
+        if self.kernels.alternates:
             kernel, starts = self.kernels.alternating(), starts[:, : family.target.shared.size]
             labels = picked_local(self.fit, self.psi, values[best], 1, self.rng)
         return self._long(kernel, self._context, starts, labels, count)

@@ -53,6 +53,7 @@ class Kernels:
     def __init__(self, family: Family) -> None:
         self.stage_one = _kernel(family, Space(partial(_stage_one, family)))
         self.stage_two = _kernel(family, Space(partial(_stage_two, family)))
+        self.alternates = bool(family.local.jumps) and family.budget.is_costly
         self.alternating = cache(partial(_alternating, family))
         self.across_modes = cache(partial(_across_modes, family))
         self.jumps = family.budget.jit(partial(_jump_chains, family))
