@@ -177,5 +177,5 @@ def accuracy(outcome: Outcome) -> go.Figure | None:
     for row, dash in zip(outcome.rows(BaselineRow), ("dot", "dash"), strict=False):
         level(1, row.baseline, row.rmse, dash)
     level(2, "90%", 0.9, "solid")
-    panels.axes(2, {}, {"range": [0, 1.02]})
+    panels.axes(2, {}, {"range": [0, 1.05]})
     return panels.figure.update_layout(legend={"orientation": "h", "y": -0.25})
