@@ -59,8 +59,8 @@ class Kernels:
         self.jumps = family.budget.jit(partial(_jump_chains, family))
 
 
-def _kernel(family: Family, space: Space) -> Kernel:
-    return Kernel(family.budget.jit(partial(move_chains, space)))
+def _kernel(family: Family, space: Space, *costs: float) -> Kernel:
+    return Kernel(family.budget.jit(partial(move_chains, space)), *costs)
 
 
 def _stage_one(family: Family, context: Any, noise: Array, _: Array) -> tuple[Array, Array]:
@@ -96,8 +96,7 @@ def _alternating(family: Family) -> Kernel:
     plain = FLOW_OPERATIONS * family.size + count_operations(target.stage_one, *sizes)
     leap_cost = plain / family.scoring_operations
     jump_cost = leap_cost + budget.drawing / (GRADIENT_COST * family.scoring_operations)
-    move = _kernel(family, Space(log_density, propose, is_gibbs=True)).move
-    return Kernel(move, leap_cost, jump_cost)
+    return _kernel(family, Space(log_density, propose, is_gibbs=True), leap_cost, jump_cost)
 
 
 def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
