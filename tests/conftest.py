@@ -21,7 +21,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 
 from hypothesis import settings
 
-from vmp_ray.garbage import collect_seldom
+from vmp_ray.process.garbage import collect_seldom
 
 collect_seldom()  # tracing a model makes many small objects
 settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)

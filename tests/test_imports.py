@@ -76,7 +76,7 @@ def test_fit_and_load_import_nothing_of_ray_or_the_built_in_models():
     script = "import sys, vmp_ray; vmp_ray.fit, vmp_ray.load(sys.argv[1]); print(*sys.modules)"
     line = [sys.executable, "-c", script, ROOT / "tests/fixtures/format-1"]
     loaded = subprocess.check_output(line, text=True).split()
-    assert "vmp_ray.api" in loaded
+    assert "vmp_ray.api.functions" in loaded
     edges = "ray", "wandb", "vmp_ray.cluster", "vmp_ray.models"
     assert not [name for name in loaded for edge in edges if is_within(name, edge)]
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from vmp_ray import InputError, limits
+from vmp_ray.api.sampling import check_size
 from vmp_ray.readers.data import entries_of
-from vmp_ray.sampling import check_size
 
 GB = 1000 * limits.MB
 

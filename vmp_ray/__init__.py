@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from vmp_ray.errors import FitError, InputError, TrustWarning
 
 if TYPE_CHECKING:
-    from vmp_ray.api import Study, audit, fit, load, run
-    from vmp_ray.posterior import MetaPosterior, Selection
+    from vmp_ray.api.functions import Study, audit, fit, load, run
+    from vmp_ray.api.posterior import MetaPosterior, Selection
 
 __version__ = "0.8.0"
 __all__ = [
@@ -34,9 +34,9 @@ def __getattr__(name: str) -> Any:
     """Import JAX on first use, so that `vmp-ray --help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module 'vmp_ray' has no attribute '{name}'")
-    from vmp_ray import api, posterior
+    from vmp_ray.api import functions, posterior
 
-    return getattr(api, name, None) or getattr(posterior, name)
+    return getattr(functions, name, None) or getattr(posterior, name)
 
 
 def __dir__() -> list[str]:

@@ -16,14 +16,14 @@ if TYPE_CHECKING:
     import numpy as np
     from plotly.graph_objects import Figure
 
-    from vmp_ray.config.sweep_file import SweepFile
     from vmp_ray.inference.draws.scalars import Draws, Labels
     from vmp_ray.reporting.html.sliders import Stop
     from vmp_ray.store.results import Outcome
     from vmp_ray.store.rows import Tables
     from vmp_ray.study.plan import Plan
     from vmp_ray.study.state import StudyState
-    from vmp_ray.study.units.base import Unit
+    from vmp_ray.sweep.sweep_file import SweepFile
+    from vmp_ray.units.base import Unit
 
 # By its name in a sweep. The class's folder has the NumPyro function `model` in NAME.py. A run's
 # fingerprint holds that file's name and text, so stored runs resume only while both stay the same.

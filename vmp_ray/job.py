@@ -11,12 +11,12 @@ from pathlib import Path
 from vmp_ray.cli import guarded
 from vmp_ray.cluster.session import RaySession
 from vmp_ray.errors import doubt
-from vmp_ray.release import RELEASE
+from vmp_ray.process.release import RELEASE
 
 
 def _run(bundle: str, out: str) -> int:
+    from vmp_ray.api.runner import run_study
     from vmp_ray.cli.commands import conclusion
-    from vmp_ray.runner import run_study
     from vmp_ray.store.run_directory import RunDirectory
     from vmp_ray.study.plan import Plan
 

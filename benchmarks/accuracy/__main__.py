@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from accuracy.cases import catalogue
-from accuracy.measuring import measure
-from speed_tools import print_table
+from benchmarks.accuracy.cases import catalogue
+from benchmarks.accuracy.measuring import measure
+from benchmarks.tools import print_table
 
 SILENT_LIMIT = 0.08
 
 
 def by_case(rows: pd.DataFrame) -> dict[str, Any]:
-    rungs = rows["rung"].value_counts()
+    corrections = rows["rung"].value_counts()
     return {
         "Case": rows["case"].iloc[0],
         "Values": len(rows),
@@ -34,7 +34,7 @@ def by_case(rows: pd.DataFrame) -> dict[str, Any]:
         "Bare, worst": rows["bare"].max(),
         "Default, median": rows["error"].median(),
         "Default, worst": rows["error"].max(),
-        "Rungs": ", ".join(f"{count} {rung}" for rung, count in rungs.items()),
+        "Rungs": ", ".join(f"{count} {correction}" for correction, count in corrections.items()),
         "Warned": int(rows["warned"].sum()),
         "Steps": rows["steps"].iloc[0],
         "Fit (s)": rows["fit"].iloc[0],

@@ -11,16 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-import as_written
-import hard_models
-import hpv_exact
-import large_cases
-import random_effects_exact
 import vmp_ray
-from accuracy import models, posteriordb
-from any_model import fit, values_to_try
-from as_written.against_nuts import reference, tethered
-from speed_tools import PLAIN
+from benchmarks.accuracy import models, posteriordb
+from benchmarks.cases import as_written, hard_models, hpv_exact, large_cases, random_effects_exact
+from benchmarks.cases.any_model import fit, values_to_try
+from benchmarks.cases.as_written.against_nuts import reference, tethered
+from benchmarks.tools import PLAIN
 
 LEVELS = (np.arange(199) + 0.5) / 199
 REFERENCE_DRAWS = 40_000

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import vmp_ray
-from accuracy.cases import catalogue
-from speed_tools import steps_of
-from vmp_ray.sampling import Options
+from benchmarks.accuracy.cases import catalogue
+from benchmarks.tools import steps_of
+from vmp_ray.api.sampling import Options
 
 DRAWS = 10_000
 
@@ -27,7 +27,9 @@ def measure(task: tuple[tuple[str, str], argparse.Namespace]) -> list[dict[str, 
     for psi, error in case.values(fitted):
         began = time.process_time()
         with warnings.catch_warnings(record=True, action="always") as caught:
-            draws, rung = fitted._sample(DRAWS, 0, Options("auto", False, False, None, None), psi)
+            draws, correction = fitted._sample(
+                DRAWS, 0, Options("auto", False, False, None, None), psi
+            )
         seconds = time.process_time() - began
         doubts = [str(own.message) for own in caught if own.category is vmp_ray.TrustWarning]
         corrector, vector = fitted._corrector, fitted._plan.problem.psi(psi)
@@ -35,7 +37,7 @@ def measure(task: tuple[tuple[str, str], argparse.Namespace]) -> list[dict[str, 
         row = {
             "verdict": corrector.need(vector).verdict,
             "bare": error({site: bare[site] for site in draws}),
-            "rung": rung,
+            "rung": correction,
         }
         row |= {"error": error(draws), "warned": bool(doubts), "seconds": seconds}
         shown = (f"{x:.3g}" if isinstance(x, float) else x for x in (*psi.values(), *row.values()))

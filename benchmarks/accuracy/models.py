@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 from numpyro import deterministic, sample
 from scipy import special, stats
 
-from as_written.against_nuts import reference
-from hard_models import Case, from_grid
+from benchmarks.cases.as_written.against_nuts import reference
+from benchmarks.cases.hard_models import Case, from_grid
 
 _SCALE = {"scale": "LogUniform(0.3, 3)"}
 

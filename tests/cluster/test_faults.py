@@ -16,7 +16,7 @@ import survey_case
 import vmp_ray
 from fault_case import QUIET, TINY, Driver, checkpoint_steps
 from survey_case import command
-from vmp_ray.config.inputs import read_inputs
+from vmp_ray.binding.inputs import read_inputs
 from wandb_case import offline_runs
 
 pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")]

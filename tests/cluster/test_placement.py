@@ -19,12 +19,12 @@ import yaml
 
 from survey_case import ROOT
 from vmp_ray import InputError
+from vmp_ray.binding.coding import Data
+from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.cluster.placement import Demand, demands
 from vmp_ray.cluster.session import check_address
 from vmp_ray.cluster.submission import JobsServer
-from vmp_ray.config.coding import Data
-from vmp_ray.config.inputs import read_inputs
-from vmp_ray.config.schema import Resources, Share
+from vmp_ray.sweep.schema import Resources, Share
 
 
 @pytest.mark.parametrize(

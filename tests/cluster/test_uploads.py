@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from loopback_cluster import cluster
+from vmp_ray.binding.coding import Data
+from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.cluster import submission
 from vmp_ray.cluster.session import environment
-from vmp_ray.config.coding import Data
-from vmp_ray.config.inputs import read_inputs
 
 pytestmark = [pytest.mark.ray, pytest.mark.slow]
 

@@ -11,8 +11,8 @@ from survey_case import ROOT
 from vmp_ray import FitError, TrustWarning, __version__, job
 from vmp_ray.cluster import pool
 from vmp_ray.cluster.worker import Worker
-from vmp_ray.config.validation import parse_sweep
-from vmp_ray.release import RELEASE, code_digest
+from vmp_ray.process.release import RELEASE, code_digest
+from vmp_ray.sweep.validation import parse_sweep
 
 
 def test_a_release_is_named_by_its_modules_alone(tmp_path):
@@ -33,7 +33,7 @@ def test_a_worker_refuses_a_driver_with_its_number_but_other_code():
 
 
 def test_a_job_says_that_other_code_submitted_it(tmp_path, monkeypatch):
-    monkeypatch.setattr("vmp_ray.runner.run_study", lambda *_: pytest.fail("nothing was said"))
+    monkeypatch.setattr("vmp_ray.api.runner.run_study", lambda *_: pytest.fail("nothing was said"))
     with pytest.raises(TrustWarning, match=r"checked by vmp-ray 0\.1\.0, but the cluster runs"):
         job._run(str(ROOT / "tests/fixtures/format-5"), str(tmp_path))
 

@@ -5,9 +5,9 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
-import any_model
 import vmp_ray
-from hard_models import CASES
+from benchmarks.cases import any_model
+from benchmarks.cases.hard_models import CASES
 
 pytestmark = pytest.mark.fit
 

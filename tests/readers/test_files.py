@@ -15,8 +15,7 @@ from hypothesis import strategies as st
 
 import survey_case
 from vmp_ray import InputError
-from vmp_ray.api import read_plan
-from vmp_ray.config.sweep_file import read_sweep
+from vmp_ray.api.functions import read_plan
 from vmp_ray.errors import collected_doubts
 from vmp_ray.models.random_effects.groups import read_groups
 from vmp_ray.readers import rows
@@ -24,6 +23,7 @@ from vmp_ray.readers.data import by_name, entries_of
 from vmp_ray.readers.table import Column, Table
 from vmp_ray.readers.text import _blocks
 from vmp_ray.reporting.terminal.preview import preview
+from vmp_ray.sweep.sweep_file import read_sweep
 
 CLEAN = "place,n,dose_rate\nZürich,3,0.5\nGenève,1200,-1.234\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -9,7 +9,7 @@ import yaml
 
 import vmp_ray
 from vmp_ray.cli.arguments import parsers
-from vmp_ray.config.validation import parse_sweep
+from vmp_ray.sweep.validation import parse_sweep
 
 HERE = Path(__file__).parent
 PROGRAM = (HERE / "test_program.py").read_text()

@@ -11,7 +11,6 @@ import pytest
 from scipy import stats
 
 from survey_case import ROOT
-from vmp_ray.config.validation import parse_sweep
 from vmp_ray.inference.analysis.tipping import Estimate, Line
 from vmp_ray.inference.analysis.weighted import Weighted
 from vmp_ray.inference.psi.domain import Warp
@@ -22,6 +21,7 @@ from vmp_ray.reporting.summary import trust_sentence
 from vmp_ray.reporting.terminal.results import summary_text
 from vmp_ray.store import rows
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.sweep.validation import parse_sweep
 
 NAMES, ENDS = ("a.width", "b.width"), (0.2, 5)
 CENTRE = dict.fromkeys(NAMES, 1.0)

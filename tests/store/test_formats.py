@@ -11,11 +11,11 @@ import pytest
 import browser
 import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
-from vmp_ray.api import read_plan
+from vmp_ray.api.functions import read_plan
+from vmp_ray.api.runner import run_study
 from vmp_ray.cluster.session import RaySession
 from vmp_ray.inference.training.training import Snapshot
 from vmp_ray.reporting.html.page import write_report
-from vmp_ray.runner import run_study
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
 

@@ -8,7 +8,7 @@ import pytest
 
 import survey_case
 from vmp_ray import InputError
-from vmp_ray.config.inputs import read_inputs
+from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.store import files
 from vmp_ray.store.run_directory import RunDirectory
 

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 import survey_case
-from vmp_ray.api import read_plan
+from vmp_ray.api.functions import read_plan
 from vmp_ray.cluster.search import _scheduler
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import read_record
 from vmp_ray.store.results import TrialResult
-from vmp_ray.study.units.base import Checkpoint, run_here
-from vmp_ray.study.units.engine import Engine
+from vmp_ray.units.base import Checkpoint, run_here
+from vmp_ray.units.engine import Engine
 
 # Five pairs of draws do not divide among three devices.
 SMALL = ["flow={layers: 1, width: 8}", "train={steps: 1650, batch: 10}", "search={}"]

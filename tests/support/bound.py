@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from vmp_ray.config.binding import Binding
-from vmp_ray.config.validation import parse_sweep
+from vmp_ray.binding.binding import Binding
 from vmp_ray.inference.numerics.compiling import precision, quick_jit
+from vmp_ray.sweep.validation import parse_sweep
 
 
 def bound(model, data=None, **sections):

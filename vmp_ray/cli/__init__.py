@@ -11,9 +11,9 @@ from typing import Any
 from vmp_ray.cli.arguments import parse
 from vmp_ray.cli.interrupts import raise_on_signals
 from vmp_ray.cluster.session import started_for
-from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
-from vmp_ray.garbage import collect_seldom
+from vmp_ray.process.compile_cache import use_compile_cache
+from vmp_ray.process.garbage import collect_seldom
 
 _ON_RAY, _IN_PROCESS = ("run", "audit"), ("sample", "export", "predict", "infer", "select")
 

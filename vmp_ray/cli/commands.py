@@ -9,18 +9,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
-from vmp_ray import api
+from vmp_ray.api import functions as api
+from vmp_ray.api.mending import mend, stored_plan, write_report
+from vmp_ray.api.sampling import Options
+from vmp_ray.binding.audit import audited, sweep_text
+from vmp_ray.binding.binding import RESERVED_NAMES
 from vmp_ray.cluster import fetching
 from vmp_ray.cluster.session import RaySession
 from vmp_ray.cluster.submission import JobsServer
-from vmp_ray.config.audit import audited, sweep_text
-from vmp_ray.config.binding import RESERVED_NAMES
-from vmp_ray.config.model_source import find_function
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.inference.draws.scalars import Draws, Labels
 from vmp_ray.inference.psi.rho import flattened
 from vmp_ray.inference.training.recipes import TrainingReport
-from vmp_ray.mending import mend, stored_plan, write_report
+from vmp_ray.questions.functions import loaded
 from vmp_ray.reporting.terminal.bar import is_watched
 from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.reporting.terminal.progress import Progress
@@ -28,14 +29,13 @@ from vmp_ray.reporting.terminal.results import selection_lines, summary_text
 from vmp_ray.reporting.terminal.status import status_text
 from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.tracker import create_dashboard
-from vmp_ray.sampling import Options
+from vmp_ray.source.model_source import find_function
 from vmp_ray.store.export import check_destination, draws_table, write_draws, write_tree
 from vmp_ray.store.files import write_csv
 from vmp_ray.store.results import Choice
 from vmp_ray.store.run_directory import RunDirectory
-from vmp_ray.study.functions import loaded
-from vmp_ray.study.units.base import Unit
-from vmp_ray.study.units.fit import FitUnit
+from vmp_ray.units.base import Unit
+from vmp_ray.units.fit import FitUnit
 
 
 def run(sweep: str, overrides: list[str], out: str | None, session: RaySession) -> int:
@@ -43,7 +43,7 @@ def run(sweep: str, overrides: list[str], out: str | None, session: RaySession) 
 
 
 def audit(model: str, data: str, overrides: list[str], out: str, session: RaySession) -> int:
-    from vmp_ray.runner import run_study  # the other commands need none of its imports
+    from vmp_ray.api.runner import run_study  # the other commands need none of its imports
 
     inputs, plan = api.read_plan({"model": model, "data": data}, overrides, audited, out)
     directory = RunDirectory(out)
@@ -182,11 +182,17 @@ def sample(
     if out is not None:
         check_destination(Path(out))
     with _opened(directory) as study:
-        result, rung = study._sample(draws, seed, Options(**options), psi)
+        result, correction = study._sample(draws, seed, Options(**options), psi)
     labels, facts = study._plan.problem.labels, {"method": options["method"]}
-    if rung == "flow":  # the others have been announced
+    if correction == "flow":  # the others have been announced
         print("The draws are the flow's own.", file=sys.stderr)
-    _write(result, out, labels, ({"correction": rung} if rung else {}) | psi | facts, "posterior")
+    _write(
+        result,
+        out,
+        labels,
+        ({"correction": correction} if correction else {}) | psi | facts,
+        "posterior",
+    )
     return 0
 
 

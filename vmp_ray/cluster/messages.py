@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.store.files import packed
-from vmp_ray.study.units.base import Checkpoint, Message
+from vmp_ray.units.base import Checkpoint, Message
 
 _GROUPING_SECONDS = 2  # for which a report may wait for the next message
 

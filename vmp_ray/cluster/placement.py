@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from vmp_ray.config.schema import Resources, Share
+from vmp_ray.sweep.schema import Resources, Share
 
 Node = Mapping[str, float]  # Ray's resources, by name
 

@@ -11,14 +11,14 @@ import ray
 from ray.autoscaler.v2.sdk import get_cluster_resource_state
 from ray.experimental.internal_kv import internal_kv_get_gcs_client
 
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster.failures import failure_of
 from vmp_ray.cluster.placement import FLOAT64_NOTES, ROUNDING, Demand, Node, amounts_text, demands
 from vmp_ray.cluster.session import DIRECT_RESULTS
 from vmp_ray.cluster.watchdog import Pulse, Watch
 from vmp_ray.cluster.worker import Worker
-from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError, InputError
-from vmp_ray.release import RELEASE
+from vmp_ray.process.release import RELEASE
 
 _NOTE_SECONDS = 60  # between notes that no work can run
 _REJOIN_SECONDS = 120  # for a lost node, on a cluster that adds none by itself

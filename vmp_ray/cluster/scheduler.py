@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import ray
 
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster.failures import Failure, failure_of
 from vmp_ray.cluster.placement import Demand
 from vmp_ray.cluster.pool import Pool, WorkerHandle
-from vmp_ray.config.inputs import Inputs
-from vmp_ray.config.patience import stall_reason
 from vmp_ray.errors import FitError
 from vmp_ray.inference.training.recipes import TrainingReport
+from vmp_ray.process.patience import stall_reason
+from vmp_ray.questions.correction import CORRECTION
 from vmp_ray.reporting.monitor import Monitor
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import step_of
 from vmp_ray.store.results import Timing, TrialResult
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.base import Checkpoint, Unit
-from vmp_ray.study.units.chain import ChainUnit
-from vmp_ray.study.units.correction import CORRECTION
-from vmp_ray.study.units.fit import FitUnit
+from vmp_ray.units.base import Checkpoint, Unit
+from vmp_ray.units.chain import ChainUnit
+from vmp_ray.units.fit import FitUnit
 
 if TYPE_CHECKING:
     from vmp_ray.cluster.search import SearchRun

@@ -23,13 +23,13 @@ from ray.tune.search.optuna import OptunaSearch
 
 from vmp_ray.cluster.failures import Failure
 from vmp_ray.cluster.trial import PENALTY, TrialProxy
-from vmp_ray.config.validation import is_whole
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.training.recipes import Recipe, TrainingReport
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import history_record
 from vmp_ray.store.results import Timing, TrialResult
 from vmp_ray.study.search_plan import SearchPlan
+from vmp_ray.sweep.validation import is_whole
 
 _RANDOM_TRIALS = 4  # before Optuna starts to model the objective
 _STOP_SECONDS = 8  # to end running trials, which keeps an interrupt within half a minute

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster.session import QUIET, environment
-from vmp_ray.config.inputs import Inputs
 from vmp_ray.errors import FitError, InputError, without_secrets
 from vmp_ray.store.run_directory import RunDirectory
 

@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 
 import ray
 
-from vmp_ray import heartbeat
 from vmp_ray.cluster.head import has_plugin
 from vmp_ray.cluster.watchdog import Pulse
-from vmp_ray.compile_cache import use_compile_cache
 from vmp_ray.errors import FitError, InputError, located, without_secrets
-from vmp_ray.garbage import collect_seldom
-from vmp_ray.release import RELEASE
+from vmp_ray.process import heartbeat
+from vmp_ray.process.compile_cache import use_compile_cache
+from vmp_ray.process.garbage import collect_seldom
+from vmp_ray.process.release import RELEASE
 
 if TYPE_CHECKING:
     from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
-    from vmp_ray.study.units.base import Message, Unit
+    from vmp_ray.units.base import Message, Unit
 
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 _ERROR_LETTERS = 500
@@ -49,7 +49,7 @@ class Worker:
             collect_seldom()
             heartbeat.listeners.append(pulse)
             devices = _devices(role, backend)
-            from vmp_ray.study.units.engine import Engine
+            from vmp_ray.units.engine import Engine
 
             inputs = ray.get(shared_inputs[0])
             self._source_paths = inputs.source.paths
@@ -77,7 +77,7 @@ class Worker:
 
     def begin_trial(self, recipe: "Recipe", tracked: "TrackedMarginals") -> None:
         from vmp_ray.inference.training.schedules import TRIAL_REPORTS
-        from vmp_ray.study.units.stopwatch import Stopwatch
+        from vmp_ray.units.stopwatch import Stopwatch
 
         self._clock = Stopwatch()
         with self._explaining(), self._clock.running():

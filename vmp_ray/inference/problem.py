@@ -10,12 +10,18 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import InputError, note, suggest
+from vmp_ray.frontends.numpyro.priors import WIDTH_RULE, is_width
+from vmp_ray.frontends.numpyro.refusals.priors import Prior, changed_widths
+from vmp_ray.frontends.numpyro.refusals.structure import (
+    checked_target,
+    listed_observations,
+    listed_priors,
+)
 from vmp_ray.inference.draws.scalars import Labels
 from vmp_ray.inference.local.by_flow import FlowSites
 from vmp_ray.inference.local.by_grid import GridSites
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import NO_FOLD, Folds
-from vmp_ray.inference.model.priors import WIDTH_RULE, is_width
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER, Domain
@@ -23,8 +29,6 @@ from vmp_ray.inference.psi.rho import Hyperparameter, flattened
 from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.modes import has_several_modes
 from vmp_ray.inference.quadrature.plate import Plate, find_plate
-from vmp_ray.inference.refusals.priors import Prior, changed_widths
-from vmp_ray.inference.refusals.structure import checked_target, listed_observations, listed_priors
 from vmp_ray.inference.settings import FlowSettings
 
 # Rho's quantiles at which local modes are sought: the middle, and near each end.

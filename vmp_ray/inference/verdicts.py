@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 Verdict = Literal["good", "doubtful", "uninformative"]
-Rung = Literal["flow", "resampling", "chains"]  # the ways to right draws, the cheapest first
+Correction = Literal["flow", "resampling", "chains"]  # the ways to right draws, the cheapest first
 Mark = Literal[Verdict, "corrected"]  # of draws that were corrected if they needed it
 
 # Importance weights
@@ -123,7 +123,9 @@ def of_elements(pooled: WeightSummary, shifts: np.ndarray, shift_noise: np.ndarr
     return "doubtful" if has_moved or pooled.efficiency < MIN_EFFICIENCY else of_weights(pooled)
 
 
-def rung_for(stage: int, efficiency: float, shift: float, impossible: float, draws: int) -> Rung:
+def correction_for(
+    stage: int, efficiency: float, shift: float, impossible: float, draws: int
+) -> Correction:
     """From one stage's weights, for so many draws."""
     unseen = np.clip(_DRAW_NOISE / np.sqrt(draws), *_UNSEEN_SHIFT)
     if efficiency > CLEAR_EFFICIENCY and shift < unseen and not impossible:
@@ -175,8 +177,8 @@ def _ess_problems(part: str, ess: float, least: int) -> list[str]:
     return [] if ess >= least else [f"{part} ESS is {ess:.0f}, below {least}"]
 
 
-def highest(rungs: Iterable[Rung]) -> Rung:
-    return max(rungs, key=get_args(Rung).index)
+def highest(corrections: Iterable[Correction]) -> Correction:
+    return max(corrections, key=get_args(Correction).index)
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:

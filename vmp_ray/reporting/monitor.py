@@ -11,7 +11,7 @@ from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
-from vmp_ray.study.units.chain import ChainUnit
+from vmp_ray.units.chain import ChainUnit
 
 
 @dataclass

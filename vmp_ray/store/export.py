@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.errors import InputError, note
+from vmp_ray.frontends.numpyro.data_columns import columns_of
 from vmp_ray.inference.draws.scalars import Draws, Labels, as_matrix, names_of
-from vmp_ray.inference.model.data_columns import columns_of
 from vmp_ray.inference.problem import Problem
 from vmp_ray.store.files import atomic, write_table
 from vmp_ray.store.masked_points import without_masked_points

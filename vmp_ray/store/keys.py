@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from vmp_ray.config.coding import Coding
-from vmp_ray.config.model_source import ModelSource
-from vmp_ray.config.schema import Sweep
+from vmp_ray.binding.coding import Coding
+from vmp_ray.source.model_source import ModelSource
+from vmp_ray.sweep.schema import Sweep
 
 # The hashes that one file decides. None stands for what is empty, which earlier formats lack.
 Part = dict[str, str | None]

@@ -17,10 +17,10 @@ from pathlib import Path, PurePosixPath
 import filelock
 import yaml
 
-from vmp_ray.config.validation import parse_sweep
 from vmp_ray.errors import InputError, note
 from vmp_ray.store import files
 from vmp_ray.store.keys import digest
+from vmp_ray.sweep.validation import parse_sweep
 
 LEDGER = "ledger.json"
 DAMAGE = (OSError, TypeError, ValueError, EOFError, KeyError, zipfile.BadZipFile, yaml.YAMLError)

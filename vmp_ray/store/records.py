@@ -7,13 +7,13 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from vmp_ray.inference.approximation.family import Approximation
-from vmp_ray.inference.mcmc.nuts import Chain
 from vmp_ray.inference.model.folds import Folds
+from vmp_ray.inference.preconditioner.design import Preconditioner
+from vmp_ray.inference.preconditioner.modes import Modes
+from vmp_ray.inference.preconditioner.polynomial import Polynomial
 from vmp_ray.inference.psi.domain import Warp
+from vmp_ray.inference.samplers.nuts import Chain
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
-from vmp_ray.inference.start.design import Start
-from vmp_ray.inference.start.modes import Modes
-from vmp_ray.inference.start.polynomial import Polynomial
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.training import Snapshot
 from vmp_ray.store.files import Record
@@ -39,7 +39,7 @@ def approximation_arrays(approximation: Approximation) -> dict[str, np.ndarray]:
 def approximation_of(record: Record) -> Approximation:
     shared, imputed, local = (Polynomial(**_under(f"start/{name}/", record)) for name in _BLOCKS)
     warp = Warp(**_under("start/warp/", record))
-    start = Start(warp, shared, imputed, local, record.arrays.get("start/mixing"))
+    start = Preconditioner(warp, shared, imputed, local, record.arrays.get("start/mixing"))
     return Approximation(unflatten_dict(_under("weights/", record), sep="/"), start)
 
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from pydantic import TypeAdapter
 
-from vmp_ray.config.coding import Coding
-from vmp_ray.config.inputs import Inputs
-from vmp_ray.config.schema import Sweep
+from vmp_ray.binding.coding import Coding
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.extension import Extension, ExtraFigures
 from vmp_ray.inference.verdicts import Mark, Verdict
 from vmp_ray.store.files import Record
 from vmp_ray.store.rows import Row, Tables
 from vmp_ray.store.units import UnitStore
+from vmp_ray.sweep.schema import Sweep
 
 AnyRow = TypeVar("AnyRow", bound=Row)
 Phase = Literal["running", "finished", "interrupted", "failed"]

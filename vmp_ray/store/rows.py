@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from vmp_ray.inference.psi.domain import describe
-from vmp_ray.inference.verdicts import Mark, Rung, Verdict
+from vmp_ray.inference.verdicts import Correction, Mark, Verdict
 
 Tables = dict[str, list[dict[str, Any]]]  # as JSON holds them, on their way to pandas
 AUTO = "auto"  # the method of corrected draws
@@ -147,7 +147,7 @@ class ReferenceRow(Row):
 @dataclass
 class CorrectionRow(Row):
     table = "corrections"
-    rung: Rung
+    rung: Correction  # the column keeps its released name
     verdict: Mark
 
 

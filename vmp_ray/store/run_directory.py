@@ -11,8 +11,8 @@ from pathlib import Path
 import filelock
 import pandas as pd
 
-from vmp_ray.config.coding import Data
-from vmp_ray.config.inputs import Inputs
+from vmp_ray.binding.coding import Data
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError, note
 from vmp_ray.inference.settings import USUAL_STEPS
 from vmp_ray.store import files

@@ -16,18 +16,18 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from vmp_ray.config.coding import Data
-from vmp_ray.config.inputs import Inputs
-from vmp_ray.config.model_source import ModelSource
-from vmp_ray.config.schema import Sweep
-from vmp_ray.config.validation import parse_sweep
+from vmp_ray.binding.coding import Data
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError, doubt, note
 from vmp_ray.extension import Extension, extension_of
-from vmp_ray.inference.model.priors import WIDTH_RULE
-from vmp_ray.release import RELEASE
+from vmp_ray.frontends.numpyro.priors import WIDTH_RULE
+from vmp_ray.process.release import RELEASE
+from vmp_ray.source.model_source import ModelSource
 from vmp_ray.store import files, keys
 from vmp_ray.store.ledger import DAMAGE, DamageError, Ledger, damage, listed, opening
 from vmp_ray.store.results import Manifest, Reading, StoredModel
+from vmp_ray.sweep.schema import Sweep
+from vmp_ray.sweep.validation import parse_sweep
 
 FORMAT = 8  # each only adds to the one before, so all are read as they are
 MANIFEST, READING, SWEEP = "run.json", "reading.json", "sweep.yaml"

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from vmp_ray.questions.sliders import SlidersUnit
 from vmp_ray.store.files import Record
 from vmp_ray.store.results import Results
 from vmp_ray.study.doubts import study_doubts
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.tables import build_tables, selections
-from vmp_ray.study.units.base import Unit
-from vmp_ray.study.units.sliders import SlidersUnit
+from vmp_ray.units.base import Unit
 
 
 def finish_here(state: StudyState, run: Callable[[Unit], Record], *, sliders: bool = True) -> None:

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.inference.draws.scalars import JOINT
-from vmp_ray.inference.mcmc.convergence import assess
+from vmp_ray.inference.samplers.convergence import assess
 from vmp_ray.inference.verdicts import MOSTLY, is_far_from_reference
+from vmp_ray.questions.doubtful_region import describe_region
+from vmp_ray.questions.predictive import Unchecked
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import Comparison
 from vmp_ray.store.rows import (
@@ -18,11 +20,9 @@ from vmp_ray.store.rows import (
     SensitivityRow,
     psi_columns,
 )
-from vmp_ray.study.doubtful_region import describe_region
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.predictive import Unchecked
-from vmp_ray.study.units.wording import UNINFORMATIVE, remedy
+from vmp_ray.units.wording import UNINFORMATIVE, remedy
 
 _TOO_SLOW = (
     "This model is too slow for a run to correct its draws. The method auto of sample has a larger "

@@ -5,28 +5,28 @@ from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
-from vmp_ray.config.inputs import Inputs
-from vmp_ray.config.schema import Compare, Sweep
-from vmp_ray.config.validation import with_settings
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError
 from vmp_ray.extension import Extension
+from vmp_ray.frontends.numpyro.refusals.priors import Prior
 from vmp_ray.inference.approximation.auto_settings import chosen, chosen_flow
 from vmp_ray.inference.draws.scalars import plotted_elements
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER, Point, describe
-from vmp_ray.inference.refusals.priors import Prior
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
+from vmp_ray.questions.claims import Claims
+from vmp_ray.questions.comparison import ComparisonUnit
+from vmp_ray.questions.functions import UserFunction
+from vmp_ray.questions.selection_plan import SelectionPlan
+from vmp_ray.questions.sensitivity import known_sites, sensitivity_request
 from vmp_ray.store.keys import digest
-from vmp_ray.study.claims import Claims
-from vmp_ray.study.functions import UserFunction
 from vmp_ray.study.search_plan import SearchPlan, Settings
-from vmp_ray.study.selection_plan import SelectionPlan
-from vmp_ray.study.units.base import seed_of
-from vmp_ray.study.units.chain import ChainUnit
-from vmp_ray.study.units.comparison import ComparisonUnit
-from vmp_ray.study.units.fit import FitUnit
-from vmp_ray.study.units.sensitivity import known_sites, sensitivity_request
+from vmp_ray.sweep.schema import Compare, Sweep
+from vmp_ray.sweep.validation import with_settings
+from vmp_ray.units.base import seed_of
+from vmp_ray.units.chain import ChainUnit
+from vmp_ray.units.fit import FitUnit
 
 _SCHEDULE_KEYS = ("train.peak_rate", "train.decay", "train.warmup", "train.schedule")
 _INNER_QUANTILES = 0.05, 0.95  # compared in place of an end that had to be trimmed

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from vmp_ray.config.schema import Search, Sweep
-from vmp_ray.config.validation import with_settings
 from vmp_ray.inference.approximation.auto_settings import chosen
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
 from vmp_ray.store.keys import digest
-from vmp_ray.study.units.base import seed_of
-from vmp_ray.study.units.chain import ChainUnit
+from vmp_ray.sweep.schema import Search, Sweep
+from vmp_ray.sweep.validation import with_settings
+from vmp_ray.units.base import seed_of
+from vmp_ray.units.chain import ChainUnit
 
 Settings = Mapping[str, Any]  # dotted `train` and `flow` keys, as a search chooses them
 

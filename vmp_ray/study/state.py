@@ -13,23 +13,23 @@ from vmp_ray.inference.draws.scalars import as_matrix, concatenate
 from vmp_ray.inference.draws.sketch import sketch, sketch_distance
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import TrackedMarginals
+from vmp_ray.questions.claim_units import ClaimsAlong, ClaimsOverall
+from vmp_ray.questions.comparison import ComparisonUnit
+from vmp_ray.questions.correction import CORRECTION, AxisCorrection, SlidersCorrection
+from vmp_ray.questions.diagnosis import DiagnosisUnit
+from vmp_ray.questions.priors import PriorsUnit
+from vmp_ray.questions.selection_plan import SelectionPlan
+from vmp_ray.questions.sliders import MAX_ANCHORS, SlidersUnit
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import Diagnosis, Findings, SelectionResult, SliderCurves, TrialResult
 from vmp_ray.store.units import UnitStore
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.search_plan import SearchPlan, Settings
-from vmp_ray.study.selection_plan import SelectionPlan
 from vmp_ray.study.stored_movements import keyed_request
-from vmp_ray.study.units.base import Unit
-from vmp_ray.study.units.chain import ChainUnit
-from vmp_ray.study.units.claims import ClaimsAlong, ClaimsOverall
-from vmp_ray.study.units.comparison import ComparisonUnit
-from vmp_ray.study.units.correction import CORRECTION, AxisCorrection, SlidersCorrection
-from vmp_ray.study.units.diagnosis import DiagnosisUnit
-from vmp_ray.study.units.fit import FitUnit
-from vmp_ray.study.units.priors import PriorsUnit
-from vmp_ray.study.units.sliders import MAX_ANCHORS, SlidersUnit
+from vmp_ray.units.base import Unit
+from vmp_ray.units.chain import ChainUnit
+from vmp_ray.units.fit import FitUnit
 
 AnyFindings = TypeVar("AnyFindings", bound=Findings)
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import Self
 
 from vmp_ray.errors import without_secrets
+from vmp_ray.questions.correction import CORRECTION
 from vmp_ray.store.results import Phase, StageCount, Status
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.correction import CORRECTION
 
 _WRITE_SECONDS = 0.25  # between writes, while the study runs
 _KEPT_LOSSES = 100  # more than anyone reads, and the file stays small

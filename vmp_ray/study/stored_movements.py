@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from vmp_ray.inference.analysis.movement import UNIT
+from vmp_ray.questions.correction import AxisCorrection
+from vmp_ray.questions.diagnosis import DiagnosisUnit
+from vmp_ray.questions.priors import PriorsUnit
+from vmp_ray.questions.sensitivity import SensitivityRequest
 from vmp_ray.store.results import Diagnosis
 from vmp_ray.store.units import UnitStore
 from vmp_ray.study.plan import Plan
-from vmp_ray.study.units.base import Unit
-from vmp_ray.study.units.correction import AxisCorrection
-from vmp_ray.study.units.diagnosis import DiagnosisUnit
-from vmp_ray.study.units.priors import PriorsUnit
-from vmp_ray.study.units.sensitivity import SensitivityRequest
+from vmp_ray.units.base import Unit
 
 
 def keyed_request(plan: Plan, store: UnitStore, vmp: str) -> SensitivityRequest:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.inference.psi.domain import Point
+from vmp_ray.questions.predictive import Unchecked
+from vmp_ray.questions.sensitivity import with_axes
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import reports_of, tracked_of
 from vmp_ray.store.results import Comparison, Findings, SelectionResult, Timing, TrialResult
@@ -25,9 +27,7 @@ from vmp_ray.store.rows import (
     tables_of,
 )
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.fit import FitUnit
-from vmp_ray.study.units.predictive import Unchecked
-from vmp_ray.study.units.sensitivity import with_axes
+from vmp_ray.units.fit import FitUnit
 
 EFFECTIVE_DRAWS = 4000  # at which methods' costs are compared: what a usual MCMC run aims for
 

@@ -11,9 +11,9 @@ from scipy import stats
 import survey_case
 import vmp_ray
 from bound import problem_of
-from vmp_ray.config.validation import parse_select
 from vmp_ray.errors import collected_doubts
-from vmp_ray.study.selection_plan import SelectionPlan
+from vmp_ray.questions.selection_plan import SelectionPlan
+from vmp_ray.sweep.validation import parse_select
 
 Y = 2 * stats.norm.ppf((np.arange(60) + 0.5) / 60) + 1  # twice as spread as the models say
 Z = np.array([0.2, -0.6, 0.9])

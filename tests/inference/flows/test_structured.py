@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import large_cases
 import vmp_ray
+from benchmarks.cases import large_cases
 from vmp_ray.inference.flows.structured import StructuredFlow
 from vmp_ray.inference.numerics.operations import count_operations
 from vmp_ray.inference.settings import FlowSettings

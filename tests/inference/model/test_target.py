@@ -11,8 +11,8 @@ from numpyro.infer.util import potential_energy
 from scipy import stats
 
 import survey_case
-from vmp_ray.config.inputs import read_inputs
-from vmp_ray.inference.model.sites import run_model
+from vmp_ray.binding.inputs import read_inputs
+from vmp_ray.frontends.numpyro.sites import run_model
 from vmp_ray.inference.model.target import Target
 
 

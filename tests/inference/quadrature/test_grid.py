@@ -10,10 +10,10 @@ from scipy import special, stats
 
 import vmp_ray
 from vmp_ray.inference.approximation.auto_settings import chosen_flow
-from vmp_ray.inference.mcmc.convergence import assess
-from vmp_ray.inference.mcmc.nuts import Sampler
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import build_problem
+from vmp_ray.inference.samplers.convergence import assess
+from vmp_ray.inference.samplers.nuts import Sampler
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
 
 Z, Y = np.array([0.3, 1.9, 1.2, 0.4]), np.array([2.5, 5.0, 1.2])

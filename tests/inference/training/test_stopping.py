@@ -9,9 +9,9 @@ from scipy import stats
 import survey_case
 import vmp_ray
 from survey_case import DATA, RHO, SECTIONS, error, exact, worst_error
-from vmp_ray.api import read_plan
+from vmp_ray.api.functions import read_plan
 from vmp_ray.inference.training.stopping import has_stalled
-from vmp_ray.study.units.base import Checkpoint, run_here
+from vmp_ray.units.base import Checkpoint, run_here
 
 STEPS = [0, 500, 1000, 1500, 2000]
 

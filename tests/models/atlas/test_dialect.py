@@ -10,11 +10,11 @@ from scipy import linalg, stats
 
 from survey_case import ROOT
 from vmp_ray import InputError
-from vmp_ray.config.sweep_file import read_sweep
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.models.atlas import dialect
 from vmp_ray.models.atlas.survey import DialectOptions, Simulated, simulate, split
 from vmp_ray.models.atlas.survey_files import read_survey
+from vmp_ray.sweep.sweep_file import read_sweep
 
 LALME = ROOT.parent / "shared/data/lalme"
 OPTIONS = DialectOptions(held_out=(20, 3), simulated=Simulated(6, 3, items=2, forms=3))

@@ -15,7 +15,7 @@ from vmp_ray.models.atlas.manuscripts import read_manuscripts
 from vmp_ray.models.atlas.places import fitted_marginals
 from vmp_ray.models.atlas.rotation import RotationUnit, rotated_accuracy
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.base import run_here
+from vmp_ray.units.base import run_here
 
 pytestmark = pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")
 

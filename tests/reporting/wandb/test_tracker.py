@@ -16,12 +16,12 @@ import fault_case
 import survey_case
 from fault_case import until
 from survey_case import command
+from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.cluster.session import environment
-from vmp_ray.config.inputs import read_inputs
-from vmp_ray.config.schema import Wandb
 from vmp_ray.reporting.wandb import tracker
 from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.sweep.schema import Wandb
 from wandb_case import KEY, files_holding, mock_server, offline_runs
 
 

@@ -10,10 +10,10 @@ from scipy import special
 
 from vmp_ray.inference.analysis.estimators import Estimator, pointwise_draws
 from vmp_ray.inference.approximation.family import Approximation, Family
-from vmp_ray.inference.correction.allowance import STUDY_BUDGET
-from vmp_ray.inference.correction.ladder import Corrector, Need
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
+from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
+from vmp_ray.inference.samplers.corrector import Corrector, Need
 
 _DRAWS = 8192
 # Draws that must share a held-out point's density. An outlier's is better found by the flow,
@@ -73,7 +73,7 @@ def of_folds(
     revised, unresolved = estimates.copy(), 0
     for fold, own in enumerate(folds.with_each(psi)):
         whole = corrector.need(own)
-        need = whole._replace(checks=whole.checks[:stages], rungs=whole.rungs[:stages])
+        need = whole._replace(checks=whole.checks[:stages], corrections=whole.corrections[:stages])
         if need.verdict == "good":
             continue
         points, rows = np.flatnonzero(folds.of_point.ravel() == fold), _rows(corrector, own, need)

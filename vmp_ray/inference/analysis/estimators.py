@@ -16,12 +16,12 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from scipy import special
 
+from vmp_ray.frontends.numpyro.sites import Site, pointwise_log_density
 from vmp_ray.inference.analysis import marginal_density
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights
 from vmp_ray.inference.model.folds import NO_FOLD
-from vmp_ray.inference.model.sites import Site, pointwise_log_density
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, precision
 from vmp_ray.inference.verdicts import MAX_WAIC_VARIANCE

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 from numpyro.distributions import biject_to, constraints
 
-from vmp_ray.inference.model.sites import Site, is_latent
+from vmp_ray.frontends.numpyro.sites import Site, is_latent
 
 IMPOSSIBLE = -50.0  # the score of a value outside the support. It is finite, so the others count.
 _JOINT_WIDTH = 2  # values in a row that is scored as one point, such as a place

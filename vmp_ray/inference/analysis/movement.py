@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special, stats
 
 from vmp_ray.errors import InputError
+from vmp_ray.frontends.numpyro.calling import function_failure
 from vmp_ray.inference.approximation.evaluator import Evaluator
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, varies
 from vmp_ray.inference.draws.sketch import LEVELS
-from vmp_ray.inference.model.calling import function_failure
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Point, Warp

@@ -88,7 +88,7 @@ class Selector:
         return self._estimator.sign * float(terms.sum()), se, noise_se
 
     def _psi(self, share: np.ndarray) -> np.ndarray:
-        return self._box.spread(self._fit.start.warp, share)
+        return self._box.spread(self._fit.preconditioner.warp, share)
 
     def _points_se(self, terms: np.ndarray) -> float:
         """The error of a sum over data points, as an estimate for other data."""

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from vmp_ray.inference.approximation.resampling import picked_local
-from vmp_ray.inference.correction.allowance import STUDY_BUDGET
-from vmp_ray.inference.correction.chains import LEAST_DRAWS
-from vmp_ray.inference.correction.ladder import Corrector, Need
 from vmp_ray.inference.draws.pareto import smooth
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.numerics.budget import GRADIENT_COST, fitting
 from vmp_ray.inference.numerics.operations import ONE_SECOND
+from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
+from vmp_ray.inference.samplers.chains import LEAST_DRAWS
+from vmp_ray.inference.samplers.corrector import Corrector, Need
+from vmp_ray.inference.samplers.resampling import picked_local
 
 _BATCHES = 16  # which estimate an error to a fifth of itself
 _QUASI_VALUES = 64  # of each draw. Beyond these, quasi-random noise is no better than plain.
@@ -70,12 +70,12 @@ def seconds_for(corrector: Corrector, need: Need, count: int) -> float:
     """By counted operations, so that no result depends on the machine's speed."""
     each: float = corrector.fit.evaluator.family.local.proposals
     if _takes_chains(corrector, need):
-        each = GRADIENT_COST * corrector.least_gradients(need.rungs) / LEAST_DRAWS
+        each = GRADIENT_COST * corrector.least_gradients(need.corrections) / LEAST_DRAWS
     return count * each * max(corrector.scoring_operations, _LEAST_OPERATIONS) / ONE_SECOND
 
 
 def _takes_chains(corrector: Corrector, need: Need) -> bool:
-    return "chains" in need.rungs and corrector.corrects(need, STUDY_BUDGET)
+    return "chains" in need.corrections and corrector.corrects(need, STUDY_BUDGET)
 
 
 def weighted_draws(
@@ -89,7 +89,7 @@ def weighted_draws(
         return Weighted(
             found.draws, np.full(count, 1 / count), found.mark != "corrected", found.worth
         )
-    if "chains" in need.rungs:  # which are too slow, and such weights would only add noise
+    if "chains" in need.corrections:  # which are too slow, and such weights would only add noise
         draws = evaluator.sample(approximation, psi, noise, sites)
         return Weighted(draws, np.full(count, 1 / count), is_doubtful=True)
     (shared,), (log_weights,) = evaluator.stage_one(approximation, psi[None], noise[None])

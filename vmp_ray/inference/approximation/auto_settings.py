@@ -11,10 +11,10 @@ from vmp_ray.inference.approximation.family import Family
 from vmp_ray.inference.model.cost import model_cost
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.numerics.operations import ONE_SECOND
+from vmp_ray.inference.preconditioner.gaussian import MAX_DENSE_SIZE
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.quadrature.plate import MAX_WIDTH, Plate
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
-from vmp_ray.inference.start.gaussian import MAX_DENSE_SIZE
 
 _BATCH = 64  # draws in a step, for a model that can afford them
 _STEP_OPERATIONS = ONE_SECOND / 500  # so that 8,000 steps and their gradients take about a minute

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from vmp_ray.frontends.numpyro.refusals.gradients import has_false_gradient
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import (
     stage_one_log_weights,
@@ -18,7 +19,6 @@ from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.local.interface import WeightedGroups
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision, wide_jit
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.refusals.gradients import has_false_gradient
 from vmp_ray.inference.settings import FlowSettings
 
 # One compiled call stays within the processor's cache, and wastes little when few draws are wanted.

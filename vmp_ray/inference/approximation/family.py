@@ -15,17 +15,17 @@ import numpy as np
 from jax import Array
 from scipy import special, stats
 
+from vmp_ray.frontends.numpyro.sites import Layout
 from vmp_ray.inference.flows.block import Block
 from vmp_ray.inference.flows.coupling import Flow
 from vmp_ray.inference.flows.networks import initial_weights
 from vmp_ray.inference.flows.structured import StructuredFlow
 from vmp_ray.inference.local.interface import Given, LocalSites
-from vmp_ray.inference.model.sites import Layout
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, DrawBudget
+from vmp_ray.inference.preconditioner.design import Preconditioner
+from vmp_ray.inference.preconditioner.polynomial import basis
 from vmp_ray.inference.settings import FlowSettings
-from vmp_ray.inference.start.design import Start
-from vmp_ray.inference.start.polynomial import basis
 
 Weights = dict[str, Any]  # Flax parameters by block
 
@@ -34,7 +34,7 @@ class Approximation(NamedTuple):
     """All that is fitted."""
 
     weights: Weights  # none, if the Gaussian start is right without a flow
-    start: Start
+    preconditioner: Preconditioner
 
 
 class SharedDraws(NamedTuple):

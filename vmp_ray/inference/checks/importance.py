@@ -17,7 +17,7 @@ from vmp_ray.inference.draws.pareto import smooth
 from vmp_ray.inference.draws.scalars import varies
 from vmp_ray.inference.local.interface import WeightedGroups
 from vmp_ray.inference.numerics.budget import ROW, fitting
-from vmp_ray.inference.verdicts import Rung, Verdict, WeightSummary
+from vmp_ray.inference.verdicts import Correction, Verdict, WeightSummary
 
 _GROUPS = 16  # shared draws at which stage two is checked
 _ROWS = 4  # for each group: 4,096 draws in all, which estimate Pareto k to about 0.1
@@ -38,8 +38,10 @@ class Check(NamedTuple):
     verdict: Verdict
     missed: float = 0.0  # the share of the mass that lies in other modes, if any are known
 
-    def rung(self, draws: int) -> Rung:
-        return verdicts.rung_for(self.stage, self.efficiency, self.shift, self.impossible, draws)
+    def correction(self, draws: int) -> Correction:
+        return verdicts.correction_for(
+            self.stage, self.efficiency, self.shift, self.impossible, draws
+        )
 
 
 class _Noise(NamedTuple):
@@ -86,7 +88,7 @@ def quick_check(fit: Fitted, psi: np.ndarray, draws: int) -> list[Check]:
     """As `check`, but a quarter of its draws settle it if they leave nothing to correct."""
     if fit.evaluator.is_light or fit.evaluator.family.is_small:
         checks = check(fit, psi, most_rows=1)
-        if all(own.rung(draws) == "flow" for own in checks):
+        if all(own.correction(draws) == "flow" for own in checks):
             return checks
     return check(fit, psi)
 

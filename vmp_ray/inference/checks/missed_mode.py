@@ -8,8 +8,8 @@ from scipy import special
 
 from vmp_ray.inference.approximation.evaluator import Fitted, floored
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.start.gaussian import GaussianFitter
-from vmp_ray.inference.start.modes import Mixture, Modes, mixture_at
+from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
+from vmp_ray.inference.preconditioner.modes import Mixture, Modes, mixture_at
 from vmp_ray.inference.verdicts import MIN_MODE_MASS
 
 _DRAWS, _SECONDS = 1024, 0.1  # their extremes are about 3 sds out; a costly model gets fewer

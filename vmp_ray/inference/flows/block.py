@@ -10,7 +10,7 @@ from jax import Array
 
 from vmp_ray.inference.flows.coupling import Flow
 from vmp_ray.inference.flows.structured import StructuredFlow
-from vmp_ray.inference.start.polynomial import Affine
+from vmp_ray.inference.preconditioner.polynomial import Affine
 
 
 class Block(NamedTuple):

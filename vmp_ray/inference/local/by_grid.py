@@ -15,9 +15,9 @@ from vmp_ray.inference.local.interface import Given, LocalSites, Weigh, Weighted
 from vmp_ray.inference.model.cost import model_cost
 from vmp_ray.inference.numerics.budget import ROW, DrawBudget
 from vmp_ray.inference.numerics.compiling import fast_jit
+from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.jumps import GridJumps
-from vmp_ray.inference.start.gaussian import GaussianFitter
 
 
 @dataclass(frozen=True)

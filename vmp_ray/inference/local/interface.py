@@ -15,7 +15,7 @@ from vmp_ray.inference.flows.block import Block
 from vmp_ray.inference.model.cost import model_cost
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import DrawBudget
-from vmp_ray.inference.start.gaussian import GaussianFitter
+from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 
 # `LocalSites.weighted_draws`, compiled: from rows of shared draws and of noise.
 Weigh = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -1,1 +1,1 @@
-"""Runs a NumPyro model, gives the stages' densities, and refuses unsound models."""
+"""What the core may ask of a model, and the posterior that is made from that."""

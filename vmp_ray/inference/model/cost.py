@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from vmp_ray.inference.model.priors import FIRST_WIDTH_RULE
+from vmp_ray.frontends.numpyro.priors import FIRST_WIDTH_RULE
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.operations import Cost, cost_of
 

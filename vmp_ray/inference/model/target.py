@@ -19,12 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmp_ray.inference.model.calling import arguments_of, as_argument
-from vmp_ray.inference.model.enumeration import Changes, Enumeration, key_from
-from vmp_ray.inference.model.folds import Folds
-from vmp_ray.inference.model.keywords import reads_keyword
-from vmp_ray.inference.model.priors import WIDTH_RULE, Revise, is_width
-from vmp_ray.inference.model.sites import (
+from vmp_ray.frontends.numpyro.calling import arguments_of, as_argument
+from vmp_ray.frontends.numpyro.enumeration import Changes, Enumeration, key_from
+from vmp_ray.frontends.numpyro.keywords import reads_keyword
+from vmp_ray.frontends.numpyro.priors import WIDTH_RULE, Revise, is_width
+from vmp_ray.frontends.numpyro.sites import (
     Layout,
     Site,
     SiteOutline,
@@ -34,6 +33,7 @@ from vmp_ray.inference.model.sites import (
     pointwise_log_density,
     run_model,
 )
+from vmp_ray.inference.model.folds import Folds
 from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
 
 _MOST_READ = 512  # values of a deterministic site. A larger one has a value for each row of data.

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vmp_ray.heartbeat import beat
+from vmp_ray.process.heartbeat import beat
 
 Option = tuple[str, Any]  # of XLA on CPU
 

@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from vmp_ray.inference.model.sites import Site, is_latent
+from vmp_ray.frontends.numpyro.sites import Site, is_latent
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import fast_jit
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from vmp_ray.inference.approximation.family import Approximation, Family, Weights
 from vmp_ray.inference.approximation.objective import LogWeights, surrogate_loss
-from vmp_ray.inference.start.design import Start
+from vmp_ray.inference.preconditioner.design import Preconditioner
 from vmp_ray.inference.training.sharding import sharded
 
 _STAGES = (("shared", "imputed"), ("local",))
@@ -82,12 +82,15 @@ def train_chunk(
     optimizer: optax.GradientTransformation,
     devices: Sequence[Any],
     state: TrainState,
-    start: Start,
+    start: Preconditioner,
     batches: Batches,
     limits: Limits,
 ) -> tuple[TrainState, LogWeights]:
     def gradient_of(
-        constants: tuple[Vectors, Start, Array], psi: Array, noise: Array, shares: Array | None
+        constants: tuple[Vectors, Preconditioner, Array],
+        psi: Array,
+        noise: Array,
+        shares: Array | None,
     ) -> tuple[Vectors, LogWeights]:
         weights, start, limit = constants
 

@@ -27,9 +27,9 @@ def is_good(fit: Fitted, psi: np.ndarray) -> bool:
     values, lacking = np.unique(psi, axis=0), 0
     for own in values:
         checks = importance.quick_check(fit, own, _DRAWS)
-        rungs = {check.rung(_DRAWS) for check in checks}
-        lacking += rungs != {"flow"} or min(x.efficiency for x in checks) < _GOOD_EFFICIENCY
-        is_doubted = "chains" in rungs or any(check.verdict != "good" for check in checks)
+        corrections = {check.correction(_DRAWS) for check in checks}
+        lacking += corrections != {"flow"} or min(x.efficiency for x in checks) < _GOOD_EFFICIENCY
+        is_doubted = "chains" in corrections or any(check.verdict != "good" for check in checks)
         if is_doubted or lacking > _LACKING_SHARE * len(values):
             return False
     return True

@@ -11,13 +11,19 @@ from vmp_ray.inference.approximation.evaluator import Evaluator
 from vmp_ray.inference.approximation.family import Approximation
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.preconditioner.correlation import begun_with, mixing_for
+from vmp_ray.inference.preconditioner.design import (
+    Preconditioner,
+    follows_psi,
+    start_at,
+    start_by_fold,
+    start_over,
+)
+from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
+from vmp_ray.inference.preconditioner.modes import Modes, search
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.settings import FlowSettings
-from vmp_ray.inference.start.correlation import begun_with, mixing_for
-from vmp_ray.inference.start.design import Start, follows_psi, start_at, start_by_fold, start_over
-from vmp_ray.inference.start.gaussian import GaussianFitter
-from vmp_ray.inference.start.modes import Modes, search
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
 from vmp_ray.inference.training.schedules import FIT_REPORTS
 from vmp_ray.inference.training.sharding import replicated
@@ -52,7 +58,9 @@ class Trainer:
         with precision(self.problem.x64):
             return search(fitter, psi if follows_psi(fitter) else psi[:1], seed)
 
-    def _start(self, local: LocalSites, at: Point | None, seed: int, correlates: bool) -> Start:
+    def _start(
+        self, local: LocalSites, at: Point | None, seed: int, correlates: bool
+    ) -> Preconditioner:
         domain, fitter = self.problem.domain, self.fitter(local)
         modes = self.modes(local, at, seed)
         with precision(self.problem.x64):
@@ -74,7 +82,9 @@ class Trainer:
         weights = inherited or family.initial_weights(recipe.seed)
         correlates = recipe.flow.family != "mean_field"
         start = (
-            parent.start if parent else self.start(family.local, recipe.at, recipe.seed, correlates)
+            parent.preconditioner
+            if parent
+            else self.start(family.local, recipe.at, recipe.seed, correlates)
         )
         if recipe.folds and not recipe.box:  # a refinement's parent already has the folds
             with precision(self.problem.x64):

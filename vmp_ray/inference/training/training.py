@@ -10,7 +10,6 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from vmp_ray.heartbeat import beat
 from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted, floored
 from vmp_ray.inference.approximation.family import Approximation, Weights
 from vmp_ray.inference.numerics.compiling import precision
@@ -27,6 +26,7 @@ from vmp_ray.inference.training.step import (
     as_vectors,
     as_weights,
 )
+from vmp_ray.process.heartbeat import beat
 
 _BEYOND_BOX = 0.1  # draws reach this far past a refinement's box and are clipped, to train its ends
 
@@ -65,7 +65,7 @@ class Training:
         if _is_cut_refit(problem, recipe):  # judging it would let the suspect data end it
             recipe = replace(recipe, train=recipe.train.with_set_steps)
         self._problem, self._evaluator, self._program = problem, evaluator, program
-        self._recipe, self._tracked, self._start = recipe, tracked, initial.start
+        self._recipe, self._tracked, self._start = recipe, tracked, initial.preconditioner
         self._is_open_ended = recipe.train.steps is None
         weights = as_vectors(initial.weights)
         optimizer_state = jax.eval_shape(OPTIMIZERS[recipe.train.optimizer].init, weights)

@@ -5,7 +5,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from vmp_ray.config.sweep_file import SweepFile
 from vmp_ray.errors import InputError
 from vmp_ray.extension import Dataset, Extension, FeaturedSite, NewData
 from vmp_ray.inference.draws.scalars import Draws, Labels
@@ -17,6 +16,7 @@ from vmp_ray.models.atlas.survey_files import read_survey
 from vmp_ray.models.atlas.units import AtlasUnits
 from vmp_ray.store.results import Outcome
 from vmp_ray.study.plan import Plan
+from vmp_ray.sweep.sweep_file import SweepFile
 
 _FORMS = "forms"  # among the facts, from format 7 on
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vmp_ray.config.columns import IN_MEMORY, given_entries, listed
+from vmp_ray.binding.columns import IN_MEMORY, given_entries, listed
 from vmp_ray.errors import InputError, note, suggest
 from vmp_ray.models.atlas import figures
 from vmp_ray.models.atlas.places import REGION_MASS, Marginals, SiteMap, smoothed_marginals

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from vmp_ray.config.schema import Select
 from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.analysis.estimators import Question
 from vmp_ray.inference.analysis.optimum import Selector
@@ -19,8 +18,9 @@ from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Tables, at_psi, tables_of
-from vmp_ray.study.units.engine import Engine
-from vmp_ray.study.units.stopwatch import Stopwatch
+from vmp_ray.sweep.schema import Select
+from vmp_ray.units.engine import Engine
+from vmp_ray.units.stopwatch import Stopwatch
 
 _GROUPS = 4  # so that each choice has three quarters of the anchors
 

@@ -24,16 +24,16 @@ from vmp_ray.models.atlas.rows import (
     PlaceRow,
     RegionRow,
 )
+from vmp_ray.questions.comparison import PLOTTED_DRAWS, ComparisonUnit
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Row, Tables, at_psi, joined, tables_of
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.units.base import Unit, seed_of
-from vmp_ray.study.units.comparison import PLOTTED_DRAWS, ComparisonUnit
-from vmp_ray.study.units.engine import Engine
-from vmp_ray.study.units.stopwatch import Stopwatch
+from vmp_ray.units.base import Unit, seed_of
+from vmp_ray.units.engine import Engine
+from vmp_ray.units.stopwatch import Stopwatch
 
 _SLIDER_SECONDS = 2  # for a map whose places are not tabulated
 
@@ -98,7 +98,7 @@ class MapUnit:
         fit, site_map, clock = engine.fitted(needed[self.vmp]), self.site_map, Stopwatch()
         stops = [self.centre]
         if self.axis is not None:
-            stops = slider_line(fit.approximation.start.warp, self.centre, self.axis)
+            stops = slider_line(fit.approximation.preconditioner.warp, self.centre, self.axis)
         shown = {stops[0], self.centre, stops[-1]}
         parts: list[Tables] = []
         with clock.running():

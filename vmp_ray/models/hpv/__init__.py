@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from vmp_ray.config.sweep_file import SweepFile
 from vmp_ray.extension import Dataset, Extension
+from vmp_ray.sweep.sweep_file import SweepFile
 
 
 def published_counts() -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ import pandas as pd
 
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.verdicts import MOSTLY
+from vmp_ray.questions.doubtful_region import describe_region
 from vmp_ray.reporting.claim_words import claim_sentences, listing
 from vmp_ray.reporting.html.sliders import Stop
 from vmp_ray.reporting.movement_words import unit_of, unit_sentence
@@ -17,7 +18,6 @@ from vmp_ray.reporting.summary import (
 )
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import DistanceRow, InfluenceRow
-from vmp_ray.study.doubtful_region import describe_region
 
 _NAMED = 5  # hyperparameters, each in its own sentence
 _WHOSE = {"vmp": "bare VMP's", "auto": "corrected draws'", "vp": "VP's"}

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from vmp_ray.config.columns import listed
-from vmp_ray.config.inputs import Inputs
-from vmp_ray.inference.model.priors import WIDTH
+from vmp_ray.binding.columns import listed
+from vmp_ray.binding.inputs import Inputs
+from vmp_ray.frontends.numpyro.priors import WIDTH
 from vmp_ray.inference.settings import MOST_STEPS
 from vmp_ray.study.plan import Plan
 

@@ -6,8 +6,8 @@ import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as views
 from wandb_workspaces.utils.validators import validate_no_emoji
 
-from vmp_ray.config.schema import Search, Sweep
 from vmp_ray.store.results import Outline
+from vmp_ray.sweep.schema import Search, Sweep
 
 
 def workspace(outline: Outline, entity: str, project: str) -> Any:

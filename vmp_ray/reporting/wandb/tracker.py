@@ -15,13 +15,13 @@ from typing import Any, Self
 
 import plotly.graph_objects as go
 
-from vmp_ray.config.schema import Wandb
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.reporting.wandb.metrics import summary_of
 from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.pipe import Refused, Silent, WriterProcess, message
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.sweep.schema import Wandb
 
 ANSWER_SECONDS = 30.0  # for the server, to start or finish a run
 _LOCAL_SECONDS = 300  # for work that needs no server

@@ -16,7 +16,7 @@ import plotly.graph_objects as go
 import wandb
 
 from vmp_ray.errors import located, without_secrets
-from vmp_ray.garbage import collect_seldom
+from vmp_ray.process.garbage import collect_seldom
 from vmp_ray.reporting.wandb.pipe import kill_with_children
 
 _ID_LETTERS = 48  # which leaves room within W&B's 64

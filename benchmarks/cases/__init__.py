@@ -1,0 +1,1 @@
+"""Models whose exact answers share no code with the package."""

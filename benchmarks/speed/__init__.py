@@ -1,0 +1,1 @@
+"""Speed, as ratios of times in one run."""

@@ -1,0 +1,1 @@
+"""The Python interface. `vmp_ray/__init__.py` lists what is public."""

@@ -1,0 +1,408 @@
+"""The Python interface: `run`, `load`, `fit`, `audit`, and what they return."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import jax
+import pandas as pd
+
+from vmp_ray.api.mending import in_hindsight, mend, mend_report, stored_plan
+from vmp_ray.api.posterior import MetaPosterior
+from vmp_ray.api.saving import copy_run
+from vmp_ray.binding.audit import audited
+from vmp_ray.binding.binding import Binding
+from vmp_ray.binding.coding import Data
+from vmp_ray.binding.inputs import Completion, Inputs, as_given, functions_of, read_inputs
+from vmp_ray.errors import FitError, InputError, TrustWarning
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.questions.functions import name_of
+from vmp_ray.questions.sensitivity import try_functions
+from vmp_ray.reporting.terminal.bar import show_training, working
+from vmp_ray.source.isolation import isolated
+from vmp_ray.source.model_source import ModelSource, find_model
+from vmp_ray.store.files import Record
+from vmp_ray.store.ledger import damage
+from vmp_ray.store.results import Outcome
+from vmp_ray.store.run_directory import RunDirectory, stored_data, unit_file
+from vmp_ray.store.stored_inputs import DATA, SWEEP
+from vmp_ray.study.plan import Plan
+from vmp_ray.sweep.schema import Sweep
+from vmp_ray.sweep.sweep_file import SweepSource, read_sweep
+from vmp_ray.sweep.validation import parse_sweep
+from vmp_ray.units.base import Unit, run_here
+from vmp_ray.units.engine import Engine
+
+if TYPE_CHECKING:
+    from vmp_ray.cluster.session import RaySession
+
+
+Given: TypeAlias = Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str] | None  # data
+
+
+class Study(MetaPosterior):
+    """A finished run: its fit, its tables and its warnings. `run` and `load` give one.
+
+    It has all that a `MetaPosterior` has. It also keeps the refits, chains and selections that it
+    is asked for in its directory, and reuses them.
+
+    Example:
+        >>> study = vmp_ray.load("runs/survey")
+        >>> study.ranges
+        {'eta': (0.0, 1.0), 'bias_scale': (0.1, 10.0)}
+    """
+
+    def __init__(self, directory: RunDirectory) -> None:
+        directory.check_finished()
+        inputs = directory.inputs()  # which are checked before any is executed
+        plan = stored_plan(directory, inputs)
+        mend(directory, lambda: plan)
+        plan.problem.note_early_widths()
+        self._directory, self._outcome = directory, directory.outcome()
+        results = self._outcome.results
+        if not directory.has(results.vmp):
+            raise damage(directory.path / unit_file(results.vmp), "it holds the fit itself")
+        mend_report(directory)
+        if plan.as_in_format_7:
+            plan, lacking = in_hindsight(plan, inputs)
+            results = replace(results, warnings=[*lacking, *results.warnings])
+            self._outcome = replace(self._outcome, results=results)
+        vmp = results.vmp, directory.get(results.vmp)
+        super().__init__(plan, Engine(plan.problem), vmp, results.settings["vp"], inputs.data)
+        self._stored_mode_doubts = results.mode_doubts
+
+    @property
+    def directory(self) -> Path:
+        """The run directory, as an absolute path.
+
+        Example:
+            >>> (vmp_ray.load("runs/survey").directory / "report.html").exists()
+            True
+        """
+        return self._directory.path
+
+    def save(self, directory: str | os.PathLike[str]) -> Path:
+        """Copy the run directory.
+
+        Args:
+            directory: A new or empty folder.
+
+        Returns:
+            Its absolute path.
+
+        Example:
+            >>> vmp_ray.load("runs/survey").save("runs/again").name
+            'again'
+        """
+        return copy_run(self._directory, RunDirectory(directory))
+
+    def _finished(self, *, sliders: bool) -> Outcome:
+        return self._outcome
+
+    def _record(self, unit: Unit, *, keep: bool = True) -> Record:
+        if unit.key not in self._records and self._directory.has(unit.key):
+            self._records[unit.key] = self._directory.get(unit.key)
+        is_new = unit.key not in self._records
+        record = super()._record(unit)
+        if keep and is_new:
+            with suppress(OSError):  # a read-only run can still be used
+                self._directory.put(unit.key, record)
+                self._directory.ledger.enter([unit_file(unit.key)])
+        return record
+
+
+def read_plan(
+    sweep: SweepSource,
+    overrides: Sequence[str],
+    complete: Completion = as_given,
+    out: str | os.PathLike[str] | None = None,
+) -> tuple[Inputs, Plan]:
+    """Everything that can be checked before any work, for a run into `out`."""
+    _check_stored_sweep(sweep, overrides, out)
+    inputs, problem = read_inputs(
+        sweep, overrides, stored_data, complete, lambda name: _directory(name, out).width_rule
+    )
+    return inputs, _tried(Plan.of(inputs, problem))
+
+
+def _check_stored_sweep(
+    sweep: SweepSource, overrides: Sequence[str], out: str | os.PathLike[str] | None
+) -> None:
+    """A run that is resumed from its own files must not be resumed from damaged ones."""
+    if isinstance(sweep, Mapping) or out is None:
+        return
+    directory = RunDirectory(out)
+    stored, folder = directory.stored, directory.path.resolve()
+    if Path(sweep).expanduser().resolve() != folder / SWEEP or not stored.exist:
+        return
+    if stored.is_sweep_cut():
+        raise InputError(
+            f"{folder / SWEEP} is missing or cut short. `vmp-ray report {out}` restores it, as "
+            "does the original sweep. If you meant to delete its last settings, end it with "
+            "a comment"
+        )
+    file = read_sweep(sweep, overrides)
+    if (file.folder_of("model") / file.sweep.model).resolve().is_relative_to(folder / "model"):
+        stored.source()
+    if [path.resolve() for path in file.data_paths] == [folder / DATA]:
+        stored.data()
+
+
+def _directory(name: str, out: str | os.PathLike[str] | None) -> RunDirectory:
+    return RunDirectory(Path("runs", name) if out is None else out)
+
+
+def _tried(plan: Plan) -> Plan:
+    try_functions(plan.problem, plan.sensitivity)
+    if plan.claims:
+        plan.claims.try_functions(plan.problem)
+    plan.counts  # noqa: B018 (makes every automatic choice, which may refuse a setting)
+    for selection in plan.selections:
+        selection.check()
+    for text in plan.problem.doubts:
+        warnings.warn(text, TrustWarning, stacklevel=4)
+    return plan
+
+
+def run_sweep(
+    sweep: SweepSource,
+    out: str | os.PathLike[str] | None,
+    overrides: Sequence[str],
+    session: "RaySession",
+) -> RunDirectory:
+    from vmp_ray.api.runner import run_study  # `fit` and `load` need none of its imports
+
+    # The driver leaves accelerators to the workers. This does nothing once JAX has started.
+    jax.config.update("jax_platforms", "cpu")
+    inputs, plan = read_plan(sweep, overrides, out=out)
+    directory = _directory(inputs.name, out)
+    run_study(inputs, plan, directory, session)
+    return directory
+
+
+def run(
+    sweep: SweepSource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    address: str | None = None,
+) -> Study:
+    """Run a sweep on Ray, or resume it. This is the command `vmp-ray run`.
+
+    Args:
+        sweep: The path of a sweep file, the name of a bundled sweep, or a mapping with the keys
+            of a sweep file. docs/sweep-file.md lists those keys.
+        out: The run directory. By default it is `runs/NAME`, after the sweep's name. Work that
+            is already stored there is not done again.
+        overrides: Changes to the sweep, such as `["train.steps=2000"]`.
+        address: The `HOST:PORT` of a Ray cluster to join, or "auto". By default, a private Ray
+            is started on this machine, unless you have started one yourself.
+
+    Returns:
+        The finished `Study`.
+
+    Raises:
+        InputError: If the sweep, its model or its data are wrong. No work has begun.
+        FitError: If some work failed. Whatever finished is stored, and `run` resumes from it.
+
+    Example:
+        >>> study = vmp_ray.run("survey", out="runs/survey")
+        >>> study.sample(1000, eta=0.5, bias_scale=1)["phi"].shape
+        (1000,)
+    """
+    from vmp_ray.cluster.session import started_for  # `fit` and `load` need none of it
+
+    with started_for(sweep, out, address) as session:
+        directory = run_sweep(sweep, out, overrides, session)
+    if failures := directory.outcome().results.failures:
+        raise FitError(f"some work in {directory.path} failed. {failures[0]}")
+    return Study(directory)
+
+
+def load(directory: str | os.PathLike[str]) -> Study:
+    """Open a finished run. This executes its model file, so load only runs that you trust.
+
+    Its files are checked first. Damaged results are rebuilt from the stored work, with a note.
+
+    Args:
+        directory: A run directory that this release or an earlier one wrote.
+
+    Returns:
+        Its `Study`.
+
+    Raises:
+        InputError: If it is not a run directory, or is unfinished, or its model, data or fit
+            are damaged.
+
+    Example:
+        >>> study = vmp_ray.load("runs/survey")
+        >>> sorted(study.sample(1000, eta=0.5, bias_scale=1))
+        ['bias', 'phi']
+    """
+    return Study(RunDirectory(directory))
+
+
+def fit(
+    model: Callable[..., Any],
+    data: Given = None,
+    hyperparameters: Mapping[str, Any] | None = None,
+    temper: Mapping[str, Sequence[str]] | None = None,
+    local: Sequence[str] | None = None,
+    *,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    missing: Sequence[str] | None = None,
+    levels: Mapping[str, Sequence[str]] | None = None,
+    arguments: Mapping[str, Any] | None = None,
+    claims: str | Sequence[str] | None = None,
+    functions: Sequence[Callable[..., Any]] = (),
+    train: Mapping[str, Any] | None = None,
+    flow: Mapping[str, Any] | None = None,
+) -> MetaPosterior:
+    """Fit a model's posterior at every hyperparameter value, in this process.
+
+    It uses no Ray and writes no files, which suits a notebook. The arguments are the sections
+    of a sweep file, which docs/sweep-file.md describes in full.
+
+    Args:
+        model: A NumPyro model. Each of its arguments is data, a hyperparameter or a constant.
+        data: A mapping, a pandas frame or a file's path. The model gets each entry that it names,
+            with text as codes and dates as dates. It may also take the whole frame.
+        hyperparameters: For each name, a number to fix it, or the range that the fit should
+            cover. A range is a distribution, as text such as "Uniform(0, 1)" or from NumPyro.
+            A list of these makes a vector. A name such as "slope.scale" or "slope.width" varies
+            that site's prior, and needs no argument.
+        temper: For each learning rate, the observed sites whose likelihood is raised to that
+            power. The rate must be listed under `hyperparameters` too.
+        local: For semi-modular inference, the latent sites that are fitted again, untempered,
+            given the others.
+        columns: For an argument of the model, the entry of `data` that it should get. A list of
+            names, or a pattern such as "x*", gives it a matrix of those columns.
+        missing: The columns whose gaps should reach the model as NaN. Other gaps are refused.
+        levels: For a text column, its labels in the order of their codes, such as
+            `{"pain": ["low", "medium", "high"]}`. Other labels are coded in sorted order.
+        arguments: Constants of any type, which the model gets as they are.
+        claims: Comparisons whose probability is followed, such as "slope > 0".
+        functions: Quantities to follow besides the sites, which a claim can name. Each takes the
+            dict of draws and gives a value for every draw.
+        train: Settings of the training, such as `{"steps": 2000}`. By default it goes on until
+            the fit is good or no longer improves.
+        flow: Settings of the normalising flow, such as `{"layers": 4}`.
+
+    Returns:
+        A `MetaPosterior`.
+
+    Raises:
+        InputError: If the model, the data or a setting is wrong.
+        FitError: If training diverges.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(y, scale):
+        ...     mu = numpyro.sample("mu", dist.Normal(0, scale))
+        ...     numpyro.sample("y", dist.Normal(mu, 1), obs=y)
+        >>> ranges = {"scale": "LogUniform(0.1, 10)"}
+        >>> fitted = vmp_ray.fit(model, {"y": [1.0, 2.0, 3.0]}, ranges, train={"steps": 500})
+        >>> print(fitted.sample(10_000, scale=1)["mu"].mean().round(1))
+        1.5
+    """
+    sections = {"hyperparameters": hyperparameters, "temper": temper, "local": local}
+    sections |= {"columns": columns, "missing": missing, "levels": levels, "arguments": arguments}
+    sweep = parse_sweep(
+        {"model": "function", "claims": claims, "train": train, "flow": flow, **sections}
+    )
+    return _fit_here(*_live_plan(sweep, model, data, functions, as_given), model)
+
+
+def audit(
+    model: Callable[..., Any] | str,
+    data: Given = None,
+    *,
+    claims: str | Sequence[str] | None = None,
+    functions: Sequence[Callable[..., Any]] = (),
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    missing: Sequence[str] | None = None,
+    levels: Mapping[str, Sequence[str]] | None = None,
+    arguments: Mapping[str, Any] | None = None,
+    overrides: Sequence[str] = (),
+) -> MetaPosterior:
+    """Find how a model's posterior depends on its priors, with no change to the model.
+
+    One fit covers every top-level prior from a fifth to five times its width, and the likelihood
+    raised to powers from 0.5 to 2. This is the command `vmp-ray audit`, but it works in this
+    process and writes no files. docs/audit.md explains the answer.
+
+    Args:
+        model: A NumPyro model, or a reference to one such as "model.py:model".
+        data: As in `fit`.
+        claims: As in `fit`.
+        functions: As in `fit`.
+        columns: As in `fit`.
+        missing: As in `fit`.
+        levels: As in `fit`.
+        arguments: As in `fit`.
+        overrides: Changes to the audit's sweep, such as `["hyperparameters.tau.width=1"]`.
+
+    Returns:
+        A `MetaPosterior`. Print or display it for the verdict. Its `tables` have "priors" and
+        "worst_cases", and with claims also "claims" and "tipping_points".
+
+    Raises:
+        InputError: If the model, the data or a setting is wrong.
+        FitError: If training diverges.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(y):
+        ...     mu = numpyro.sample("mu", dist.Normal(0, 1))
+        ...     numpyro.sample("y", dist.Normal(mu, 1), obs=y)
+        >>> print(vmp_ray.audit(model, {"y": [5.0, 6.0]}).tables["priors"]["diagnosis"][0])
+        prior-data conflict
+    """
+    sections = {"claims": claims, "columns": columns, "missing": missing, "arguments": arguments}
+    sections |= {"levels": levels}
+    given = {key: own for key, own in sections.items() if own is not None}
+    sweep = read_sweep({"model": "function", **given}, overrides, is_stored=False).sweep
+    if sweep.search:
+        raise InputError("a search needs Ray. Use the command vmp-ray audit")
+    origin = find_model(model, Path.cwd()) if isinstance(model, str) else model
+    with precision(sweep.train.x64):
+        live = origin.load() if isinstance(origin, ModelSource) else origin
+    found = _fit_here(*_live_plan(sweep, live, data, functions, audited), origin)
+    for doubt in found.warnings:
+        if doubt not in found._plan.problem.doubts:  # those were given before the work
+            warnings.warn(doubt, TrustWarning, stacklevel=2)
+    return found
+
+
+def _live_plan(
+    sweep: Sweep,
+    model: Any,
+    data: Given,
+    functions: Sequence[Callable[..., Any]],
+    complete: Completion,
+) -> tuple[Plan, Data]:
+    if not callable(model):
+        raise InputError(f"model must be a NumPyro model function, not {model!r}")
+    if not isinstance(functions, Sequence) or not all(map(callable, functions)):
+        raise InputError(f"functions must be a list of functions, not {functions!r}")
+    binding = Binding(sweep, isolated(model))
+    bound = binding.read(data)
+    sweep, problem = complete(binding, bound)
+    known: dict[str, Any] = functions_of(sweep, problem, lambda key: Path.cwd())
+    own = {f"{name_of(function)} ({n})": function for n, function in enumerate(functions, 1)}
+    followed = replace(sweep.sensitivity, functions=(*sweep.sensitivity.functions, *own))
+    return _tried(Plan(replace(sweep, sensitivity=followed), problem, known | own)), bound
+
+
+def _fit_here(plan: Plan, data: Data, origin: Any) -> MetaPosterior:
+    engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
+    with working("Fitting a Gaussian start"):
+        record = run_here(unit, engine, on_report=partial(show_training, "Training", unit.recipe))
+    found = MetaPosterior(plan, engine, (unit.key, record), {}, data)
+    found._origin = origin
+    return found

@@ -1,0 +1,236 @@
+"""Puts new rows after the fitted ones, or in their place, with the stored codes for their labels.
+
+A model often counts its groups, or codes its labels, from the rows that it is given. With the
+fitted rows still there, it finds what it found in the fit.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vmp_ray.binding.coding import Data, codes_of, recoded
+from vmp_ray.binding.columns import Columns, given_entries, listed, named_columns
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.readers import dates
+from vmp_ray.readers.data import Entry
+from vmp_ray.sweep.schema import Sweep
+
+
+@dataclass(frozen=True)
+class NewRows:
+    fitted: Data
+    given: dict[str, np.ndarray]
+    unknown: dict[str, str]  # the other columns, each with the error that it is if it matters
+    lengths: dict[int, int]  # the new number of rows, by the fitted number
+    constants: Mapping[str, Any]  # the sweep's arguments
+    faulty: list[str]  # the unknown columns that are there, but cannot be read
+    changed: dict[str, Any]  # the constants to which the rows give another value
+    labels: dict[str, list[str]]  # of the columns that have labels of their own, and so new codes
+    counts_grow: bool = False  # whether a constant that equals the number of rows is that number
+
+    @property
+    def probing(self) -> "NewRows":
+        """These rows over and over, until an unknown column could take all its fitted values."""
+        lengths = {old: max(old, new) for old, new in self.lengths.items()}
+        fitted = self.fitted.values
+        given = {name: _cycled(x, lengths[len(fitted[name])]) for name, x in self.given.items()}
+        return replace(self, given=given, lengths=lengths)
+
+    @property
+    def group_counts(self) -> dict[int, int]:
+        """The number of each column's own labels, by the number that it had in the fit."""
+        fitted = self.fitted.coding.labels
+        return {len(fitted[name]): len(own) for name, own in self.labels.items()}
+
+    @property
+    def new_constants(self) -> list[str]:
+        """Those that have changed, and that do not count the rows."""
+        old = {**self.constants, **self.fitted.values}
+        return [name for name, new in self.changed.items() if self.lengths.get(old[name]) != new]
+
+    def _count(self, constant: Any) -> int | None:
+        """Its value for the new rows, if it counts rows or groups."""
+        counts = (self.lengths if self.counts_grow else {}) | self.group_counts
+        return counts.get(int(constant)) if isinstance(constant, int | np.integer) else None
+
+    def alone(self, *, resized: bool = False) -> Data:
+        """An unknown column keeps its fitted values, cut or repeated if it is resized."""
+        values = {**self.constants, **self.fitted.values}
+        for name, old in values.items():
+            if name in self.unknown and resized:
+                values[name] = _cycled(old, self.lengths[len(old)])
+            elif count := self._count(old):
+                values[name] = count
+        return Data(values | self.given | self.changed, self.fitted.coding)
+
+    def joined(self, varied: Collection[str] = ()) -> Data:
+        """An unknown column has its lowest fitted value in each new row, unless it is varied."""
+        values = {**self.constants, **self.fitted.values}
+        for name, old in values.items():
+            if name in self.given:
+                first = len(self.fitted.coding.labels[name]) if name in self.labels else 0
+                new = self.given[name] + first if first else self.given[name]
+                values[name] = np.concatenate([old, new])
+            elif name in self.unknown:
+                lowest = np.fmin.reduce(np.asarray(old), axis=0, keepdims=True)
+                filler = np.where(np.isnan(old), lowest, old) if name in varied else lowest
+                values[name] = np.concatenate([old, _cycled(filler, self.lengths[len(old)])])
+            elif count := self._count(old):
+                values[name] = old + count
+        return Data(values, self.fitted.coding)
+
+
+def _cycled(values: np.ndarray, count: int) -> np.ndarray:
+    return np.asarray(values)[np.arange(count) % len(values)]
+
+
+def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
+    """To follow the fitted ones."""
+    rows = read_rows(fitted, sweep, data)
+    for name in rows.new_constants:
+        raise _not_constant(name, {**sweep.arguments, **fitted.values}[name])
+    return rows
+
+
+def _not_constant(name: str, constant: Any) -> InputError:
+    return InputError(
+        f"'{name}' was the constant {constant} in the fit, and new rows cannot change it. "
+        "Make it a column, and fit again"
+    )
+
+
+def read_rows(
+    fitted: Data, sweep: Sweep, data: Any, has_own_labels: Callable[[str], bool] = lambda _: False
+) -> NewRows:
+    """A column that is absent or has gaps may be the outcome, so it is no error yet."""
+    stems = [name.rpartition("/")[2] for name in fitted.values]
+    entries = given_entries(data, [*stems, *named_columns(sweep.columns)], sweep.declared_labels)
+    if not entries:
+        raise InputError("the new rows have no columns")
+    where, prefix = entries[0].source, f"{fitted.coding.table}/"
+    present = {entry.name for entry in entries}
+    missing = [name for name in sweep.missing if name in present or name in sweep.columns]
+    given, unknown, labels = {}, {}, dict[str, list[str]]()
+    for name, old in fitted.values.items():
+        if not np.ndim(old) or np.asarray(old).dtype.kind not in "biufM":
+            continue
+        column = name.removeprefix(prefix)
+        renamed = {name: sweep.columns[name]} if name in sweep.columns else {}
+        try:
+            gaps = [own for own in missing if own in present or own == name]
+            columns = Columns(entries, gaps, renamed, {}, fitted)
+            entry = _entry(columns, column)
+            if _holds_dates(fitted, name):
+                fitted, given[name] = _dates(fitted, name, entry, columns)
+                continue
+            known = fitted.coding.labels.get(name, [])
+            if tuple(known) in sweep.levels.values() and not has_own_labels(name):
+                columns = Columns(entries, gaps, renamed, {column: known}, fitted)
+            given[name], own_labels = _column(fitted, name, column, columns, has_own_labels)
+            labels |= {name: own_labels} if own_labels else {}
+        except InputError as error:
+            unknown[name] = str(error)
+    faulty = [
+        name for name in unknown if sweep.columns.get(name, name.removeprefix(prefix)) in present
+    ]
+    if not given:
+        reasons = [unknown[name] for name in (*faulty, *unknown)]
+        raise InputError(next(iter(reasons), "the model was fitted to no columns"))
+    lengths: dict[int, int] = {}
+    for name, new in given.items():
+        if lengths.setdefault(len(fitted.values[name]), len(new)) != len(new) or not len(new):
+            raise InputError(f"the columns {listed(given)} in {where} need one length, above 0")
+    for name in faulty:  # no trial could show whether one of these matters
+        old = np.asarray(fitted.values[name])
+        if len(old) not in lengths or len(np.unique(old[~np.isnan(old)])) == 1:
+            raise InputError(unknown[name])
+    changed: dict[str, Any] = {}
+    for entry in entries:
+        constant = fitted.values.get(entry.name, sweep.arguments.get(entry.name))
+        if isinstance(constant, Real):
+            first, *others = np.unique(entry.numbers()).tolist()
+            if others:
+                raise _not_constant(entry.name, constant)
+            changed |= {} if first == constant else {entry.name: first}
+    along = {n: unknown[n] for n in (*faulty, *unknown) if len(fitted.values[n]) in lengths}
+    return NewRows(fitted, given, along, lengths, sweep.arguments, faulty, changed, labels)
+
+
+def _entry(columns: Columns, column: str) -> Entry:
+    if (entry := columns.entry(column)) is None:
+        hint = suggest(column, [entry.name for entry in columns.entries])
+        raise InputError(f"the new rows need '{column}', which is not in {columns.where}. {hint}")
+    return entry
+
+
+def _holds_dates(fitted: Data, name: str) -> bool:
+    """As dates, or as text that the model reads itself."""
+    if name in fitted.coding.spelled:
+        return bool(dates.readings(fitted.coding.labels[name]))
+    return np.asarray(fitted.values[name]).dtype.kind == "M" and np.ndim(fitted.values[name]) == 1
+
+
+def _dates(fitted: Data, name: str, entry: Entry, columns: Columns) -> tuple[Data, np.ndarray]:
+    """In the fitted form. For text, the fitted data gain the new labels."""
+    labels, new = fitted.coding.labels.get(name), columns.values(entry)
+    forms = [found.format for found in dates.readings(labels)] if labels else []
+    if labels and len(forms) > 1:
+        return _with_labels(fitted, name, entry, _in_either_form(new, forms, labels[0], entry))
+    if isinstance(new, pd.Categorical):
+        words = list(new.categories)
+        found = dates.readings(words, forms[0] if forms else "")
+        if len(found) > 1:
+            raise InputError(dates.ambiguity(entry.name, words, found))
+        new = np.append(found[0].values, np.datetime64("NaT"))[new.codes] if found else None
+    if new is None or np.asarray(new).dtype.kind != "M":
+        raise InputError(f"{entry.label} was dates in the fit. Write each as 2024-01-31 is")
+    if not labels:
+        return fitted, new
+    return _with_labels(fitted, name, entry, dates.written(new, forms[0]))
+
+
+def _in_either_form(new: Any, forms: list[str], example: str, entry: Entry) -> pd.Categorical:
+    """Only the model knows how it reads the fitted text, so new dates cannot be rewritten."""
+    words = list(new.categories) if isinstance(new, pd.Categorical) else []
+    if any(found.format in forms for found in dates.readings(words)):
+        return new
+    raise InputError(
+        f"the fitted dates, such as {example!r}, do not show whether the day or the month comes "
+        f"first. Write {entry.label} as text in the same form"
+    )
+
+
+def _with_labels(
+    fitted: Data, name: str, entry: Entry, words: pd.Categorical
+) -> tuple[Data, np.ndarray]:
+    labels = list(dict.fromkeys([*fitted.coding.labels[name], *words.categories]))
+    return fitted.relabelled(name, labels), recoded(words, labels, entry.name)
+
+
+def _column(
+    fitted: Data, name: str, column: str, columns: Columns, has_own_labels: Callable[[str], bool]
+) -> tuple[np.ndarray, list[str]]:
+    """With its own labels, if it may have any."""
+    found, old = columns.data([column], and_others=False), np.asarray(fitted.values[name])
+    new, labels, own = np.asarray(found.values[column]), fitted.coding.labels.get(name), []
+    if labels is not None:
+        is_text = column in found.coding.labels
+        words = found.category(column) if is_text else pd.Categorical([f"{x:g}" for x in new.flat])
+        if has_own_labels(name):
+            words = words.remove_unused_categories()
+            new, own = codes_of(words).reshape(new.shape), list(words.categories)
+        else:
+            new = recoded(words, labels, column).reshape(new.shape)
+    elif column in found.coding.labels:
+        raise InputError(f"'{column}' was numbers in the fit, but it is text in {columns.where}")
+    if new.ndim != old.ndim or new.shape[1:] != old.shape[1:]:
+        raise InputError(
+            f"'{column}' had the shape {old.shape} in the fit, so it cannot have {new.shape}"
+        )
+    with np.errstate(invalid="ignore"):
+        as_fitted = new.astype(old.dtype)
+    return as_fitted if np.array_equal(as_fitted, new) else new, own

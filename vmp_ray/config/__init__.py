@@ -1,1 +1,0 @@
-"""Sweep files and model files, read into typed and validated values."""

@@ -1,0 +1,1 @@
+"""One folder for each modelling language. Each meets `inference.model.contract.Model`."""

@@ -1,0 +1,1 @@
+"""NumPyro models. Handlers and site dicts are seen nowhere else."""

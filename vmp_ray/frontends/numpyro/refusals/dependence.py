@@ -1,0 +1,132 @@
+"""Traces the model as training will, to see what each site reads."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from vmp_ray.errors import InputError
+from vmp_ray.frontends.numpyro.calling import function_failure
+from vmp_ray.frontends.numpyro.handler import RANDOM_KEY, Site
+from vmp_ray.frontends.numpyro.refusals.cuts import doubt_chained_cuts
+from vmp_ray.frontends.numpyro.sites import is_latent, log_density
+from vmp_ray.inference.model.target import Target
+
+Reads = dict[str, set[str]]  # by site, the names of the inputs that it reads
+
+
+def inputs_of(sites: Mapping[str, Site]) -> dict[str, Any]:
+    """All that `Target.statements` can be given, as one of its runs had it."""
+    given = {name: site["unconstrained"] for name, site in sites.items() if is_latent(site)}
+    for name, site in sites.items():
+        if site.get("role") == "discrete" or site.get("is_unfitted"):
+            given[name] = site["value"]
+    return given | {RANDOM_KEY: np.zeros(2, np.uint32)}
+
+
+def outputs_of(target: Target, given: Mapping[str, Any], psi: Any) -> dict[str, dict[str, Any]]:
+    sites = target.statements(given, psi)
+    sampled = {name: site for name, site in sites.items() if site["type"] == "sample"}
+    reported = (n for n, s in sites.items() if is_latent(s) or s["type"] == "deterministic")
+    return {
+        "density": {name: log_density(site) for name, site in sampled.items()},
+        "value": {name: jnp.asarray(sites[name]["value"]) for name in reported},
+    }
+
+
+def what_reads(
+    target: Target,
+    given: Mapping[str, Any],
+    psi: np.ndarray,
+    outputs: Callable[..., dict[str, dict[str, Any]]] = outputs_of,
+) -> dict[str, Reads]:
+    """By default for the sites' densities, and for their values."""
+    try:
+        trace = jax.make_jaxpr(lambda *inputs: outputs(target, *inputs), return_shape=True)
+        program, shapes = trace(dict(given), jnp.asarray(psi))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{function_failure('the model', target.model, error).rstrip('.')}. Latents, and "
+            "hyperparameters that have a range, are JAX tracers: use jax.numpy on them, and "
+            "jnp.where in place of if"
+        ) from None
+    names = [path[0].key for path, _ in jax.tree.leaves_with_path(dict(given))]
+    paths = [path for path, _ in jax.tree.leaves_with_path(shapes)]
+    reads: dict[str, Reads] = defaultdict(dict)
+    for own in paths:
+        _, used = dce_jaxpr(program.jaxpr, [path == own for path in paths])
+        reads[own[0].key][own[1].key] = {
+            n for n, is_read in zip(names, used, strict=False) if is_read
+        }
+    return reads
+
+
+def reads_local_site(target: Target, site: str, psi: np.ndarray) -> bool:
+    given = {name: np.zeros(shape) for name, shape in target.local.shapes.items()}
+
+    def density(target: Target, given: Mapping[str, Any], psi: Any) -> dict[str, dict[str, Any]]:
+        return {"density": {site: log_density(target.run(given, psi)[site])}}
+
+    return bool(what_reads(target, given, psi, density)["density"][site])
+
+
+def check_dependence(target: Target, sites: Mapping[str, Site], reads: dict[str, Reads]) -> None:
+    for name, site in sites.items():
+        is_read = any(name in parents for own in reads.values() for parents in own.values())
+        if site.get("is_unfitted") and (is_read or site.get("_control_flow_done")):
+            raise InputError(_unfitted(name))
+    for name, parents in (*reads["density"].items(), *reads["value"].items()):
+        if RANDOM_KEY in parents:
+            raise InputError(
+                f"site '{name}' depends on a random number that no latent site holds, from "
+                "numpyro.prng_key or from a sample statement that handlers.block hides. Draw it "
+                "with a numpyro.sample that is not blocked"
+            )
+    discrete = {name for name, site in sites.items() if site.get("role") == "discrete"}
+    for name, parents in reads["value"].items():
+        for parent in sorted(parents & discrete) if is_latent(sites[name]) else ():
+            raise InputError(
+                f"the support of site '{name}' depends on the discrete latent '{parent}', which "
+                "cannot then be summed out. Sample it on a fixed support, and transform it"
+            )
+    for name, parents in reads["density"].items() if target.local_sites else ():
+        _check_modules(target, name, sites[name]["role"] == "observed", parents, discrete)
+    doubt_chained_cuts(target, reads["density"])
+
+
+def _check_modules(
+    target: Target, name: str, is_observed: bool, parents: set[str], discrete: set[str]
+) -> None:
+    local = set(target.local_sites)
+    if name not in target.suspect_sites:
+        for parent in sorted(parents & local):
+            kind, section = ("trusted", "temper") if is_observed else ("shared", "local")
+            raise InputError(
+                f"local: the {kind} site '{name}' depends on the local site '{parent}'. "
+                f"Remove '{parent}' from local, or add '{name}' to {section}"
+            )
+        return
+    for parent in sorted(parents & (discrete - local)):
+        raise InputError(
+            f"local: site '{name}' is fitted again in stage two, and depends on the discrete "
+            f"latent '{parent}', which is shared. Add '{parent}' to local, or remove local"
+        )
+
+
+def _unfitted(name: str) -> str:
+    if name.endswith("_centered"):
+        remedy = "LocScaleReparam() makes it: write LocScaleReparam(centered=0)"
+    elif "$" in name:
+        remedy = "Give the whole network a prior, with random_flax_module or its like"
+    else:
+        remedy = (
+            "Give it a prior with numpyro.sample, or make it an argument of the model and list it "
+            "under hyperparameters"
+        )
+    return f"site '{name}' is a numpyro.param, which would never be fitted. {remedy}"

@@ -1,1 +1,0 @@
-"""Corrects a flow's draws, as far as they need it. The model has the last word."""

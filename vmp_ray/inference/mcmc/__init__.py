@@ -1,1 +1,0 @@
-"""The NUTS reference, and its diagnostics."""

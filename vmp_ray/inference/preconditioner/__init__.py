@@ -1,0 +1,1 @@
+"""The Gaussian that standardises the posterior for every flow and chain."""

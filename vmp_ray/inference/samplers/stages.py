@@ -1,0 +1,138 @@
+"""Each stage's unconstrained draws, by each rung. There are always enough of them to judge."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from vmp_ray.inference import verdicts
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks import probes
+from vmp_ray.inference.draws.pareto import smooth
+from vmp_ray.inference.numerics.compiling import in_chunks
+from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
+from vmp_ray.inference.preconditioner.modes import Mixture
+from vmp_ray.inference.samplers import chains
+from vmp_ray.inference.samplers.allowance import Allowance
+from vmp_ray.inference.samplers.convergence import doubling_problems
+from vmp_ray.inference.samplers.hamiltonian import CHAINS
+from vmp_ray.inference.samplers.resampling import picked_local, picks
+from vmp_ray.inference.samplers.spaces import Kernel, Kernels, ModeContext
+from vmp_ray.inference.samplers.walkers import Walkers
+from vmp_ray.inference.verdicts import Correction
+
+_PROPOSALS = 4  # for each shared draw. Sound weights then repeat few.
+_FIRST_JUMPS = 16  # in a short chain on a grid, which then costs what a Hamiltonian one does
+
+
+class Stage(NamedTuple):
+    values: np.ndarray
+    correction: Correction
+    problems: list[str]
+    worth: float = 1.0  # the effective share of the draws, for the value that mixes slowest
+
+
+@dataclass(frozen=True)
+class StageDraws:
+    fit: Fitted
+    kernels: Kernels
+    psi: np.ndarray
+    rng: np.random.Generator
+    allowance: Allowance
+
+    def shared(self, correction: Correction, count: int) -> Stage:
+        """Weights that prove unsound lead on to chains."""
+        family, count = self.fit.evaluator.family, _whole_chains(count)
+        if correction == "flow":
+            evaluator, approximation = self.fit
+            chunks = evaluator.noise_chunks(self.rng, count)
+            parts = [evaluator.shared(approximation, self.psi, own) for own in chunks]
+            return Stage(np.concatenate(parts), correction, [])
+        if correction == "resampling":
+            noise, values, logs, weights = self._pool(count)
+            if weights is not None:
+                return Stage(values[picks(weights, count, self.rng)], correction, [])
+        else:
+            noise = family.noise(self.rng, count)
+            values, logs = self._weighed(noise)
+        keys = np.where(np.isfinite(logs), logs, -np.inf) + self.rng.gumbel(size=len(logs))
+        starts = noise[best := np.argsort(-keys)[: chains.STARTS]]
+        kernel, labels = self.kernels.stage_one, starts[:, :0]
+        if self.kernels.alternates:
+            kernel, starts = self.kernels.alternating(), starts[:, : family.target.shared.size]
+            labels = picked_local(self.fit, self.psi, values[best], 1, self.rng)
+        return self._long(kernel, self._context, starts, labels, count)
+
+    def _weighed(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        evaluator, approximation = self.fit
+        (values,), (logs,) = evaluator.stage_one(approximation, self.psi[None], noise[None])
+        return values, logs
+
+    def _pool(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+        """Noise, values and log weights, and smoothed ones if sound. Even weights need half."""
+        family, halves = self.fit.evaluator.family, []
+        size = family.fitted_size
+        for _ in range(2):
+            noise = probes.stretched(family.noise(self.rng, count * _PROPOSALS // 2), size)
+            halves.append((noise, *self._weighed(noise), probes.log_weights(noise[:, :size], size)))
+            noise, values, logs, probing = map(np.concatenate, zip(*halves, strict=True))
+            weights, k = smooth(logs + probing)
+            efficiency = np.sum(special.softmax(probing) ** 2) / np.sum(weights**2)
+            if efficiency > verdicts.CLEAR_EFFICIENCY:
+                break
+        is_sound = verdicts.is_sound(k, efficiency, len(weights))
+        return noise, values, logs + probing, weights if is_sound else None
+
+    def across_modes(self, fitter: GaussianFitter, mixture: Mixture, count: int) -> Stage:
+        context, count = ModeContext.of(mixture, self.psi), _whole_chains(count)
+        labels = picks(context.proposed, chains.STARTS, self.rng).astype(np.int32)
+        starts = self.rng.standard_normal((chains.STARTS, fitter.size))
+        return self._long(self.kernels.across_modes(fitter), context, starts, labels, count)
+
+    def local(self, correction: Correction, shared: np.ndarray) -> Stage:
+        family = self.fit.evaluator.family
+        if correction != "chains":
+            each = family.local.proposals if correction == "resampling" else 1
+            return Stage(picked_local(self.fit, self.psi, shared, each, self.rng), correction, [])
+        if family.local.jumps:
+            return self._jumped(shared)
+        starts = self.rng.standard_normal((len(shared), family.target.local.size))
+        walkers = Walkers(
+            self.kernels.stage_two, self._context, starts, shared, self.allowance, self.rng
+        )
+        values, problems = chains.short_chains(walkers, self.allowance)
+        return Stage(values, correction, problems)
+
+    def _jumped(self, shared: np.ndarray) -> Stage:
+        """A jump is counted as a gradient."""
+        steps = _FIRST_JUMPS
+        while True:
+            seeds = self.rng.integers(2**31, size=len(shared))
+            jumps = partial(self.kernels.jumps, self.psi, steps)
+            halfway, final = in_chunks(jumps, CHAINS, shared, seeds)
+            self.allowance.spend(steps * len(shared))
+            problems, steps = doubling_problems(halfway, final), 2 * steps
+            if not problems or steps * len(shared) > self.allowance.left:
+                return Stage(final, "chains", problems)
+
+    @property
+    def _context(self) -> Any:
+        return self.fit.evaluator.on_device(self.fit.approximation), self.psi
+
+    def _long(
+        self, kernel: Kernel, context: Any, starts: np.ndarray, labels: np.ndarray, count: int
+    ) -> Stage:
+        """A costly model gains nothing from a batch, so it has few chains, which can go far."""
+        each = 1 if self.fit.evaluator.budget.is_costly else CHAINS // len(starts)
+        starts, labels = (np.repeat(x, each, axis=0) for x in (starts, labels))
+        walkers = Walkers(kernel, context, starts, labels, self.allowance, self.rng)
+        values, mixing = chains.long_chains(walkers, count, self.allowance)
+        values = self.rng.permutation(values)[np.arange(count) % len(values)]
+        worth = float(np.fmin(min(mixing.bulk_ess, mixing.tail_ess) / count, 1))
+        return Stage(values, "chains", verdicts.mixing_problems(mixing), worth)
+
+
+def _whole_chains(count: int) -> int:
+    return CHAINS * -(-max(count, chains.LEAST_DRAWS) // CHAINS)

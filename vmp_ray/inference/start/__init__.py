@@ -1,1 +1,0 @@
-"""The Gaussian from which every flow and chain starts."""

@@ -1,0 +1,211 @@
+"""The units that follow the claims: along each hyperparameter, and then over the whole region."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from vmp_ray.inference.analysis import weighted
+from vmp_ray.inference.analysis.extremes import climb
+from vmp_ray.inference.analysis.slider_stops import slider_line
+from vmp_ray.inference.analysis.tipping import Estimate, Line, normal_scores
+from vmp_ray.inference.psi.domain import Point, Warp
+from vmp_ray.questions.claims import Claims
+from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
+from vmp_ray.store.results import Findings
+from vmp_ray.store.rows import ClaimRow, Tables, TippingRow, at_psi, joined, tables_of
+from vmp_ray.units.engine import Engine
+from vmp_ray.units.stops import Stops
+from vmp_ray.units.stopwatch import Stopwatch
+
+KIND = "claim"
+_REFINING_SECONDS, _LEAST_SECONDS = 16, 1.5  # for all the axes together, and for each
+_PATIENCE = 8  # with one or two axes. More get less, so that an audit stays quick.
+_MAP_SECONDS, _MAP_STOPS = 8, (9, 7, 5)  # for each pair of axes, and along each of them
+_CLOSER = 8  # times the usual draws, at the centre and where a claim is weakest
+_FEW_AXES = 5  # along which the search tries values between the ends
+_BLUR = 0.25  # sds of a margin: the search then has a slope even where a claim always holds
+_LEAST_GAIN = 0.005  # in log odds, which is about 0.0002 of a probability of 0.95
+
+
+class _Estimator:
+    def __init__(self, engine: Engine, vmp: Record, claims: Claims) -> None:
+        self.stops, self.domain = Stops(engine.corrector(vmp)), engine.problem.domain
+        self.warp = self.stops.corrector.fit.approximation.preconditioner.warp
+        self.count = weighted.usual_count(self.stops.corrector)
+        self.most = weighted.largest_count(self.stops.corrector)
+        self._claims, self._judge = claims, claims.judge(engine.problem)
+        self.at, self.rough_log_odds = cache(self._at), cache(self._rough_log_odds)
+
+    def _at(self, psi: Point, count: int) -> Estimate:
+        found = self.stops.weighted(psi, count, self._claims.sites)
+        holds, margins = self._judge(found.draws)
+        probability, se = np.array([found.share(own) for own in holds]).T
+        return Estimate(probability, se, found.is_doubtful or bool(np.isnan(margins).any()))
+
+    def seconds(self, psi: Point, count: int) -> float:
+        return weighted.seconds_for(self.stops.corrector, self.stops.need(psi), count)
+
+    @np.errstate(all="ignore")
+    def _rough_log_odds(self, psi: Point) -> np.ndarray:
+        margins = self._judge(self.stops.rough(psi, self._claims.sites)).margins
+        spread = np.subtract(*np.quantile(margins, special.ndtr([0.5, -0.5]), axis=1))
+        scores = margins / (_BLUR * np.where(spread > 0, spread, 1))[:, None]
+        return np.subtract(*(special.logsumexp(special.log_ndtr(x), 1) for x in (scores, -scores)))
+
+    def rows(
+        self, psi: Point, found: Estimate, kind: str, only: int | None = None, **where: Any
+    ) -> Tables:
+        rows = [
+            ClaimRow(
+                claim.text, kind, found.probability[n], found.se[n], found.is_doubtful, **where
+            )
+            for n, claim in enumerate(self._claims.listed)
+            if only in (None, n)
+        ]
+        return at_psi(self.domain.values(psi), tables_of(rows))
+
+
+def _moved(psi: Point, axis: int, value: float) -> Point:
+    return (*psi[:axis], value, *psi[axis + 1 :])
+
+
+@dataclass(frozen=True)
+class ClaimsAlong:
+    kind: ClassVar[str] = KIND
+    label: str
+    vmp: str
+    claims: Claims
+    centre: Point
+    axis: int
+
+    @property
+    def key(self) -> str:
+        return f"{KIND}-{digest([self.vmp, self.claims.key, self.centre, self.axis])}"
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (self.vmp,)
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
+        with (clock := Stopwatch()).running():
+            tables = joined(self._tables(_Estimator(engine, needed[self.vmp], self.claims)))
+        yield Findings(tables).record(clock.timing)
+
+    def _tables(self, estimator: _Estimator) -> Iterator[Tables]:
+        at, name = partial(_moved, self.centre, self.axis), estimator.domain.names[self.axis]
+        line = Line(
+            Warp(*(part[self.axis] for part in estimator.warp)),
+            lambda value, count: estimator.at(at(value), count),
+            lambda value, count: estimator.seconds(at(value), count),
+        )
+        values = [psi[self.axis] for psi in slider_line(estimator.warp, self.centre, self.axis)]
+        seconds = max(_REFINING_SECONDS / len(self.centre), _LEAST_SECONDS)
+        patience = float(np.clip(2 * _PATIENCE / len(self.centre), 1, _PATIENCE))
+        stops = line.follow(values, estimator.count, estimator.most, seconds, patience)
+        for value, found in stops.items():
+            yield estimator.rows(at(value), found, "line", hyperparameter=name, value=value)
+        yield tables_of(
+            TippingRow(
+                self.claims.listed[own.claim].text,
+                name,
+                own.level,
+                own.value,
+                own.se,
+                "above" if own.is_rising else "below",
+                any(stops[value].is_doubtful for value in own.between),
+            )
+            for own in line.crossings(stops)
+        )
+
+
+@dataclass(frozen=True)
+class ClaimsOverall:
+    """At the centre, on a map of the two axes that matter most, and where each claim is weakest."""
+
+    kind: ClassVar[str] = KIND
+    label: ClassVar[str] = "claims, searched for their lowest"
+    vmp: str
+    claims: Claims
+    centre: Point
+    lines: tuple[str, ...]  # the keys of the units along each axis
+
+    @property
+    def key(self) -> str:
+        return f"{KIND}-{digest([self.vmp, self.claims.key, self.centre, self.lines])}"
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.vmp, *self.lines
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
+        estimator = _Estimator(engine, needed[self.vmp], self.claims)
+        lines = [Findings.of(needed[key].meta).tables[ClaimRow.table] for key in self.lines]
+        closer = min(_CLOSER * estimator.count, estimator.most)
+        with (clock := Stopwatch()).running():
+            parts = [estimator.rows(self.centre, estimator.at(self.centre, closer), "centre")]
+            for number, claim in enumerate(self.claims.listed if lines else ()):
+                own = [
+                    {row["value"]: row["probability"] for row in rows if row["claim"] == claim.text}
+                    for rows in lines
+                ]
+                parts += self._of_claim(estimator, number, own, closer)
+        yield Findings(joined(parts)).record(clock.timing)
+
+    def _of_claim(
+        self, estimator: _Estimator, claim: int, lines: Sequence[dict[float, float]], closer: int
+    ) -> Iterator[Tables]:
+        known = {
+            _moved(self.centre, axis, value): probability
+            for axis, line in enumerate(lines)
+            for value, probability in line.items()
+        }
+        if len(lines) > 1:
+            axes = self._most_important(estimator, claim, lines)
+            first, second = (estimator.domain.names[axis] for axis in axes)
+            for psi in self._map(estimator, axes, list(known)):
+                found = estimator.at(psi, estimator.count)
+                known.setdefault(psi, found.probability[claim])
+                where = {"hyperparameter": first, "value": psi[axes[0]], "second": second}
+                yield estimator.rows(psi, found, "map", claim, **where)
+        lowest = min(known, key=known.__getitem__)
+        weakest = tuple(min(line, key=line.__getitem__) for line in lines)
+        options = [
+            [*line] if len(lines) <= _FEW_AXES else [min(line), own, max(line)]
+            for line, own in zip(lines, weakest, strict=True)
+        ]
+
+        def doubt(psi: Point) -> float:
+            return -estimator.rough_log_odds(psi)[claim]
+
+        searched = climb(doubt, self.centre, options, _LEAST_GAIN, [lowest, weakest])
+        psi = min((searched, lowest), key=lambda own: estimator.at(own, closer).probability[claim])
+        yield estimator.rows(psi, estimator.at(psi, closer), "lowest", claim)
+
+    def _most_important(
+        self, estimator: _Estimator, claim: int, lines: Sequence[dict[float, float]]
+    ) -> list[int]:
+        """By how far they move the probability, or the margin if it is always 0 or 1."""
+
+        def reach(axis: int) -> tuple[float, float]:
+            ends = (_moved(self.centre, axis, end(lines[axis])) for end in (min, max))
+            rough = np.ptp([estimator.rough_log_odds(psi)[claim] for psi in ends])
+            return float(np.ptp(normal_scores(np.array([*lines[axis].values()])))), float(rough)
+
+        return sorted(range(len(lines)), key=reach, reverse=True)[:2]
+
+    def _map(self, estimator: _Estimator, axes: list[int], lines: list[Point]) -> list[Point]:
+        """The finest that is affordable, if it costs what the lines through it did."""
+        own = [psi for psi in lines if any(psi[axis] != self.centre[axis] for axis in axes)]
+        each = np.mean([estimator.seconds(psi, estimator.count) for psi in own])
+        count = next((n for n in _MAP_STOPS if n**2 * each < _MAP_SECONDS), _MAP_STOPS[-1])
+        values = estimator.warp.spread(np.linspace(0, 1, count)[:, None])[:, axes].T.tolist()
+        return [
+            _moved(_moved(self.centre, axes[0], one), axes[1], other)
+            for one, other in itertools.product(*values)
+        ]

@@ -1,0 +1,199 @@
+"""The unit that sets the VMP beside the refits and the reference at one psi."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.checks.distances import Yardstick
+from vmp_ray.inference.checks.gap import mean_and_se, paired_elbos
+from vmp_ray.inference.draws.scalars import (
+    JOINT,
+    as_matrix,
+    evenly_spaced,
+    names_of,
+    picked,
+    plotted_elements,
+)
+from vmp_ray.inference.numerics.budget import ROW
+from vmp_ray.inference.psi.domain import Point, describe
+from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
+from vmp_ray.inference.samplers.convergence import assess, assessed_sites
+from vmp_ray.inference.samplers.corrector import Corrected
+from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
+from vmp_ray.store.records import chain_of
+from vmp_ray.store.results import Comparison
+from vmp_ray.store.rows import (
+    AUTO,
+    CorrectionRow,
+    DensityRow,
+    DistanceRow,
+    DrawRow,
+    GapRow,
+    PosteriorRow,
+    ReferenceRow,
+    Row,
+    VariantRow,
+    tables_of,
+)
+from vmp_ray.units.base import seed_of
+from vmp_ray.units.engine import Engine
+from vmp_ray.units.stopwatch import Stopwatch
+from vmp_ray.units.wording import correction_doubts
+
+PLOTTED_DRAWS = 400  # in a scatter plot, which more would only blot
+_BINS = 32  # of a histogram, if it has the square of this many draws
+_PLOTTED_MASS = 0.002, 0.998  # the histograms' ends, which leave out long tails
+_LEAST_WIDTH = 1e-9  # relative to its values; a narrower histogram would show only rounding
+_SAMPLING_SECONDS = 5  # for each fit of a costly model
+
+
+@dataclass(frozen=True)
+class ComparisonUnit:
+    kind: ClassVar[str] = "comparison"
+    label: str
+    psi: Point
+    sites: tuple[str, ...]
+    draws: int
+    vmps: tuple[str, ...]  # keys, one for each seed
+    vps: tuple[str, ...]
+    chains: tuple[str, ...]
+    variants: Mapping[str, tuple[str, ...]]
+
+    @cached_property
+    def key(self) -> str:
+        return (
+            f"comparison-{digest([self.psi, self.sites, self.draws, self.needs, *self.variants])}"
+        )
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (*self.vmps, *self.vps, *self.chains, *itertools.chain(*self.variants.values()))
+
+    def fits(self, engine: Engine, needed: Mapping[str, Record]) -> dict[str, list[Fitted]]:
+        """By method or variant, one for each seed."""
+        keys = {"vmp": self.vmps, "vp": self.vps, **self.variants}
+        return {name: [engine.fitted(needed[k]) for k in own] for name, own in keys.items() if own}
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
+        psi, seed = np.array(self.psi, dtype=float), seed_of(self.kind, self.psi)
+        rng = np.random.default_rng(seed)
+        fits, bare, checked = self.fits(engine, needed), Stopwatch(), Stopwatch()
+        least = max(ROW, self.draws // 2 if self.chains else 0)
+        samples: dict[str, list[np.ndarray]] = {method: [] for method in fits}
+        for method, seeds in fits.items():
+            for fit in seeds:
+                count = fit.evaluator.budget.drawn(self.draws, _SAMPLING_SECONDS, least)
+                with bare.running() if fit is fits["vmp"][0] else nullcontext():
+                    draws = fit.draws(psi, count, rng, self.sites)
+                samples[method].append(as_matrix(draws, self.sites))
+        scalars = names_of(draws, self.sites, engine.problem.labels)
+        rows: list[Row] = [*_gaps(fits["vmp"], fits.get("vp", []), psi, seed)]
+        rows += [
+            VariantRow(name, row.stage, elbo=row.vp_elbo, above_vmp=row.gap, se=row.se)
+            for name in self.variants
+            for row in _gaps(fits["vmp"], fits.get(name, []), psi, seed)
+        ]
+        count = len(samples["vmp"][0])
+        with checked.running():
+            corrected, doubts = self._corrected(engine, needed, count, seed)
+        seconds = (checked if corrected else bare).timing.seconds * self.draws / count
+        if corrected:
+            is_same = corrected.correction == "flow"
+            samples[AUTO] = samples["vmp"] if is_same else [as_matrix(corrected.draws, self.sites)]
+            rows.append(CorrectionRow(corrected.correction, corrected.mark))
+        shown = {method: matrices[0] for method, matrices in samples.items()}
+
+        if self.chains:
+            chains = [chain_of(needed[key]) for key in self.chains]
+            found = assess(chains, assessed_sites(engine.problem.target, self.sites))
+            problems, converged = "; ".join(found.problems), not found.problems
+            measures = found.r_hat, found.ess, found.divergences, found.doubling_shift
+            rows.append(ReferenceRow(*measures, problems, converged))
+            reference = np.stack([as_matrix(chain.draws, self.sites) for chain in chains])
+            rows += _distances(Yardstick(reference), samples, scalars, converged)
+            shown["nuts"] = reference.reshape(-1, len(scalars))
+        shapes = {site: draws[site].shape[1:] for site in self.sites}
+        elements = plotted_elements(shapes, engine.problem.target.constant_elements)
+        rows += _moments(shown, scalars)
+        plotted = picked(draws, elements, engine.problem.labels)
+        if corrected and corrected.correction == "flow":
+            del shown[AUTO]  # it would only hide the VMP
+        rows += _plotted(shown, {name: scalars.index(name) for name in plotted})
+        yield Comparison(tables_of(rows), seconds, doubts).record()
+
+    def _corrected(
+        self, engine: Engine, needed: Mapping[str, Record], count: int, seed: int
+    ) -> tuple[Corrected | None, list[str]]:
+        """The first VMP's draws as `sample` gives them, if the budget covers that."""
+        corrector, psi = engine.corrector(needed[self.vmps[0]]), np.array(self.psi, dtype=float)
+        need, budget = corrector.need(psi, count, quick=True), STUDY_BUDGET
+        if AUTO in self.variants or corrector.least_budget(need.corrections) > budget:
+            return None, []
+        rng = np.random.default_rng([seed, 1])
+        corrected = corrector.draws(psi, need, count, rng, self.sites, budget)
+        where = describe(engine.problem.domain.values(psi), 4)
+        return corrected, correction_doubts(corrector, corrected, where, budget)
+
+
+def _gaps(vmps: list[Fitted], rivals: list[Fitted], psi: np.ndarray, seed: int) -> list[GapRow]:
+    pairs = enumerate(zip(vmps, rivals, strict=False))
+    by_seed = [paired_elbos(*pair, psi, seed + index) for index, pair in pairs]
+    if not by_seed:
+        return []
+    own, other = np.array([e.vmp for e in by_seed]), np.array([e.rival for e in by_seed])
+    with np.errstate(invalid="ignore"):
+        gap, se = mean_and_se(other - own)
+    return [
+        GapRow(n + 1, own[:, n].mean(), other[:, n].mean(), gap[n], se[n], len(by_seed))
+        for n in range(len(gap))
+    ]
+
+
+def _distances(
+    yardstick: Yardstick,
+    samples: Mapping[str, list[np.ndarray]],
+    scalars: list[str],
+    converged: bool,
+) -> Iterator[DistanceRow]:
+    floor = np.append(*yardstick.floor())
+    for method, matrices in samples.items():
+        by_seed = [np.append(*yardstick.distances(m[: yardstick.draws])) for m in matrices]
+        mean, se = mean_and_se(np.array(by_seed))
+        for index, name in enumerate([*scalars, JOINT]):
+            if np.isfinite(floor[index]):
+                yield DistanceRow(method, name, mean[index], se[index], floor[index], converged)
+
+
+def _moments(samples: Mapping[str, np.ndarray], scalars: list[str]) -> Iterator[PosteriorRow]:
+    for method, matrix in samples.items():
+        matrix = matrix.astype(float)
+        quantiles = np.quantile(matrix, [0.05, 0.5, 0.95], axis=0)
+        for values in zip(
+            scalars, matrix.mean(axis=0), matrix.std(axis=0), *quantiles, strict=True
+        ):
+            yield PosteriorRow(method, *values)
+
+
+def _plotted(samples: Mapping[str, np.ndarray], columns: Mapping[str, int]) -> Iterator[Row]:
+    """Histograms that share their bins, and joint draws of the last two scalars."""
+    pooled = np.concatenate([matrix[:, list(columns.values())] for matrix in samples.values()])
+    ends = np.nanquantile(pooled, _PLOTTED_MASS, axis=0)
+    for method, matrix in samples.items():
+        for (scalar, column), low, high in zip(columns.items(), *ends, strict=True):
+            if not _LEAST_WIDTH * abs(high) < high - low < np.inf:
+                continue
+            values = matrix[:, column].astype(float)
+            counts, edges = np.histogram(values, min(_BINS, int(len(values) ** 0.5)), (low, high))
+            centres, heights = (edges[1:] + edges[:-1]) / 2, counts / len(values) / np.diff(edges)
+            for centre, height in zip(centres, heights, strict=True):
+                yield DensityRow(method, scalar, centre, height)
+            if scalar in list(columns)[-2:]:
+                for number, value in enumerate(values[evenly_spaced(len(values), PLOTTED_DRAWS)]):
+                    yield DrawRow(method, scalar, number, value)

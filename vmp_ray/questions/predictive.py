@@ -1,0 +1,95 @@
+"""The posterior predictive check: each observed site beside data that the fit simulates."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vmp_ray.frontends.numpyro.censoring import censored_sites
+from vmp_ray.frontends.numpyro.replay import Replay, counted
+from vmp_ray.frontends.numpyro.simulation import Simulator
+from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.numerics.budget import fitting
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.store.results import Findings
+from vmp_ray.store.rows import HistogramRow, PredictiveRow, Row, Tables, tables_of
+from vmp_ray.units.stops import Stops
+
+_REPLICATES, _VALUES, _SECONDS = (32, 1024), 2**22, 1  # a long table gets fewer
+_BINS = 8, 24
+_STATISTICS: dict[str, Any] = {"mean": np.mean, "sd": np.std, "lowest": np.min, "highest": np.max}
+
+
+@dataclass(frozen=True)
+class Unchecked(Findings):
+    """A part of the diagnosis's record."""
+
+    unchecked: dict[str, str] = field(default_factory=dict)  # why each site has no check
+
+
+def predictive_check(stops: Stops, problem: Problem, psi: Point) -> tuple[Tables, Unchecked]:
+    outline = problem.target.outline.values()
+    size = sum(math.prod(s.shape) for s in outline if s.role == "observed" and not s.is_factor)
+    if not size:
+        return {}, Unchecked()
+    budget = stops.corrector.fit.evaluator.budget
+    count = budget.scored(fitting(_VALUES, size, *_REPLICATES), _SECONDS, _REPLICATES[0])
+    draws = stops.draws(psi, count, Replay(problem.target).latents, corrects=True)
+    return check_at(problem, np.array(psi), draws)
+
+
+def check_at(problem: Problem, psi: np.ndarray, draws: Draws) -> tuple[Tables, Unchecked]:
+    target, simulator = problem.target, Simulator()
+
+    def read(sites: dict[str, Any], key: Any) -> Any:
+        return {
+            n: (x, sites[n]["value"], counted(sites[n])) for n, x in simulator(sites, key).items()
+        }
+
+    with precision(problem.x64):
+        found = Replay(target).map(read, draws, psi)
+        censored = censored_sites(target, psi, draws, lambda: {n: x[0] for n, x in found.items()})
+    reasons = simulator.failures | {
+        site: f"{how.reason}, and simulations would lack that" for site, how in censored.items()
+    }
+    rows: list[Row] = []
+    for site in (site for site in target.outline if site in found and site not in reasons):
+        simulated, data, mask = found[site]
+        data, mask = (np.broadcast_to(each[0], simulated.shape[1:]) for each in (data, mask))
+        if (kept := mask & np.isfinite(data)).any():
+            name = target.shown_name(site)
+            rows += _rows(name, data[kept].astype(float), simulated[:, kept].astype(float))
+    shown = {target.shown_name(site): reason for site, reason in reasons.items()}
+    return tables_of(rows), Unchecked(unchecked=shown)
+
+
+@np.errstate(all="ignore")
+def _rows(site: str, data: np.ndarray, simulated: np.ndarray) -> Iterator[Row]:
+    """Ties count as half, so that a discrete statistic that always matches is not extreme."""
+    for name, statistic in list(_STATISTICS.items())[: None if len(data) > 1 else 1]:
+        seen, others = statistic(data), statistic(simulated, axis=1)
+        above = np.mean(others > seen) + np.mean(others == seen) / 2
+        low, high = np.quantile(others, (0.05, 0.95))
+        yield PredictiveRow(site, name, seen, low, high, above)
+    edges = _edges(data, simulated, int(np.clip(len(data) ** 0.5 * 1.5, *_BINS)))
+    counts = np.array([np.histogram(own, edges)[0] for own in simulated])
+    seen, bands = np.histogram(data, edges)[0], np.quantile(counts, (0.05, 0.95), axis=0)
+    for columns in zip(edges, edges[1:], seen, counts.mean(axis=0), *bands, strict=False):
+        yield HistogramRow(site, *map(float, columns))
+
+
+def _edges(data: np.ndarray, simulated: np.ndarray, bins: int) -> np.ndarray:
+    """They cover all the data and most of what was simulated. Whole numbers get whole bins."""
+    finite = simulated[np.isfinite(simulated)]
+    ends = np.append(
+        data, np.quantile(finite, (0.02, 0.98), method="nearest") if finite.size else []
+    )
+    low, high = ends.min(), ends.max()
+    if np.all(ends % 1 == 0):
+        step = 1 if high - low < _BINS[1] else math.ceil((high - low + 1) / bins)
+        return low - 0.5 + step * np.arange(math.ceil((high - low + 1) / step) + 1)
+    return np.histogram_bin_edges(ends, bins)

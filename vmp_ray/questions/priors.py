@@ -1,0 +1,203 @@
+"""The unit that diagnoses each prior, and finds how far all of them together move each site."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from vmp_ray.frontends.numpyro.refusals.priors import Prior
+from vmp_ray.frontends.numpyro.replay import Replay, densities
+from vmp_ray.frontends.numpyro.widths import informative_log_density
+from vmp_ray.inference import verdicts
+from vmp_ray.inference.analysis import movement, weighted
+from vmp_ray.inference.analysis.extremes import climb
+from vmp_ray.inference.analysis.power_scaling import local_sensitivity
+from vmp_ray.inference.draws.scalars import Draws, as_matrix, evenly_spaced, picked, scalar_names
+from vmp_ray.inference.draws.sketch import LEVELS
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.questions.sensitivity import angular_sites
+from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
+from vmp_ray.store.results import Findings
+from vmp_ray.store.rows import (
+    FACTORS_STAY,
+    PriorRow,
+    Tables,
+    WorstCaseRow,
+    at_psi,
+    joined,
+    tables_of,
+)
+from vmp_ray.units.engine import Engine
+from vmp_ray.units.stops import Stops
+from vmp_ray.units.stopwatch import Stopwatch
+
+_CLOSER = 4  # times the usual draws, which gives a local figure to about a twentieth of itself
+_ELEMENTS = 200  # of a site, evenly spread
+_LEAST_GAIN = 0.01  # of one plus the movement
+_SEARCHED_SITES = 32  # with more, those that the corners move most
+
+
+@dataclass(frozen=True)
+class PriorsUnit:
+    kind: ClassVar[str] = "audit"
+    label: ClassVar[str] = "diagnoses of the priors, and their worst case"
+    vmp: str
+    centre: Point
+    sites: tuple[str, ...]  # to follow
+    priors: Mapping[str, Prior]
+    key_suffix: tuple[str, ...] = ()  # as in a SensitivityRequest
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}-{digest([self.vmp, self.centre, self.sites, *self.key_suffix])}"
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (self.vmp,)
+
+    def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
+        stops, problem = Stops(engine.corrector(needed[self.vmp])), engine.problem
+        with (clock := Stopwatch()).running():
+            angles = angular_sites(problem)
+            worst = _WorstCases(stops, problem, self.centre, self.sites, angles)
+            tables = joined([tables_of(self._diagnoses(stops, problem, angles)), *worst.tables()])
+        yield Findings(tables).record(clock.timing)
+
+    def _diagnoses(self, stops: Stops, problem: Problem, angles: list[str]) -> Iterator[PriorRow]:
+        target, replay = problem.target, Replay(problem.target)
+        row = partial(PriorRow, movement_unit=movement.UNIT)
+        if target.has_two_stages:  # weights cannot follow the second stage's normaliser
+            for site, prior in self.priors.items():
+                yield row(site, prior.family, note=_note(prior))
+            return
+
+        def totals(sites: dict[str, Any], key: Any) -> dict[str, Any]:
+            terms = densities(sites, key)
+            for name, prior in self.priors.items():
+                if prior.is_powered:
+                    fn, value, scale = (sites[name].get(x) for x in ("fn", "value", "scale"))
+                    terms[name] = informative_log_density(fn, value) * (
+                        1 if scale is None else scale
+                    )
+            return {name: term.sum() for name, term in terms.items()}
+
+        corrector, psi = stops.corrector, np.array(self.centre)
+        count = min(_CLOSER * weighted.usual_count(corrector), weighted.largest_count(corrector))
+        draws = stops.draws(self.centre, count, replay.latents, corrects=True)
+        with precision(problem.x64):
+            logs = replay.map(totals, draws, psi)
+        draws = movement.unrolled(draws, draws, angles)
+        powers, doubtful = target.powers(psi), stops.mark(self.centre) not in ("good", "corrected")
+        observed = logs.keys() - set(replay.latents).union(*problem.prior_factors.values())
+        likelihood = sum((powers.get(n, 1) * logs[n] for n in sorted(observed)), np.zeros(count))
+        for site, prior in self.priors.items():
+            terms = sum((logs[name] for name in prior.factors), logs[site]), likelihood
+            if not np.isfinite(terms).all():
+                yield row(site, prior.family, doubtful=True, note=_note(prior))
+                continue
+            columns = picked(draws, {site: _elements(problem, site)}, problem.labels)
+            values = np.column_stack(list(columns.values()))
+            to_prior, to_data = (np.nan_to_num(local_sensitivity(values, x)) for x in terms)
+            worst, word = verdicts.of_prior(to_prior, to_data)
+            figures = list(columns)[worst], to_prior[worst], to_data[worst]
+            yield row(site, prior.family, word, *figures, doubtful, _note(prior))
+
+
+def _note(prior: Prior) -> str:
+    if prior.factors and not prior.why_unvaried:
+        return f"{FACTORS_STAY}: {', '.join(prior.factors)}"
+    return prior.why_unvaried
+
+
+def _elements(problem: Problem, site: str) -> np.ndarray:
+    every = np.arange(np.prod(problem.target.outline[site].shape, dtype=int))
+    free = np.delete(every, list(problem.target.constant_elements.get(site, ())))
+    return free[evenly_spaced(len(free), _ELEMENTS)]
+
+
+class _Marginals(NamedTuple):
+    """Of one site's elements, at one psi."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    quantiles: np.ndarray
+
+
+class _Distances:
+    """Movements between any two values of psi, from one source of draws."""
+
+    def __init__(
+        self,
+        draw: Callable[[Point], Draws],
+        centre: Point,
+        elements: Mapping[str, np.ndarray],
+        angles: list[str],
+    ) -> None:
+        self._draw, self._centre, self._elements, self._angles = draw, centre, elements, angles
+        self._at_centre, self.at = draw(centre), cache(self._at)
+
+    def _at(self, psi: Point) -> dict[str, _Marginals]:
+        draws = self._at_centre if psi == self._centre else self._draw(psi)
+        draws, found = movement.unrolled(draws, self._at_centre, self._angles), {}
+        for site, kept in self._elements.items():
+            values = np.sort(as_matrix(draws, [site])[:, kept].T.astype(float)).T
+            quantiles = values[(LEVELS * len(values)).astype(int)]
+            found[site] = _Marginals(values.mean(axis=0), values.std(axis=0), quantiles)
+        return found
+
+    def between(self, site: str, one: Point, other: Point) -> np.ndarray:
+        centre, *ends = (self.at(psi)[site] for psi in (self._centre, one, other))
+        sd = np.max([marginals.sd for marginals in (centre, *ends)], axis=0)
+        scores = movement.scored(np.array([end.quantiles for end in ends]), centre.quantiles, sd)
+        return np.nan_to_num(movement.distance(*scores), posinf=0)
+
+
+class _WorstCases:
+    """The bare flow leads the search. What it finds is measured again, with corrected draws."""
+
+    def __init__(
+        self,
+        stops: Stops,
+        problem: Problem,
+        centre: Point,
+        sites: tuple[str, ...],
+        angles: list[str],
+    ) -> None:
+        self._stops, self._problem, self._centre, self._sites = stops, problem, centre, sites
+        self._options = [
+            [own] if axis.name in problem.target.temper else [axis.low, axis.high]
+            for axis, own in zip(problem.domain.axes, centre, strict=True)
+        ]
+        self._elements = {site: own for site in sites if len(own := _elements(problem, site))}
+        count = weighted.usual_count(stops.corrector)
+        measure = partial(_Distances, centre=centre, elements=self._elements, angles=angles)
+        self._rough = measure(partial(stops.rough, sites=sites))
+        self._exact = measure(partial(stops.draws, count=count, sites=sites, corrects=True))
+
+    def _furthest(self, site: str, origin: Point) -> Point:
+        def score(psi: Point) -> float:
+            return float(np.log1p(self._rough.between(site, origin, psi).max()))
+
+        return climb(score, self._centre, self._options, _LEAST_GAIN)
+
+    def tables(self) -> Iterator[Tables]:
+        low, high = (tuple(map(end, self._options)) for end in (min, max))
+        reach = {s: self._rough.between(s, low, high).max() for s in self._elements}
+        for site in sorted(reach, key=lambda site: -reach[site])[:_SEARCHED_SITES]:
+            far = self._furthest(site, self._centre)
+            ends = {"furthest": far, "opposite": self._furthest(site, far)}
+            moved = self._exact.between(site, *ends.values())
+            shapes, most = {site: self._problem.target.outline[site].shape}, int(moved.argmax())
+            scalar = scalar_names(shapes, self._problem.labels)[self._elements[site][most]]
+            is_sure = all(self._stops.mark(psi) in ("good", "corrected") for psi in ends.values())
+            for end, psi in ends.items():
+                mean, sd = (moment[most] for moment in self._exact.at(psi)[site][:2])
+                row = WorstCaseRow(
+                    site, scalar, end, mean, sd, moved[most], not is_sure, movement.UNIT
+                )
+                yield at_psi(self._problem.domain.values(psi), tables_of([row]))

@@ -1,0 +1,154 @@
+"""A request for sensitivity to psi, and the tables that answer it."""
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from vmp_ray.errors import InputError, suggest
+from vmp_ray.frontends.numpyro.angles import angles_of
+from vmp_ray.inference.analysis import movement
+from vmp_ray.inference.draws.scalars import Labels, scalar_names
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.verdicts import Mark
+from vmp_ray.questions.functions import UserFunction, identity_of, loaded, name_of, trial_draws
+from vmp_ray.store.keys import digest
+from vmp_ray.store.rows import InfluenceRow, Row, SensitivityRow, Tables, tables_of
+from vmp_ray.sweep.schema import Sensitivity
+from vmp_ray.units.stops import Stops
+
+_MAX_CURVES = 2000  # of scalars. Beyond it, only each site's most moved ones are kept.
+_CURVES_OF_A_SITE = 20  # more than the report plots
+
+
+def known_sites(problem: Problem, key: str, sites: Iterable[str]) -> tuple[str, ...]:
+    known = problem.target.reported
+    for site in sites:
+        if site not in known:
+            raise InputError(
+                f"{key}: no latent or deterministic site '{site}'. {suggest(site, known)}"
+            )
+    return tuple(dict.fromkeys(sites))
+
+
+@dataclass(frozen=True)
+class SensitivityRequest:
+    centre: Point
+    sites: tuple[str, ...]
+    functions: tuple[UserFunction, ...]
+    key_suffix: tuple[str, ...] = ()  # of the units that measure movement: see `keyed_request`
+
+    @cached_property
+    def key(self) -> str:
+        functions = [identity_of(function) for function in self.functions]
+        return digest([self.centre, self.sites, functions, *self.key_suffix])
+
+
+def sensitivity_request(
+    problem: Problem, section: Sensitivity, functions: Mapping[str, UserFunction]
+) -> SensitivityRequest:
+    try:
+        centre = tuple(problem.psi(problem.middle | section.at).tolist())
+    except InputError as error:
+        raise InputError(f"sensitivity.at: {error}") from None
+    # A discrete latent's values are often labels, between which a distance means nothing.
+    usual = (site for site in problem.target.reported if site not in problem.target.discrete)
+    sites = known_sites(problem, "sensitivity.sites", section.sites) or tuple(usual)
+    chosen = tuple(functions[reference] for reference in dict.fromkeys(section.functions))
+    names = [*sites, *map(name_of, chosen)]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"sensitivity: rename the function '{repeated[0]}', whose name is taken")
+    return SensitivityRequest(centre, sites, chosen)
+
+
+def angular_sites(problem: Problem) -> list[str]:
+    """With the two sites that NumPyro's `CircularReparam` leaves of an angle."""
+    with precision(problem.x64):
+        sites, angles = problem.target.reported, angles_of(problem.target)
+    for site in sites:
+        if f"{site}_unwrapped" in sites and problem.target.outline[site].role == "deterministic":
+            angles += [site, f"{site}_unwrapped"]
+    return angles
+
+
+def try_functions(problem: Problem, request: SensitivityRequest) -> None:
+    for function in request.functions:
+        with precision(problem.x64):
+            movement.per_draw(name_of(function), loaded(function, problem), trial_draws(problem))
+
+
+def axis_tables(
+    stops: Stops,
+    problem: Problem,
+    request: SensitivityRequest,
+    axis: int,
+    checked: Collection[Point] | None = None,
+) -> Tables:
+    """Each scalar's curve along one hyperparameter, and how far each site moves.
+
+    They are the bare flow's if `checked` lists the stops to check. Otherwise they are corrected.
+    """
+    (evaluator, approximation), name = stops.corrector.fit, problem.domain.names[axis]
+    functions = {name_of(function): loaded(function, problem) for function in request.functions}
+    line = movement.line(approximation.preconditioner.warp, request.centre, axis)
+    draw = partial(stops.draws, corrects=checked is None)
+    followed = request.sites, functions, angular_sites(problem)
+    curves = movement.curves(evaluator, draw, request.centre, line, *followed)
+    marks, moved = _marks(stops, line, line if checked is None else checked), curves.movement
+    statistics = curves.mean, curves.sd, curves.q5, curves.q95
+    rows: list[Row] = []
+    for site, columns in _kept_columns(curves, problem.labels).items():
+        for scalar, column in columns.items():
+            for stop, (psi, mark) in enumerate(zip(line, marks, strict=True)):
+                mean, sd, q5, q95 = (own[stop, column] for own in statistics)
+                flags = mark == "doubtful", mark == "corrected"
+                rows += [SensitivityRow(name, psi[axis], site, scalar, mean, sd, q5, q95, *flags)]
+        if sizes := {s: moved[c] for s, c in columns.items() if np.isfinite(moved[c])}:
+            most = max(sizes, key=sizes.__getitem__)
+            found = site, name, sizes[most], most, "doubtful" in marks
+            rows.append(InfluenceRow(*found, movement_unit=movement.UNIT))
+    return tables_of(rows)
+
+
+def with_axes(tables: Tables, axes: Sequence[Tables]) -> Tables:
+    """With these rows in place of any others of their hyperparameters, and then ranked."""
+    merged = dict(tables)
+    for table in (SensitivityRow.table, InfluenceRow.table):
+        by_name: dict[str, list[dict[str, Any]]] = {}
+        for part in (tables, *axes):
+            own: dict[str, list[dict[str, Any]]] = {}
+            for row in part.get(table, ()):
+                own.setdefault(row["hyperparameter"], []).append(row)
+            by_name |= own
+        merged[table] = list(itertools.chain(*by_name.values()))
+    by_site: dict[str, list[dict[str, Any]]] = {}
+    for row in merged[InfluenceRow.table]:
+        by_site.setdefault(row["site"], []).append(row)
+    merged[InfluenceRow.table] = [
+        row | {"rank": rank}
+        for rows in by_site.values()
+        for rank, row in enumerate(sorted(rows, key=lambda row: -row["movement"]), 1)
+    ]
+    return merged
+
+
+def _marks(stops: Stops, line: list[Point], checked: Collection[Point]) -> list[Mark]:
+    """A stop that was not checked takes the mark of the nearest one that was."""
+    known = {n: stops.mark(psi) for n, psi in enumerate(line) if psi in checked}
+    return [known[min(known, key=lambda other: abs(other - n))] for n in range(len(line))]
+
+
+def _kept_columns(curves: movement.Curves, labels: Labels) -> dict[str, dict[str, int]]:
+    """By site, its scalars' columns."""
+    columns, sizes, kept = itertools.count(), np.nan_to_num(curves.movement), {}
+    for site, shape in curves.shapes.items():
+        own = dict(zip(scalar_names({site: shape}, labels), columns, strict=False))
+        if len(sizes) > _MAX_CURVES:
+            own = {s: own[s] for s in sorted(own, key=lambda s: -sizes[own[s]])[:_CURVES_OF_A_SITE]}
+        kept[site] = own
+    return kept

@@ -1,1 +1,0 @@
-"""The kinds of unit. Each runs in any process, on Ray or not."""

@@ -1,0 +1,1 @@
+"""The sweep file: its keys, and how it is read and checked."""
