@@ -1,6 +1,7 @@
 """Imports run one way, and the heavy libraries stay at the edge."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 import subprocess
@@ -9,18 +10,27 @@ import sys
 import pytest
 
 from survey_case import ROOT
-from vmp_ray.extension import BUILT_IN
+from vmp_ray.frontends import numpyro
+from vmp_ray.sweep.built_in import BUILT_IN
 
 # Each part may import only those before it.
-CORE = "settings verdicts numerics draws psi model start flows quadrature local refusals problem "
-CORE += "approximation mcmc checks training correction analysis"
+CORE = "settings conventions verdicts numerics draws psi model preconditioner flows quadrature "
+CORE += "local problem approximation checks training samplers analysis"
+OUTER = "frontends sweep source binding store units questions study reporting cluster models api "
+OUTER += "cli job __main__"
 LAYERS = [
-    *("errors", "limits", "compile_cache", "garbage", "heartbeat", "release"),
+    *("errors", "limits", "process", "readers"),
     *(f"inference.{name}" for name in CORE.split()),
-    *("extension", "readers", "config", "store", "study", "reporting", "cluster", "models"),
-    *("mending", "sampling", "saving", "runner", "posterior", "api", "cli", "job", "__main__"),
+    *OUTER.split(),
 ]
-HOMES = {"ray": "cluster", "optuna": "cluster", "wandb": "reporting.wandb", "omegaconf": "config"}
+HOMES = {
+    "ray": ["cluster"],
+    "optuna": ["cluster"],
+    "wandb": ["reporting.wandb"],
+    "omegaconf": ["sweep"],
+    "funsor": ["frontends.numpyro"],
+    "numpyro": ["frontends.numpyro", "models", "inference.samplers"],  # the last, for its NUTS
+}
 MODULES = {
     ".".join(path.relative_to(ROOT / "vmp_ray").with_suffix("").parts): path
     for path in (ROOT / "vmp_ray").rglob("*.py")
@@ -58,25 +68,60 @@ def rank(name):
     return next((n for n, layer in enumerate(LAYERS) if is_within(name, layer)), None)
 
 
+def imports_of(module):
+    return list(imported(MODULES[module].read_text(), f"vmp_ray.{module}".rpartition(".")[0]))
+
+
 def test_imports_run_one_way():
     for module in MODULES.keys() - {"__init__", "inference.__init__"}:
         assert rank(module) is not None, f"{module} has no place in LAYERS"
-        source = MODULES[module].read_text()
-        if module == "extension":  # its annotations name the layers that it connects
-            source = re.sub(r"(?s)if TYPE_CHECKING:.*?\n(?=\S)", "", source)
-        for name in imported(source, f"vmp_ray.{module}".rpartition(".")[0]):
+        for name in imports_of(module):
             top, _, rest = name.partition(".")
-            assert top not in HOMES or is_within(module, HOMES[top]), (module, name)
+            if top in HOMES:
+                assert any(is_within(module, home) for home in HOMES[top]), (module, name)
             if top == "vmp_ray" and rest != "__version__":
                 assert rank(rest) <= rank(module), (module, name)
                 assert not is_within(rest, "models") or is_within(module, "models"), (module, name)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def module_of(name):
+        """The longest start of a name that is a module or a package."""
+        while name and name not in MODULES and f"{name}.__init__" not in MODULES:
+            name = name.rpartition(".")[0]
+        return name if name in MODULES else f"{name}.__init__"
+
+    ours = {
+        module: {
+            module_of(name.removeprefix("vmp_ray."))
+            for name in imports_of(module)
+            if name.startswith("vmp_ray.")
+        }
+        for module in MODULES
+    }
+    assert set(graphlib.TopologicalSorter(ours).static_order()) >= MODULES.keys()
+
+
+def test_site_dicts_stay_in_the_front_end():
+    """Other folders may use only the names that it lists, and none of those takes or gives one."""
+    for module in MODULES:
+        if not is_within(module, "frontends"):
+            used = [name for name in imports_of(module) if is_within(name, "vmp_ray.frontends")]
+            assert set(used) <= {f"vmp_ray.frontends.numpyro.{x}" for x in numpyro.__all__}, module
+
+
+def test_only_the_migrations_name_a_format():
+    named = re.compile(r"(?i)formats?[ _]\d|format_? *[<>]=? *\d|earlier (release|format)")
+    assert [m for m, path in MODULES.items() if named.search(path.read_text())] == [
+        "store.migrations"
+    ]
 
 
 def test_fit_and_load_import_nothing_of_ray_or_the_built_in_models():
     script = "import sys, vmp_ray; vmp_ray.fit, vmp_ray.load(sys.argv[1]); print(*sys.modules)"
     line = [sys.executable, "-c", script, ROOT / "tests/fixtures/format-1"]
     loaded = subprocess.check_output(line, text=True).split()
-    assert "vmp_ray.api.functions" in loaded
+    assert "vmp_ray.api" in loaded
     edges = "ray", "wandb", "vmp_ray.cluster", "vmp_ray.models"
     assert not [name for name in loaded for edge in edges if is_within(name, edge)]
 
@@ -90,4 +135,4 @@ def test_general_code_names_no_built_in_model():
         for line in path.read_text().splitlines()
         if named.search(line)
     ]
-    assert lines == [f'extension.py: "{name}": "{place}",' for name, place in BUILT_IN.items()]
+    assert lines == [f'built_in.py: "{name}": "{place}",' for name, place in BUILT_IN.items()]

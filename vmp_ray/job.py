@@ -5,7 +5,6 @@ Released versions of `submit` send that command, so this module keeps its name.
 
 import os
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 from vmp_ray.cli import guarded
@@ -30,7 +29,7 @@ def _run(bundle: str, out: str) -> int:
     # The job's own folder is temporary, so a relative path starts from the home folder.
     directory = RunDirectory(Path.home() / Path(out).expanduser())
     print(f"Run directory: {directory.path}")
-    inputs = replace(inputs, sweep=replace(inputs.sweep, width_rule=directory.width_rule))
+    inputs = inputs.keeping(directory.stored.conventions)
     plan = Plan.of(inputs, inputs.problem())
     run_study(inputs, plan, directory, RaySession(os.environ.get("RAY_ADDRESS", "auto")))
     return conclusion(directory)

@@ -72,7 +72,7 @@ def of_posteriordb(folder: Path, name: str, seed: int) -> Case:
 def of_random_effects() -> Case:
     def values(fitted: vmp_ray.MetaPosterior) -> Iterator[Any]:
         problem = fitted._plan.problem
-        domain, groups = problem.domain, problem.target.data["Y"].T
+        domain, groups = problem.domain, problem.target.model.data["Y"].T
         for psi in map(domain.values, domain.quantiles(domain.even_shares(24))):
             truth = random_effects_exact.marginals(groups, **psi)
             yield psi, partial(random_effects_exact.worst_error, truth=truth)
@@ -136,8 +136,8 @@ def of_written(name: str, cache: Path | None) -> Case:
     def values(fitted: vmp_ray.MetaPosterior) -> Iterator[Any]:
         folder.cleanup()
         target = fitted._plan.problem.target
-        model = partial(tethered, as_written.by_hand(name, case), target.idle)
-        nuts, left_out = reference(model, [], REFERENCE_DRAWS // 2), [*target.idle]
+        model = partial(tethered, as_written.by_hand(name, case), target.model.idle)
+        nuts, left_out = reference(model, [], REFERENCE_DRAWS // 2), [*target.model.idle]
         for index, psi in enumerate(_spread(fitted)):
 
             def continuous(psi: Any = psi) -> Draws:

@@ -19,6 +19,7 @@ from vmp_ray.cluster.session import RaySession
 from vmp_ray.reporting.html import page
 from vmp_ray.reporting.terminal.status import status_text
 from vmp_ray.store import files
+from vmp_ray.store.migrations import conventions_of
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.conclusion import concluded
 from vmp_ray.study.plan import Plan
@@ -204,7 +205,7 @@ def test_an_earlier_formats_inputs_are_noticed_and_restored(
     except InputError as error:
         caplog.handler.stream.write(str(error))
     assert name in caplog.text
-    assert RunDirectory(run).width_rule == 1
+    assert RunDirectory(run).stored.conventions == conventions_of(width_rule=1)
     resume(run, originals["study"])
     caplog.clear()
     assert_whole(vmp_ray.load(run), originals)
@@ -286,7 +287,7 @@ def test_edited_settings_wait_for_the_next_run(new, originals, caplog):
     assert "sweep.yaml has been edited" in caplog.text
     _check_stored_sweep(path, [], new)
     inputs = replace(originals["study"][0], sweep=read_sweep(path).sweep)
-    inputs = replace(inputs, sweep=replace(inputs.sweep, width_rule=1))
+    inputs = inputs.keeping(conventions_of(width_rule=1))
     resume(new, (inputs, originals["study"][1]))
     assert path.read_text() == edited
     assert vmp_ray.load(new)._plan.sweep.resources.retries == 5

@@ -72,14 +72,14 @@ def test_data_that_nothing_observes_are_refused_and_leftovers_are_named(bind, ca
 def test_text_becomes_the_codes_of_np_unique_and_names_the_elements(bind):
     problem = bind(grouped, **Y)
     labels, codes = np.unique(TABLE["region"].to_numpy(str), return_inverse=True)
-    np.testing.assert_array_equal(problem.target.data["region"], codes)
+    np.testing.assert_array_equal(problem.target.model.data["region"], codes)
     assert problem.labels == {"a": {0: labels.tolist()}}
 
 
 def test_a_category_keeps_its_own_order():
     table = TABLE.astype({"region": pd.CategoricalDtype(["west", "north", "Zed"])})
     problem = problem_of(grouped, table, **Y)
-    assert problem.target.data["region"].tolist() == [0, 1, 0, 2]
+    assert problem.target.model.data["region"].tolist() == [0, 1, 0, 2]
     assert problem.labels == {"a": {0: ["west", "north", "Zed"]}}
 
 
@@ -110,7 +110,7 @@ def test_columns_that_name_the_same_things_share_their_codes():
 
     data = problem_of(
         model, {"home": list("BCDB"), "away": list("ABCD"), "y": [1, 2, 3, 4]}
-    ).target.data
+    ).target.model.data
     assert (data["home"].tolist(), data["away"].tolist()) == ([1, 2, 3, 1], [0, 1, 2, 3])
 
 
@@ -148,7 +148,7 @@ def test_a_matrix_has_its_columns_in_the_order_asked_for_and_gaps_need_missing(b
     with pytest.raises(InputError, match=r"x1.* is missing.*missing: \[x1\]"):
         bind(matrix, columns={"X": "x*", "y": "harvest"})
     for names, order in (("x*", ["x2", "x1"]), (["x1", "seen"], ["x1", "seen"])):
-        data = bind(matrix, columns={"X": names, "y": "harvest"}, missing=["x1"]).target.data
+        data = bind(matrix, columns={"X": names, "y": "harvest"}, missing=["x1"]).target.model.data
         np.testing.assert_array_equal(data["X"], TABLE[order])
 
 
@@ -177,7 +177,9 @@ def test_whole_numbers_become_an_index_or_a_mask_only_where_the_model_needs_it(b
         with handlers.mask(mask=seen):
             observe(weight * a[x2] + a[side], y)
 
-    data = bind(model, TABLE.assign(side=[0.0, 1, 1, 0], weight=[1.0, 0, 1, 1]), **Y).target.data
+    data = bind(
+        model, TABLE.assign(side=[0.0, 1, 1, 0], weight=[1.0, 0, 1, 1]), **Y
+    ).target.model.data
     kinds = {name: own.dtype.kind for name, own in data.items()}
     assert kinds == {"x2": "i", "seen": "b", "side": "i", "weight": "f", "y": "f"}
 

@@ -254,7 +254,7 @@ def test_codes_follow_a_table_of_the_groups(source, tmp_path):
             "one table": rows,
         }
         problem = bound(two_levels, data[source])[2]
-    given = problem.target.data
+    given = problem.target.model.data
     joined = rows[["school"]].merge(SCHOOLS, how="left")
     np.testing.assert_array_equal(given["size"][given["school"]], joined["size"])
     assert (problem.labels, problem.doubts) == ({"level": {0: list(SCHOOLS["school"])}}, ())

@@ -1,7 +1,5 @@
 """Models whose cost is in their data or their loops."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +10,14 @@ from scipy import stats
 
 import vmp_ray
 from survey_case import error
+from vmp_ray.frontends.numpyro import NumPyroProblem, target_of
 from vmp_ray.inference.approximation.auto_settings import chosen
-from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.numerics.budget import DrawBudget
 from vmp_ray.inference.numerics.operations import cost_of
-from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Domain
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
+from vmp_ray.store.migrations import conventions_of
 
 
 @pytest.mark.fit
@@ -94,8 +93,9 @@ def test_an_earlier_format_s_run_keeps_the_batch_in_its_keys():
         covariance = numpyro.sample("variance", dist.Exponential()) * np.eye(len(y))
         numpyro.sample("y", dist.MultivariateNormal(0, covariance), obs=y)
 
-    def batch(**rule):
-        target = replace(Target.of(process, {"y": np.zeros(200)}, {}, {}, ()), **rule)
-        return chosen(Problem(target, Domain(()), True), FlowSettings(), TrainSettings())[1].batch
+    def batch(conventions):
+        target = target_of(process, {"y": np.zeros(200)}, {}, conventions=conventions)
+        problem = NumPyroProblem(target, Domain(()), True)
+        return chosen(problem, FlowSettings(), TrainSettings())[1].batch
 
-    assert batch() < batch(width_rule=1) == 16  # as that release chose
+    assert batch(Conventions()) < batch(conventions_of(width_rule=1)) == 16  # as that release chose

@@ -6,9 +6,9 @@ import pytest
 
 from vmp_ray import InputError
 from vmp_ray.api.functions import read_plan
-from vmp_ray.extension import BUILT_IN
 from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.sweep.built_in import BUILT_IN
 
 MODEL = """
     import numpyro, numpyro.distributions as dist
@@ -19,7 +19,8 @@ MODEL = """
 """
 ATTACHMENT = """
     from dataclasses import dataclass
-    from vmp_ray.extension import Dataset, Extension, ExtraUnits
+    from vmp_ray.binding.extension import Dataset, Extension
+    from vmp_ray.study.extra import ExtraUnits, extra_units
 
     @dataclass(frozen=True)
     class Options:
@@ -37,8 +38,7 @@ ATTACHMENT = """
             tosses = file.sweep.options.get("coin", Options()).tosses
             return Dataset({"heads": 3, "tosses": tosses}, "made up", {"face": "an owl"})
 
-        def extra_units(self, plan):
-            return Units(plan)
+    extra_units.register(Coin, lambda coin, plan: Units(plan))
 """
 
 

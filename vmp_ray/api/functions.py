@@ -26,6 +26,7 @@ from vmp_ray.questions.sensitivity import try_functions
 from vmp_ray.reporting.terminal.bar import show_training, working
 from vmp_ray.source.isolation import isolated
 from vmp_ray.source.model_source import ModelSource, find_model
+from vmp_ray.store import migrations
 from vmp_ray.store.files import Record
 from vmp_ray.store.ledger import damage
 from vmp_ray.store.results import Outcome
@@ -62,16 +63,15 @@ class Study(MetaPosterior):
         inputs = directory.inputs()  # which are checked before any is executed
         plan = stored_plan(directory, inputs)
         mend(directory, lambda: plan)
-        plan.problem.note_early_widths()
+        migrations.note_kept_widths(plan.problem)
         self._directory, self._outcome = directory, directory.outcome()
         results = self._outcome.results
         if not directory.has(results.vmp):
             raise damage(directory.path / unit_file(results.vmp), "it holds the fit itself")
         mend_report(directory)
-        if plan.as_in_format_7:
-            plan, lacking = in_hindsight(plan, inputs)
-            results = replace(results, warnings=[*lacking, *results.warnings])
-            self._outcome = replace(self._outcome, results=results)
+        plan, lacking = in_hindsight(plan, inputs)
+        results = replace(results, warnings=[*lacking, *results.warnings])
+        self._outcome = replace(self._outcome, results=results)
         vmp = results.vmp, directory.get(results.vmp)
         super().__init__(plan, Engine(plan.problem), vmp, results.settings["vp"], inputs.data)
         self._stored_mode_doubts = results.mode_doubts
@@ -125,7 +125,11 @@ def read_plan(
     """Everything that can be checked before any work, for a run into `out`."""
     _check_stored_sweep(sweep, overrides, out)
     inputs, problem = read_inputs(
-        sweep, overrides, stored_data, complete, lambda name: _directory(name, out).width_rule
+        sweep,
+        overrides,
+        stored_data,
+        complete,
+        lambda name: _directory(name, out).stored.conventions,
     )
     return inputs, _tried(Plan.of(inputs, problem))
 

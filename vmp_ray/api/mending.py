@@ -8,14 +8,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 import pandas as pd
 
-from vmp_ray.binding.binding import Binding
 from vmp_ray.binding.inputs import Inputs
-from vmp_ray.errors import FitError, InputError, collected_doubts, note
+from vmp_ray.errors import FitError, InputError, note
 from vmp_ray.questions.sliders import SlidersUnit
-from vmp_ray.store import files
+from vmp_ray.store import files, migrations
 from vmp_ray.store.ledger import DAMAGE, LEDGER, damage, listed
 from vmp_ray.store.results import Results
 from vmp_ray.store.run_directory import REPORT, RESULTS, RunDirectory, table_file, unit_file
@@ -27,8 +27,6 @@ from vmp_ray.study.state import StudyState
 # Of results.json. The rest has been worded or keyed differently by other releases.
 _LASTING_RESULTS = ("vmp", "selections", "settings", "main_axis", "centre", "mode_doubts")
 _ROUNDING = 1e-6  # relative; some columns are computed from the units, on whatever processor
-_FIRST_PLAN_KEY, _FIRST_EXTRA_KEYS = 2, 3  # the formats from which these are made as today
-_FIRST_CHECKED = 8  # the format from which codes and selections were checked as they are today
 
 
 class Inspection:
@@ -48,14 +46,14 @@ class Inspection:
         except InputError as error:  # a report needs no model, unless a table is damaged
             self.obstacle = f"its model or settings cannot be used ({error})"
             return {}
-        if format_ >= _FIRST_PLAN_KEY and not self._gave_the_results(plan):
+        if migrations.has_plan_key(format_) and not self._gave_the_results(plan):
             self.obstacle = f"{stored.settings_files} has changed since the results were made"
             return {}
         state = StudyState(plan, self._directory)
         try:
             lost = self._lost_units(state)
             extra = {unit.key for unit in plan.extra.known(state)}
-            if lost.keys() - extra or (lost and format_ >= _FIRST_EXTRA_KEYS):
+            if lost.keys() - extra or (lost and migrations.has_extension_keys(format_)):
                 self.obstacle = f"some of its work is not stored ({listed(lost.values())})"
             if lost.keys() - extra:
                 return {}
@@ -70,7 +68,7 @@ class Inspection:
         return {RESULTS: files.json_text(results.as_plain())} | texts
 
     def _gave_the_results(self, plan: Plan) -> bool:
-        """An earlier format's results have no doubts, which a resume adds before it has ended."""
+        """A resume records its doubts before it has ended, so the results may lack them."""
         if not self._results or self._results.plan == plan.key or self._ledger.lists(SWEEP):
             return True
         undoubted = replace(plan.problem, doubts=())
@@ -132,7 +130,7 @@ class Inspection:
             if name not in self.remade:
                 return content.endswith(b"\n") and len(stored) >= self._fewest_rows.get(name, 0)
             remade = pd.read_csv(io.StringIO(self.remade[name]))
-            if name == table_file("costs") and "effective_draws" not in stored:  # up to format 4
+            if not migrations.can_be_remade(Path(name).stem, stored):
                 return content.endswith(b"\n") and len(stored) == len(remade)
             pd.testing.assert_frame_equal(stored, remade, rtol=_ROUNDING, atol=0)
             return content.endswith(b"\n")
@@ -202,8 +200,8 @@ def stored_plan(directory: RunDirectory, inputs: Inputs) -> Plan:
     """With no ledger, an edit to the settings may show only in that no plan can be made of them."""
     problem = inputs.problem()
     try:
-        is_earlier = directory.stored.manifest().format < _FIRST_CHECKED
-        plan = Plan.of(inputs, problem, as_in_format_7=is_earlier)
+        format_ = directory.stored.manifest().format
+        plan = Plan.of(migrations.as_concluded(inputs, format_), problem)
         plan.extension.featured_site  # noqa: B018 (reads the extension's facts)
     except DAMAGE as error:
         if directory.ledger.lists(SWEEP):
@@ -216,24 +214,12 @@ def stored_plan(directory: RunDirectory, inputs: Inputs) -> Plan:
 
 
 def in_hindsight(stored: Plan, inputs: Inputs) -> tuple[Plan, list[str]]:
-    """Today's plan for a run of format 7 or earlier, and the warnings that its results lack."""
-    plan, binding = (
-        Plan.of(inputs, stored.problem),
-        Binding(inputs.sweep, stored.problem.target.model),
-    )
-    lacking = binding.doubts_in_hindsight(inputs.data)
+    """The plan that these inputs have, and the warnings that the stored plan's results lack."""
+    if stored.sweep.conventions == inputs.sweep.conventions:
+        return stored, []
+    plan, lacking = Plan.of(inputs, stored.problem), migrations.code_doubts(inputs, stored.problem)
     for then, now in zip(stored.selections, plan.selections, strict=True):
-        if then.key != now.key:
-            lacking.append(
-                f"the stored selection by {now.name} ignored the likelihood's power, and may be "
-                "wrong. Use select, or run the sweep again"
-            )
-        with collected_doubts() as found:
-            try:
-                now.check()
-            except InputError as error:
-                found.append(f"the stored selection by {now.name} is wrong: {error}")
-        lacking += found
+        lacking += migrations.selection_doubts(now.name, now.check, has_new_key=then.key != now.key)
     for warning in lacking:  # no TrustWarning, which a released program may treat as an error
         note(f"Warning: {warning}.")
     return plan, lacking

@@ -18,6 +18,7 @@ from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import with_truth
 from vmp_ray.binding.new_rows import new_rows
 from vmp_ray.errors import InputError, note
+from vmp_ray.frontends.numpyro import function_of
 from vmp_ray.inference.draws.scalars import Draws, Labels
 from vmp_ray.questions.diagnosis import diagnose
 from vmp_ray.questions.functions import UserFunction
@@ -29,9 +30,10 @@ from vmp_ray.reporting.terminal.bar import show, working
 from vmp_ray.reporting.terminal.results import summary_text
 from vmp_ray.store.export import as_tree, for_arviz
 from vmp_ray.store.files import Record
+from vmp_ray.store.migrations import FORMAT
 from vmp_ray.store.results import Manifest, Outcome, SelectionResult, StoredModel
 from vmp_ray.store.rows import ProfileRow
-from vmp_ray.store.run_directory import FORMAT, RunDirectory, versions
+from vmp_ray.store.run_directory import RunDirectory, versions
 from vmp_ray.store.units import InMemory
 from vmp_ray.study.conclusion import concluded, finish_here
 from vmp_ray.study.doubts import unchecked_sites
@@ -96,7 +98,7 @@ class MetaPosterior(Sampling):
     ) -> None:
         super().__init__(plan, engine, vmp, vp_settings)
         self._data, self._name = data, "audit" if plan.varied_priors else "fit"
-        self._origin: Any = plan.problem.target.model  # the user's own function, or its source
+        self._origin: Any = function_of(plan.problem.target)  # or the user's own, or its source
 
     def __repr__(self) -> str:
         ranges = (f"{name} from {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
@@ -263,7 +265,7 @@ class MetaPosterior(Sampling):
         vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
         rows = None if data is None else new_rows(self._data, self._plan.sweep, data)
         predictor = Predictor.of(problem, vector, rows)
-        latents = predictor.replay.latents
+        latents = problem.target.outline.drawn
         check_size(n, problem.target, latents, x64=problem.x64, more=predictor.size)
         draws, _ = self._sample(n, seed, options._replace(sites=latents), psi)
         with working("Predicting"):
@@ -467,7 +469,7 @@ class MetaPosterior(Sampling):
 
     def _select(self, select: Select, function: UserFunction | None) -> Selection:
         select = with_truth(select, Path.cwd(), self._plan.extension)
-        plan = SelectionPlan(select, self._plan.problem, function)
+        plan = SelectionPlan(select, self._plan.problem, function, self._plan.sweep.conventions)
         for unit in plan.units(self._vmp_key, self._records.__getitem__):
             record = self._record(unit, keep=not callable(function))
         found = SelectionResult.of(record.meta)

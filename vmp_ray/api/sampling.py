@@ -14,7 +14,7 @@ import numpy as np
 
 from vmp_ray import limits
 from vmp_ray.errors import InputError, TrustWarning, note, suggest
-from vmp_ray.frontends.numpyro.refusals.structure import check_defined
+from vmp_ray.frontends.numpyro import check_defined
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.psi.domain import Point, describe
@@ -139,8 +139,8 @@ class Sampling:
         problem = self._plan.problem
         doubts = list(problem.doubts)
         listed = [sites] if isinstance(sites, str) else () if sites is None else sites
-        picked = known_sites(problem, "sites", listed) or tuple(problem.target.reported)
-        held = {*picked, *problem.target.reported} if method == "nuts" else picked
+        picked = known_sites(problem, "sites", listed) or tuple(problem.target.outline.reported)
+        held = {*picked, *problem.target.outline.reported} if method == "nuts" else picked
         check_size(n, problem.target, held, x64=problem.x64)
         # Only the VMP is confined to the range that it was trained on.
         unconfined = extrapolate or method in ("vp", "nuts")

@@ -7,16 +7,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from vmp_ray.api.mending import write_report
 from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError, located
-from vmp_ray.frontends.numpyro.refusals.density import is_same
-from vmp_ray.inference.numerics.compiling import precision, quick_jit
-from vmp_ray.inference.problem import Problem
+from vmp_ray.frontends.numpyro import function_of
+from vmp_ray.inference.numerics.comparing import is_same
+from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.problem import Problem, landmark_outputs
 from vmp_ray.questions.functions import UserFunction, loaded, name_of, trial_draws
 from vmp_ray.source.live_source import source_of
 from vmp_ray.source.model_source import ModelSource
@@ -47,11 +47,17 @@ def storable_inputs(name: str, plan: Plan, data: Data, model: Any) -> Inputs:
     ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
     functions = {key: _function_source(own, problem) for key, own in plan.functions.items()}
     try:
-        rest = ranges, functions, "", plan.extension, problem.labels, problem.target.idle
-        source = model if isinstance(model, ModelSource) else source_of(model, problem.target.model)
+        rest = ranges, functions, "", plan.extension, problem.labels, problem.target.model.idle
+        source = (
+            model
+            if isinstance(model, ModelSource)
+            else source_of(model, function_of(problem.target))
+        )
         inputs = Inputs(name, plan.sweep, source, data, *rest, problem.doubts)
         with tempfile.TemporaryDirectory() as folder, RunDirectory(folder).writing(inputs):
-            _check_same(outputs_of(RunDirectory(folder).inputs().problem()), outputs_of(problem))
+            _check_same(
+                landmark_outputs(RunDirectory(folder).inputs().problem()), landmark_outputs(problem)
+            )
     except Exception as error:
         raise _cannot_store("the model", error) from None
     return inputs
@@ -67,19 +73,6 @@ def _function_source(function: UserFunction, problem: Problem) -> ModelSource:
     except Exception as error:
         raise _cannot_store(f"the function '{name_of(function)}'", error) from None
     return source
-
-
-def outputs_of(problem: Problem) -> Any:
-    """Its sites and its density at an arbitrary point, by which two problems can be compared."""
-    target, rng = problem.target, np.random.default_rng(0)
-    point = (*(rng.normal(0, 0.1, own.size) for own in (target.shared, target.local)),)
-
-    def outputs(*vectors: Any) -> Any:
-        return target.constrain(*vectors), target.stage_one(*vectors)
-
-    with precision(problem.x64):
-        compiled = quick_jit(outputs)
-        return jax.device_get([compiled(*point, psi) for psi in problem.domain.landmarks])
 
 
 def _check_same(one: Any, other: Any) -> None:

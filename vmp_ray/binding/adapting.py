@@ -5,7 +5,6 @@ The data are changed only if the model fails on them as they were read.
 """
 
 import itertools
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -14,12 +13,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpyro.primitives import Messenger
 
 from vmp_ray.binding.coding import Data, Spelling
 from vmp_ray.binding.symmetry import Symmetry
 from vmp_ray.errors import InputError
-from vmp_ray.frontends.numpyro.sites import log_density
+from vmp_ray.frontends.numpyro import as_written, progress
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.readers import dates
@@ -44,13 +42,6 @@ class Attempt(NamedTuple):
         return self.statements, not self.wants_mask
 
 
-class _Count(Messenger):
-    statements = 0
-
-    def postprocess_message(self, msg: Any) -> None:
-        self.statements += 1
-
-
 @dataclass(frozen=True)
 class Rehearsal:
     """Traces the model, as training will, with other data."""
@@ -63,21 +54,9 @@ class Rehearsal:
         return Symmetry(self.target, self.psi, self.x64, data)
 
     def attempt(self, data: Data, *, with_densities: bool = True) -> Attempt:
-        counted = _Count(self.target.model)
-        target = replace(self.target, model=counted, data=data.arguments(), is_as_written=True)
-
-        def run(psi: jax.Array) -> None:
-            for site in target.run({}, psi).values():
-                if with_densities and site["type"] == "sample":
-                    log_density(site)
-                    counted.statements += 1
-
-        try:
-            with precision(self.x64), warnings.catch_warnings(action="ignore"):
-                jax.eval_shape(run, np.zeros(target.psi_size))
-        except Exception as error:
-            return Attempt(counted.statements, error)
-        return Attempt(math.inf, None)
+        target = as_written(self.target, data.arguments())
+        with precision(self.x64), warnings.catch_warnings(action="ignore"):
+            return Attempt(*progress(target, with_densities=with_densities))
 
     def adapted(self, data: Data) -> Data:
         """With the fewest changes that let the model get furthest."""

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import yaml
 
-from vmp_ray.binding.binding import Binding, target_of
+from vmp_ray.binding.binding import Binding, bound_target
 from vmp_ray.binding.coding import Data
 from vmp_ray.errors import InputError, collected_doubts, doubt, note
-from vmp_ray.frontends.numpyro.priors import FIRST_WIDTH_RULE, WIDTH
-from vmp_ray.frontends.numpyro.refusals.powers import ImproperWidth
-from vmp_ray.frontends.numpyro.refusals.structure import listed_observations, listed_priors
+from vmp_ray.frontends.numpyro import listed_observations, listed_priors
+from vmp_ray.inference.model.priors import ImproperWidth
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER
+from vmp_ray.inference.psi.hyperparameters import WIDTH
 from vmp_ray.inference.psi.rho import Rho, medians
 from vmp_ray.sweep.claims import parse_claim
 from vmp_ray.sweep.schema import Sweep
@@ -52,15 +52,19 @@ def audited(binding: Binding, data: Data) -> tuple[Sweep, Problem]:
 
 
 def _additions(binding: Binding, data: Data) -> Sweep:
-    sweep, target = binding.sweep, target_of(binding.sweep, binding.model, data)
+    sweep, target = binding.sweep, bound_target(binding.sweep, binding.model, data)
     median = medians(sweep.hyperparameters)
     priors = listed_priors(target, median, x64=sweep.train.x64)
-    varied = {name.rpartition(".")[0] for name in target.prior_names if name in target.amortised}
+    varied = {
+        name.rpartition(".")[0]
+        for name in target.model.prior_names
+        if name in target.model.hyperparameters.amortised
+    }
     ranges: dict[str, Any] = {}
     for site, prior in priors.items():
         if site in varied or site.endswith("_unobserved"):
             continue
-        if not prior.why_unvaried and (prior.is_top_level or not _is_early(target)):
+        if not prior.why_unvaried and (prior.is_top_level or sweep.conventions.audits_lower_priors):
             ranges[f"{site}.{WIDTH}"] = _WIDTHS
         elif prior.why_unvaried and not prior.is_top_level:  # the others are in the verdict's table
             note(f"Note: the prior of '{site}' is not varied, because {prior.why_unvaried}.")
@@ -70,16 +74,11 @@ def _additions(binding: Binding, data: Data) -> Sweep:
     return replace(sweep, hyperparameters=ranges, temper=temper)
 
 
-def _is_early(target: Target) -> bool:
-    """Such a run resumes as it began: with only its top-level priors, and every factor tempered."""
-    return target.width_rule == FIRST_WIDTH_RULE
-
-
 def _likelihood(target: Target, psi: np.ndarray, *, x64: bool) -> tuple[str, ...]:
     found = listed_observations(target, psi, x64=x64)
     if not found.likelihood:
         raise InputError("the model observes nothing. Pass the data to a site as obs=")
-    if _is_early(target):
+    if not target.model.conventions.tells_priors_from_likelihood:
         return tuple(name for name, site in target.outline.items() if site.role == "observed")
     for name, site in target.outline.items():
         if name in found.priors:

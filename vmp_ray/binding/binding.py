@@ -17,10 +17,10 @@ from vmp_ray.binding.contents import doubt_unused_levels, with_contents
 from vmp_ray.binding.groups import following_tables
 from vmp_ray.binding.labels import check_labels, note_codes, site_labels, uses_of
 from vmp_ray.binding.whole_table import with_whole_table
-from vmp_ray.errors import InputError, collected_doubts, doubt, note, suggest
-from vmp_ray.frontends.numpyro.calling import arguments_of, function_failure
+from vmp_ray.errors import InputError, collected_doubts, note, suggest
+from vmp_ray.frontends.numpyro import arguments_of, checked_problem, function_failure, target_of
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.problem import Problem, build_problem
+from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.rho import Rho, medians
 from vmp_ray.readers.data import Entry
 from vmp_ray.readers.names import simplified
@@ -35,8 +35,8 @@ class Binding:
         self.sweep, self.model = sweep, model
         self._named, self._takes_any = arguments_of(model)
         self._constants = {*sweep.hyperparameters, *sweep.arguments}
-        target, median = target_of(sweep, model, Data({})), medians(sweep.hyperparameters)
-        self._rehearsal = Rehearsal(target, median, sweep.train.x64)
+        target, median = bound_target(sweep, model, Data({})), medians(sweep.hyperparameters)
+        self.rehearsal = Rehearsal(target, median, sweep.train.x64)
         self._entries: Sequence[Entry] = ()  # that the model reads
         self.unread = list(unread)
 
@@ -54,9 +54,9 @@ class Binding:
         with collected_doubts() as doubts:
             known = self.expected_columns, self.sweep.declared_labels
             entries = [entry for source in sources for entry in given_entries(source, *known)]
-            data = with_contents(self._read(entries), self._rehearsal)
+            data = with_contents(self._read(entries), self.rehearsal)
             is_one_table = len(sources) == 1 and _is_table(sources[0])
-            data = following_tables(data, entries, self._rehearsal, is_one_table=is_one_table)
+            data = following_tables(data, entries, self.rehearsal, is_one_table=is_one_table)
         return replace(data, doubts=tuple(doubts))
 
     def read_again(self, stored: Data) -> Data:
@@ -97,7 +97,7 @@ class Binding:
         return data
 
     def _check_indices(self, data: Data) -> None:
-        if not (name := self._rehearsal.broken_index(data)):
+        if not (name := self.rehearsal.broken_index(data)):
             return
         column, values = data.column_name(name), data.values[name]
         if np.isnan(values).any():
@@ -117,7 +117,7 @@ class Binding:
         optional = [n for n in lacking[:1] if not data.values and self._named[n].default is None]
         found = None
         if len(candidates := needed or optional) == 1:
-            found = with_whole_table(data, candidates[0], columns, self._rehearsal)
+            found = with_whole_table(data, candidates[0], columns, self.rehearsal)
         if isinstance(found, Data):
             return found
         if needed:
@@ -130,28 +130,13 @@ class Binding:
                 f"the model needs '{needed[0]}', which is not in {columns.where}, or under "
                 f"hyperparameters or arguments{hint}"
             )
-        return self._rehearsal.adapted(data)
+        return self.rehearsal.adapted(data)
 
     def problem(self, data: Data) -> Problem:
         """Checked in every way that needs no training."""
         with collected_doubts() as doubts:
             problem = self._problem(data)
         return replace(problem, doubts=(*data.doubts, *doubts))
-
-    def doubts_in_hindsight(self, stored: Data) -> list[str]:
-        """Of the codes in a run from before they were checked. It opens, whatever is found."""
-        labels = {**stored.coding.labels, **stored.binary}
-        chosen = stored.settling(name for name, words in labels.items() if words != sorted(words))
-        # Which of a whole table's columns the model reads was not stored.
-        unread = [stored.column_name(name) for name in stored.coding.spelled]
-        with collected_doubts() as doubts:
-            try:
-                check_labels(chosen, list(uses_of(chosen, self._rehearsal)), (), unread)
-                for name in set(stored.coded) - set(with_contents(chosen, self._rehearsal).coded):
-                    doubt(f"the model got codes for '{name}', not its dates or words. Fit it again")
-            except InputError as error:
-                doubt(str(error))
-        return doubts
 
     def _possible_causes(self, data: Data) -> list[str]:
         """What is odd in the data, for a model that fails on them."""
@@ -178,11 +163,9 @@ class Binding:
             if empty
             else ""
         )
-        sections = sweep.hyperparameters, sweep.temper, sweep.local, sweep.arguments
+        target = bound_target(sweep, self.model, data)
         try:
-            problem = build_problem(
-                self.model, arguments, *sections, x64=sweep.train.x64, width_rule=sweep.width_rule
-            )
+            problem = checked_problem(target, sweep.hyperparameters, x64=sweep.train.x64)
         except InputError as error:
             self._check_indices(data)
             message = f"{error}{hint}" if self.unread else str(error)
@@ -201,16 +184,18 @@ class Binding:
                 "data were given, but the model observes nothing, so the result would be the prior"
                 + (hint or ". Pass the data to a site as obs=, or list constants under arguments")
             )
-        doubt_unused_levels(data, sweep.levels, self._rehearsal)
-        uses = list(uses_of(data, self._rehearsal))
+        doubt_unused_levels(data, sweep.levels, self.rehearsal)
+        uses = list(uses_of(data, self.rehearsal))
         check_labels(data, uses, sweep.declared_labels, self.unread)
         note_codes(data)
         return replace(problem, labels=site_labels(problem.target, data, uses))
 
 
-def target_of(sweep: Sweep, model: Callable[..., Any], data: Data) -> Target:
-    sections = sweep.hyperparameters, sweep.temper, sweep.local, sweep.arguments
-    return replace(Target.of(model, data.arguments(), *sections), width_rule=sweep.width_rule)
+def bound_target(sweep: Sweep, model: Callable[..., Any], data: Data, **others: Any) -> Target:
+    """It is not checked."""
+    sections = sweep.hyperparameters, sweep.temper, sweep.local
+    others |= {"constants": sweep.arguments, "conventions": sweep.conventions}
+    return target_of(model, data.arguments(), *sections, **others)
 
 
 def _is_table(source: Any) -> bool:

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from vmp_ray.binding.binding import Binding, target_of
+from vmp_ray.binding.binding import Binding, bound_target
 from vmp_ray.binding.coding import Data
+from vmp_ray.binding.extension import Extension, extension_of
 from vmp_ray.errors import InputError
-from vmp_ray.extension import Extension, extension_of
-from vmp_ray.frontends.numpyro.priors import WIDTH_RULE
+from vmp_ray.frontends.numpyro import NumPyroProblem
 from vmp_ray.inference.analysis.criteria import CRITERIA
+from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.draws.scalars import Labels
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
@@ -39,19 +40,25 @@ class Inputs:
     data_note: str  # what the data are, if the user gave none
     extension: Extension
     labels: Labels  # as in `Problem`
-    idle: Mapping[str, Sequence[int]]  # as in `Target`
+    idle: Mapping[str, Sequence[int]]  # as in `Model`
     doubts: tuple[str, ...]  # as in `Problem`
+
+    def keeping(self, conventions: Conventions) -> "Inputs":
+        return replace(self, sweep=replace(self.sweep, conventions=conventions))
 
     def problem(self) -> Problem:
         """Execute the model's source. The inputs were checked when they were first read."""
         sweep = self.sweep
         with precision(sweep.train.x64):
             model = self.source.load()
-        target = replace(target_of(sweep, model, self.data), idle=self.idle)
+        target = bound_target(sweep, model, self.data, idle=self.idle)
         rhos = flattened(sweep.hyperparameters)
-        axes = (Axis(name, rhos[name], *self.ranges[name]) for name in target.amortised)
+        axes = (
+            Axis(name, rhos[name], *self.ranges[name])
+            for name in target.model.hyperparameters.amortised
+        )
         domain = Domain(tuple(axes))
-        return Problem(target, domain, sweep.train.x64, self.labels, doubts=self.doubts)
+        return NumPyroProblem(target, domain, sweep.train.x64, self.labels, doubts=self.doubts)
 
 
 Completion = Callable[[Binding, Data], tuple[Sweep, Problem]]  # may add to the sweep
@@ -66,14 +73,14 @@ def read_inputs(
     overrides: Sequence[str] = (),
     stored_data: Callable[[Path], Data | None] = lambda path: None,
     complete: Completion = as_given,
-    width_rule: Callable[[str], int] = lambda name: WIDTH_RULE,
+    conventions: Callable[[str], Conventions] = lambda name: Conventions(),
 ) -> tuple[Inputs, Problem]:
     """Read and check a sweep, its model and its data. A run's own data have been read already.
 
-    `width_rule` gives the rule of the run that a sweep of this name would resume.
+    `conventions` gives those of the run that a sweep of this name would resume.
     """
     file = read_sweep(source, overrides)
-    file = replace(file, sweep=replace(file.sweep, width_rule=width_rule(file.name)))
+    file = replace(file, sweep=replace(file.sweep, conventions=conventions(file.name)))
     model_source = find_model(file.sweep.model, file.folder_of("model"))
     with within(file.sweep.resources.stall_seconds, model_source.paths):
         return _checked(file, model_source, stored_data, complete)
@@ -109,7 +116,7 @@ def _checked(
         raise InputError(f"{file.label}: {error}") from None
     ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
     sweep = replace(sweep, select=selects)
-    found = problem.labels, problem.target.idle, problem.doubts
+    found = problem.labels, problem.target.model.idle, problem.doubts
     inputs = Inputs(
         file.name, sweep, model_source, data, ranges, functions, data_note, extension, *found
     )

@@ -61,7 +61,9 @@ def note_codes(data: Data) -> None:
 
 def site_labels(target: Target, data: Data, uses: list[Use]) -> dict[str, dict[int, list[str]]]:
     """By site and axis. A plate takes the labels of its name, or those that fit it alone."""
-    sizes = {p.name: p.size for site in target.reported for p in target.outline[site].plates}
+    sizes = {
+        p.name: p.size for site in target.outline.reported for p in target.outline[site].plates
+    }
     named, fitting = {}, defaultdict[str, list[list[str]]](list)
     for use in uses:
         name, codes = data.column_name(use.name), data.values[use.name]
@@ -86,7 +88,7 @@ def site_labels(target: Target, data: Data, uses: list[Use]) -> dict[str, dict[i
             for p in target.outline[site].plates
             if p.size == len(by_plate.get(p.name, ()))
         }
-        for site in target.reported
+        for site in target.outline.reported
     }
     return {site: axes for site, axes in labelled.items() if axes}
 

@@ -13,15 +13,11 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
 
 from vmp_ray.binding.coding import Data
-from vmp_ray.frontends.numpyro.calling import call
-from vmp_ray.frontends.numpyro.handler import ROLE, Assign, Site
-from vmp_ray.frontends.numpyro.refusals.ranges import FILLS
-from vmp_ray.frontends.numpyro.sites import pointwise_log_density, running_alone
+from vmp_ray.frontends.numpyro import as_written, outputs_at
+from vmp_ray.inference.model.contract import FILLS
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import precision, quick_jit
 
@@ -36,7 +32,7 @@ class Symmetry:
     """Runs the model at one arbitrary draw, with these data and with others."""
 
     def __init__(self, target: Target, psi: np.ndarray, x64: bool, data: Data) -> None:
-        self._target = replace(target, data=data.arguments(), is_as_written=True, idle={})
+        self._target = as_written(target, data.arguments())
         self._psi, self._x64, self._data = psi, x64, data
         self._tolerance = np.finfo(np.float64 if x64 else np.float32).eps ** 0.5
 
@@ -71,7 +67,8 @@ class Symmetry:
             return None
         draw, usual = self._usual
         with self._trying():
-            outputs = quick_jit(lambda draw: self._outputs(data.arguments(), draw))
+            other = as_written(self._target, data.arguments())
+            outputs = quick_jit(lambda draw: outputs_at(other, draw, self._psi))
             for axes, moved in moves(draw):
                 if self._agree(usual, outputs(moved)):
                     return axes
@@ -89,28 +86,24 @@ class Symmetry:
 
         @quick_jit
         def both(free: Draw) -> Any:
-            sites = target.run(free, self._psi)
-            draw = {name: sites[name]["value"] for name in (*free, *target.discrete)}
-            return draw, _values(sites)
+            run, outline = target.model.run(free, self._psi), target.outline
+            draw = {name: run.value(name) for name in (*free, *outline.discrete)}
+            values = {n: run.value(n).astype(float) for n in outline.keys() - outline.sampled}
+            return draw, values | {name: run.terms(name) for name in outline.sampled}
 
         with self._trying():
             outline = target.outline
-            sampled = [name for name, site in outline.items() if site.role != "deterministic"]
             for fill in FILLS:
                 free = {
-                    n: rng.normal(fill, _SPREAD, outline[n].inner_shape) for n in target.latents
+                    n: rng.normal(fill, _SPREAD, outline[n].inner_shape)
+                    for n in target.outline.latents
                 }
                 draw, outputs = jax.device_get(both(free))
                 # Under one value of the discrete latents, the data may be impossible.
-                is_usable = np.isfinite if not target.discrete else lambda x: ~np.isnan(x)
-                if all(is_usable(outputs[name]).all() for name in sampled):
+                is_usable = np.isfinite if not target.outline.discrete else lambda x: ~np.isnan(x)
+                if all(is_usable(outputs[name]).all() for name in outline.sampled):
                     return draw, {name: np.sort(x, axis=None) for name, x in outputs.items()}
         return None
-
-    def _outputs(self, arguments: Mapping[str, Any], draw: Draw) -> dict[str, Any]:
-        with running_alone(), handlers.trace() as trace, _Constrained(draw, 0.0):
-            call(*self._target.call_at(self._psi, arguments))
-        return _values(trace)
 
     def _agree(self, usual: Mapping[str, np.ndarray], found: Mapping[str, Any]) -> bool:
         """In any order within a site. The short ones go first, since they are quick to sort."""
@@ -119,24 +112,6 @@ class Symmetry:
             np.allclose(usual[name], np.sort(found[name], axis=None), close, close, equal_nan=True)
             for name in sorted(usual, key=lambda name: usual[name].size)
         )
-
-
-class _Constrained(Assign):
-    """Takes the latents' own values, since a simplex's unconstrained ones cannot be swapped."""
-
-    def _value(self, site: Site, given: Any, *, is_inside: bool = False) -> Any:
-        site["infer"] = site["infer"] | {ROLE: "drawn"}
-        return jnp.zeros(site["fn"].shape()) if given is None else given
-
-
-def _values(sites: Mapping[str, Site]) -> dict[str, Any]:
-    values = {}
-    for name, site in sites.items():
-        if site["type"] == "sample":
-            values[name] = pointwise_log_density(site)
-        elif site["type"] == "deterministic":
-            values[name] = jnp.asarray(site["value"], float)
-    return values
 
 
 def _cycle(count: int) -> np.ndarray:

@@ -22,6 +22,7 @@ from vmp_ray.inference.draws.scalars import Draws, Labels
 from vmp_ray.inference.psi.rho import flattened
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.questions.functions import loaded
+from vmp_ray.reporting.extra import show_inferred
 from vmp_ray.reporting.terminal.bar import is_watched
 from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.reporting.terminal.progress import Progress
@@ -240,7 +241,7 @@ def infer(
     with _opened(directory) as study:
         result, labels = study._infer(draws, data, seed, correction_budget, psi)
     _write(result, out, labels, psi, "posterior")
-    for line in study._plan.extension.show_inferred(result, labels, path):
+    for line in show_inferred(study._plan.extension, result, labels, path):
         print(line, file=sys.stdout if path else sys.stderr)
     return 0
 

@@ -1,31 +1,28 @@
 """A validated inference problem: a model's densities and the region of psi to cover."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 
-from vmp_ray.errors import InputError, note, suggest
-from vmp_ray.frontends.numpyro.priors import WIDTH_RULE, is_width
-from vmp_ray.frontends.numpyro.refusals.priors import Prior, changed_widths
-from vmp_ray.frontends.numpyro.refusals.structure import (
-    checked_target,
-    listed_observations,
-    listed_priors,
-)
+from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.draws.scalars import Labels
 from vmp_ray.inference.local.by_flow import FlowSites
 from vmp_ray.inference.local.by_grid import GridSites
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import NO_FOLD, Folds
+from vmp_ray.inference.model.priors import Prior
 from vmp_ray.inference.model.target import Target
-from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.numerics.compiling import precision, quick_jit
 from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER, Domain
-from vmp_ray.inference.psi.rho import Hyperparameter, flattened
+from vmp_ray.inference.psi.hyperparameters import is_width
+from vmp_ray.inference.psi.rho import flattened
 from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.modes import has_several_modes
 from vmp_ray.inference.quadrature.plate import Plate, find_plate
@@ -36,7 +33,9 @@ _PROBED_QUANTILES = (0.5, 0.05, 0.95)
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(ABC):
+    """A front end builds one, once it has checked the model."""
+
     target: Target
     domain: Domain
     x64: bool
@@ -51,7 +50,7 @@ class Problem:
     @cached_property
     def plate(self) -> Plate | None:
         with precision(self.x64):
-            psi = np.append(self.domain.median, [NO_FOLD] * bool(self.target.folds))
+            psi = np.append(self.domain.median, [NO_FOLD] * bool(self.target.weights.folds))
             return find_plate(self.target, psi, self.least_elements)
 
     @cached_property
@@ -68,47 +67,28 @@ class Problem:
         return FlowSites(self.target) if self.target.has_two_stages else LocalSites(self.target)
 
     def holding_out(self, folds: Folds) -> "Problem":
-        return replace(self, target=replace(self.target, folds=folds))
+        weights = replace(self.target.weights, folds=folds)
+        return replace(self, target=replace(self.target, weights=weights))
 
     @property
     def _plain_widths(self) -> dict[str, float]:
         """1 for each width that can take it, which leaves its prior as it was written."""
-        widths = set(filter(is_width, self.target.prior_names))
+        widths = set(filter(is_width, self.target.model.prior_names))
         axes = (axis for axis in self.domain.axes if axis.low <= 1 <= axis.high)
         return {axis.name: 1.0 for axis in axes if axis.name in widths}
 
     @cached_property
+    @abstractmethod
     def priors(self) -> dict[str, Prior]:
-        return listed_priors(self.target, self.domain.median, x64=self.x64)
+        """Of every latent site."""
 
     @cached_property
+    @abstractmethod
     def prior_factors(self) -> dict[str, tuple[str, ...]]:
         """By latent site. In an audit they are the factors that the likelihood's power skips."""
-        target = self.target
-        factors = [name for name, site in target.outline.items() if site.is_factor]
-        if not factors:
-            return {}
-        found = listed_observations(target, self.domain.median, x64=self.x64)
-        likelihood = target.temper.get(LIKELIHOOD_POWER, found.likelihood)
-        priors = [name for name in factors if name not in likelihood]
-        return {site: tuple(n for n in priors if site in found.reads[n]) for site in target.latents}
-
-    def note_early_widths(self) -> None:
-        """Names the widths that this run's rule gives another meaning than today's would."""
-        target = self.target
-        names = [name for name in target.prior_names if is_width(name)]
-        if target.width_rule == WIDTH_RULE or not names:
-            return
-        with precision(self.x64):
-            changed = changed_widths(target, names, self.domain.median)
-        if changed:
-            note(
-                f"Note: this run keeps an earlier release's meaning of {', '.join(changed)}, which "
-                "can move a prior or distort it. For today's meaning, fit it in a new directory."
-            )
 
     def _is_idle_width(self, name: str) -> bool:
-        """Audits of earlier releases varied these, so a program may still give them."""
+        """A width that changes nothing has no range, but a program may still give it."""
         prior = self.priors.get(name.rpartition(".")[0]) if is_width(name) else None
         return bool(prior and prior.is_width_idle)
 
@@ -123,10 +103,14 @@ class Problem:
 
         A width is 1 unless it is given, and so is an audit's power of the likelihood.
         """
-        fixed, names = self.target.fixed, self.domain.names
-        vectors = {name: x for name, x in values.items() if name in self.target.vectors}
+        fixed, names = self.target.model.hyperparameters.fixed, self.domain.names
+        vectors = {
+            name: x
+            for name, x in values.items()
+            if name in self.target.model.hyperparameters.vectors
+        }
         values = {name: x for name, x in values.items() if name not in vectors} | flattened(vectors)
-        is_audit = LIKELIHOOD_POWER in names and LIKELIHOOD_POWER in self.target.temper
+        is_audit = LIKELIHOOD_POWER in names and LIKELIHOOD_POWER in self.target.weights.temper
         values = self._plain_widths | dict.fromkeys([LIKELIHOOD_POWER] * is_audit, 1.0) | values
         for name, value in values.items():
             if name not in names and name not in fixed and not self._is_idle_width(name):
@@ -141,7 +125,7 @@ class Problem:
                     f"{name} is fixed at {fixed[name]:g}, so it cannot be {value:g}. To vary it, "
                     "give it a distribution under hyperparameters and fit again"
                 )
-            if name in self.target.temper and value < 0:
+            if name in self.target.weights.temper and value < 0:
                 raise InputError(f"{name} is a learning rate, and cannot be negative")
         axes = {axis.name: axis for axis in self.domain.axes}
         spans = {name: f"{axis.low:g} to {axis.high:g}" for name, axis in axes.items()}
@@ -156,17 +140,14 @@ class Problem:
         return vector
 
 
-def build_problem(
-    model: Callable[..., Any],
-    data: Mapping[str, Any],
-    hyperparameters: Mapping[str, Hyperparameter],
-    temper: Mapping[str, Sequence[str]],
-    local: Sequence[str],
-    constants: Mapping[str, Any] | None = None,
-    *,
-    x64: bool,
-    width_rule: int = WIDTH_RULE,
-) -> Problem:
-    target = Target.of(model, data, hyperparameters, temper, local, constants)
-    target = replace(target, width_rule=width_rule)
-    return Problem(*checked_target(target, hyperparameters, x64=x64), x64)
+def landmark_outputs(problem: Problem) -> Any:
+    """Its sites and its density at an arbitrary point, by which two problems can be compared."""
+    target, rng = problem.target, np.random.default_rng(0)
+    point = [rng.normal(0, 0.1, layout.size) for layout in (target.shared, target.local)]
+
+    def outputs(*vectors: Any) -> Any:
+        return target.constrain(*vectors), target.stage_one(*vectors)
+
+    with precision(problem.x64):
+        compiled = quick_jit(outputs)
+        return jax.device_get([compiled(*point, psi) for psi in problem.domain.landmarks])

@@ -1,1 +1,1 @@
-"""The built-in models, a folder each. vmp_ray/extension.py lists them and says how they attach."""
+"""The built-in models, a folder each. `sweep/built_in.py` lists them."""

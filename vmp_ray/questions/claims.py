@@ -11,11 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.inference.analysis.movement import per_draw
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
-from vmp_ray.questions.functions import UserFunction, identity_of, loaded, name_of, trial_draws
+from vmp_ray.questions.functions import (
+    UserFunction,
+    identity_of,
+    loaded,
+    name_of,
+    per_draw,
+    trial_draws,
+)
 from vmp_ray.store.keys import digest
 from vmp_ray.sweep.claims import parse_claim
 
@@ -61,7 +67,7 @@ class Claims:
         used = {term: known[term] for term in terms if isinstance(term, str)}
         named = dict.fromkeys(term.site for term in terms if isinstance(term, Element))
         key = digest([listed, [identity_of(function) for function in used.values()]])
-        return cls(listed, used, tuple(problem.target.reported if used else named), key)
+        return cls(listed, used, tuple(problem.target.outline.reported if used else named), key)
 
     def judge(self, problem: Problem) -> Callable[[Draws], Judged]:
         functions = {name: loaded(own, problem) for name, own in self.functions.items()}
@@ -116,9 +122,9 @@ def _claim(text: str, problem: Problem, functions: Mapping[str, UserFunction]) -
 
 def _term(word: str, problem: Problem, functions: Mapping[str, UserFunction]) -> Term:
     target, (site, _, inside) = problem.target, word.removesuffix("]").partition("[")
-    if word in target.reported:
+    if word in target.outline.reported:
         site, inside = word, ""
-    if (site := site.strip()) in target.reported:
+    if (site := site.strip()) in target.outline.reported:
         return _element(site, inside, problem)
     if word in functions:
         return word
@@ -127,7 +133,7 @@ def _term(word: str, problem: Problem, functions: Mapping[str, UserFunction]) ->
             return number
     if site in target.outline:
         raise InputError(f"'{site}' is observed. Name a latent or deterministic site")
-    hint = suggest(site, [*target.reported, *functions])
+    hint = suggest(site, [*target.outline.reported, *functions])
     if any(sign in site for sign in "+-*/()^"):
         hint = "For a formula, add a deterministic site, or name a function as file.py:function."
     raise InputError(f"'{site}' is not a number, a site or a function. {hint}")

@@ -120,7 +120,7 @@ class ComparisonUnit:
             rows += _distances(Yardstick(reference), samples, scalars, converged)
             shown["nuts"] = reference.reshape(-1, len(scalars))
         shapes = {site: draws[site].shape[1:] for site in self.sites}
-        elements = plotted_elements(shapes, engine.problem.target.constant_elements)
+        elements = plotted_elements(shapes, engine.problem.target.outline.constant_elements)
         rows += _moments(shown, scalars)
         plotted = picked(draws, elements, engine.problem.labels)
         if corrected and corrected.correction == "flow":

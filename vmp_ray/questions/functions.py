@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from vmp_ray.errors import InputError
-from vmp_ray.frontends.numpyro.calling import function_failure
+from vmp_ray.frontends.numpyro import function_failure
+from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.source.isolation import isolated
@@ -58,3 +60,17 @@ def check_criterion(function: UserFunction, problem: Problem) -> None:
         raise InputError(f"{failure} (it receives a dict of JAX tracers; use jax.numpy)") from None
     if result.size != 1:
         raise InputError(f"{label} must give one number from all the draws, not {result.shape}")
+
+
+def per_draw(name: str, function: Callable[[Draws], Any], draws: Draws) -> np.ndarray:
+    count = len(next(iter(draws.values())))
+    try:
+        values = np.asarray(function(draws), dtype=float)
+    except Exception as error:
+        raise InputError(function_failure(f"the function '{name}'", function, error)) from None
+    if values.shape[:1] != (count,):
+        raise InputError(
+            f"the function '{name}' must give a value for each of the {count} draws, along its "
+            f"first axis, but gave shape {values.shape}"
+        )
+    return values

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vmp_ray.frontends.numpyro.censoring import censored_sites
-from vmp_ray.frontends.numpyro.replay import Replay, counted
-from vmp_ray.frontends.numpyro.simulation import Simulator
+from vmp_ray.frontends.numpyro import AtDraws, censored_sites
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
@@ -38,22 +36,18 @@ def predictive_check(stops: Stops, problem: Problem, psi: Point) -> tuple[Tables
         return {}, Unchecked()
     budget = stops.corrector.fit.evaluator.budget
     count = budget.scored(fitting(_VALUES, size, *_REPLICATES), _SECONDS, _REPLICATES[0])
-    draws = stops.draws(psi, count, Replay(problem.target).latents, corrects=True)
+    draws = stops.draws(psi, count, problem.target.outline.drawn, corrects=True)
     return check_at(problem, np.array(psi), draws)
 
 
 def check_at(problem: Problem, psi: np.ndarray, draws: Draws) -> tuple[Tables, Unchecked]:
-    target, simulator = problem.target, Simulator()
-
-    def read(sites: dict[str, Any], key: Any) -> Any:
-        return {
-            n: (x, sites[n]["value"], counted(sites[n])) for n, x in simulator(sites, key).items()
-        }
-
+    target = problem.target
     with precision(problem.x64):
-        found = Replay(target).map(read, draws, psi)
-        censored = censored_sites(target, psi, draws, lambda: {n: x[0] for n, x in found.items()})
-    reasons = simulator.failures | {
+        found, failures = AtDraws(target, psi).replicates(draws)
+        censored = censored_sites(
+            target, psi, draws, lambda: {n: x.simulated for n, x in found.items()}
+        )
+    reasons = failures | {
         site: f"{how.reason}, and simulations would lack that" for site, how in censored.items()
     }
     rows: list[Row] = []
@@ -61,9 +55,9 @@ def check_at(problem: Problem, psi: np.ndarray, draws: Draws) -> tuple[Tables, U
         simulated, data, mask = found[site]
         data, mask = (np.broadcast_to(each[0], simulated.shape[1:]) for each in (data, mask))
         if (kept := mask & np.isfinite(data)).any():
-            name = target.shown_name(site)
+            name = target.outline[site].shown_name
             rows += _rows(name, data[kept].astype(float), simulated[:, kept].astype(float))
-    shown = {target.shown_name(site): reason for site, reason in reasons.items()}
+    shown = {target.outline[site].shown_name: reason for site, reason in reasons.items()}
     return tables_of(rows), Unchecked(unchecked=shown)
 
 

@@ -3,19 +3,18 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from vmp_ray.frontends.numpyro.refusals.priors import Prior
-from vmp_ray.frontends.numpyro.replay import Replay, densities
-from vmp_ray.frontends.numpyro.widths import informative_log_density
+from vmp_ray.frontends.numpyro import AtDraws
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.analysis import movement, weighted
 from vmp_ray.inference.analysis.extremes import climb
 from vmp_ray.inference.analysis.power_scaling import local_sensitivity
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, evenly_spaced, picked, scalar_names
 from vmp_ray.inference.draws.sketch import LEVELS
+from vmp_ray.inference.model.priors import Prior
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
@@ -69,31 +68,22 @@ class PriorsUnit:
         yield Findings(tables).record(clock.timing)
 
     def _diagnoses(self, stops: Stops, problem: Problem, angles: list[str]) -> Iterator[PriorRow]:
-        target, replay = problem.target, Replay(problem.target)
+        target, latents = problem.target, problem.target.outline.drawn
         row = partial(PriorRow, movement_unit=movement.UNIT)
         if target.has_two_stages:  # weights cannot follow the second stage's normaliser
             for site, prior in self.priors.items():
                 yield row(site, prior.family, note=_note(prior))
             return
 
-        def totals(sites: dict[str, Any], key: Any) -> dict[str, Any]:
-            terms = densities(sites, key)
-            for name, prior in self.priors.items():
-                if prior.is_powered:
-                    fn, value, scale = (sites[name].get(x) for x in ("fn", "value", "scale"))
-                    terms[name] = informative_log_density(fn, value) * (
-                        1 if scale is None else scale
-                    )
-            return {name: term.sum() for name, term in terms.items()}
-
         corrector, psi = stops.corrector, np.array(self.centre)
         count = min(_CLOSER * weighted.usual_count(corrector), weighted.largest_count(corrector))
-        draws = stops.draws(self.centre, count, replay.latents, corrects=True)
+        draws = stops.draws(self.centre, count, latents, corrects=True)
+        powered = [name for name, prior in self.priors.items() if prior.is_powered]
         with precision(problem.x64):
-            logs = replay.map(totals, draws, psi)
+            logs = AtDraws(target, psi).totals(draws, powered)
         draws = movement.unrolled(draws, draws, angles)
         powers, doubtful = target.powers(psi), stops.mark(self.centre) not in ("good", "corrected")
-        observed = logs.keys() - set(replay.latents).union(*problem.prior_factors.values())
+        observed = logs.keys() - set(latents).union(*problem.prior_factors.values())
         likelihood = sum((powers.get(n, 1) * logs[n] for n in sorted(observed)), np.zeros(count))
         for site, prior in self.priors.items():
             terms = sum((logs[name] for name in prior.factors), logs[site]), likelihood
@@ -116,7 +106,7 @@ def _note(prior: Prior) -> str:
 
 def _elements(problem: Problem, site: str) -> np.ndarray:
     every = np.arange(np.prod(problem.target.outline[site].shape, dtype=int))
-    free = np.delete(every, list(problem.target.constant_elements.get(site, ())))
+    free = np.delete(every, list(problem.target.outline.constant_elements.get(site, ())))
     return free[evenly_spaced(len(free), _ELEMENTS)]
 
 
@@ -170,7 +160,7 @@ class _WorstCases:
     ) -> None:
         self._stops, self._problem, self._centre, self._sites = stops, problem, centre, sites
         self._options = [
-            [own] if axis.name in problem.target.temper else [axis.low, axis.high]
+            [own] if axis.name in problem.target.weights.temper else [axis.low, axis.high]
             for axis, own in zip(problem.domain.axes, centre, strict=True)
         ]
         self._elements = {site: own for site in sites if len(own := _elements(problem, site))}

@@ -102,7 +102,7 @@ class SelectionUnit:
     ) -> tuple[np.ndarray | None, list[str]]:
         """Corrected estimates, and the doubts that remain. The search itself used the bare flow."""
         where = describe(engine.problem.domain.values(best.psi), 4)
-        if folds := corrector.fit.evaluator.family.target.folds:
+        if folds := corrector.fit.evaluator.family.target.weights.folds:
             estimates, count = corrected_value.of_folds(
                 corrector, best.psi, best.estimates, is_powered=self.question.is_powered
             )
@@ -125,7 +125,9 @@ class SelectionUnit:
             axis = domain.axes[index]
             chosen = f"{axis.name}={best.psi[index]:.4g} is at the edge of"
             if min(at[index], 1 - at[index]) < EDGE:
-                is_cut = axis.name in fit.evaluator.family.target.temper and best.psi[index] == 0
+                is_cut = (
+                    axis.name in fit.evaluator.family.target.weights.temper and best.psi[index] == 0
+                )
                 advice = "" if is_cut else ", so a better value may lie beyond"
                 warnings.append(f"{chosen} its range, {axis.rho}{advice}")
             elif min(at[index] - low[index], high[index] - at[index]) < EDGE:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import InputError, doubt, suggest
-from vmp_ray.frontends.numpyro.refusals import normalising
-from vmp_ray.frontends.numpyro.refusals.dependence import reads_local_site
+from vmp_ray.frontends.numpyro import is_scale_a_power, leaks, reads_local_site
 from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.analysis.estimators import Question
+from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.model.folds import Folds, fold_count
+from vmp_ray.inference.model.priors import powered_widths
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box
@@ -50,9 +51,9 @@ class SelectionPlan:
         select: Select,
         problem: Problem,
         function: UserFunction | None,
-        as_in_format_7: bool = False,
+        conventions: Conventions,
     ) -> None:
-        self._problem, self.function, self._as_in_format_7 = problem, function, as_in_format_7
+        self._problem, self.function, self._conventions = problem, function, conventions
         self._criterion = CRITERIA[select.criterion]
         try:
             self._check_options(select)
@@ -79,7 +80,7 @@ class SelectionPlan:
         criterion, doubts = self.select.criterion.upper(), dict[str, str]()
         if self._criterion.chooses_powers and self._criterion.site != "observed":
             return ()
-        for leak in normalising.leaks(self._problem, self.box, self.select.site):
+        for leak in leaks(self._problem, self.box, self.select.site):
             name, route = leak.hyperparameter, _ROUTES[leak.route].format(site=leak.site)
             if self._criterion.chooses_powers and leak.route == "scale":
                 continue  # the points are scored without it
@@ -108,7 +109,7 @@ class SelectionPlan:
         question = Question(site, select.truth, minimize=select.minimize)
         if self._criterion.site != "observed":
             return question
-        question = question._replace(is_powered=normalising.is_powered(problem, self.box, site))
+        question = question._replace(is_powered=is_scale_a_power(problem, self.box, site))
         if self._criterion.is_penalised and self._tempered and problem.target.has_two_stages:
             with precision(problem.x64):
                 is_in_both = reads_local_site(problem.target, site, problem.domain.median)
@@ -127,10 +128,10 @@ class SelectionPlan:
         identity = asdict(self.select) | {"function": identity_of(self.function), "refine": None}
         if self._criterion.site != "observed":
             return identity
-        # Each is named only where it applies, since earlier formats stored values that ignored it.
+        # Each is named only where it applies, so that the other keys do not change.
         question = self._question
         features = {"weighted": self._problem.target.outline[question.site].is_weighted}
-        if not self._as_in_format_7:
+        if self._conventions.criteria_allow_for_powers:
             features["powered"] = question.is_powered
             features["tempered"] = self._criterion.is_penalised and question.site in self._tempered
             features["in both stages"] = question.is_in_both_stages
@@ -169,9 +170,12 @@ class SelectionPlan:
             return None
         target = self._problem.target
         if self._criterion.site == "reported":
-            kind, known = "latent or deterministic", target.reported
+            kind, known = "latent or deterministic", target.outline.reported
         else:
-            kind, known = "observed", [s for s in target.outline if s not in target.reported]
+            kind, known = (
+                "observed",
+                [s for s in target.outline if s not in target.outline.reported],
+            )
         site = select.site or (known[0] if len(known) == 1 else None)
         if site is None:
             raise InputError(f"{select.criterion} needs a site. {suggest('', known)}")
@@ -182,12 +186,12 @@ class SelectionPlan:
                 f"site '{site}' is a single point, and {select.criterion} needs several. Leave its "
                 "terms unsummed, and use a plate in place of to_event"
             )
-        if self._criterion.needs_density and site in target.discrete:
+        if self._criterion.needs_density and site in target.outline.discrete:
             raise InputError(f"{select.criterion} needs a density, and '{site}' is discrete")
-        if target.discrete and not self._criterion.allows_discrete:
+        if target.outline.discrete and not self._criterion.allows_discrete:
             raise InputError(
                 f"{select.criterion} would score the data given the discrete latent "
-                f"'{target.discrete[0]}', which has already seen them. Use elpd"
+                f"'{target.outline.discrete[0]}', which has already seen them. Use elpd"
             )
         return site
 
@@ -197,8 +201,12 @@ class SelectionPlan:
             raise InputError("every hyperparameter is fixed. Give one a range to choose from")
         held = problem.psi(problem.middle | select.hold)
         is_held = np.array([name in select.hold for name in domain.names])
-        powers = dict.fromkeys(problem.target.temper, "learning rate")
-        powers |= {name: "width" for names in problem.target.powered.values() for name in names}
+        powers = dict.fromkeys(problem.target.weights.temper, "learning rate")
+        powers |= {
+            name: "width"
+            for names in powered_widths(problem.target.model).values()
+            for name in names
+        }
         free = [name for name in domain.names if name in powers and name not in select.hold]
         if free and not self._criterion.chooses_powers:
             able = " or ".join(name for name, own in CRITERIA.items() if own.chooses_powers)

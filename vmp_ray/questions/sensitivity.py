@@ -9,14 +9,20 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.frontends.numpyro.angles import angles_of
 from vmp_ray.inference.analysis import movement
 from vmp_ray.inference.draws.scalars import Labels, scalar_names
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.verdicts import Mark
-from vmp_ray.questions.functions import UserFunction, identity_of, loaded, name_of, trial_draws
+from vmp_ray.questions.functions import (
+    UserFunction,
+    identity_of,
+    loaded,
+    name_of,
+    per_draw,
+    trial_draws,
+)
 from vmp_ray.store.keys import digest
 from vmp_ray.store.rows import InfluenceRow, Row, SensitivityRow, Tables, tables_of
 from vmp_ray.sweep.schema import Sensitivity
@@ -27,7 +33,7 @@ _CURVES_OF_A_SITE = 20  # more than the report plots
 
 
 def known_sites(problem: Problem, key: str, sites: Iterable[str]) -> tuple[str, ...]:
-    known = problem.target.reported
+    known = problem.target.outline.reported
     for site in sites:
         if site not in known:
             raise InputError(
@@ -57,7 +63,11 @@ def sensitivity_request(
     except InputError as error:
         raise InputError(f"sensitivity.at: {error}") from None
     # A discrete latent's values are often labels, between which a distance means nothing.
-    usual = (site for site in problem.target.reported if site not in problem.target.discrete)
+    usual = (
+        site
+        for site in problem.target.outline.reported
+        if site not in problem.target.outline.discrete
+    )
     sites = known_sites(problem, "sensitivity.sites", section.sites) or tuple(usual)
     chosen = tuple(functions[reference] for reference in dict.fromkeys(section.functions))
     names = [*sites, *map(name_of, chosen)]
@@ -68,8 +78,7 @@ def sensitivity_request(
 
 def angular_sites(problem: Problem) -> list[str]:
     """With the two sites that NumPyro's `CircularReparam` leaves of an angle."""
-    with precision(problem.x64):
-        sites, angles = problem.target.reported, angles_of(problem.target)
+    sites, angles = problem.target.outline.reported, problem.target.outline.angles
     for site in sites:
         if f"{site}_unwrapped" in sites and problem.target.outline[site].role == "deterministic":
             angles += [site, f"{site}_unwrapped"]
@@ -79,7 +88,7 @@ def angular_sites(problem: Problem) -> list[str]:
 def try_functions(problem: Problem, request: SensitivityRequest) -> None:
     for function in request.functions:
         with precision(problem.x64):
-            movement.per_draw(name_of(function), loaded(function, problem), trial_draws(problem))
+            per_draw(name_of(function), loaded(function, problem), trial_draws(problem))
 
 
 def axis_tables(
@@ -94,7 +103,10 @@ def axis_tables(
     They are the bare flow's if `checked` lists the stops to check. Otherwise they are corrected.
     """
     (evaluator, approximation), name = stops.corrector.fit, problem.domain.names[axis]
-    functions = {name_of(function): loaded(function, problem) for function in request.functions}
+    functions = {
+        name_of(function): partial(per_draw, name_of(function), loaded(function, problem))
+        for function in request.functions
+    }
     line = movement.line(approximation.preconditioner.warp, request.centre, axis)
     draw = partial(stops.draws, corrects=checked is None)
     followed = request.sites, functions, angular_sites(problem)

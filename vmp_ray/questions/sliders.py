@@ -39,7 +39,7 @@ def _affordable_points(fit: Fitted) -> int:
     with precision(fit.evaluator.x64):
         each = family.scoring_operations
     each += _COPY_OPERATIONS * sum(
-        math.prod(target.outline[site].shape) for site in target.reported
+        math.prod(target.outline[site].shape) for site in target.outline.reported
     )
     count = budget.scored(_DRAWS, _CHECK_SECONDS, _LEAST_DRAWS)
     return int(min(_SECONDS * ONE_SECOND / (3 * count * each), _MOST_POINTS))

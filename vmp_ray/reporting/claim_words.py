@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from vmp_ray.frontends.numpyro.priors import is_width
 from vmp_ray.inference.analysis.tipping import normal_scores
 from vmp_ray.inference.psi.domain import describe
+from vmp_ray.inference.psi.hyperparameters import is_width
 from vmp_ray.inference.psi.rho import Rho, flattened
 from vmp_ray.inference.verdicts import MAIN_LEVEL, side_of_level
 from vmp_ray.store.results import Outcome

@@ -2,8 +2,9 @@
 
 from vmp_ray.inference.analysis.movement import UNIT
 from vmp_ray.reporting.claim_words import is_as_written
+from vmp_ray.store.migrations import EARLIER_UNIT
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import EARLIER_UNIT, InfluenceRow, WorstCaseRow
+from vmp_ray.store.rows import InfluenceRow, WorstCaseRow
 
 _MEANINGS = {
     UNIT: "Movements are in normal scores (z) of the posterior {}: sds, if it is normal.",

@@ -10,7 +10,8 @@ from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
-from numpyro.primitives import Messenger
+
+from vmp_ray.frontends.numpyro import is_handler
 
 
 def isolated(function: Any) -> Any:
@@ -23,7 +24,7 @@ def isolated(function: Any) -> Any:
         return MethodType(
             isolated(function.__func__), _with_views(owner) if _holds_arrays(owner) else owner
         )
-    if isinstance(function, Messenger):
+    if is_handler(function):
         handler = _with_views(function)
         handler.fn = isolated(function.fn)
         return handler

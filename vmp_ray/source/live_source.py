@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.errors import InputError
-from vmp_ray.frontends.numpyro.calling import unwrapped
+from vmp_ray.frontends.numpyro import unwrapped
 from vmp_ray.source.model_source import ModelSource, find_function, with_neighbours
 
 _FILE = "from_python.py"

@@ -22,7 +22,7 @@ from typing import Any
 
 from vmp_ray import limits
 from vmp_ray.errors import InputError, located, suggest
-from vmp_ray.extension import BUILT_IN, extension_of
+from vmp_ray.sweep.built_in import BUILT_IN, built_in_class
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class ModelSource:
 def find_model(reference: str, folder: Path) -> ModelSource:
     """Resolve `file.py:function`, `module:function` or a built-in's name."""
     if reference in BUILT_IN:
-        path = Path(inspect.getfile(extension_of(reference))).with_name(f"{reference}.py")
+        path = Path(inspect.getfile(built_in_class(reference))).with_name(f"{reference}.py")
         return ModelSource({path.name: _read(path)}, path.name, "model", str(path.parent))
     if ":" not in reference:
         raise InputError(

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.errors import InputError, note
-from vmp_ray.frontends.numpyro.data_columns import columns_of
 from vmp_ray.inference.draws.scalars import Draws, Labels, as_matrix, names_of
+from vmp_ray.inference.model.data_columns import columns_of
 from vmp_ray.inference.problem import Problem
 from vmp_ray.store.files import atomic, write_table
 from vmp_ray.store.masked_points import without_masked_points
@@ -70,7 +70,7 @@ def as_tree(exported: Exported, problem: Problem, attributes: Mapping[str, Any])
         return xarray.DataArray(values, coordinates, list(coordinates))
 
     def shown(site: str) -> str:
-        return _plain(problem.target.shown_name(site))
+        return _plain(problem.target.outline[site].shown_name)
 
     outline = problem.target.outline
     groups = {
@@ -105,7 +105,7 @@ def _kept(exported: Exported, problem: Problem, site: str) -> np.ndarray:
         axes = max(logs.ndim - 1, exported.groups["observed_data"][site].ndim)
         return mask.reshape((1,) * (axes - mask.ndim) + mask.shape)
     counts = np.asarray(logs.any(axis=0))
-    lengths = {len(column) for column in columns_of(problem.target.data).values()}
+    lengths = {len(column) for column in columns_of(problem.target.model.data).values()}
     is_by_row = counts.any() and not lengths.isdisjoint(counts.shape)
     return counts if is_by_row or not mask.all() else np.ones_like(counts)
 
@@ -116,7 +116,7 @@ def _plain(name: str) -> str:
 
 def _dimensions(problem: Problem, site: str, shape: tuple[int, ...]) -> dict[str, Any]:
     """With their labels. A plate that has the name of a site, or two sizes, gives way."""
-    outline, stem = problem.target.outline, _plain(problem.target.shown_name(site))
+    outline, stem = problem.target.outline, _plain(problem.target.outline[site].shown_name)
     found: list[tuple[str, Any]] = [
         (f"{stem}_dim_{n}", range(size)) for n, size in enumerate(shape)
     ]

@@ -12,7 +12,7 @@ from vmp_ray.binding.coding import Coding
 from vmp_ray.source.model_source import ModelSource
 from vmp_ray.sweep.schema import Sweep
 
-# The hashes that one file decides. None stands for what is empty, which earlier formats lack.
+# The hashes that one file decides. None stands for what is empty, which a fingerprint omits.
 Part = dict[str, str | None]
 
 

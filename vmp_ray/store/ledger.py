@@ -1,7 +1,7 @@
 """ledger.json: what each file of a run held when it was written, so that damage is noticed.
 
 A file is struck from the ledger before it changes and entered afterwards. So a kill leaves it
-unlisted, as are the files of formats 1 to 7, and never wrongly listed.
+unlisted, and never wrongly listed.
 """
 
 import hashlib

@@ -16,6 +16,7 @@ from vmp_ray.inference.samplers.nuts import Chain
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.training import Snapshot
+from vmp_ray.store import migrations
 from vmp_ray.store.files import Record
 
 _BLOCKS = "shared", "imputed", "local"
@@ -48,14 +49,13 @@ def modes_arrays(modes: Modes) -> dict[str, np.ndarray]:
 
 
 def modes_of(record: Record) -> Modes | None:
-    """A VMP has them from format 4 on."""
     return Modes(**arrays) if (arrays := _under("modes/", record)) else None
 
 
 def recipe_of(record: Record) -> Recipe:
     stored = record.meta["recipe"]
     at = None if stored["at"] is None else tuple(stored["at"])
-    flow = FlowSettings(**{"local": "flow"} | stored["flow"])  # format 1 has no `local`
+    flow = FlowSettings(**migrations.upgraded_flow(stored["flow"]))
     train = TrainSettings(**stored["train"])
     folds = stored["folds"] and Folds(
         **stored["folds"] | {"shape": tuple(stored["folds"]["shape"])}
@@ -103,7 +103,8 @@ def step_of(checkpoint: Record) -> int:
 
 
 def snapshot_of(record: Record) -> Snapshot:
-    leaves, meta, arrays = _under("optimizer/", record), record.meta, record.arrays
+    leaves, meta = _under("optimizer/", record), record.meta
+    arrays = migrations.upgraded_checkpoint(record.arrays)
     return Snapshot(
         approximation_of(record),
         unflatten_dict(_under("latest/", record), sep="/"),
@@ -111,7 +112,7 @@ def snapshot_of(record: Record) -> Snapshot:
         step_of(record),
         meta["reports"],
         arrays["losses"],
-        arrays["validated"] if "validated" in arrays else arrays["untrained"][None],  # to format 4
+        arrays["validated"],
     )
 
 

@@ -11,9 +11,10 @@ import pandas as pd
 from pydantic import TypeAdapter
 
 from vmp_ray.binding.coding import Coding
+from vmp_ray.binding.extension import Extension
 from vmp_ray.binding.inputs import Inputs
-from vmp_ray.extension import Extension, ExtraFigures
 from vmp_ray.inference.verdicts import Mark, Verdict
+from vmp_ray.store import migrations
 from vmp_ray.store.files import Record
 from vmp_ray.store.rows import Row, Tables
 from vmp_ray.store.units import UnitStore
@@ -114,7 +115,7 @@ class SliderCurves:
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        known = {"marks": record.meta["verdicts"], "awaiting": []} | record.meta | record.arrays
+        known = migrations.upgraded_sliders(record.meta) | record.arrays
         return cls(**{entry.name: known[entry.name] for entry in fields(cls)})
 
     def corrected(self, parts: Iterable["SliderCurves"]) -> Self:
@@ -154,23 +155,24 @@ class Manifest(Stored):
 
 @dataclass(frozen=True)
 class Reading(Stored):
-    """reading.json: how the data and the sites were understood. Formats 1 and 2 have none."""
+    """reading.json: how the data and the sites were understood."""
 
     coding: Coding = field(default_factory=Coding)
     labels: dict[str, dict[int, list[str]]] = field(default_factory=dict)
     idle: dict[str, list[int]] = field(default_factory=dict)
-    matrices: dict[str, list[str]] = field(default_factory=dict)  # from format 6 on
+    matrices: dict[str, list[str]] = field(default_factory=dict)
     binary: dict[str, list[str]] = field(default_factory=dict)
-    file_doubts: tuple[str, ...] = ()  # from format 8 on
+    file_doubts: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # those, and the ones that the model raised
-    width_rule: int = 1
+    width_rule: int = migrations.UNSTATED_WIDTH_RULE
     settled: tuple[str, ...] = ()  # the text whose labels have a known order
 
     @classmethod
     def of_inputs(cls, inputs: Inputs) -> Self:
         own = {name: getattr(inputs.data, name) for name in ("coding", "matrices", "binary")}
         own |= {"file_doubts": inputs.data.doubts, "doubts": inputs.doubts}
-        own |= {"width_rule": inputs.sweep.width_rule, "settled": sorted(inputs.data.settled)}
+        own |= {"width_rule": migrations.width_rule_of(inputs.sweep.conventions)}
+        own |= {"settled": sorted(inputs.data.settled)}
         return cls.of(own | {"labels": inputs.labels, "idle": inputs.idle})
 
 
@@ -254,7 +256,3 @@ class Outcome:
 
     def rows(self, kind: type[AnyRow]) -> list[AnyRow]:
         return kind.of(self.tables.get(kind.table))
-
-    @property
-    def extra(self) -> ExtraFigures:
-        return self.extension.extra_figures(self)

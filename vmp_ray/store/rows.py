@@ -9,10 +9,10 @@ import pandas as pd
 
 from vmp_ray.inference.psi.domain import describe
 from vmp_ray.inference.verdicts import Correction, Mark, Verdict
+from vmp_ray.store.migrations import EARLIER_UNIT
 
 Tables = dict[str, list[dict[str, Any]]]  # as JSON holds them, on their way to pandas
 AUTO = "auto"  # the method of corrected draws
-EARLIER_UNIT = "sd"  # of the movements in a table with no movement_unit, as up to format 7
 FACTORS_STAY = "its factors are not varied"  # begins the note of a prior whose other part is
 _CLASHING = "psi."  # begins a hyperparameter's column if the table has another of that name
 
@@ -310,4 +310,4 @@ class CostRow(Row):
     compile_seconds: float
     break_even: float
     break_even_with_search: float
-    effective_draws: int = 0  # that the seconds at each value buy. Runs had none before format 5.
+    effective_draws: int = 0  # that the seconds at each value buy.

@@ -14,18 +14,15 @@ import pandas as pd
 from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError, note
-from vmp_ray.inference.settings import USUAL_STEPS
-from vmp_ray.store import files
+from vmp_ray.store import files, migrations
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
 from vmp_ray.store.ledger import DAMAGE, LEDGER, DamageError, Ledger, listed, opening
 from vmp_ray.store.results import Outcome, Outline, Results, StageCount, Status
 from vmp_ray.store.stored_inputs import DATA, StoredInputs, settings_texts
-from vmp_ray.store.stored_inputs import FORMAT as FORMAT
 from vmp_ray.store.stored_inputs import versions as versions
 
 RESULTS, REPORT = "results.json", "report.html"
-_FIRST_LEDGER = 8  # the format
 _TEXT_COLUMNS = (
     "unit",
     "point",
@@ -125,12 +122,6 @@ class RunDirectory:
         texts = settings_texts(inputs)
         self.ledger.write(texts, copied=texts)
 
-    def has_usual_steps(self) -> bool:
-        """As a run had by default up to format 4. It keeps them, so that its work is reused."""
-        with suppress(InputError):
-            return self.stored.sweep().train.steps == USUAL_STEPS
-        return False
-
     @property
     def group(self) -> str:
         return self.stored.manifest().group
@@ -159,10 +150,6 @@ class RunDirectory:
 
     def inputs(self) -> Inputs:
         return self.stored.read()
-
-    @property
-    def width_rule(self) -> int:
-        return self.stored.width_rule
 
     def has(self, key: str) -> bool:
         """A damaged unit counts as absent, so it is done again."""
@@ -265,7 +252,7 @@ class RunDirectory:
 
     @property
     def has_lost_ledger(self) -> bool:
-        return not self.ledger.is_kept and self.stored.manifest().format >= _FIRST_LEDGER
+        return not self.ledger.is_kept and migrations.has_ledger(self.stored.manifest().format)
 
     def is_report_damaged(self) -> bool:
         if self.ledger.lists(REPORT):

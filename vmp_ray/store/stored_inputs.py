@@ -17,23 +17,22 @@ import numpy as np
 import yaml
 
 from vmp_ray.binding.coding import Data
+from vmp_ray.binding.extension import Extension, extension_of
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError, doubt, note
-from vmp_ray.extension import Extension, extension_of
-from vmp_ray.frontends.numpyro.priors import WIDTH_RULE
+from vmp_ray.inference.conventions import Conventions
 from vmp_ray.process.release import RELEASE
 from vmp_ray.source.model_source import ModelSource
-from vmp_ray.store import files, keys
+from vmp_ray.store import files, keys, migrations
 from vmp_ray.store.ledger import DAMAGE, DamageError, Ledger, damage, listed, opening
+from vmp_ray.store.migrations import FORMAT
 from vmp_ray.store.results import Manifest, Reading, StoredModel
 from vmp_ray.sweep.schema import Sweep
 from vmp_ray.sweep.validation import parse_sweep
 
-FORMAT = 8  # each only adds to the one before, so all are read as they are
 MANIFEST, READING, SWEEP = "run.json", "reading.json", "sweep.yaml"
 DATA, FUNCTIONS = "data.npz", "functions.json"
 _PACKAGES = ("jax", "jaxlib", "numpyro", "flax", "optax", "distrax", "numpy", "ray")
-_UNNUMBERED = "0.1.0"  # what every release called itself up to format 7
 _GROUP_LETTERS = 64  # of the study's name, which leaves room within W&B's 128
 _UNITS = f"units/*-{'[0-9a-f]' * 16}*.npz"
 _CHANGED = "it is not what this run was fitted with"
@@ -80,7 +79,7 @@ class StoredInputs:
             return kind(dict(json.loads(self._ledger.read(name))))
 
     def _reading(self) -> Reading:
-        if self.manifest().format < 3:
+        if not migrations.has_reading(self.manifest().format):
             return Reading()
         with opening(self._folder / READING):
             plain = dict(json.loads(self._ledger.read(READING)))
@@ -89,19 +88,20 @@ class StoredInputs:
             return Reading.of(plain)
 
     @property
-    def width_rule(self) -> int:
-        """The one that this run was trained with, or today's if there is no run yet."""
+    def conventions(self) -> Conventions:
+        """Those that this run began with, or the usual ones if there is no run yet."""
         if not self.exist:
-            return WIDTH_RULE
+            return Conventions()
         with suppress(*DAMAGE):
-            return Reading.of_text(self._ledger.read(READING)).width_rule
-        return Reading().width_rule if self.is_from_before_format_8 else WIDTH_RULE
+            return migrations.conventions_of(Reading.of_text(self._ledger.read(READING)).width_rule)
+        if self.began_early:
+            return migrations.conventions_of(Reading().width_rule)
+        return Conventions()
 
     @property
-    def is_from_before_format_8(self) -> bool:
-        """Whether it began then, whatever has resumed it since."""
+    def began_early(self) -> bool:
         with suppress(DamageError):
-            return self.exist and self.manifest().versions.get("vmp-ray") == _UNNUMBERED
+            return self.exist and migrations.began_early(self.manifest().versions)
         return True  # or its ledger would have a copy of run.json
 
     def _texts(self, model: StoredModel) -> dict[str, str]:
@@ -156,7 +156,7 @@ class StoredInputs:
             functions = {reference: ModelSource(**parts) for reference, parts in stored.items()}
         return Inputs(
             manifest.name,
-            replace(sweep, width_rule=reading.width_rule),
+            replace(sweep, conventions=migrations.conventions_of(reading.width_rule)),
             source,
             data,
             manifest.ranges,
@@ -235,7 +235,7 @@ class StoredInputs:
         return False
 
     def _enter_undamaged(self, reading: Reading) -> None:
-        """An earlier format's files are about to be brought up to date, which loses nothing."""
+        """They are about to be written again, which loses nothing if it only adds to them."""
         with suppress(DamageError):
             added = {name: getattr(reading, name) for name in ("doubts", "file_doubts", "settled")}
             is_same = replace(self._reading(), **added) == reading

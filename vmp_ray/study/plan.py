@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
+from vmp_ray.binding.extension import Extension
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError
-from vmp_ray.extension import Extension
-from vmp_ray.frontends.numpyro.refusals.priors import Prior
 from vmp_ray.inference.approximation.auto_settings import chosen, chosen_flow
 from vmp_ray.inference.draws.scalars import plotted_elements
+from vmp_ray.inference.model.priors import Prior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER, Point, describe
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
@@ -21,6 +21,7 @@ from vmp_ray.questions.functions import UserFunction
 from vmp_ray.questions.selection_plan import SelectionPlan
 from vmp_ray.questions.sensitivity import known_sites, sensitivity_request
 from vmp_ray.store.keys import digest
+from vmp_ray.study.extra import extra_units
 from vmp_ray.study.search_plan import SearchPlan, Settings
 from vmp_ray.sweep.schema import Compare, Sweep
 from vmp_ray.sweep.validation import with_settings
@@ -40,30 +41,27 @@ class Plan:
         problem: Problem,
         functions: Mapping[str, UserFunction] | None = None,
         extension: Extension | None = None,
-        as_in_format_7: bool = False,
     ) -> None:
-        """`as_in_format_7`, it has the units that such a run stored, even the wrong ones."""
-        self.as_in_format_7 = as_in_format_7
         self.sweep, self.problem, self.extension = sweep, problem, extension or Extension()
-        self.extra = self.extension.extra_units(self)
+        self.extra = extra_units(self.extension, self)
         self.compare = sweep.compare or Compare(methods=(), seeds=1)
         self.points = self._points()
         self._chosen = cache(lambda changes: chosen(problem, *with_settings(sweep, dict(changes))))
         target, functions = problem.target, functions or {}
         self.functions = functions
         self.sites = known_sites(problem, "compare.sites", self.compare.sites) or tuple(
-            target.latents
+            target.outline.latents
         )
         self.selections = [
-            SelectionPlan(select, problem, functions.get(select.function or ""), as_in_format_7)
+            SelectionPlan(select, problem, functions.get(select.function or ""), sweep.conventions)
             for select in sweep.select
         ]
         self.sensitivity = sensitivity_request(problem, sweep.sensitivity, functions)
         self.claims = Claims.of(sweep.claims, problem, functions) if sweep.claims else None
 
     @classmethod
-    def of(cls, inputs: Inputs, problem: Problem, *, as_in_format_7: bool = False) -> "Plan":
-        return cls(inputs.sweep, problem, inputs.functions, inputs.extension, as_in_format_7)
+    def of(cls, inputs: Inputs, problem: Problem) -> "Plan":
+        return cls(inputs.sweep, problem, inputs.functions, inputs.extension)
 
     @cached_property
     def flow(self) -> FlowSettings:
@@ -73,7 +71,7 @@ class Plan:
     @property
     def varied_priors(self) -> dict[str, str]:
         """The site of each hyperparameter that has a range, and that is part of a prior."""
-        names = self.problem.target.prior_names
+        names = self.problem.target.model.prior_names
         whole = {
             own: own if own in names else own.rpartition("[")[0]
             for own in self.problem.domain.names
@@ -84,13 +82,13 @@ class Plan:
     def audited_priors(self) -> dict[str, Prior]:
         """The top-level ones and those that vary, in an audit or if any does."""
         problem, varied = self.problem, self.varied_priors.values()
-        is_audit = LIKELIHOOD_POWER in problem.domain.names and not self.as_in_format_7
-        if not (varied or is_audit):
+        is_audit = LIKELIHOOD_POWER in problem.domain.names
+        if not varied and not (is_audit and self.sweep.conventions.lists_unvaried_priors):
             return {}
         return {
             site: prior.with_factors(problem.prior_factors.get(site, ()))
             for site, prior in problem.priors.items()
-            if site in problem.target.latents and (prior.is_top_level or site in varied)
+            if site in problem.target.outline.latents and (prior.is_top_level or site in varied)
         }
 
     @cached_property
@@ -99,7 +97,7 @@ class Plan:
         outline, explored = self.problem.target.outline, dict[str, tuple[int, ...]]()
         for sites in [self.sensitivity.sites, *[self.sites] * bool(self.compare.methods)]:
             shapes = {site: outline[site].shape for site in sites}
-            explored |= plotted_elements(shapes, self.problem.target.constant_elements)
+            explored |= plotted_elements(shapes, self.problem.target.outline.constant_elements)
         if featured := self.extension.featured_site:
             explored.pop(featured.name, None)
         return explored

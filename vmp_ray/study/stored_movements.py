@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from vmp_ray.inference.analysis.movement import UNIT
 from vmp_ray.questions.correction import AxisCorrection
 from vmp_ray.questions.diagnosis import DiagnosisUnit
 from vmp_ray.questions.priors import PriorsUnit
 from vmp_ray.questions.sensitivity import SensitivityRequest
+from vmp_ray.store import migrations
 from vmp_ray.store.results import Diagnosis
 from vmp_ray.store.units import UnitStore
 from vmp_ray.study.plan import Plan
@@ -14,18 +14,13 @@ from vmp_ray.units.base import Unit
 
 
 def keyed_request(plan: Plan, store: UnitStore, vmp: str) -> SensitivityRequest:
-    """The plan's request, as the units that measure movement are keyed by it.
-
-    Up to format 7 they measured in sds, under keys with no suffix. A run keeps those if it has
-    every one, and otherwise it measures them all again.
-    """
-    request = plan.sensitivity
+    """The plan's request, as the units that measure movement are keyed by it."""
+    request, has_all = plan.sensitivity, False
     diagnosis = DiagnosisUnit(vmp, tuple(plan.points), request)
     if store.has(diagnosis.key):
         axes = Diagnosis.of(store.get(diagnosis.key).meta).axes_to_correct
         others: list[Unit] = [AxisCorrection("", diagnosis, axis) for axis in axes]
         if plan.audited_priors:
             others.append(PriorsUnit(vmp, request.centre, request.sites, plan.audited_priors))
-        if all(store.has(unit.key) for unit in others):
-            return request
-    return replace(request, key_suffix=(UNIT,))
+        has_all = all(store.has(unit.key) for unit in others)
+    return replace(request, key_suffix=migrations.movement_key_suffix(has_all))

@@ -20,8 +20,8 @@ from pydantic import (
 )
 
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.frontends.numpyro.priors import WIDTH_RULE
 from vmp_ray.inference.analysis.criteria import CRITERIA
+from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
 from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
 from vmp_ray.sweep.claims import parse_claim
@@ -221,7 +221,8 @@ class Sweep:
     wandb: Wandb = field(default_factory=Wandb)
     # Not a key itself: it holds each section that is named after a built-in model.
     options: Annotated[dict[str, Any], Field(exclude=True)] = field(default_factory=dict)
-    width_rule: Annotated[int, Field(exclude=True)] = WIDTH_RULE  # nor is this: a run records it
+    # Nor is this: a run records them.
+    conventions: Annotated[Conventions, Field(exclude=True)] = field(default_factory=Conventions)
 
     @property
     def declared_labels(self) -> set[str]:

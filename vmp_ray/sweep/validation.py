@@ -13,12 +13,12 @@ from pydantic import (
 
 from vmp_ray import limits
 from vmp_ray.errors import InputError, suggest
-from vmp_ray.extension import BUILT_IN, extension_of
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
+from vmp_ray.sweep.built_in import BUILT_IN, built_in_class
 from vmp_ray.sweep.schema import Compare, Search, Select, Sweep, adapter
 
-_NOT_KEYS = {"options", "width_rule"}  # of a Sweep's fields
+_NOT_KEYS = {"options", "conventions"}  # of a Sweep's fields
 
 
 def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
@@ -56,7 +56,7 @@ def with_settings(sweep: Sweep, settings: Mapping[str, Any]) -> tuple[FlowSettin
 
 
 def _options(model: str) -> Any:
-    return extension_of(model).options
+    return built_in_class(model).options if model in BUILT_IN else None
 
 
 def _validate(plain: Any, section: type = Sweep, *path: str) -> Any:

@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.inference.settings import MAX_DEPTH, FlowSettings, NutsSettings
-from vmp_ray.store import records
+from vmp_ray.inference.settings import FlowSettings, NutsSettings
+from vmp_ray.store import migrations, records
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.units.engine import Engine
@@ -28,9 +28,7 @@ class ChainUnit:
 
     @cached_property
     def key(self) -> str:
-        settings = asdict(self.settings)
-        if settings["max_depth"] == MAX_DEPTH:  # so that the keys of format 1 hold
-            del settings["max_depth"]
+        settings = migrations.chain_identity(asdict(self.settings))
         return f"chain-{digest([self.psi, settings, self.seed, *self.flow.local_identity])}"
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:

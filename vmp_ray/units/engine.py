@@ -52,12 +52,12 @@ class Engine:
         fit, vmp = self.fitted(record), vmp or record
 
         def search() -> Modes | None:
-            with suppress(FitError):  # an early release may have fitted what is now refused
+            with suppress(FitError):  # a stored fit opens, even if its model would be refused
                 return self.searched_modes(records.recipe_of(vmp))
             return None
 
         fitter = partial(self.trainer().fitter, fit.evaluator.family.local)
         parts = fit, self._kernels(fit.evaluator), fitter
-        if fit.evaluator.family.target.folds:
+        if fit.evaluator.family.target.weights.folds:
             return Corrector(*parts, None, lambda: None)
         return Corrector(*parts, records.modes_of(vmp), search)

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from vmp_ray.frontends.numpyro.angles import angles_of, one_sided_angles
+from vmp_ray.inference.checks.angles import one_sided_angles
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.local.interface import LocalSites
-from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.preconditioner.modes import Modes
 from vmp_ray.inference.samplers.corrector import Corrected, Corrector, Need
 from vmp_ray.inference.verdicts import MANY_MODES, MAX_IMPOSSIBLE
@@ -51,8 +50,7 @@ def _for_modes(corrector: Corrector, need: Need, usual: str) -> str:
     assert need.missed
     evaluator = corrector.fit.evaluator
     target, centres = evaluator.family.target, need.missed.mixture.fits.loc
-    with precision(evaluator.x64):
-        angles = angles_of(target)
+    angles = target.outline.angles
     has_both_signs = target.shared.split((centres.min(axis=0) < 0) & (centres.max(axis=0) > 0))
     split = [name for name in angles if np.any(has_both_signs.get(name, False))]
     return _for_angles(split) if split else usual
@@ -67,9 +65,7 @@ def _for_angles(names: list[str]) -> str:
 
 
 def _lost_arcs(corrector: Corrector, draws: Draws, where: str) -> list[str]:
-    evaluator = corrector.fit.evaluator
-    with precision(evaluator.x64):
-        names = one_sided_angles(evaluator.family.target, draws)
+    names = one_sided_angles(corrector.fit.evaluator.family.target, draws)
     return [f"the draws at {where} miss part of an arc. {_for_angles(names)}"] if names else []
 
 

@@ -69,8 +69,8 @@ def measure(name: str, folder: Path, count: int, *overrides: str) -> Measured:
     case, sweep = written(name, folder)
     posterior = fitted(sweep, *overrides)
     target = posterior._plan.problem.target
-    recovered = target.discrete if case.recovered_by_numpyro else []
-    nuts = reference(partial(tethered, by_hand(name, case), target.idle), recovered, count)
+    recovered = target.outline.discrete if case.recovered_by_numpyro else []
+    nuts = reference(partial(tethered, by_hand(name, case), target.model.idle), recovered, count)
     ends = [{key: own[side] for key, own in posterior.ranges.items()} for side in (0, 1)]
     found, floors, shares, warned = [], [], [], 0
     for psi in (*ends, posterior._plan.problem.domain.middle):
@@ -81,7 +81,9 @@ def measure(name: str, folder: Path, count: int, *overrides: str) -> Measured:
         warned += any(own.category is vmp_ray.TrustWarning for own in caught)
         truth = nuts({key: float(value) for key, value in psi.items()})
         # Another site has the values of an obs_mask that matter.
-        sites = [s for s in truth if s not in target.discrete and s not in target.idle]
+        sites = [
+            s for s in truth if s not in target.outline.discrete and s not in target.model.idle
+        ]
         ours, theirs = as_matrix(draws, sites), as_matrix(truth, sites)
         moving = np.ptp(theirs, axis=0) > 0
         scalars = np.array(names_of(draws, sites))[moving]

@@ -18,11 +18,11 @@ def test_the_density_is_that_of_plain_numpyro_on_data_prepared_by_hand(name, tmp
     _, problem = read_inputs(sweep)
     target, psi = problem.target, problem.domain.median
     model, arguments = by_hand(name, case), (problem.domain.values(psi),)
-    model = enum(config_enumerate(model), -3) if target.discrete else model
+    model = enum(config_enumerate(model), -3) if target.outline.discrete else model
 
     def both(shared, local):
-        free = target._whole(target.shared.split(shared))
-        theirs = -potential_energy(model, arguments, {}, free, enum=bool(target.discrete))
+        free = target.model._whole(target.shared.split(shared))
+        theirs = -potential_energy(model, arguments, {}, free, enum=bool(target.outline.discrete))
         return target.stage_one(shared, local, psi), theirs
 
     np.testing.assert_allclose(*evaluated(both, *random_point(problem)), rtol=1e-6)

@@ -129,7 +129,7 @@ def exact_two_layers(options):
 def test_nested_discrete_latents_are_drawn_jointly(model, exact):
     target, entropy = problem_of(model).target, np.random.default_rng(0).normal(size=(8000, 2))
     draws = evaluated(jax.vmap(lambda own: target.constrain(PHI, PHI[:0], PHI[:0], own)), entropy)
-    drawn = np.hstack([draws[name].reshape(8000, -1) for name in target.discrete])
+    drawn = np.hstack([draws[name].reshape(8000, -1) for name in target.outline.discrete])
     options = np.array(list(itertools.product((0, 1), repeat=drawn.shape[1])))
     moments = options.T * special.softmax(exact(options)) @ options
     np.testing.assert_allclose(drawn.T @ drawn / 8000, moments, atol=0.02)

@@ -235,7 +235,7 @@ def test_obs_mask_fits_only_the_missing_rows(model):
 
 
 def test_an_obs_mask_with_nothing_missing_adds_no_latent():
-    assert problem_of(partly_observed, {"y": Y, "seen": Y > 0}).target.latents == ["x"]
+    assert problem_of(partly_observed, {"y": Y, "seen": Y > 0}).target.outline.latents == ["x"]
 
 
 def test_a_masked_latent_is_set_aside_only_where_nothing_reads_it():
@@ -244,4 +244,4 @@ def test_a_masked_latent_is_set_aside_only_where_nothing_reads_it():
             share = sample("share", dist.Dirichlet(jnp.ones(3)))
         sample("y", dist.Normal(share[:2, 0]), obs=Y[:2])
 
-    assert problem_of(padded).target.idle == {"share": [6, 7]}
+    assert problem_of(padded).target.model.idle == {"share": [6, 7]}

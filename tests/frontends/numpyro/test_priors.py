@@ -15,8 +15,11 @@ from scipy import stats
 import vmp_ray
 from bound import at_random_point, evaluated, problem_of
 from survey_case import error
+from vmp_ray.frontends.numpyro import target_of
+from vmp_ray.frontends.numpyro.model import NumPyroModel
 from vmp_ray.frontends.numpyro.refusals.structure import listed_priors
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.psi.hyperparameters import Hyperparameters
 from vmp_ray.sweep.sweep_file import read_sweep
 
 MASK, ONES = np.array([True, False, True]), np.ones(3)
@@ -36,7 +39,7 @@ def one_site(fn):
 
 
 def density(model, **values):
-    target = Target(model, {}, tuple(values), {}, {}, ())
+    target = Target(NumPyroModel(model, {}, Hyperparameters(tuple(values))))
     point = np.random.default_rng(0).normal(0, 0.5, target.shared.size)
     return evaluated(target.stage_one, point, point[:0], np.array([*values.values()], dtype=float))
 
@@ -100,8 +103,8 @@ class Doubled(dist.Normal):
     ],
 )
 def test_a_prior_without_a_scale_is_raised_to_a_power(prior, same):
-    powered = Target(one_site(prior), {}, (), {"x.width": 2}, {}, ())
-    plain = Target(one_site(same), {}, (), {}, {}, ())
+    powered = target_of(one_site(prior), {}, {"x.width": 2})
+    plain = target_of(one_site(same), {}, {})
     point = np.random.default_rng(0).normal(size=plain.shared.size)
     slopes = [
         evaluated(jax.grad(t.stage_one), point, point[:0], ONES[:0]) for t in (powered, plain)

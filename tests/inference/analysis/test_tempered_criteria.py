@@ -12,6 +12,7 @@ import survey_case
 import vmp_ray
 from bound import problem_of
 from vmp_ray.errors import collected_doubts
+from vmp_ray.inference.conventions import Conventions
 from vmp_ray.questions.selection_plan import SelectionPlan
 from vmp_ray.sweep.validation import parse_select
 
@@ -98,7 +99,9 @@ def test_waic_of_suspect_data_counts_both_stages(etas):
 
 
 def plan_of(problem, criterion, **options):
-    return SelectionPlan(parse_select({"criterion": criterion, **options}), problem, None)
+    return SelectionPlan(
+        parse_select({"criterion": criterion, **options}), problem, None, Conventions()
+    )
 
 
 def test_a_key_changes_only_where_the_value_does():

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import vmp_ray
 from bound import problem_of
-from vmp_ray.frontends.numpyro.angles import one_sided_angles
-from vmp_ray.inference.model.target import Target
+from vmp_ray.frontends.numpyro import target_of
+from vmp_ray.inference.checks.angles import one_sided_angles
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.preconditioner.modes import Modes, mixture_at
 from vmp_ray.inference.settings import FlowSettings
@@ -82,7 +82,7 @@ def test_a_local_angle_that_loses_one_end_is_named():
 @pytest.mark.parametrize("concentration", [0.1, 3, 300])
 @pytest.mark.parametrize("turn", [0, 1, 2.5])
 def test_only_draws_that_stop_at_pi_are_one_sided(concentration, turn):
-    target = Target.of(compass, {}, {}, {}, ())
+    target = target_of(compass, {}, {})
     angles = np.random.default_rng(0).vonmises(
         np.pi - turn / concentration**0.5, concentration, 4000
     )

@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import vmp_ray
+from vmp_ray.frontends.numpyro import checked_problem, target_of
 from vmp_ray.inference.approximation.auto_settings import chosen_flow
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.problem import build_problem
 from vmp_ray.inference.samplers.convergence import assess
 from vmp_ray.inference.samplers.nuts import Sampler
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
@@ -33,7 +33,7 @@ def model_of(mean, noise=0.3, prior=lambda: dist.Normal(0.5, 1.5).expand([3]), y
 
 
 def problem_of(model, eta=1.0):
-    return build_problem(model, {}, {"eta": eta}, **SECTIONS, x64=True)
+    return checked_problem(target_of(model, {}, {"eta": eta}, **SECTIONS), {"eta": eta}, x64=True)
 
 
 def exact(eta):

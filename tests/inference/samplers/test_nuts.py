@@ -13,10 +13,10 @@ from scipy import optimize, spatial, stats
 from benchmarks.cases import hpv_exact
 from survey_case import ROOT, error
 from vmp_ray.binding.inputs import read_inputs
+from vmp_ray.frontends.numpyro import checked_problem, target_of
 from vmp_ray.inference.checks.distances import Yardstick
 from vmp_ray.inference.draws.scalars import concatenate
 from vmp_ray.inference.draws.sketch import sketch, sketch_distance
-from vmp_ray.inference.problem import build_problem
 from vmp_ray.inference.samplers.convergence import assess
 from vmp_ray.inference.samplers.nuts import Chain
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
@@ -85,7 +85,9 @@ def test_short_chains_that_share_a_step_suit_targets_of_many_widths():
         local = numpyro.sample("local", dist.Normal(0, scale).expand([3]))
         numpyro.sample("y", dist.Normal(local, 1), obs=np.zeros(3))
 
-    problem = build_problem(model, {}, {"eta": 0.0}, {"eta": ["y"]}, ["local"], x64=True)
+    problem = checked_problem(
+        target_of(model, {}, {"eta": 0.0}, {"eta": ["y"]}, ["local"]), {"eta": 0.0}, x64=True
+    )
     sampler = Engine(problem).sampler(problem.local(FlowSettings()))
     draws = sampler.chain(np.zeros(0), NutsSettings(draws=32_000, thin=1), 0).draws
     scores = draws["local"] * np.sqrt(1 + draws["scale"][:, None] ** -2)

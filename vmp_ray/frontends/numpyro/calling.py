@@ -101,3 +101,8 @@ def as_argument(value: Any) -> Any:
     if type(value) is dict:
         return {name: as_argument(entry) for name, entry in value.items()}
     return value.copy(deep=False) if hasattr(value, "iloc") else value
+
+
+def is_handler(function: Any) -> bool:
+    """Such a wrapper keeps its function as `fn`."""
+    return isinstance(function, Messenger)

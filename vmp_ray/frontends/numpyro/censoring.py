@@ -17,18 +17,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from vmp_ray.frontends.numpyro.data_columns import (
+from vmp_ray.frontends.numpyro.handler import Site
+from vmp_ray.frontends.numpyro.model import NumPyroModel, model_of
+from vmp_ray.frontends.numpyro.replay import Replay, counted, observed, unwrapped
+from vmp_ray.frontends.numpyro.simulation import CENSORED
+from vmp_ray.frontends.numpyro.sites import pointwise_log_density
+from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.model.data_columns import (
     ColumnPath,
     columns_of,
     is_array,
     moved,
     with_columns,
 )
-from vmp_ray.frontends.numpyro.handler import Site
-from vmp_ray.frontends.numpyro.replay import Replay, counted, observed, unwrapped
-from vmp_ray.frontends.numpyro.simulation import CENSORED
-from vmp_ray.frontends.numpyro.sites import pointwise_log_density
-from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import quick_jit
 
@@ -55,8 +56,9 @@ def censored_sites(
     target: Target, psi: np.ndarray, draws: Draws, simulate: Callable[[], Draws]
 ) -> dict[str, Censoring]:
     """`simulate` gives data for the fitted rows, and is seldom called."""
-    draw = {name: draws[name][0] for name in Replay(target).latents}
-    study = _Likelihood(target, psi, draw, cache(simulate))
+    model = model_of(target)
+    draw = {name: draws[name][0] for name in model.outline.drawn}
+    study = _Likelihood(model, psi, draw, cache(simulate))
     if study.is_plain:
         return {}
     found = {name: how for name in study.seen if (how := study.censoring(name))}
@@ -87,14 +89,14 @@ class _Likelihood:
     """What each observed site and factor reads, found by tracing the model with other data."""
 
     def __init__(
-        self, target: Target, psi: np.ndarray, draw: Draws, simulate: Callable[[], Draws]
+        self, model: NumPyroModel, psi: np.ndarray, draw: Draws, simulate: Callable[[], Draws]
     ) -> None:
-        self._target, self._psi, self._draw, self._simulate = target, psi, draw, simulate
-        self._columns = columns_of(target.data)
-        self._factors = [name for name, site in target.outline.items() if site.is_factor]
+        self._model, self._psi, self._draw, self._simulate = model, psi, draw, simulate
+        self._columns = columns_of(model.data)
+        self._factors = model.outline.factors
 
     def _sites(self, data: Mapping[str, Any], draw: Any) -> dict[str, Site]:
-        return Replay(self._target, data).sites(draw, self._psi, jax.random.key(0))
+        return Replay(self._model, data).sites(draw, self._psi, jax.random.key(0))
 
     @property
     def is_plain(self) -> bool:
@@ -102,7 +104,7 @@ class _Likelihood:
         unusual = []
 
         def look(draw: Any) -> None:
-            for site in observed(self._sites(self._target.data, draw)).values():
+            for site in observed(self._sites(self._model.data, draw)).values():
                 unusual.append(counted(site) is not True or _is_censored(site["fn"]) is not False)
 
         jax.eval_shape(look, self._draw)
@@ -116,7 +118,7 @@ class _Likelihood:
 
     @cached_property
     def seen(self) -> dict[str, _Seen]:
-        return self._seen_in(self._target.data)
+        return self._seen_in(self._model.data)
 
     def is_constant(self, name: str) -> bool:
         return len(np.unique(self.seen[name].value[self.seen[name].kept])) == 1
@@ -145,7 +147,7 @@ class _Likelihood:
         columns = self._columns_in((factor, "density"))
         if columns.intersection(self._outcomes(name)):
             return True
-        outline = self._target.outline
+        outline = self._model.outline
         points = outline[name].inner_shape
         # A factor on a latent with a value for each row is its prior, unless it too is by row.
         is_smoothing = outline[factor].inner_shape != points and any(
@@ -181,7 +183,7 @@ class _Likelihood:
             return False
         for tail in np.quantile(simulated, _TAILS, axis=0, method="nearest"):
             try:
-                data = with_columns(self._target.data, {path: np.where(kept, tail, column)})
+                data = with_columns(self._model.data, {path: np.where(kept, tail, column)})
                 if np.any(kept & ~self._seen_in(data)[name].kept):
                     return True
             except Exception:  # the model need not take every such column
@@ -215,7 +217,7 @@ class _Likelihood:
     @cached_property
     def _latents(self) -> dict[str, set[str]]:
         """By site, those that its density reads."""
-        sliced = _sliced(lambda draw: self._parts(self._sites(self._target.data, draw)), self._draw)
+        sliced = _sliced(lambda draw: self._parts(self._sites(self._model.data, draw)), self._draw)
         return {
             name: {
                 latent for latent, is_read in zip(sorted(self._draw), used, strict=True) if is_read
@@ -224,19 +226,19 @@ class _Likelihood:
             if part == "density"
         }
 
-    def _digests(self, target: Target) -> dict[Part, bytes]:
-        plain = replace(target, idle={})
+    def _digests(self, model: NumPyroModel) -> dict[Part, bytes]:
+        plain = replace(model, idle={})
         sliced = _sliced(lambda psi: self._parts(plain.statements({}, psi)), self._psi)
         return {part: digest for part, (digest, _) in sliced.items()}
 
     @cached_property
     def _usual(self) -> dict[Part, bytes]:
-        return self._digests(self._target)
+        return self._digests(self._model)
 
     def _changed_in(self, **changes: Any) -> set[Part] | None:
-        """The parts that are computed otherwise in such a target. None if it does not run."""
+        """The parts that are computed otherwise in such a model. None if it does not run."""
         try:
-            digests = self._digests(replace(self._target, **changes))
+            digests = self._digests(replace(self._model, **changes))
         except Exception:
             return None
         return {part for part, digest in self._usual.items() if digests.get(part) != digest}
@@ -246,7 +248,7 @@ class _Likelihood:
         def readers(path: ColumnPath) -> set[Part]:
             rolled = moved(self._columns[path])
             for values in (_with_another_sum(rolled), rolled):
-                data = with_columns(self._target.data, {path: values})
+                data = with_columns(self._model.data, {path: values})
                 if (changed := self._changed_in(data=data)) is not None:
                     return changed
             return set()
@@ -258,15 +260,15 @@ class _Likelihood:
 
     def _recounted(self, name: str) -> Iterator[set[Part]]:
         """What changes with the number of the site's rows, or with a count that the data give."""
-        target = self._target
+        model = self._model
         lengths = {len(self._columns[path]) for path in self._columns_in((name, "value"))}
         changes = {
-            "data": _doubled(target.data, lengths),
-            "constants": _doubled(target.constants, lengths),
+            "data": _doubled(model.data, lengths),
+            "constants": _doubled(model.constants, lengths),
         }
         yield self._changed_in(**changes) or set()
         for section in changes:
-            given = getattr(target, section)
+            given = getattr(model, section)
             for key in (key for key, value in given.items() if _is_count(value)):
                 yield self._changed_in(**{section: {**given, key: given[key] + 1}}) or set()
 

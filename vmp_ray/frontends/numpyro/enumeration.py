@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.primitives import Messenger
@@ -14,6 +15,8 @@ from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro.calling import call
 from vmp_ray.frontends.numpyro.handler import Assign, Site, scan_length
 from vmp_ray.frontends.numpyro.sites import running_alone
+from vmp_ray.inference.model.contract import SiteWeights
+from vmp_ray.inference.model.weights import weighted
 
 _EARLIER = "_PREV_"  # NumPyro unrolls a scan's first steps, and marks their names with this
 _EXCLUDED = -1e10  # a log density that no sum notices, where minus infinity could give NaN
@@ -23,8 +26,7 @@ _EXCLUDED = -1e10  # a log density that no sum notices, where minus infinity cou
 class Changes:
     """To the sites' log densities before the sum, by site."""
 
-    powers: Mapping[str, Any] = field(default_factory=dict)
-    kept: Mapping[str, Array] = field(default_factory=dict)  # which points count
+    weights: SiteWeights = field(default_factory=dict)
     clamped: Mapping[str, Array] = field(default_factory=dict)  # the one value that a latent takes
     tilts: Mapping[str, Array] = field(default_factory=dict)  # times a latent's value, are added
 
@@ -61,15 +63,6 @@ class Enumeration:
         return {name: jnp.where(x % 1 == 0, x, -1).astype(int) for name, x in slopes.items()}
 
 
-def key_from(entropy: Array) -> Array:
-    """A random key that is a hash of these values, which are themselves random."""
-    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(entropy).astype("float32"), "uint32")
-    odd = 2 * jnp.arange(len(bits), dtype="uint32") + 1
-    return jax.random.wrap_key_data(
-        jnp.stack([jnp.sum(x, dtype="uint32") for x in (bits, bits * odd)])
-    )
-
-
 class _Change(Messenger):
     def __init__(self, changes: Changes) -> None:
         self._changes, self._unrolled = changes, 0
@@ -101,10 +94,8 @@ class _Change(Messenger):
             return rest.reshape(len(rest), *[1] * (points.ndim - rest.ndim), *rest.shape[1:])
 
         def changed(points: Array, value: Array) -> Array:
-            if (power := self._changes.powers.get(name)) is not None:
-                points = power * jnp.where(power != 0, points, 0.0)
-            if (kept := self._changes.kept.get(name)) is not None:
-                points = jnp.where(own_steps(kept, points), points, 0.0)
+            weight: Any = self._changes.weights.get(name)
+            points = weighted(points, own_steps(weight, points) if np.ndim(weight) else weight)
             if (only := self._changes.clamped.get(name)) is not None:
                 points = jnp.where(value == own_steps(only, points), points, _EXCLUDED)
             if (tilt := self._changes.tilts.get(name)) is not None:

@@ -12,19 +12,18 @@ from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro.handler import Site
 from vmp_ray.frontends.numpyro.parameters import changed
 from vmp_ray.frontends.numpyro.widths import DoesNotFit, is_powered, rescaled, widened
-
-WIDTH = "width"
-# What a width means. A stored run keeps the rule that it was trained with. The first multiplied
-# any scale, and raised any other density to a power.
-FIRST_WIDTH_RULE, WIDTH_RULE = 1, 2
+from vmp_ray.inference.conventions import Conventions
+from vmp_ray.inference.psi.hyperparameters import is_width
 
 
 class Revise(Messenger):
     """Takes values by the names SITE.PARAMETER and SITE.width, which have been checked."""
 
-    def __init__(self, model: Callable[..., Any], values: Mapping[str, Any], rule: int) -> None:
+    def __init__(
+        self, model: Callable[..., Any], values: Mapping[str, Any], conventions: Conventions
+    ) -> None:
         self._values = values
-        self._widen = widening(rule)
+        self._widen = widening(conventions)
         super().__init__(model)
 
     def process_message(self, msg: Site) -> None:
@@ -55,13 +54,9 @@ class Revise(Messenger):
         site["fn"] = after
 
 
-def widening(rule: int) -> Callable[[Any, Any], Any]:
+def widening(conventions: Conventions) -> Callable[[Any, Any], Any]:
     """From a distribution and a width, to a wider distribution."""
-    return rescaled if rule == FIRST_WIDTH_RULE else widened
-
-
-def is_width(name: str) -> bool:
-    return name.endswith(f".{WIDTH}")
+    return widened if conventions.widths_keep_centre else rescaled
 
 
 def _replaced(value: Any, _: Any, old: Any) -> Any:

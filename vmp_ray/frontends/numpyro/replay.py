@@ -17,9 +17,9 @@ from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro.calling import call
 from vmp_ray.frontends.numpyro.handler import ROLE, Assign, Site
 from vmp_ray.frontends.numpyro.joint import can_extend, extended
+from vmp_ray.frontends.numpyro.model import NumPyroModel
 from vmp_ray.frontends.numpyro.sites import is_factor, pointwise_log_density, running_alone
 from vmp_ray.inference.draws.scalars import Draws
-from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
 
@@ -31,17 +31,12 @@ Reader = Callable[[dict[str, Site], Array], Any]  # of the sample sites, and a r
 
 @dataclass(frozen=True)
 class Replay:
-    fitted: Target
+    model: NumPyroModel
     data: Mapping[str, Any] | None = None  # if they are not the fitted ones
-
-    @property
-    def latents(self) -> list[str]:
-        """All that a draw must hold."""
-        return [n for n, site in self.fitted.outline.items() if site.role in ("latent", "discrete")]
 
     def sites(self, draw: Mapping[str, Any], psi: Any, key: Array) -> dict[str, Site]:
         with running_alone(), handlers.trace() as trace, _Drawn(draw, key):
-            call(*self.fitted.call_at(psi, self.data))
+            call(*self.model.call_at(psi, self.data))
         return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
     def _size(self, draw: Mapping[str, Any], psi: np.ndarray) -> int:
@@ -53,18 +48,19 @@ class Replay:
             return [part for part in parts if isinstance(part, Array)]
 
         largest = max(math.prod(part.shape) for part in jax.eval_shape(arrays, draw))
-        return max(largest, sum(math.prod(site.shape) for site in self.fitted.outline.values()))
+        return max(largest, sum(math.prod(site.shape) for site in self.model.outline.values()))
 
     def map(self, read: Reader, draws: Draws, psi: np.ndarray, seed: int = 0) -> Any:
         """What is read from the model at each draw, along a new first axis."""
+        latents = self.model.outline.drawn
 
         def one(psi: Array, number: Array, *values: Array) -> Any:
             inner, outer = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
-            return read(self.sites(dict(zip(self.latents, values, strict=True)), psi, inner), outer)
+            return read(self.sites(dict(zip(latents, values, strict=True)), psi, inner), outer)
 
-        arrays = [draws[name] for name in self.latents]
+        arrays = [draws[name] for name in latents]
         batch = fast_jit(jax.vmap(one, (None, 0, *[0] * len(arrays))))
-        count, size = len(arrays[0]), self._size({n: draws[n][0] for n in self.latents}, psi)
+        count, size = len(arrays[0]), self._size({n: draws[n][0] for n in latents}, psi)
         rows = min(fitting(_VALUES, size, 1, _MOST_ROWS), count)
         return in_chunks(lambda *x: batch(psi, *x), rows, np.arange(count), *arrays)
 

@@ -65,7 +65,7 @@ def of_folds(
 ) -> Revised:
     """Only doubtful folds are drawn again, since the flow's estimates are already weighted."""
     evaluator, approximation = corrector.fit
-    family, folds = _Drawn.like(evaluator.family), evaluator.family.target.folds
+    family, folds = _Drawn.like(evaluator.family), evaluator.family.target.weights.folds
     assert folds
     densities = fast_jit(lambda *x: pointwise_draws(family, folds.site, *x, is_powered=is_powered))
     # Trusted data do not depend on the local sites, so stage two is nothing to them.

@@ -16,12 +16,11 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from scipy import special
 
-from vmp_ray.frontends.numpyro.sites import Site, pointwise_log_density
 from vmp_ray.inference.analysis import marginal_density
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import stage_one_log_weights
-from vmp_ray.inference.model.folds import NO_FOLD
+from vmp_ray.inference.model.contract import Free
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, precision
 from vmp_ray.inference.verdicts import MAX_WAIC_VARIANCE
@@ -115,10 +114,8 @@ def log_score(family: Family, question: Question) -> Estimator:
     site, truth, target = question.site, np.array(question.truth, dtype=float), family.target
     groups, local = marginal_density.point_groups(truth), family.local.coarse
 
-    def free_at(psi: Array, shared: Array, own: Array, entropy: Array) -> marginal_density.Free:
-        latents = target.shared.split(shared) | target.local.split(own)
-        sites = target.run(latents | target.draw_discrete(shared, own, psi, entropy), psi)
-        return marginal_density.unconstrained(sites[site], truth)
+    def free_at(psi: Array, shared: Array, local: Array, entropy: Array) -> Free:
+        return target.run(shared, local, psi, entropy).unconstrained(site, truth)
 
     def of_draws(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
         free = jax.vmap(partial(free_at, psi))(*family.draw(approximation, psi, noise), noise)
@@ -158,11 +155,6 @@ def user_function(family: Family, question: Question) -> Estimator:
     return Estimator(terms, (_draw_count(family),), "noise", sign)
 
 
-def _scores(site: Site, *, is_powered: bool) -> Array:
-    """Each point's log density, times its weight. No power counts, however it was applied."""
-    return jnp.ravel(pointwise_log_density(site | {"scale": None} if is_powered else site))
-
-
 def pointwise_draws(
     family: Family,
     site: str,
@@ -175,12 +167,10 @@ def pointwise_draws(
     """(draws, points): the untempered log density of each of a site's points, held out or not."""
     target = family.target
     shared, local = family.draw(approximation, psi, noise)
-    whole = psi.at[-1].set(NO_FOLD) if target.folds else psi
 
     def log_density(shared: Array, local: Array, entropy: Array) -> Array:
-        latents = target.shared.split(shared) | target.local.split(local)
-        discrete = target.draw_discrete(shared, local, psi, entropy)
-        return _scores(target.run(latents | discrete, whole)[site], is_powered=is_powered)
+        run = target.run(shared, local, psi, entropy)
+        return jnp.ravel(run.terms(site, scaled=not is_powered))
 
     return family.budget.map(log_density)(shared, local, noise)
 
@@ -198,8 +188,9 @@ def waic(family: Family, question: Question) -> Estimator:
         """(draws, points): the scores, and the terms of the untempered posterior."""
 
         def of_draw(shared: Array, local: Array) -> tuple[Array, Array]:
-            found = target.sites(shared, local, psi)[site]
-            return _scores(found, is_powered=question.is_powered), _scores(found, is_powered=False)
+            run = target.run(shared, local, psi)
+            scores = run.terms(site, scaled=not question.is_powered)
+            return jnp.ravel(scores), jnp.ravel(run.terms(site))
 
         return family.budget.map(of_draw)(shared, local)
 
@@ -259,7 +250,7 @@ def elpd(family: Family, question: Question) -> Estimator:
     An outlier is predicted from far in the tail, where plain draws are rare. A point that is
     left out alone therefore has its noise shifted there, with importance weights to match.
     """
-    folds = family.target.folds
+    folds = family.target.weights.folds
     assert folds
     fold_of_point = folds.of_point.ravel()
     each = jnp.arange(folds.count)

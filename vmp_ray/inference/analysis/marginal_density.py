@@ -1,7 +1,6 @@
 """A site's posterior log density at known values, for each row, from a batch of draws."""
 
 import math
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +8,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
-from numpyro.distributions import biject_to, constraints
 
-from vmp_ray.frontends.numpyro.sites import Site, is_latent
+from vmp_ray.inference.model.contract import Free
 
 IMPOSSIBLE = -50.0  # the score of a value outside the support. It is finite, so the others count.
 _JOINT_WIDTH = 2  # values in a row that is scored as one point, such as a place
-_EDGE = 15.0  # the unconstrained value that stands for the end of an interval
 _LEAST_REACH, _TAIL_REACH = 10, 1 / 4  # of the kernel: over root n sds, and of the way to the mean
 _RIDGE = 1e-6  # on correlations, which may be perfect
-
-
-class Free(NamedTuple):
-    """A site's value and its known values, unconstrained if its support is elementwise."""
-
-    drawn: Array
-    known: Array
-    log_slope: Array  # of the map back, at the known values. It is infinite outside the support.
 
 
 def point_groups(truth: np.ndarray) -> list[np.ndarray]:
@@ -35,22 +24,6 @@ def point_groups(truth: np.ndarray) -> list[np.ndarray]:
     is_joint = known.all(axis=1, keepdims=True) & (known.shape[1] == _JOINT_WIDTH)
     groups = index[is_joint[:, 0]], index[known & ~is_joint][:, None]
     return [group for group in groups if group.size]
-
-
-def unconstrained(site: Site, truth: np.ndarray) -> Free:
-    """At one draw, since a support may move with other latents."""
-    support: Any = site["fn"].support if is_latent(site) else constraints.real
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    value, known = jnp.asarray(site["value"], float), jnp.asarray(np.nan_to_num(truth))
-    if support.event_dim or support is constraints.real:
-        return Free(value, known, jnp.zeros_like(value))
-    transform, is_inside = biject_to(support), support(known)
-    known = jnp.where(is_inside, known, value)
-    limit = _EDGE if isinstance(support, constraints.interval) else jnp.inf
-    free = jnp.clip(transform.inv(known), -limit, limit)
-    log_slope = jnp.where(is_inside, transform.log_abs_det_jacobian(free, known), jnp.inf)
-    return Free(site["unconstrained"], free, log_slope)
 
 
 def from_draws(free: Free, points: np.ndarray) -> Array:

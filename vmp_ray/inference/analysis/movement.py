@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from vmp_ray.errors import InputError
-from vmp_ray.frontends.numpyro.calling import function_failure
 from vmp_ray.inference.approximation.evaluator import Evaluator
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, varies
 from vmp_ray.inference.draws.sketch import LEVELS
@@ -75,20 +73,6 @@ def line(warp: Warp, centre: Point, axis: int) -> list[Point]:
     return [(*centre[:axis], value, *centre[axis + 1 :]) for value in values]
 
 
-def per_draw(name: str, function: Function, draws: Draws) -> np.ndarray:
-    count = len(next(iter(draws.values())))
-    try:
-        values = np.asarray(function(draws), dtype=float)
-    except Exception as error:
-        raise InputError(function_failure(f"the function '{name}'", function, error)) from None
-    if values.shape[:1] != (count,):
-        raise InputError(
-            f"the function '{name}' must give a value for each of the {count} draws, along its "
-            f"first axis, but gave shape {values.shape}"
-        )
-    return values
-
-
 @np.errstate(all="ignore")
 def curves(
     evaluator: Evaluator,
@@ -106,7 +90,7 @@ def curves(
     for psi in (centre, *stops):
         draws = draw(psi, count, None if functions else sites)
         with precision(evaluator.x64):
-            values = {name: per_draw(name, function, draws) for name, function in functions.items()}
+            values = {name: function(draws) for name, function in functions.items()}
         values |= {site: draws[site] for site in sites}
         at_centre = at_centre or values
         matrix = as_matrix(unrolled(values, at_centre, angles), values).astype(float)

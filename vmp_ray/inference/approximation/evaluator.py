@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from scipy import special
 
-from vmp_ray.frontends.numpyro.refusals.gradients import has_false_gradient
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import (
     stage_one_log_weights,
@@ -17,6 +16,7 @@ from vmp_ray.inference.approximation.objective import (
 )
 from vmp_ray.inference.draws.scalars import Draws, concatenate
 from vmp_ray.inference.local.interface import WeightedGroups
+from vmp_ray.inference.model.gradients import has_false_gradient
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision, wide_jit
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.settings import FlowSettings
@@ -98,7 +98,7 @@ class Evaluator:
         sites: Iterable[str] | None = None,
     ) -> Draws:
         """One draw of the given sites, or of every site, for each row of noise."""
-        names = tuple(sites or self.family.target.reported)
+        names = tuple(sites or self.family.target.outline.reported)
         # For a cheap model, compiling for these sites alone would cost more than it saves.
         only = names if self.budget.is_costly else None
         with precision(self.x64):

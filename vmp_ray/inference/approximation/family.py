@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 from scipy import special, stats
 
-from vmp_ray.frontends.numpyro.sites import Layout
 from vmp_ray.inference.flows.block import Block
 from vmp_ray.inference.flows.coupling import Flow
 from vmp_ray.inference.flows.networks import initial_weights
 from vmp_ray.inference.flows.structured import StructuredFlow
 from vmp_ray.inference.local.interface import Given, LocalSites
+from vmp_ray.inference.model.outline import Layout
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, DrawBudget
 from vmp_ray.inference.preconditioner.design import Preconditioner
@@ -61,7 +61,7 @@ class Family:
     @property
     def is_smooth(self) -> bool:
         """Whether a draw has a gradient in psi."""
-        return self.local.is_smooth and not self.target.discrete
+        return self.local.is_smooth and not self.target.outline.discrete
 
     @property
     def flows(self) -> dict[str, Flow | StructuredFlow]:
@@ -72,7 +72,11 @@ class Family:
 
     def _flow(self, layout: Layout) -> Flow | StructuredFlow:
         if self.settings.family == "structured":
-            rates = (n for n, x in enumerate(self.target.amortised) if x in self.target.temper)
+            rates = (
+                n
+                for n, x in enumerate(self.target.model.hyperparameters.amortised)
+                if x in self.target.weights.temper
+            )
             return StructuredFlow(self.settings, tuple(layout.shapes.values()), tuple(rates))
         return Flow(self.settings, layout.sizes)
 
@@ -96,8 +100,10 @@ class Family:
 
     @cached_property
     def weight_shapes(self) -> Weights:
-        folds = self.target.folds
-        feature_count = 2 * len(self.target.amortised) + (folds.count if folds else 0)
+        folds = self.target.weights.folds
+        feature_count = 2 * len(self.target.model.hyperparameters.amortised) + (
+            folds.count if folds else 0
+        )
 
         def shapes(name: str, flow: Flow | StructuredFlow) -> Any:
             parents = 0 if name == "shared" else self.target.shared.size
@@ -109,9 +115,9 @@ class Family:
 
     def blocks(self, approximation: Approximation, psi: Array) -> dict[str, Block]:
         weights, start = approximation
-        features = start.warp.features(psi[: len(self.target.amortised)])
+        features = start.warp.features(psi[: len(self.target.model.hyperparameters.amortised)])
         terms = basis(features)
-        if folds := self.target.folds:
+        if folds := self.target.weights.folds:
             fold = psi[-1].astype(int)
             start = start.with_blocks(jax.tree.map(lambda x: jnp.asarray(x)[fold], start.blocks))
             features = jnp.append(features, jax.nn.one_hot(fold, folds.count))

@@ -123,7 +123,7 @@ class Body(nn.Module):
 
     @nn.nowrap
     def _has(self, layer: str) -> bool:
-        """Weights from before format 7 lack some."""
+        """A layer that stored weights lack is skipped."""
         return self.is_initializing() or self.has_variable("params", layer)
 
     @nn.nowrap

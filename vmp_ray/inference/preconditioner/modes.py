@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from vmp_ray.frontends.numpyro.angles import angles_of
 from vmp_ray.inference.numerics.operations import ONE_SECOND
 from vmp_ray.inference.preconditioner.gaussian import SEARCH_STEPS, GaussianFitter
 from vmp_ray.inference.preconditioner.newton import Gaussians
@@ -206,7 +205,7 @@ def _is_relabelled(fitter: GaussianFitter, copy: _Fits, original: _Fits, psi: np
     if at_ends.any():
         shared = fitter.target.shared
         owners = np.repeat(list(shared.shapes), shared.sizes)
-        moved &= ~(at_ends & np.isin(owners, angles_of(fitter.target)))
+        moved &= ~(at_ends & np.isin(owners, fitter.target.outline.angles))
     lies_in = np.abs(centre[moved, None] - loc[moved]) <= _REACH * sd[moved]
     if np.sum(lies_in.any(axis=0) & lies_in.any(axis=1)) < max(2, moved.sum() / 2):
         return False

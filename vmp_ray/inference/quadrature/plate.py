@@ -6,18 +6,16 @@ The model is not asked: it is run with some elements changed, to see which terms
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import biject_to, constraints
 
-from vmp_ray.frontends.numpyro.sites import Site, is_latent
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.weights import weighted_sum
 from vmp_ray.inference.numerics.compiling import fast_jit
 
 MAX_WIDTH = 2  # values in one element; a third would multiply the cells by 24 or more
@@ -64,8 +62,8 @@ class Plate:
 
     def terms(self, shared: Array, values: Array, psi: Array) -> dict[str, Array]:
         """The separate log-density terms of the local and the tempered sites."""
-        sites = self.target.run(self.target.shared.split(shared) | self.by_site(values), psi)
-        return {name: _terms(sites[name]) for name in self.target.suspect_sites}
+        run = self.target.model.run(self.target.shared.split(shared) | self.by_site(values), psi)
+        return {name: run.elements(name) for name in self.target.suspect_sites}
 
     def log_density(self, shared: Array, values: Array, psi: Array, *, tempered: bool) -> Array:
         """Of each element, from (batch, elements, width) values, or (batch, 1, width) for all."""
@@ -74,15 +72,14 @@ class Plate:
         else:
             each = jnp.broadcast_to(values, (len(values), self.count, self.width))
             terms = jax.vmap(self.terms, (None, 0, None))(shared, each, psi)
-        hyperparameters = self.target.hyperparameters(psi)
-        rates = {site: rate for rate, sites in self.target.temper.items() for site in sites}
-        total = jnp.zeros((len(values), self.count))
+        target, total = self.target, jnp.zeros((len(values), self.count))
+        weights = target.weights.at(psi, target.powers(psi) if tempered else {})
         for name, owner in self.owners.items():
-            own = self._by_element(
-                jnp.broadcast_to(terms[name], (len(values), *owner.shape)), owner
-            )
-            rate = hyperparameters[rates[name]] if tempered and name in rates else 1.0
-            total += rate * jnp.where(rate != 0, own, 0.0)
+            weight = weights.get(name, 1.0)
+            if np.ndim(weight):
+                weight = weight.reshape(weight.shape + (1,) * target.outline[name].joined_axes)
+            batch = jnp.broadcast_to(terms[name], (len(values), *owner.shape))
+            total += weighted_sum(batch, weight, partial(self._by_element, owner=owner))
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def _by_element(self, terms: Array, owner: np.ndarray) -> Array:
@@ -93,70 +90,39 @@ class Plate:
 
     def prior_spread(self, shared: Array, psi: Array) -> tuple[Array, Array]:
         """A rough centre and scale of each unconstrained value's prior."""
-        sites = self.target.sites(shared, jnp.zeros(self.target.local.size), psi)
-        parts = []
-        for name, shape in self.target.local.shapes.items():
-            prior = sites[name]["fn"]
-            try:
-                draws = prior.sample(jax.random.key(0), (_PRIOR_DRAWS,))
-                free = biject_to(prior.support).inv(draws).reshape(_PRIOR_DRAWS, *shape)
-            except (NotImplementedError, TypeError):  # it cannot be drawn from
-                free = jnp.full((_PRIOR_DRAWS, *shape), jnp.nan)
-            parts.append(free.reshape(_PRIOR_DRAWS, self.count, -1))
+        run, key = (
+            self.target.run(shared, jnp.zeros(self.target.local.size), psi),
+            jax.random.key(0),
+        )
+        parts = [
+            run.prior_draws(name, key, _PRIOR_DRAWS).reshape(_PRIOR_DRAWS, self.count, -1)
+            for name in self.target.local.shapes
+        ]
         draws = jax.lax.stop_gradient(jnp.concatenate(parts, axis=-1))
         centre, scale = draws.mean(axis=0), draws.std(axis=0)
         usable = jnp.isfinite(scale) & (scale > 0)
         return jnp.where(usable, centre, 0.0), jnp.where(usable, scale, _IMPROPER_SCALE)
 
 
-def _terms(site: Site) -> Array:
-    """A site's log density, before `to_event` sums it."""
-    distribution, summed = site["fn"], 0
-    while isinstance(distribution, dist.Independent):
-        summed += distribution.reinterpreted_batch_ndims
-        distribution = distribution.base_dist
-
-    def spread(factor: Any) -> Array:
-        return jnp.reshape(factor, jnp.shape(factor) + (1,) * summed)
-
-    terms = distribution.log_prob(site["value"])
-    terms = terms if site.get("scale") is None else spread(site["scale"]) * terms
-    terms = jnp.where(spread(site["kept"]), terms, 0.0) if "kept" in site else terms
-    if is_latent(site):
-        transform = biject_to(distribution.support)
-        terms += transform.log_abs_det_jacobian(site["unconstrained"], site["value"])
-    return jnp.asarray(terms)
-
-
 def find_plate(target: Target, psi: np.ndarray, least_elements: int) -> Plate | None:
     """None unless the local sites have small elements, each of whose terms reads no other."""
     shapes = list(target.local.shapes.values())
-    if target.discrete or target.idle.keys() & target.local.shapes.keys():
+    if target.outline.discrete or target.model.idle.keys() & target.local.shapes.keys():
         return None
     if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
         return None
     if shapes[0][0] < least_elements or target.local.size > MAX_WIDTH * shapes[0][0]:
         return None
-    plate = Plate(target, {}, _bounded(target))
+    is_bounded = [
+        target.outline[name].is_bounded
+        for name, shape in target.local.shapes.items()
+        for _ in range(math.prod(shape[1:]))
+    ]
+    plate = Plate(target, {}, tuple(is_bounded))
     if (owners := _owners(plate, psi)) is None:
         return None
     plate = replace(plate, owners=owners)
     return replace(plate, broadcasts=all(plate.is_bounded) and _broadcasts(plate, psi))
-
-
-def _bounded(target: Target) -> tuple[bool, ...]:
-    flags: list[bool] = []
-
-    def record(psi: Array) -> None:
-        sites = target.run({}, psi)
-        for name, shape in target.local.shapes.items():
-            support = sites[name]["fn"].support
-            while hasattr(support, "base_constraint"):
-                support = support.base_constraint
-            flags.extend([isinstance(support, constraints.interval)] * math.prod(shape[1:]))
-
-    jax.eval_shape(record, jnp.zeros(target.psi_size))
-    return tuple(flags)
 
 
 def _owners(plate: Plate, psi: np.ndarray) -> dict[str, np.ndarray] | None:

@@ -28,7 +28,11 @@ class Convergence(NamedTuple):
 
 def assessed_sites(target: Target, wanted: Sequence[str]) -> Sequence[str]:
     """Every latent, unless there are so many that some would fail by chance."""
-    return target.latents if target.shared.size + target.local.size <= _MOST_ASSESSED else wanted
+    return (
+        target.outline.latents
+        if target.shared.size + target.local.size <= _MOST_ASSESSED
+        else wanted
+    )
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:

@@ -17,8 +17,7 @@ from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Modes
-from vmp_ray.inference.samplers import chains
-from vmp_ray.inference.samplers import stages
+from vmp_ray.inference.samplers import chains, stages
 from vmp_ray.inference.samplers.allowance import BUDGET, Allowance, gradient_operations
 from vmp_ray.inference.samplers.spaces import Kernels
 from vmp_ray.inference.verdicts import Correction, Mark, Verdict
@@ -78,7 +77,7 @@ class Corrector:
     kernels: Kernels
     fitter: Callable[[], GaussianFitter]
     stored_modes: Modes | None
-    search: Callable[[], Modes | None]  # for a fit that an earlier release stored without them
+    search: Callable[[], Modes | None]  # for a fit that was stored without them
 
     @cached_property
     def modes(self) -> Modes | None:
@@ -153,10 +152,10 @@ class Corrector:
         on_progress: Progress = lambda _: None,
     ) -> Corrected:
         evaluator = self.fit.evaluator
-        sites = sites or evaluator.family.target.reported
+        sites = sites or evaluator.family.target.outline.reported
         if not self.corrects(need, budget):
             return Corrected(self.fit.draws(psi, count, rng, sites), need, "flow", [])
-        parts, used, problems = [], list[corrections.Stage](), list[str]()
+        parts, used, problems = [], list[stages.Stage](), list[str]()
         for batch in batches(count, evaluator.family.size):
             found = self.unconstrained(psi, need, batch, rng, budget, on_progress)
             parts.append(evaluator.constrain(psi, found[0].values, found[1].values, sites))
@@ -176,7 +175,7 @@ class Corrector:
         rng: np.random.Generator,
         budget: float,
         on_progress: Progress = lambda _: None,
-    ) -> tuple[corrections.Stage, corrections.Stage]:
+    ) -> tuple[stages.Stage, stages.Stage]:
         """The shared values, and the local ones."""
         shared = self.shared(psi, need, count, rng, budget, on_progress)
         later = need.corrections[1:]
@@ -196,7 +195,7 @@ class Corrector:
         rng: np.random.Generator,
         budget: float,
         on_progress: Progress,
-    ) -> corrections.Stage:
+    ) -> stages.Stage:
         """At least so many draws of stage one. Chains that alternate may spend both budgets."""
         budget *= 1 + (self.kernels.alternates and need.corrections[1:] == ["flow"])
         first = self._rungs(psi, rng, budget, on_progress)
@@ -213,7 +212,7 @@ class Corrector:
         rng: np.random.Generator,
         budget: float,
         on_progress: Progress,
-    ) -> corrections.Stage:
+    ) -> stages.Stage:
         with precision(self.fit.evaluator.x64):
             return self._rungs(psi, rng, budget, on_progress).local(correction, shared)
 

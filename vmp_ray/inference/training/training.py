@@ -44,7 +44,7 @@ class Snapshot(NamedTuple):
 
 
 def _is_cut_refit(problem: Problem, recipe: Recipe) -> bool:
-    if recipe.at is None or not problem.target.temper:
+    if recipe.at is None or not problem.target.weights.temper:
         return False
     return not any(problem.target.powers(recipe.at).values())
 
@@ -90,7 +90,9 @@ class Training:
         Most of the noise comes from extreme values. An open-ended fit need only be good enough to
         correct, and a large flow cannot follow its priors into every corner.
         """
-        is_prior = np.isin(self._problem.domain.names, [*self._problem.target.temper], invert=True)
+        is_prior = np.isin(
+            self._problem.domain.names, [*self._problem.target.weights.temper], invert=True
+        )
         takes_turns = self._is_open_ended | (is_prior & (self._recipe.flow.family == "structured"))
         return np.where(takes_turns, 1 / max(takes_turns.sum(), 1), 1)
 
@@ -114,7 +116,7 @@ class Training:
         )
 
     def restore(self, snapshot: Snapshot) -> None:
-        """If an earlier release's flow had fewer weights, the optimiser's memory begins afresh."""
+        """If the snapshot lacks some layers, the optimiser's memory begins afresh."""
         fresh, layout = jax.tree.flatten(self._state.optimizer_state)
         suits = [x.shape for x in fresh] == [x.shape for x in snapshot.optimizer_state]
         optimizer_state = jax.tree.unflatten(layout, snapshot.optimizer_state if suits else fresh)

@@ -5,8 +5,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from vmp_ray.binding.extension import Dataset, Extension, FeaturedSite, NewData
 from vmp_ray.errors import InputError
-from vmp_ray.extension import Dataset, Extension, FeaturedSite, NewData
 from vmp_ray.inference.draws.scalars import Draws, Labels
 from vmp_ray.models.atlas.manuscripts import read_manuscripts, shown_places
 from vmp_ray.models.atlas.places import SiteMap
@@ -14,11 +14,13 @@ from vmp_ray.models.atlas.report import AtlasFigures
 from vmp_ray.models.atlas.survey import DialectOptions, simulate, split
 from vmp_ray.models.atlas.survey_files import read_survey
 from vmp_ray.models.atlas.units import AtlasUnits
+from vmp_ray.reporting.extra import extra_figures, show_inferred
 from vmp_ray.store.results import Outcome
+from vmp_ray.study.extra import extra_units
 from vmp_ray.study.plan import Plan
 from vmp_ray.sweep.sweep_file import SweepFile
 
-_FORMS = "forms"  # among the facts, from format 7 on
+_FORMS = "forms"  # among the facts, if the run recorded them
 
 
 class Atlas(Extension):
@@ -57,12 +59,18 @@ class Atlas(Extension):
         profiles, shown = read_manuscripts(data, forms)
         return NewData({"floating_forms": shown}, {self.site_map.site: {0: profiles}})
 
-    def show_inferred(self, draws: Draws, labels: Labels, out: Path | None) -> list[str]:
-        site = self.site_map.site
-        return shown_places(self.site_map, labels[site][0], draws[site], out)
 
-    def extra_units(self, plan: Plan) -> AtlasUnits:
-        return AtlasUnits(plan, self.site_map)
+@extra_units.register
+def _units(atlas: Atlas, plan: Plan) -> AtlasUnits:
+    return AtlasUnits(plan, atlas.site_map)
 
-    def extra_figures(self, outcome: Outcome) -> AtlasFigures:
-        return AtlasFigures(outcome, self.site_map)
+
+@extra_figures.register
+def _figures(atlas: Atlas, outcome: Outcome) -> AtlasFigures:
+    return AtlasFigures(outcome, atlas.site_map)
+
+
+@show_inferred.register
+def _places(atlas: Atlas, draws: Draws, labels: Labels, out: Path | None) -> list[str]:
+    site = atlas.site_map.site
+    return shown_places(atlas.site_map, labels[site][0], draws[site], out)

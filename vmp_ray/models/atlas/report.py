@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 import plotly.graph_objects as go
 
-from vmp_ray.extension import ExtraFigures
 from vmp_ray.models.atlas import figures
 from vmp_ray.models.atlas.places import SiteMap
 from vmp_ray.models.atlas.rows import (
@@ -19,6 +18,7 @@ from vmp_ray.models.atlas.rows import (
     RegionRow,
     RotatedAccuracyRow,
 )
+from vmp_ray.reporting.extra import ExtraFigures
 from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
 from vmp_ray.reporting.summary import VALUES_HEADING, method_name, with_error
 from vmp_ray.reporting.terminal.results import plain_table

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from vmp_ray.extension import ExtraUnits
 from vmp_ray.inference.analysis.slider_stops import slider_line
 from vmp_ray.inference.checks.distances import JOINT_DRAWS, halves
 from vmp_ray.inference.checks.gap import mean_and_se
@@ -30,6 +29,7 @@ from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Row, Tables, at_psi, joined, tables_of
+from vmp_ray.study.extra import ExtraUnits
 from vmp_ray.study.state import StudyState
 from vmp_ray.units.base import Unit, seed_of
 from vmp_ray.units.engine import Engine

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vmp_ray.extension import Dataset, Extension
+from vmp_ray.binding.extension import Dataset, Extension
 from vmp_ray.sweep.sweep_file import SweepFile
 
 

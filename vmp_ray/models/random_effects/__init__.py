@@ -1,7 +1,7 @@
 """Groups with their own means and standard deviations."""
 
+from vmp_ray.binding.extension import Dataset, Extension
 from vmp_ray.errors import InputError
-from vmp_ray.extension import Dataset, Extension
 from vmp_ray.models.random_effects.groups import from_table, read_groups, simulate
 from vmp_ray.sweep.sweep_file import SweepFile
 

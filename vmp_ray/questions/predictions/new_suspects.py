@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -19,17 +19,19 @@ from vmp_ray.binding.coding import Data
 from vmp_ray.binding.columns import listed
 from vmp_ray.binding.new_rows import NewRows, read_rows
 from vmp_ray.errors import InputError, collected_doubts, note
-from vmp_ray.frontends.numpyro.calling import function_failure
-from vmp_ray.frontends.numpyro.refusals.dependence import outputs_of, what_reads
-from vmp_ray.frontends.numpyro.refusals.indexing import check_indices, one_based_hint
-from vmp_ray.frontends.numpyro.refusals.structure import check_defined
-from vmp_ray.frontends.numpyro.sites import pointwise_log_density
+from vmp_ray.frontends.numpyro import (
+    CHANGES_THE_FIT,
+    check_defined,
+    check_new_indices,
+    failure_with,
+    local_values,
+)
 from vmp_ray.inference.draws.scalars import Draws, Labels
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.numerics.comparing import differ
 from vmp_ray.inference.numerics.compiling import precision, quick_jit
 from vmp_ray.inference.problem import Problem
 from vmp_ray.questions.predictions.odd_cells import naming_odd_cells
-from vmp_ray.questions.predictions.predictor import CHANGES_THE_FIT, differ
 from vmp_ray.sweep.schema import Sweep
 
 _EVEN = 0.3  # for every local value, so that it does not matter which of them a row reads
@@ -47,14 +49,8 @@ class NewSuspects(NamedTuple):
     doubts: list[str]
 
     def sites(self, psi: np.ndarray) -> list[str]:
-        """The local sites, and the deterministic ones that read them."""
-        target = self.problem.target
-        given = {name: np.zeros(target.outline[name].inner_shape) for name in target.latents}
-        given |= {name: np.zeros(target.outline[name].shape, int) for name in target.discrete}
         with precision(self.problem.x64):
-            reads = what_reads(target, given, psi)["value"]
-        local = set(target.local_sites)
-        return [name for name in target.reported if local & {name, *reads.get(name, ())}]
+            return local_values(self.problem.target, psi)
 
     def new_parts(self, draws: Draws) -> Draws:
         def part(name: str, values: np.ndarray) -> np.ndarray:
@@ -65,7 +61,8 @@ class NewSuspects(NamedTuple):
 
 def with_arguments(problem: Problem, arguments: Mapping[str, Any], labels: Labels) -> NewSuspects:
     """For a built-in model, which knows what its new data are."""
-    target = replace(problem.target, data={**problem.target.data, **arguments})
+    model = problem.target.model
+    target = replace(problem.target, model=model.with_data({**model.data, **arguments}))
     return NewSuspects(_problem(problem, target, labels), {}, [])
 
 
@@ -103,9 +100,8 @@ class _Trials:
         except InputError:
             raise
         except Exception as error:
-            failure = function_failure("the model", self.problem.target.model, error)
-            hint = one_based_hint(self._target(rows.alone()), error)
-            raise InputError(f"with the new rows, {failure}{hint}") from None
+            failure = failure_with(self.problem.target, rows.alone().arguments(), error)
+            raise InputError(f"with the new rows, {failure}") from None
 
     @cached_property
     def _tempered(self) -> list[str]:
@@ -115,8 +111,7 @@ class _Trials:
     def _target(self, data: Data) -> Target:
         """Local values that were idle in the fit belong to its rows."""
         target = self.problem.target
-        idle = {name: own for name, own in target.idle.items() if name not in target.local_sites}
-        return replace(target, data=data.arguments(), idle=idle)
+        return replace(target, model=target.model.with_data(data.arguments(), target.local_sites))
 
     def _given(self, target: Target, local: float | None) -> dict[str, np.ndarray]:
         def uneven(shape: tuple[int, ...]) -> np.ndarray:
@@ -130,11 +125,11 @@ class _Trials:
     def _terms(self, data: Data, local: float | None = None) -> Terms:
         target = self._target(data)
 
-        def run(given: Any) -> Any:
-            sites = target.run(given, self.psi)
-            return {name: pointwise_log_density(sites[name]) for name in target.suspect_sites}
+        def terms(given: Any) -> Any:
+            run = target.model.run(given, self.psi)
+            return {name: run.terms(name) for name in target.suspect_sites}
 
-        return jax.device_get(quick_jit(run)(self._given(target, local)))
+        return jax.device_get(quick_jit(terms)(self._given(target, local)))
 
     def _fits(self, data: Data) -> bool:
         """Whether the model runs, with the shared sites of the fit."""
@@ -169,9 +164,8 @@ class _Trials:
         target, skipped, doubts = (
             self._joinable(rows) if joinable else (self._aligned(rows), {}, [])
         )
-        given = {n: x for n, x in self._given(target, None).items() if n not in target.idle}
-        fitted = self.problem.target.data
-        check_indices(target, partial(outputs_of, target), given, self.psi, fitted=fitted)
+        given = {n: x for n, x in self._given(target, None).items() if n not in target.model.idle}
+        check_new_indices(target, self.problem.target, given, self.psi)
         labels = self._labels(rows, target, skipped)
         return NewSuspects(_problem(self.problem, target, labels), skipped, doubts)
 
@@ -228,8 +222,11 @@ class _Trials:
             )
             for name, own in target.outline.items()
         }
-        left_out = {name: old[name].inner_shape for name in self._lengthened(rows)}
-        return replace(target, left_out=left_out), skipped
+        is_new = {}
+        for name in self._lengthened(rows):
+            is_new[name] = np.ones(target.outline[name].inner_shape, dtype=bool)
+            is_new[name][tuple(map(slice, old[name].inner_shape))] = False
+        return replace(target, weights=replace(target.weights, fixed=is_new)), skipped
 
     def _misfit(self, rows: NewRows) -> InputError:
         old = self.problem.target.shared.shapes

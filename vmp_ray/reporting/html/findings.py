@@ -6,6 +6,7 @@ from vmp_ray.inference import verdicts
 from vmp_ray.inference.verdicts import MOSTLY
 from vmp_ray.questions.doubtful_region import describe_region
 from vmp_ray.reporting.claim_words import claim_sentences, listing
+from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.html.sliders import Stop
 from vmp_ray.reporting.movement_words import unit_of, unit_sentence
 from vmp_ray.reporting.prior_words import diagnosis_sentences, range_sentences
@@ -29,7 +30,7 @@ def answers(outcome: Outcome) -> dict[str, list[str]]:
         "Claims": claim_sentences(outcome),
         "Priors": diagnosis_sentences(outcome) + range_sentences(outcome),
         "What matters": _influence(outcome),
-        "Selected values": _selections(outcome) + outcome.extra.findings(),
+        "Selected values": _selections(outcome) + extra_of(outcome).findings(),
         "Amortisation gap": _gap(outcome) + _distance(outcome),
     }
     asked: dict[str, object] = {

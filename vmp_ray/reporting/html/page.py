@@ -13,6 +13,7 @@ from markupsafe import Markup
 
 from vmp_ray.inference import verdicts
 from vmp_ray.reporting import claim_words, movement_words, prior_words, summary
+from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.html import findings, marginals
 from vmp_ray.reporting.html.sliders import checked_points
 from vmp_ray.reporting.plots.catalogue import figures
@@ -55,7 +56,7 @@ def write_other_page(path: Path, template: Path, **values: Any) -> None:
 
 def _templates(outcome: Outcome) -> jinja2.Environment:
     """They all know the verdict."""
-    templates = _environment(outcome.extra.template)
+    templates = _environment(extra_of(outcome).template)
     templates.globals |= {
         "results": outcome.results,
         "verdict": findings.answers(outcome),
@@ -76,7 +77,7 @@ def write_report(directory: RunDirectory) -> Path:
 
 def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | None = None) -> Path:
     """With its figures, if they are already at hand."""
-    extra, stops, templates = outcome.extra, checked_points(outcome), _templates(outcome)
+    extra, stops, templates = extra_of(outcome), checked_points(outcome), _templates(outcome)
     spans: dict[tuple[float, float], list[str]] = {}
     for name, ends in outcome.manifest.ranges.items():
         spans.setdefault(ends, []).append(name)

@@ -4,6 +4,7 @@ from collections.abc import Container
 
 import plotly.graph_objects as go
 
+from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.plots import (
     against_rivals,
     claims,
@@ -36,5 +37,5 @@ def figures(outcome: Outcome, without: Container[str] = ()) -> dict[str, go.Figu
         name: make(outcome)
         for name, (table, make) in _MAKERS.items()
         if table in outcome.tables and name not in without
-    } | outcome.extra.plots()
+    } | extra_of(outcome).plots()
     return {name: figure for name, figure in made.items() if figure is not None}

@@ -7,7 +7,7 @@ import numpy as np
 
 from vmp_ray.binding.columns import listed
 from vmp_ray.binding.inputs import Inputs
-from vmp_ray.frontends.numpyro.priors import WIDTH
+from vmp_ray.inference.psi.hyperparameters import WIDTH
 from vmp_ray.inference.settings import MOST_STEPS
 from vmp_ray.study.plan import Plan
 
@@ -25,7 +25,7 @@ def preview(inputs: Inputs, plan: Plan) -> str:
     lines.append("Hyperparameters:")
     for axis in plan.problem.domain.axes:
         lines.append(f"  {axis.name} ~ {axis.rho}, trained from {axis.low:g} to {axis.high:g}")
-    lines += [f"  {name} = {value:g}" for name, value in target.fixed.items()]
+    lines += [f"  {name} = {value:g}" for name, value in target.model.hyperparameters.fixed.items()]
     lines += ["Sites:", *_sites(plan)]
     lines += ["Priors, and the hyperparameters that can vary them:", *_priors(plan)]
     shared, local = target.shared.size, target.local.size
@@ -64,11 +64,13 @@ def _sites(plan: Plan) -> list[str]:
     target = plan.problem.target
     notes = dict.fromkeys(target.shared.shapes, ", shared" if target.has_two_stages else "")
     notes |= dict.fromkeys(target.local_sites, ", local")
-    for rate, names in target.temper.items():
+    for rate, names in target.weights.temper.items():
         notes |= dict.fromkeys(names, f", tempered by {rate}")
     for name in target.outline:
-        remarks = [", summed out"] * (name in target.discrete)
-        remarks += [f", {len(target.idle[name])} values unused"] if name in target.idle else []
+        remarks = [", summed out"] * (name in target.outline.discrete)
+        remarks += (
+            [f", {len(target.model.idle[name])} values unused"] if name in target.model.idle else []
+        )
         remarks += [
             f", labelled {listed(own)}" for own in plan.problem.labels.get(name, {}).values()
         ]

@@ -5,6 +5,7 @@ import textwrap
 import pandas as pd
 
 from vmp_ray.reporting.claim_words import claim_sentences
+from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.movement_words import unit_of, unit_sentence
 from vmp_ray.reporting.prior_words import priors_table, range_sentences
 from vmp_ray.reporting.summary import (
@@ -66,7 +67,7 @@ def summary_text(outcome: Outcome) -> str:
         lines.append(unit_sentence(outcome))
     for name, result in outcome.results.selections.items():
         lines += ["", *selection_lines(name, result)]
-    lines += outcome.extra.summary()
+    lines += extra_of(outcome).summary()
     lines += ["", *filter(None, [trust_sentence(outcome)])]
     lines += [f"Warning: {warning}." for warning in outcome.results.warnings]
     lines += [f"Failed: {failure}" for failure in outcome.results.failures]

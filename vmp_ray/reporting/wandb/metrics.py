@@ -7,6 +7,7 @@ from typing import Any
 import plotly.graph_objects as go
 
 from vmp_ray.reporting.claim_words import claim_sentences
+from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.summary import worst_marginals
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.rows import ClaimRow, CostRow, DistanceRow, GapRow, PriorRow
@@ -20,7 +21,7 @@ def summary_of(outcome: Outcome, figures: Mapping[str, go.Figure]) -> dict[str, 
         "tables": {
             name: {"columns": list(table), "data": table.to_numpy(object).tolist()}
             for name, table in outcome.tables.items()
-            if name not in _PLOTTED + outcome.extra.plotted_tables
+            if name not in _PLOTTED + extra_of(outcome).plotted_tables
         },
         "figures": {name: figure.to_json() for name, figure in figures.items()},
         "headlines": headline_metrics(outcome),

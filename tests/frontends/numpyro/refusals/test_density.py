@@ -40,7 +40,9 @@ def test_a_fixed_value_may_act_only_where_a_latent_is_not_zero():
     def model(**options):
         sample("y", dist.Normal(options["scale"] * sample("z", dist.Normal())), obs=1.0)
 
-    assert problem_of(model, hyperparameters={"scale": 2}).target.fixed == {"scale": 2}
+    assert problem_of(model, hyperparameters={"scale": 2}).target.model.hyperparameters.fixed == {
+        "scale": 2
+    }
 
 
 def test_a_hyperparameter_may_act_only_away_from_the_middle_or_on_a_deterministic_site():
@@ -92,7 +94,7 @@ def test_a_fault_that_would_stop_training_is_refused_first(model, message):
 
 
 def test_a_flat_prior_on_a_bounded_support_is_proper():
-    assert problem_of(lambda: sample("x", dist.Uniform())).target.idle == {}
+    assert problem_of(lambda: sample("x", dist.Uniform())).target.model.idle == {}
 
 
 def unidentified():

@@ -11,8 +11,8 @@ from jax.lax import stop_gradient
 
 from bound import problem_of
 from vmp_ray.errors import collected_doubts
-from vmp_ray.frontends.numpyro.refusals.cuts import doubt_chained_cuts
-from vmp_ray.inference.model.target import Target
+from vmp_ray.frontends.numpyro import target_of
+from vmp_ray.inference.model.cuts import doubt_chained_cuts
 
 RATES = {"first": "Uniform(0, 1)", "second": "Uniform(0, 1)"}
 TEMPER = {"first": ["y"], "second": ["w"]}
@@ -45,7 +45,7 @@ def test_two_rates_on_a_chain_are_not_two_cuts():
 )
 def test_only_a_module_that_builds_on_another_is_a_chain(parents, fixed, is_chain):
     reads = {site: set(parents.get(site, "")) for site in "abcstyw"}
-    target = Target(print, {}, (), fixed, TEMPER, tuple("bcst"))
+    target = target_of(print, {}, fixed, TEMPER, "bcst")
     with collected_doubts() as doubts:
         doubt_chained_cuts(target, reads)
     assert len(doubts) == is_chain

@@ -62,7 +62,7 @@ def test_ids_with_gaps_are_not_called_one_based():
     ids=["in range", "masked", "clamped on purpose", "interp"],
 )
 def test_an_index_that_does_no_harm_passes(mean):
-    assert problem_of(model_of(mean), DATA).target.latents == ["effect"]
+    assert problem_of(model_of(mean), DATA).target.outline.latents == ["effect"]
 
 
 def test_one_based_categories_are_named_too():

@@ -15,8 +15,8 @@ import pandas as pd
 
 from vmp_ray.errors import InputError, doubt, located
 from vmp_ray.frontends.numpyro.calling import source_paths
-from vmp_ray.frontends.numpyro.data_columns import ColumnPath, columns_of, is_numeric, moved
 from vmp_ray.frontends.numpyro.refusals.index_steps import Address, Step, Traced
+from vmp_ray.inference.model.data_columns import ColumnPath, columns_of, is_numeric, moved
 
 _FAR = 2**20  # an index so far below 0 is out of any range
 _FROM_PANDAS = "pandas gives -1 to a gap, and to a category that it does not know"
@@ -73,7 +73,7 @@ def check_codes(traced: Traced, steps: list[Step], fitted: Mapping[str, Any] | N
     old = columns_of(fitted or {})
     columns = [
         _Column(path, values, old.get(path))
-        for path, values in columns_of(traced.target.data).items()
+        for path, values in columns_of(traced.model.data).items()
     ]
     doubts: dict[ColumnPath, str] = {}
     for step, column, index in _strays_from_data(traced, steps, columns):
@@ -207,7 +207,7 @@ def _indexed_length(far_below: Traced, column: _Column) -> tuple[int, str]:
     try:
         far_below.program  # noqa: B018 (traces the model)
     except Exception as error:
-        place, _ = located(error, source_paths(far_below.target.model), quote=True)
+        place, _ = located(error, source_paths(far_below.model.function), quote=True)
         if length := length_in(error):
             return length, place and f" at {place}"
     codes = np.unique(column.values[(column.values >= 0) & np.isfinite(column.values)])

@@ -1,7 +1,6 @@
 """Compiles the model's density and gradient, and probes them at a few random points."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,13 @@ from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro.calling import function_failure
 from vmp_ray.frontends.numpyro.enumeration import Changes
 from vmp_ray.frontends.numpyro.handler import Site
-from vmp_ray.frontends.numpyro.priors import is_width
-from vmp_ray.frontends.numpyro.refusals.gradients import doubt_false_gradients
-from vmp_ray.frontends.numpyro.refusals.ranges import FILLS
-from vmp_ray.frontends.numpyro.sites import constrained_log_density, log_density, log_jacobian
-from vmp_ray.inference.model.target import Target
+from vmp_ray.frontends.numpyro.model import NumPyroModel
+from vmp_ray.inference.model.contract import FILLS
+from vmp_ray.inference.model.gradients import doubt_false_gradients
+from vmp_ray.inference.numerics.comparing import is_same
 from vmp_ray.inference.numerics.compiling import quick_jit
 from vmp_ray.inference.psi.domain import Domain
+from vmp_ray.inference.psi.hyperparameters import is_width
 
 _POINTS = 3  # so that a slope is not 0 by chance
 _DRAWS = 8  # of the discrete latents at each point, so that two sums do not agree by chance
@@ -46,15 +45,16 @@ class _Found(NamedTuple):
 class Probe:
     """Of the untempered density. It has every value of every latent, idle or not."""
 
-    def __init__(self, target: Target, domain: Domain, fill: float) -> None:
-        self._target, self._domain = replace(target, local_sites=()), domain
-        sampled = [n for n, site in target.outline.items() if site.role != "deterministic"]
+    def __init__(self, model: NumPyroModel, domain: Domain, fill: float) -> None:
+        self._model, self._domain = model, domain
+        self._layout = model.outline.layout(model.outline.latents)
+        sampled = model.outline.sampled
         # Once discrete latents are summed out, the density is a single term.
-        self._labels = ["the model"] if target.discrete else [f"site '{n}'" for n in sampled]
+        self._labels = ["the model"] if model.outline.discrete else [f"site '{n}'" for n in sampled]
         self._whole = np.ones(len(self._labels))
         traced = jax.jit(self._evaluate)  # once, for both uses
         self._compiled = quick_jit(traced)
-        rng, size = np.random.default_rng(0), self._target.shared.size
+        rng, size = np.random.default_rng(0), self._layout.size
         fills = dict.fromkeys((fill, *FILLS))
         tried = [x + _JITTER * rng.normal(size=size) for x in fills for _ in range(_POINTS)]
         try:
@@ -66,13 +66,13 @@ class Probe:
         except InputError:
             raise
         except Exception as error:
-            failure = function_failure("the model", target.model, error)
+            failure = function_failure("the model", model.function, error)
             raise InputError(f"{failure.rstrip('.')}. {self._needs}") from None
         self._check_gradients()
 
     @property
     def _needs(self) -> str:
-        if discrete := self._target.discrete:
+        if discrete := self._model.outline.discrete:
             return (
                 f"That was while summing out '{discrete[0]}'. Each batch axis of every site must "
                 "then be in a numpyro.plate, and the model must broadcast over more axes"
@@ -81,23 +81,21 @@ class Probe:
 
     def _evaluate(self, vector: Array, psi: Array, weights: Array) -> _Found:
         """The weights pick the terms whose slope is wanted."""
-        target = self._target
+        model = self._model
 
         def jacobians(vector: Array) -> Array:
-            return sum(
-                map(log_jacobian, target.sites(vector, vector[:0], psi).values()), jnp.zeros(())
-            )
+            run = model.run(self._layout.split(vector), psi)
+            return sum(map(run.log_jacobian, model.outline.latents), jnp.zeros(()))
 
         def summands(vector: Array) -> tuple[Array, Any]:
-            sites = target.sites(vector, vector[:0], psi)
-            terms = {
-                n: constrained_log_density(s) for n, s in sites.items() if s["type"] == "sample"
-            }
-            if target.discrete:
-                parts = [target.enumeration(vector, vector[:0], psi, Changes()).log_density()]
+            latents = self._layout.split(vector)
+            run = model.run(latents, psi)
+            terms = {name: jnp.sum(run.terms(name)) for name in model.outline.sampled}
+            if model.outline.discrete:
+                parts = [model.summed(latents, psi, {})]
             else:
                 parts = list(terms.values())
-            values = {name: jnp.asarray(sites[name]["value"]) for name in target.reported}
+            values = {name: run.value(name) for name in model.outline.reported}
             return jnp.stack(parts).astype(weights.dtype), (terms, values)
 
         parts, backward, (terms, values) = jax.vjp(summands, vector, has_aux=True)
@@ -110,7 +108,7 @@ class Probe:
     def _check_gradients(self) -> None:
         psi, each = self._domain.median, np.eye(len(self._labels))
         doubt_false_gradients(
-            self._target.shared,
+            self._layout,
             self._labels,
             lambda x: np.asarray(self._compiled(x, psi, self._whole).summands),
             lambda x: np.array([self._compiled(x, psi, weights).slope for weights in each]),
@@ -138,10 +136,10 @@ class Probe:
         return usable
 
     def _by_site(self, vector: Any) -> Any:
-        return self._target.shared.split(vector).items()
+        return self._layout.split(vector).items()
 
     def idle(self, sites: Mapping[str, Site]) -> dict[str, list[int]]:
-        """For `Target.idle`. It refuses a value that is flat for any other reason."""
+        """For `NumPyroModel.idle`. It refuses a value that is flat for any other reason."""
         slopes = np.array([found.slope for _, found in self._points])
         bends = np.array([found.jacobian_slope for _, found in self._points])
         is_flat = np.all(slopes == 0, axis=0)
@@ -185,8 +183,8 @@ class Probe:
         domain, (vector, _) = self._domain, self._points[0]
         settings = domain.quantiles(np.full((len(domain.axes), len(_QUANTILES)), _QUANTILES).T)
         for index, axis in enumerate(domain.axes):
-            is_prior_width = axis.name in self._target.prior_names and is_width(axis.name)
-            if axis.name in self._target.temper or is_prior_width:
+            is_prior_width = axis.name in self._model.prior_names and is_width(axis.name)
+            if axis.name in self._model.hyperparameters.rates or is_prior_width:
                 continue
             moved = (
                 (vector + distance, psi, np.where(np.arange(len(psi)) == index, value, psi))
@@ -199,37 +197,31 @@ class Probe:
 
     def check_summing(self) -> None:
         """Held to one value each, the discrete latents must give the model's plain density."""
-        target, rng = self._target, np.random.default_rng(0)
+        model, points = self._model, self._points * _DRAWS
 
         @quick_jit
-        def both(vector: Array, psi: Array, entropy: Array) -> tuple[Array, Array]:
-            drawn = target.draw_discrete(vector, vector[:0], psi, entropy)
-            sites = target.run(target.shared.split(vector) | drawn, psi).values()
-            plain = sum((log_density(s) for s in sites if s["type"] == "sample"), jnp.zeros(()))
-            return plain, target.summed(vector, vector[:0], psi, Changes(clamped=drawn))
+        def both(vector: Array, psi: Array, seed: Array) -> tuple[Array, Array]:
+            latents = self._layout.split(vector)
+            drawn = model.draw_discrete(latents, psi, {}, jax.random.key(seed))
+            run = model.run(latents | drawn, psi)
+            plain = sum((jnp.sum(run.terms(name)) for name in model.outline.sampled), jnp.zeros(()))
+            return plain, model.enumeration(latents, psi, Changes(clamped=drawn)).log_density()
 
         try:
             plain, summed = np.transpose(
-                [both(x, self._domain.median, rng.normal(size=2)) for x, _ in self._points * _DRAWS]
+                [both(x, self._domain.median, seed) for seed, (x, _) in enumerate(points)]
             )
         except Exception as error:
-            failure = function_failure("the model", target.model, error)
+            failure = function_failure("the model", model.function, error)
             raise InputError(f"{failure.rstrip('.')}. {self._needs}") from None
         if not np.allclose(plain, summed, rtol=_SAME**2, atol=_SAME):
+            discrete = ", ".join(model.outline.discrete)
             raise InputError(
-                f"summing out {', '.join(target.discrete)} changes the model's density, so its "
+                f"summing out {discrete} changes the model's density, so its "
                 "code mixes up the axes that NumPyro adds for their values. Do not sum, reshape or "
                 "index along a plate that holds a discrete latent, and index by it with Vindex. "
                 "A scan cannot read a discrete latent from outside it"
             )
-
-
-def is_same(first: Any, second: Any) -> bool:
-    (own, shape), (other, other_shape) = jax.tree.flatten(first), jax.tree.flatten(second)
-    pairs = zip(own, other, strict=False)
-    return str(shape) == str(other_shape) and all(
-        np.array_equal(a, b, equal_nan=True) for a, b in pairs
-    )
 
 
 def changes_nothing(name: str) -> str:

@@ -12,15 +12,16 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro.calling import function_failure
 from vmp_ray.frontends.numpyro.handler import RANDOM_KEY, Site
-from vmp_ray.frontends.numpyro.refusals.cuts import doubt_chained_cuts
+from vmp_ray.frontends.numpyro.model import NumPyroModel, model_of
 from vmp_ray.frontends.numpyro.sites import is_latent, log_density
+from vmp_ray.inference.model.cuts import doubt_chained_cuts
 from vmp_ray.inference.model.target import Target
 
 Reads = dict[str, set[str]]  # by site, the names of the inputs that it reads
 
 
 def inputs_of(sites: Mapping[str, Site]) -> dict[str, Any]:
-    """All that `Target.statements` can be given, as one of its runs had it."""
+    """All that `NumPyroModel.statements` can be given, as one of its runs had it."""
     given = {name: site["unconstrained"] for name, site in sites.items() if is_latent(site)}
     for name, site in sites.items():
         if site.get("role") == "discrete" or site.get("is_unfitted"):
@@ -28,8 +29,10 @@ def inputs_of(sites: Mapping[str, Site]) -> dict[str, Any]:
     return given | {RANDOM_KEY: np.zeros(2, np.uint32)}
 
 
-def outputs_of(target: Target, given: Mapping[str, Any], psi: Any) -> dict[str, dict[str, Any]]:
-    sites = target.statements(given, psi)
+def outputs_of(
+    model: NumPyroModel, given: Mapping[str, Any], psi: Any
+) -> dict[str, dict[str, Any]]:
+    sites = model.statements(given, psi)
     sampled = {name: site for name, site in sites.items() if site["type"] == "sample"}
     reported = (n for n, s in sites.items() if is_latent(s) or s["type"] == "deterministic")
     return {
@@ -39,20 +42,20 @@ def outputs_of(target: Target, given: Mapping[str, Any], psi: Any) -> dict[str, 
 
 
 def what_reads(
-    target: Target,
+    model: NumPyroModel,
     given: Mapping[str, Any],
     psi: np.ndarray,
     outputs: Callable[..., dict[str, dict[str, Any]]] = outputs_of,
 ) -> dict[str, Reads]:
     """By default for the sites' densities, and for their values."""
     try:
-        trace = jax.make_jaxpr(lambda *inputs: outputs(target, *inputs), return_shape=True)
+        trace = jax.make_jaxpr(lambda *inputs: outputs(model, *inputs), return_shape=True)
         program, shapes = trace(dict(given), jnp.asarray(psi))
     except InputError:
         raise
     except Exception as error:
         raise InputError(
-            f"{function_failure('the model', target.model, error).rstrip('.')}. Latents, and "
+            f"{function_failure('the model', model.function, error).rstrip('.')}. Latents, and "
             "hyperparameters that have a range, are JAX tracers: use jax.numpy on them, and "
             "jnp.where in place of if"
         ) from None
@@ -68,12 +71,22 @@ def what_reads(
 
 
 def reads_local_site(target: Target, site: str, psi: np.ndarray) -> bool:
+    """Whether the site's density does."""
     given = {name: np.zeros(shape) for name, shape in target.local.shapes.items()}
 
-    def density(target: Target, given: Mapping[str, Any], psi: Any) -> dict[str, dict[str, Any]]:
-        return {"density": {site: log_density(target.run(given, psi)[site])}}
+    def density(model: NumPyroModel, given: Mapping[str, Any], psi: Any) -> dict[str, Any]:
+        return {"density": {site: log_density(model.sites(given, psi)[site])}}
 
-    return bool(what_reads(target, given, psi, density)["density"][site])
+    return bool(what_reads(model_of(target), given, psi, density)["density"][site])
+
+
+def local_values(target: Target, psi: np.ndarray) -> list[str]:
+    """The local sites, and the deterministic ones that read them."""
+    outline, local = target.outline, set(target.local_sites)
+    given = {name: np.zeros(outline[name].inner_shape) for name in outline.latents}
+    given |= {name: np.zeros(outline[name].shape, int) for name in outline.discrete}
+    reads = what_reads(model_of(target), given, psi)["value"]
+    return [name for name in outline.reported if local & {name, *reads.get(name, ())}]
 
 
 def check_dependence(target: Target, sites: Mapping[str, Site], reads: dict[str, Reads]) -> None:

@@ -3,28 +3,22 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from vmp_ray.frontends.numpyro.data_columns import ColumnPath, columns_of, with_columns
+from vmp_ray.frontends.numpyro.model import NumPyroModel
 from vmp_ray.frontends.numpyro.refusals.dependence import what_reads
 from vmp_ray.frontends.numpyro.sites import Site, is_factor, log_density
-from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.data_columns import ColumnPath, columns_of, with_columns
+from vmp_ray.inference.model.priors import Observations
 
 Data = Mapping[str, Any]
 
 
-class Observations(NamedTuple):
-    likelihood: tuple[str, ...]  # the observed sites, and the factors that data enter
-    priors: list[str]  # the other factors
-    guessed: list[str]  # those of them that read indices or a square matrix, which may be data
-    reads: Mapping[str, set[str]]  # by factor, the latents in it
-
-
 def observations_of(
-    target: Target, sites: Mapping[str, Site], given: Mapping[str, Any], psi: np.ndarray
+    model: NumPyroModel, sites: Mapping[str, Site], given: Mapping[str, Any], psi: np.ndarray
 ) -> Observations:
     """A neighbours' list makes a spatial prior, but a list of winners and losers is an outcome.
 
@@ -32,16 +26,16 @@ def observations_of(
     """
     observed = [name for name, site in sites.items() if site.get("role") == "observed"]
     factors = [name for name in observed if is_factor(sites[name])]
-    reads = what_reads(target, given, psi)["density"]
-    if len(observed) == 1 or not _numbers(target.data):  # the data are in the model's text
+    reads = what_reads(model, given, psi)["density"]
+    if len(observed) == 1 or not _numbers(model.data):  # the data are in the model's text
         return Observations(tuple(observed), [], [], reads)
 
     def values(data: Data) -> dict[str, float]:
-        found = replace(target, data=data).statements(given, jnp.asarray(psi))
+        found = replace(model, data=data).statements(given, jnp.asarray(psi))
         return {name: float(log_density(found[name])) for name in factors}
 
     with np.errstate(all="ignore"):
-        by_numbers, by_structure = _entered(values, target.data)
+        by_numbers, by_structure = _entered(values, model.data)
     certain = [name for name in observed if name not in factors or name in by_numbers]
     informed = {latent for name in certain for latent in reads[name]}
     priors, guessed = [], []
@@ -49,7 +43,7 @@ def observations_of(
         if name in certain or (name in by_structure and not reads[name] & informed):
             continue
         priors.append(name)
-        needs_prior = any(s.is_flat for n, s in target.outline.items() if n in reads[name])
+        needs_prior = any(s.is_flat for n, s in model.outline.items() if n in reads[name])
         if name in by_structure and not needs_prior:
             guessed.append(name)
     if len(priors) == len(observed):  # the data that they read are in the model's text

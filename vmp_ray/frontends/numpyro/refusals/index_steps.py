@@ -13,8 +13,8 @@ from jax.extend import core
 from jax.lax import GatherScatterMode as Mode
 
 from vmp_ray.frontends.numpyro.calling import source_paths
-from vmp_ray.frontends.numpyro.data_columns import ColumnPath, with_columns
-from vmp_ray.inference.model.target import Target
+from vmp_ray.frontends.numpyro.model import NumPyroModel
+from vmp_ray.inference.model.data_columns import ColumnPath, with_columns
 from vmp_ray.inference.numerics.compiling import quick_jit
 
 _STAND_IN = 0.731  # read in place of a clamped value: valid for most parameters, and unlike data
@@ -59,21 +59,21 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Traced:
-    target: Target
-    outputs: Callable[..., Any]  # of a target and the inputs: all that an index could change
+    model: NumPyroModel
+    outputs: Callable[..., Any]  # of a model and the inputs: all that an index could change
     inputs: tuple[Any, ...]
 
     def having(self, columns: Mapping[ColumnPath, np.ndarray]) -> "Traced":
-        data = with_columns(self.target.data, columns)
-        return replace(self, target=replace(self.target, data=data))
+        data = with_columns(self.model.data, columns)
+        return replace(self, model=replace(self.model, data=data))
 
     @cached_property
     def program(self) -> Any:
-        return jax.make_jaxpr(partial(self.outputs, self.target))(*self.inputs)
+        return jax.make_jaxpr(partial(self.outputs, self.model))(*self.inputs)
 
     @cached_property
     def steps(self) -> list[Step]:
-        return list(_steps(self.program.jaxpr, source_paths(self.target.model)))
+        return list(_steps(self.program.jaxpr, source_paths(self.model.function)))
 
     @cached_property
     def results(self) -> list[np.ndarray]:

@@ -4,28 +4,30 @@ The traced model is run twice: as it is, and with such indices giving other resu
 changes nothing is harmless, as when a mask hides it.
 """
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from vmp_ray.errors import InputError, located
 from vmp_ray.frontends.numpyro.calling import source_paths
-from vmp_ray.frontends.numpyro.data_columns import columns_of
+from vmp_ray.frontends.numpyro.model import NumPyroModel
 from vmp_ray.frontends.numpyro.refusals.codes import check_codes, is_named, length_in
 from vmp_ray.frontends.numpyro.refusals.index_steps import Step, Traced
-from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.data_columns import columns_of
 
 
 def check_indices(
-    target: Target, outputs: partial[Any], *inputs: Any, fitted: Mapping[str, Any] | None = None
+    model: NumPyroModel,
+    outputs: Callable[..., Any],
+    *inputs: Any,
+    fitted: Mapping[str, Any] | None = None,
 ) -> None:
-    """`outputs` runs the target, its one bound argument, and gives all that an index could change.
+    """`outputs` takes a model and the inputs, and gives all that an index could change.
 
-    If the target's data are new rows, or end with them, `fitted` has the data of the fit.
+    If the model's data are new rows, or end with them, `fitted` has the data of the fit.
     """
-    traced = Traced(target, outputs.func, inputs)
+    traced = Traced(model, outputs, inputs)
     steps = traced.steps if traced.depends_on(traced.steps) else []
     # Dropping the surplus of a scatter is a known idiom, so a column must be out of range too.
     suspects = [
@@ -40,7 +42,7 @@ def check_indices(
 
 def _overflows(traced: Traced, step: Step) -> bool:
     """What it drops may be only a negative code, beside some other column of large numbers."""
-    if not _culprit(traced.target, step.lengths, ""):
+    if not _culprit(traced.model, step.lengths, ""):
         return False
     return bool(np.any(traced.stray_indices[step.address] > 0))
 
@@ -50,7 +52,7 @@ def _out_of_range(traced: Traced, suspects: list[Step]) -> InputError:
         first, second = suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]
         suspects = first if traced.depends_on(first) else second
     (step,) = suspects
-    cause = _culprit(traced.target, step.lengths, step.code) or (
+    cause = _culprit(traced.model, step.lengths, step.code) or (
         " If you mean it to be clamped, write x.at[index].get(mode='clip')"
     )
     return InputError(
@@ -58,17 +60,17 @@ def _out_of_range(traced: Traced, suspects: list[Step]) -> InputError:
     )
 
 
-def one_based_hint(target: Target, error: Exception) -> str:
+def one_based_hint(model: NumPyroModel, error: Exception) -> str:
     """For NumPy's own refusal of an index."""
-    length, (place, _) = length_in(error), located(error, source_paths(target.model), quote=True)
-    cause = _culprit(target, [length], place.partition(" (")[2]) if length else ""
+    length, (place, _) = length_in(error), located(error, source_paths(model.function), quote=True)
+    cause = _culprit(model, [length], place.partition(" (")[2]) if length else ""
     return cause and f".{cause}"
 
 
-def _culprit(target: Target, lengths: list[int], code: str) -> str:
+def _culprit(model: NumPyroModel, lengths: list[int], code: str) -> str:
     """Of the whole-numbered columns that go beyond either end, the likeliest."""
     candidates = []
-    for path, column in columns_of(target.data).items():
+    for path, column in columns_of(model.data).items():
         name = str(path[-1])
         for length in lengths if np.issubdtype(column.dtype, np.integer) else ():
             if (excess := max(int(column.max()), -1 - int(column.min())) - length) >= 0:

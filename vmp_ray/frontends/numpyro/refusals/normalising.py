@@ -6,7 +6,6 @@ total at each. The model is run at several values of a hyperparameter, to see wh
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -15,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from vmp_ray.frontends.numpyro.refusals.density import is_same
-from vmp_ray.inference.model.target import Target
+from vmp_ray.frontends.numpyro.model import NumPyroModel, model_of
+from vmp_ray.inference.numerics.comparing import is_same
 from vmp_ray.inference.numerics.compiling import precision, quick_jit
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box
@@ -49,32 +48,32 @@ Runs = list[dict[str, _Parts]]  # at each of the random points
 
 def leaks(problem: Problem, box: Box, site: str | None = None) -> list[Leak]:
     """Of the hyperparameters that are free in the box, in this site or else in any."""
-    target, found = problem.target, list[Leak]()
+    model, found = model_of(problem.target), list[Leak]()
     with precision(problem.x64):
         for name, usual, moved in _variations(problem, box):
-            changed = [n for n in target.outline if n in usual[0] and site in (None, n)]
+            changed = [n for n in model.outline if n in usual[0] and site in (None, n)]
             changed = [n for n in changed if _changes(usual, moved, n, _Parts._fields)]
-            found += _leaks_of(target, name, changed, usual, moved)
+            found += _leaks_of(model, name, changed, usual, moved)
     return found
 
 
-def is_powered(problem: Problem, box: Box, site: str) -> bool:
+def is_scale_a_power(problem: Problem, box: Box, site: str) -> bool:
     """Whether a hyperparameter sets the site's `handlers.scale`, which is then no mere weight."""
-    target = problem.target
-    if not target.outline[site].is_weighted:
+    model = model_of(problem.target)
+    if not model.outline[site].is_weighted:
         return False
     if any(leak.route == "scale" for leak in leaks(problem, box, site)):
         return True
     with precision(problem.x64):
-        point, psi = _points(target)[0], np.clip(problem.domain.median, *box)
-        held = replace(target, amortised=(), fixed=target.hyperparameters(psi.tolist()))
+        point, psi = _points(model)[0], np.clip(problem.domain.median, *box)
+        held = model.with_fixed(model.hyperparameters.at(psi.tolist()))
         usual = _parts(held, point, psi[:0])[site].scale
         if np.all(usual == 1):
             return False
-        for name, value in held.fixed.items():
+        for name, value in held.hyperparameters.fixed.items():
             for other in (value / 2, value + 1):
                 with suppress(Exception):  # the model need not be defined there
-                    changed = replace(held, fixed={**held.fixed, name: other})
+                    changed = held.with_fixed({name: other})
                     if not is_same(usual, _parts(changed, point, psi[:0])[site].scale):
                         return True
     return False
@@ -82,8 +81,8 @@ def is_powered(problem: Problem, box: Box, site: str) -> bool:
 
 def _variations(problem: Problem, box: Box) -> Iterator[tuple[str, Runs, list[Runs]]]:
     """For each free hyperparameter, the model at the centre and along that one's range."""
-    target, centre = problem.target, np.clip(problem.domain.median, *box)
-    compiled, points = quick_jit(partial(_parts, target)), _points(target)
+    model, centre = model_of(problem.target), np.clip(problem.domain.median, *box)
+    compiled, points = quick_jit(partial(_parts, model)), _points(model)
 
     def runs(psi: np.ndarray) -> Runs:
         return jax.device_get([compiled(point, psi) for point in points])
@@ -91,17 +90,17 @@ def _variations(problem: Problem, box: Box) -> Iterator[tuple[str, Runs, list[Ru
     for index in np.flatnonzero(box.high > box.low):
         name, moved = problem.domain.names[index], np.tile(centre, (len(_SHARES), 1))
         moved[:, index] = np.interp(_SHARES, (0, 1), (box.low[index], box.high[index]))
-        if name.partition("[")[0] not in target.prior_names:  # `Target.powered` knows those
+        if name.partition("[")[0] not in model.prior_names:  # `powered_widths` knows those
             yield name, runs(centre), list(map(runs, moved))
 
 
 def _leaks_of(
-    target: Target, name: str, changed: Sequence[str], usual: Runs, moved: list[Runs]
+    model: NumPyroModel, name: str, changed: Sequence[str], usual: Runs, moved: list[Runs]
 ) -> Iterator[Leak]:
     factors = [
         site
         for site in changed
-        if target.outline[site].is_factor and _changes(usual, moved, site, ["total"])
+        if model.outline[site].is_factor and _changes(usual, moved, site, ["total"])
     ]
     # A factor that reads the hyperparameter and no latent may be the normaliser of the others.
     is_bare = all(len({run[site].total.item() for run in usual}) > 1 for site in factors)
@@ -137,13 +136,13 @@ def _is_multiplied(usual: Runs, moved: list[Runs], site: str) -> bool:
     return np.ptp(before) > 0 and np.allclose(ratios, ratios[:, :1], rtol=_SAME_RATIO, atol=0)
 
 
-def _points(target: Target) -> np.ndarray:
-    size = target.shared.size + target.local.size
+def _points(model: NumPyroModel) -> np.ndarray:
+    size = model.outline.layout(model.outline.latents).size
     return np.random.default_rng(0).normal(0, _SPREAD, (_POINTS, size))
 
 
-def _parts(target: Target, joint: Any, psi: Any) -> Mapping[str, _Parts]:
-    shared, local = jnp.split(jnp.asarray(joint), [target.shared.size])
+def _parts(model: NumPyroModel, joint: Any, psi: Any) -> Mapping[str, _Parts]:
+    latents = model.outline.layout(model.outline.latents).split(jnp.asarray(joint))
     return {
         name: _Parts(
             site.get("scale"),
@@ -151,7 +150,7 @@ def _parts(target: Target, joint: Any, psi: Any) -> Mapping[str, _Parts]:
             site["value"] if site["role"] == "observed" else None,
             jnp.sum(site["fn"].log_prob(site["value"])),
         )
-        for name, site in target.sites(shared, local, psi).items()
+        for name, site in model.sites(latents, psi).items()
         if site["type"] == "sample"
     }
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmp_ray.errors import InputError
+from vmp_ray.frontends.numpyro.model import model_of
 from vmp_ray.frontends.numpyro.sites import log_density, log_jacobian
+from vmp_ray.inference.model.priors import ImproperWidth, powered_widths
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import precision, quick_jit
 from vmp_ray.inference.psi.domain import Domain
@@ -22,15 +23,12 @@ _LEVEL = 1e-3  # of the Jacobian's slope, which is 1 at a bound
 _MOST_TRIED = 2000  # of a site's values
 
 
-class ImproperWidth(InputError):
-    name: str
-    is_narrow: bool
-
-
 def check_powers(target: Target, domain: Domain, fill: float) -> None:
     """At both ends of each such width, with the least weight on the data."""
-    weakest = np.where([name in target.temper for name in domain.names], domain.low, domain.median)
-    for site, names in target.powered.items():
+    weakest = np.where(
+        [name in target.weights.temper for name in domain.names], domain.low, domain.median
+    )
+    for site, names in powered_widths(target.model).items():
         axes = np.isin(domain.names, names)
         ends = [np.where(axes, end, weakest) for end in (domain.low, domain.high)]
         failing = []
@@ -39,7 +37,7 @@ def check_powers(target: Target, domain: Domain, fill: float) -> None:
             slopes = quick_jit(partial(_outward_slopes, target, site, fill))
             failing = [psi for psi in ends if _is_improper(*jax.device_get(slopes(psi)))]
         for psi in failing:
-            values = target.hyperparameters(psi)
+            values = target.model.hyperparameters.at(psi)
             shown = ", ".join(f"{name}={values[name]:g}" for name in names)
             error = ImproperWidth(
                 f"hyperparameters.{site}.width: at {shown}, the prior of '{site}' is raised to a "
@@ -62,7 +60,9 @@ def _outward_slopes(target: Target, name: str, fill: float, psi: Any) -> Any:
 
     def densities(joint: Any) -> Any:
         shared, local = jnp.split(joint, [target.shared.size])
-        site = target.sites(shared, local, psi)[name]
+        site = model_of(target).sites(target.shared.split(shared) | target.local.split(local), psi)[
+            name
+        ]
         is_local = name in target.local_sites
         posterior = (target.stage_two if is_local else target.stage_one)(shared, local, psi)
         written = log_density(site | {"fn": site["unpowered"]})

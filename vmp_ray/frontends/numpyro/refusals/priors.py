@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,71 +15,50 @@ from numpyro.distributions.transforms import AffineTransform, LowerCholeskyAffin
 
 from vmp_ray.errors import InputError, note, suggest
 from vmp_ray.frontends.numpyro.handler import Site
+from vmp_ray.frontends.numpyro.model import NumPyroModel, model_of
 from vmp_ray.frontends.numpyro.parameters import family_of, parameters_of, replaceable, scale_of
-from vmp_ray.frontends.numpyro.priors import WIDTH, WIDTH_RULE, widening
+from vmp_ray.frontends.numpyro.priors import widening
 from vmp_ray.frontends.numpyro.refusals.dependence import inputs_of, what_reads
-from vmp_ray.frontends.numpyro.refusals.ranges import FILLS
 from vmp_ray.frontends.numpyro.sites import is_latent, log_density
 from vmp_ray.frontends.numpyro.widths import innermost, is_powered, transforms_of
+from vmp_ray.inference.conventions import Conventions
+from vmp_ray.inference.model.contract import FILLS
+from vmp_ray.inference.model.priors import FLAT, Prior
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import quick_jit
+from vmp_ray.inference.psi.hyperparameters import WIDTH
 
 _POINTS = 3  # at which a flat prior must be level
 _LEVEL = 1e-4  # nats
 _TRIAL_WIDTH = np.array(2.0)
 _WHOLE, _STRETCH = "(whole)", "(stretch)"  # no parameter has these names
 _REPARAMETERISED = re.compile("_(decentered|base)$")
-_FLAT = "it is flat, so it has no width"
 
 
-class Prior(NamedTuple):
-    family: str
-    usable: list[str]  # parameters, and the width
-    refused: dict[str, str]  # the others, each with its reason
-    is_powered: bool = False  # whether its width acts as a power
-    is_top_level: bool = False  # whether it is continuous, and depends on no other latent
-    scaled_by: str = ""  # a latent that stretches its values, as in a non-centred hierarchy
-    # Its width is accepted, as it was under the first rule, but changes nothing.
-    is_width_idle: bool = False
-    factors: tuple[str, ...] = ()  # that are part of it
-
-    def with_factors(self, factors: tuple[str, ...]) -> "Prior":
-        """Then a flat distribution is only a placeholder."""
-        refused = dict(self.refused)
-        if factors and refused.get(WIDTH) == _FLAT:
-            refused[WIDTH] = f"its prior is in factors ({', '.join(factors)})"
-        return self._replace(factors=factors, refused=refused)
-
-    @property
-    def why_unvaried(self) -> str:
-        """Why an audit leaves its width alone, if it does."""
-        if self.scaled_by:
-            return f"its scale depends on the latent site '{self.scaled_by}'"
-        return self.refused.get(WIDTH, "")
-
-
-def priors_of(target: Target, sites: Mapping[str, Site], psi: np.ndarray) -> dict[str, Prior]:
+def priors_of(model: NumPyroModel, sites: Mapping[str, Site], psi: np.ndarray) -> dict[str, Prior]:
     """Of every latent site, from one run of the model as it was written."""
     latents = {n: site for n, site in sites.items() if site.get("role") in ("latent", "discrete")}
-    written = replace(target, is_as_written=True)
+    written = replace(model, is_as_written=True)
     outside = [name for name, site in latents.items() if not site.get("_control_flow_done")]
     reads, priors = what_reads(written, inputs_of(sites), psi, partial(_parts, outside)), {}
     for name, site in latents.items():
         parents = {part: sorted(x & latents.keys() - {name}) for part, x in reads[name].items()}
-        priors[name] = _prior(site, parents, target.width_rule)
+        priors[name] = _prior(site, parents, model.conventions)
     return priors
 
 
-def _parts(names: list[str], target: Target, given: Mapping[str, Any], psi: Any) -> dict[str, Any]:
+def _parts(
+    names: list[str], model: NumPyroModel, given: Mapping[str, Any], psi: Any
+) -> dict[str, Any]:
     """Each prior's parameters, and what its width acts on."""
-    sites, parts = target.statements(given, psi), {}
+    sites, parts = model.statements(given, psi), {}
     for name in names:
         site, stem = sites[name], _REPARAMETERISED.sub("", name)
         parts[name] = {key: jnp.asarray(x) for key, x in parameters_of(site["fn"]).items()}
         parts[name] |= {WIDTH: _spread(site), _WHOLE: log_density(site), _STRETCH: _stretch(site)}
         # What `reparam` leaves depends on no latent, but the site that it stands for may.
         if is_latent(site) and sites.get(stem, {}).get("type") == "deterministic":
-            stand_in = partial(_value_of, target, given, psi, stem, name)
+            stand_in = partial(_value_of, model, given, psi, stem, name)
             value, slope = jax.jvp(stand_in, [given[name]], [given[name]])
             parts[name][_WHOLE] += value
             parts[name][_STRETCH] += slope
@@ -108,12 +87,12 @@ def _stretch(site: Site) -> Array:
 
 
 def _value_of(
-    target: Target, given: Mapping[str, Any], psi: Any, site: str, latent: str, free: Array
+    model: NumPyroModel, given: Mapping[str, Any], psi: Any, site: str, latent: str, free: Array
 ) -> Array:
-    return jnp.sum(target.statements({**given, latent: free}, psi)[site]["value"])
+    return jnp.sum(model.statements({**given, latent: free}, psi)[site]["value"])
 
 
-def _prior(site: Site, parents: Mapping[str, list[str]], width_rule: int) -> Prior:
+def _prior(site: Site, parents: Mapping[str, list[str]], conventions: Conventions) -> Prior:
     fn, refused = site["fn"], {}
     parts = [*replaceable(fn), WIDTH]
     if site.get("_control_flow_done"):
@@ -126,13 +105,13 @@ def _prior(site: Site, parents: Mapping[str, list[str]], width_rule: int) -> Pri
     if not is_latent(site):
         refused[WIDTH] = "it is discrete, so it has no width"
     elif not scale_of(fn) and _is_level(site, fn.log_prob):
-        refused[WIDTH] = _FLAT
+        refused[WIDTH] = FLAT
     elif WIDTH not in refused:
-        wider = widening(width_rule)(fn, _TRIAL_WIDTH)
+        wider = widening(conventions)(fn, _TRIAL_WIDTH)
         is_powered_now = is_powered(wider)
         is_idle = not scale_of(fn) and _is_level(site, lambda x: wider.log_prob(x) - fn.log_prob(x))
         if is_idle:
-            refused[WIDTH] = _FLAT if is_powered_now else "none of its components has a width"
+            refused[WIDTH] = FLAT if is_powered_now else "none of its components has a width"
     is_data = site["name"].endswith("_unobserved")
     return Prior(
         family_of(fn),
@@ -154,20 +133,22 @@ def _is_level(site: Site, log_density: Callable[[Array], Any]) -> bool:
 
 
 def changed_widths(target: Target, names: Sequence[str], psi: np.ndarray) -> list[str]:
-    """Those whose meaning differs between the target's rule and today's."""
-    sites = replace(target, is_as_written=True).statements({}, jnp.asarray(psi), FILLS[0])
+    """Those whose meaning differs between the model's conventions and the usual ones."""
+    model = model_of(target)
+    sites = replace(model, is_as_written=True).statements({}, jnp.asarray(psi), FILLS[0])
 
     def is_changed(site: Site) -> bool:
-        rules = target.width_rule, WIDTH_RULE
-        old, new = (widening(rule)(site["fn"], _TRIAL_WIDTH) for rule in rules)
+        old, new = (
+            widening(x)(site["fn"], _TRIAL_WIDTH) for x in (model.conventions, Conventions())
+        )
         return not _is_level(site, lambda x: new.log_prob(x) - old.log_prob(x))
 
     return [name for name in names if is_changed(sites[name.rpartition(".")[0]])]
 
 
-def check_prior_names(target: Target, sites: Mapping[str, Site], psi: np.ndarray) -> None:
-    priors = priors_of(target, sites, psi)
-    for name in target.prior_names:
+def check_prior_names(model: NumPyroModel, sites: Mapping[str, Site], psi: np.ndarray) -> None:
+    priors = priors_of(model, sites, psi)
+    for name in model.prior_names:
         site, _, part = name.rpartition(".")
         if site not in priors:
             raise InputError(f"hyperparameters.{name}: {_no_prior(site, sites, priors)}")

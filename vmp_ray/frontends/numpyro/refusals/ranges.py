@@ -10,16 +10,14 @@ import numpyro
 
 from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro.calling import function_failure
-from vmp_ray.frontends.numpyro.enumeration import Changes
 from vmp_ray.frontends.numpyro.handler import Site
+from vmp_ray.frontends.numpyro.model import NumPyroModel
 from vmp_ray.frontends.numpyro.refusals.indexing import one_based_hint
 from vmp_ray.frontends.numpyro.sites import is_factor, log_density, pointwise_log_density
-from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.contract import FILLS
 from vmp_ray.inference.numerics.compiling import quick_jit
 from vmp_ray.inference.psi.domain import TRIMMED_MASS, Axis
 from vmp_ray.inference.psi.rho import Rho
-
-FILLS = (0.1, 0.0, -0.7, 1.0, 3.0, -3.0)  # unconstrained values at which the model is tried
 
 
 class Undefined(Exception):
@@ -29,8 +27,8 @@ class Undefined(Exception):
 class Trials:
     """Runs the model uncompiled, so that NumPyro's checks of its arguments can raise."""
 
-    def __init__(self, target: Target) -> None:
-        self._target, self.fill = target, FILLS[0]
+    def __init__(self, model: NumPyroModel) -> None:
+        self._model, self.fill = model, FILLS[0]
 
     def defined_at(self, psi: np.ndarray) -> dict[str, Site]:
         """The model's statements, at the first fill that gives a finite density."""
@@ -38,13 +36,13 @@ class Trials:
         for fill in dict.fromkeys((self.fill, *FILLS)):
             try:
                 with numpyro.validation_enabled():
-                    sites = self._target.statements({}, jnp.asarray(psi), fill)
+                    sites = self._model.statements({}, jnp.asarray(psi), fill)
                     reason = self._objection(sites, psi, fill)
             except InputError:
                 raise
             except Exception as error:
-                reason = function_failure("the model", self._target.model, error)
-                reason += one_based_hint(self._target, error)
+                reason = function_failure("the model", self._model.function, error)
+                reason += one_based_hint(self._model, error)
             if not reason:
                 self.fill = fill
                 return sites
@@ -59,9 +57,9 @@ class Trials:
         infinite = [site for site in sampled if not np.isfinite(log_density(site))]
         if infinite and any(site["role"] == "discrete" for site in sampled):
             # One value of the discrete latents may be impossible, so long as another is not.
-            target = self._target
-            vectors = (np.full(layout.size, fill) for layout in (target.shared, target.local))
-            if np.isfinite(self._summed(*vectors, psi)):
+            outline = self._model.outline
+            latents = {name: np.full(outline[name].fitted_shape, fill) for name in outline.latents}
+            if np.isfinite(self._summed(latents, psi)):
                 return None
         return _why_infinite(infinite[0]) if infinite else None
 
@@ -70,7 +68,7 @@ class Trials:
         """One program, where running the densities uncompiled would compile dozens."""
 
         def is_finite(psi: Any, fill: Any) -> Any:
-            sites = self._target.statements({}, psi, fill).values()
+            sites = self._model.statements({}, psi, fill).values()
             terms = [log_density(site) for site in sites if site["type"] == "sample"]
             return jnp.isfinite(jnp.array(terms)).all()
 
@@ -78,14 +76,14 @@ class Trials:
 
     @cached_property
     def _summed(self) -> Any:
-        return quick_jit(partial(self._target.summed, changes=Changes()))
+        return quick_jit(partial(self._model.summed, weights={}))
 
     def axis(self, name: str, rho: Rho, median: np.ndarray) -> Axis:
         """Rho's own ends where the model is defined on them; otherwise quantiles just inside."""
 
         def objection(value: float) -> str | None:
             psi = np.array(median, dtype=float)
-            psi[self._target.amortised.index(name)] = value
+            psi[self._model.hyperparameters.amortised.index(name)] = value
             try:
                 self.defined_at(psi)
             except Undefined as reason:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,23 +12,26 @@ import numpy as np
 
 from vmp_ray.errors import InputError, note, suggest
 from vmp_ray.frontends.numpyro.calling import arguments_of
-from vmp_ray.frontends.numpyro.priors import is_width
-from vmp_ray.frontends.numpyro.refusals.density import Probe, changes_nothing, is_same
+from vmp_ray.frontends.numpyro.model import NumPyroModel, model_of
+from vmp_ray.frontends.numpyro.refusals.density import Probe, changes_nothing
 from vmp_ray.frontends.numpyro.refusals.dependence import (
     check_dependence,
     inputs_of,
     outputs_of,
     what_reads,
 )
-from vmp_ray.frontends.numpyro.refusals.factors import Observations, observations_of
+from vmp_ray.frontends.numpyro.refusals.factors import observations_of
 from vmp_ray.frontends.numpyro.refusals.indexing import check_indices
 from vmp_ray.frontends.numpyro.refusals.powers import check_powers
-from vmp_ray.frontends.numpyro.refusals.priors import Prior, check_prior_names, priors_of
+from vmp_ray.frontends.numpyro.refusals.priors import check_prior_names, priors_of
 from vmp_ray.frontends.numpyro.refusals.ranges import Trials, Undefined
 from vmp_ray.frontends.numpyro.sites import Site, is_latent
+from vmp_ray.inference.model.priors import Observations, Prior
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.numerics.comparing import is_same
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Domain
+from vmp_ray.inference.psi.hyperparameters import is_width
 from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened, medians
 
 _JITTER = 0.01  # small enough to stay where the density is finite
@@ -40,62 +42,64 @@ def checked_target(
 ) -> tuple[Target, Domain]:
     """The target with its idle values set aside, and the region of psi in which it is defined."""
     rhos = {name: x for name, x in flattened(hyperparameters).items() if isinstance(x, Rho)}
-    median = medians(hyperparameters)
-    check_arguments(target, hyperparameters)
+    model, median = model_of(target), medians(hyperparameters)
+    _check_rates(target, hyperparameters)
+    _check_arguments(model, hyperparameters)
     with _trying(x64):
-        if target.prior_names:
-            _, written = _first_run(replace(target, is_as_written=True), median)
-            check_prior_names(target, written, median)
-        trials, sites = _first_run(target, median)
+        if model.prior_names:
+            _, written = _first_run(replace(model, is_as_written=True), median)
+            check_prior_names(model, written, median)
+        trials, sites = _first_run(model, median)
         _check_sites(target, sites)
         given, fill = inputs_of(sites), trials.fill
-        check_dependence(target, sites, what_reads(target, given, median))
+        check_dependence(target, sites, what_reads(model, given, median))
         jittered = _jittered(given, sites)
-        check_indices(target, partial(outputs_of, target), jittered, median)
-        _check_fixed(target, jittered, median)
+        check_indices(model, outputs_of, jittered, median)
+        _check_fixed(model, jittered, median)
         domain = Domain(tuple(trials.axis(name, rho, median) for name, rho in rhos.items()))
-        probe = Probe(target, domain, fill)
+        probe = Probe(model, domain, fill)
         probe.check_hyperparameters()
-        if target.discrete:
+        if model.outline.discrete:
             probe.check_summing()
-        target = replace(target, idle=probe.idle(sites))
-        _check_something_is_fitted(target, target.latents)
+        target = replace(target, model=replace(model, idle=probe.idle(sites)))
+        _check_something_is_fitted(target, target.outline.latents)
         check_powers(target, domain, fill)
     return target, domain
 
 
 def listed_priors(target: Target, psi: np.ndarray, *, x64: bool) -> dict[str, Prior]:
     with _trying(x64):
-        written = replace(target, is_as_written=True, idle={})
+        written = replace(model_of(target), is_as_written=True, idle={})
         return priors_of(written, _first_run(written, psi)[1], psi)
 
 
 def listed_observations(target: Target, psi: np.ndarray, *, x64: bool) -> Observations:
     with _trying(x64):
-        written = replace(target, is_as_written=True, idle={})
-        observed = {name: x for name, x in written.outline.items() if x.role == "observed"}
-        if not any(site.is_factor for site in observed.values()):
+        written = replace(model_of(target), is_as_written=True, idle={})
+        if not written.outline.factors:
+            observed = (name for name, site in written.outline.items() if site.role == "observed")
             return Observations(tuple(observed), [], [], {})
         sites = _first_run(written, psi)[1]
         return observations_of(written, sites, _jittered(inputs_of(sites), sites), psi)
 
 
-def _first_run(target: Target, psi: np.ndarray) -> tuple[Trials, dict[str, Site]]:
-    trials = Trials(target)
+def check_defined(target: Target, psi: np.ndarray, *, x64: bool) -> None:
+    """Refuse a psi at which the model is undefined. Compiled code would give garbage there."""
+    model = model_of(target)
+    with _trying(x64):
+        try:
+            Trials(model).defined_at(psi)
+        except Undefined as reason:
+            raise InputError(_tried(model, psi, reason)) from None
+
+
+def _first_run(model: NumPyroModel, psi: np.ndarray) -> tuple[Trials, dict[str, Site]]:
+    trials = Trials(model)
     try:
         return trials, trials.defined_at(psi)
     except Undefined as reason:
-        _look_for_bad_index(target, psi)
-        raise InputError(_tried(target, psi, reason)) from None
-
-
-def check_defined(target: Target, psi: np.ndarray, *, x64: bool) -> None:
-    """Refuse a psi at which the model is undefined. Compiled code would give garbage there."""
-    with _trying(x64):
-        try:
-            Trials(target).defined_at(psi)
-        except Undefined as reason:
-            raise InputError(_tried(target, psi, reason)) from None
+        _look_for_bad_index(model, psi)
+        raise InputError(_tried(model, psi, reason)) from None
 
 
 @contextmanager
@@ -105,15 +109,15 @@ def _trying(x64: bool) -> Iterator[None]:
         yield
 
 
-def _tried(target: Target, psi: np.ndarray, reason: Undefined) -> str:
-    values = ", ".join(f"{name}={value:g}" for name, value in target.hyperparameters(psi).items())
+def _tried(model: NumPyroModel, psi: np.ndarray, reason: Undefined) -> str:
+    values = ", ".join(f"{name}={value:g}" for name, value in model.hyperparameters.at(psi).items())
     return str(reason) + (f" (tried with {values})" if values else "")
 
 
-def _look_for_bad_index(target: Target, psi: np.ndarray) -> None:
+def _look_for_bad_index(model: NumPyroModel, psi: np.ndarray) -> None:
     """`jnp.take` gives NaN for one. If the model cannot even be traced, that is the news."""
     try:
-        check_indices(target, partial(outputs_of, target), {}, psi)
+        check_indices(model, outputs_of, {}, psi)
     except InputError:
         raise
     except Exception:
@@ -127,29 +131,33 @@ def _jittered(given: Mapping[str, Any], sites: Mapping[str, Site]) -> dict[str, 
     return {**given, **{n: x + _JITTER * rng.normal(size=x.shape) for n, x in latents.items()}}
 
 
-def _check_fixed(target: Target, given: Mapping[str, Any], psi: np.ndarray) -> None:
+def _check_fixed(model: NumPyroModel, given: Mapping[str, Any], psi: np.ndarray) -> None:
     """An unused one leaves the posterior that of the model, so it is an error only if misspelt."""
-    widths = list(filter(is_width, target.prior_names))  # which have been checked
-    names = [name for name in target.fixed if name not in {*target.temper, *widths}]
-    usual = outputs_of(target, given, jnp.asarray(psi)) if names else None
+    widths = list(filter(is_width, model.prior_names))  # which have been checked
+    names = [
+        name
+        for name in model.hyperparameters.fixed
+        if name not in {*model.hyperparameters.rates, *widths}
+    ]
+    usual = outputs_of(model, given, jnp.asarray(psi)) if names else None
 
     def has_effect(name: str, value: float) -> bool:
-        changed = replace(target, fixed={**target.fixed, name: value})
+        changed = model.with_fixed({name: value})
         try:
             return not is_same(usual, outputs_of(changed, given, jnp.asarray(psi)))
         except Exception:
             return True
 
     for name in names:
-        value = target.fixed[name]
+        value = model.hyperparameters.fixed[name]
         if not any(has_effect(name, other) for other in (2 * value + 1, 0, -1 - value)):
-            if name.partition("[")[0] not in arguments_of(target.model)[0]:
+            if name.partition("[")[0] not in arguments_of(model.function)[0]:
                 raise InputError(changes_nothing(name))
             note(f"Note: {name} is fixed, and no value of it changes any density in the model.")
 
 
 def _check_rates(target: Target, hyperparameters: Mapping[str, Hyperparameter]) -> None:
-    temper, local = target.temper, target.local_sites
+    temper, local = target.weights.temper, target.local_sites
     if local and not temper:
         raise InputError("local needs temper: name a learning rate and the suspect sites it powers")
     owners: dict[str, str] = {}
@@ -175,26 +183,25 @@ def _check_rates(target: Target, hyperparameters: Mapping[str, Hyperparameter]) 
                 )
 
 
-def check_arguments(target: Target, hyperparameters: Mapping[str, Hyperparameter]) -> None:
-    _check_rates(target, hyperparameters)
-    named, takes_any = arguments_of(target.model)
+def _check_arguments(model: NumPyroModel, hyperparameters: Mapping[str, Hyperparameter]) -> None:
+    named, takes_any = arguments_of(model.function)
     kinds = {
-        "data": target.data,
+        "data": model.data,
         "a hyperparameter": hyperparameters,
-        "under arguments": target.constants,
+        "under arguments": model.constants,
     }
     for (first, own), (second, others) in itertools.combinations(kinds.items(), 2):
         for name in sorted(own.keys() & others.keys()):
             raise InputError(f"'{name}' is both {first} and {second}. Remove one of them")
-    spare = named.keys() - target.data.keys()
+    spare = named.keys() - model.data.keys()
     for name in () if takes_any else hyperparameters:
-        if name not in (*named, *target.temper, *target.prior_names):
+        if name not in (*named, *model.hyperparameters.rates, *model.prior_names):
             raise InputError(
                 f"the model takes no hyperparameter '{name}'. Add it to the model's arguments or, "
                 "if it is a learning rate, to temper. To vary a prior, write SITE.PARAMETER or "
                 f"SITE.width. {suggest(name, spare)}"
             )
-    for name in () if takes_any else target.constants.keys() - named.keys():
+    for name in () if takes_any else model.constants.keys() - named.keys():
         raise InputError(f"arguments: the model takes no '{name}'. {suggest(name, spare)}")
     for name, parameter in named.items():
         if parameter.default is parameter.empty and not any(name in own for own in kinds.values()):
@@ -218,7 +225,7 @@ def _check_sites(target: Target, sites: Mapping[str, Site]) -> None:
             _check_enumerable(name, sites[name]["fn"])
     if not latents:
         raise InputError("the model has no latent site, so there is no posterior to fit")
-    for rate, names in target.temper.items():
+    for rate, names in target.weights.temper.items():
         for name in names:
             if name in latents:
                 raise InputError(

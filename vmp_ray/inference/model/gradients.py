@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from vmp_ray.errors import doubt
-from vmp_ray.frontends.numpyro.sites import Layout
+from vmp_ray.inference.model.outline import Layout
 
 # Rounding spoils a short step and curvature a long one. A true gradient needs only one to agree.
 _STEPS = (1e-4, 1e-3, 1e-2, 1e-5, 1e-6)

@@ -24,9 +24,9 @@ class _Module(NamedTuple):
 
 def doubt_chained_cuts(target: Target, reads: Mapping[str, set[str]]) -> None:
     """`reads` has the latents that each site's density reads."""
-    modules = [_module(target, reads, rate) for rate in target.temper]
+    modules = [_module(target, reads, rate) for rate in target.weights.temper]
     for upper, lower in itertools.permutations(modules, 2):
-        if target.fixed.get(lower.rate) != 1 and _follows(lower, upper):
+        if target.model.hyperparameters.fixed.get(lower.rate) != 1 and _follows(lower, upper):
             data, common = _listed(lower.sites), _listed(sorted(upper.local & lower.local))
             doubt(
                 f"{upper.rate} and {lower.rate} look like two cuts in a row, but {lower.rate} does "
@@ -38,7 +38,7 @@ def doubt_chained_cuts(target: Target, reads: Mapping[str, set[str]]) -> None:
 
 
 def _module(target: Target, reads: Mapping[str, set[str]], rate: str) -> _Module:
-    sites, local = target.temper[rate], set(target.local_sites)
+    sites, local = target.weights.temper[rate], set(target.local_sites)
     parents = set[str]().union(*(reads[site] for site in sites))
     reached = set(parents)
     while more := set[str]().union(*(reads[site] for site in reached & local)) - reached:
