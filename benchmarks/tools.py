@@ -70,15 +70,15 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Time
 
 
 def steps_of(fitted: Any) -> int:
-    return int(fitted._records[fitted._vmp_key].meta["history"][-1]["step"])
+    return int(fitted._fit.records[fitted._fit.vmp_key].meta["history"][-1]["step"])
 
 
 def correction_of(fitted: Any, count: int, psi: Mapping[str, float]) -> str:
     """It makes the default draws, without their notes."""
-    from vmp_ray.api.sampling import Options
+    from vmp_ray.api.drawing import Options, sample
 
     logging.getLogger("vmp_ray").setLevel(logging.ERROR)
-    return str(fitted._sample(count, 0, Options("auto", False, False, None, None), psi)[1])
+    return str(sample(fitted._fit, count, 0, Options("auto", False, False, None, None), psi)[1])
 
 
 class Usage(NamedTuple):

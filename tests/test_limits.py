@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from vmp_ray import InputError, limits
-from vmp_ray.api.sampling import check_size
+from vmp_ray.api.drawing import check_size
 from vmp_ray.readers.data import entries_of
 
 GB = 1000 * limits.MB

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from vmp_ray.errors import FitError, InputError, TrustWarning
 
 if TYPE_CHECKING:
-    from vmp_ray.api.functions import Study, audit, fit, load, run
-    from vmp_ray.api.posterior import MetaPosterior, Selection
+    from vmp_ray.api.functions import audit, fit, load, run
+    from vmp_ray.api.posterior import MetaPosterior, Selection, Study
 
 __version__ = "0.8.0"
 __all__ = [
@@ -36,7 +36,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'vmp_ray' has no attribute '{name}'")
     from vmp_ray.api import functions, posterior
 
-    return getattr(functions, name, None) or getattr(posterior, name)
+    return getattr(posterior, name, None) or getattr(functions, name)
 
 
 def __dir__() -> list[str]:

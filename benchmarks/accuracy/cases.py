@@ -54,7 +54,7 @@ def _against(make: Callable[[], Draws], stored: Path | None = None) -> Errors:
 def _spread(fitted: vmp_ray.MetaPosterior) -> list[dict[str, float]]:
     """The low ends, the middle and the high ends."""
     low, high = ({name: ends[side] for name, ends in fitted.ranges.items()} for side in (0, 1))
-    return [low, fitted._plan.problem.domain.middle, high]
+    return [low, fitted._fit.plan.problem.domain.middle, high]
 
 
 def of_posteriordb(folder: Path, name: str, seed: int) -> Case:
@@ -71,7 +71,7 @@ def of_posteriordb(folder: Path, name: str, seed: int) -> Case:
 
 def of_random_effects() -> Case:
     def values(fitted: vmp_ray.MetaPosterior) -> Iterator[Any]:
-        problem = fitted._plan.problem
+        problem = fitted._fit.plan.problem
         domain, groups = problem.domain, problem.target.model.data["Y"].T
         for psi in map(domain.values, domain.quantiles(domain.even_shares(24))):
             truth = random_effects_exact.marginals(groups, **psi)
@@ -135,7 +135,7 @@ def of_written(name: str, cache: Path | None) -> Case:
 
     def values(fitted: vmp_ray.MetaPosterior) -> Iterator[Any]:
         folder.cleanup()
-        target = fitted._plan.problem.target
+        target = fitted._fit.plan.problem.target
         model = partial(tethered, as_written.by_hand(name, case), target.model.idle)
         nuts, left_out = reference(model, [], REFERENCE_DRAWS // 2), [*target.model.idle]
         for index, psi in enumerate(_spread(fitted)):

@@ -30,7 +30,7 @@ PAPER = {
 
 def psis_elpd(study: vmp_ray.Study, site: str, psi: dict[str, float]) -> tuple[float, int]:
     """The estimate, and how many folds it says must be refitted."""
-    evaluator, approximation = study._corrector.fit
+    evaluator, approximation = study._fit.corrector.fit
     family = evaluator.family
     noise = family.noise(np.random.default_rng(0), 8192)
     with precision(True):
@@ -58,7 +58,7 @@ def main() -> int:
     cost = cost_in_fits(study)
     print(f"Cost in single VMP fits: {cost[0]} with compilation, {cost[1]} without (target 6)")
     missed = max(cost) > 6
-    study._directory.put = lambda *_: None  # so that the cost is the same next time
+    study._fit.directory.put = lambda *_: None  # so that the cost is the same next time
     for site, (paper, published) in PAPER.items():
         chosen, at_paper = study.select("elpd", site), study.select("elpd", site, hold=paper)
         exact = hpv_exact.elpd(site, **chosen.psi).sum()

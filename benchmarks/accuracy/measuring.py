@@ -12,7 +12,8 @@ import numpy as np
 import vmp_ray
 from benchmarks.accuracy.cases import catalogue
 from benchmarks.tools import steps_of
-from vmp_ray.api.sampling import Options
+from vmp_ray.api import drawing
+from vmp_ray.api.drawing import Options
 
 DRAWS = 10_000
 
@@ -27,12 +28,12 @@ def measure(task: tuple[tuple[str, str], argparse.Namespace]) -> list[dict[str, 
     for psi, error in case.values(fitted):
         began = time.process_time()
         with warnings.catch_warnings(record=True, action="always") as caught:
-            draws, correction = fitted._sample(
-                DRAWS, 0, Options("auto", False, False, None, None), psi
+            draws, correction = drawing.sample(
+                fitted._fit, DRAWS, 0, Options("auto", False, False, None, None), psi
             )
         seconds = time.process_time() - began
         doubts = [str(own.message) for own in caught if own.category is vmp_ray.TrustWarning]
-        corrector, vector = fitted._corrector, fitted._plan.problem.psi(psi)
+        corrector, vector = fitted._fit.corrector, fitted._fit.plan.problem.psi(psi)
         bare = corrector.fit.draws(vector, DRAWS, np.random.default_rng(0))
         row = {
             "verdict": corrector.need(vector).verdict,

@@ -65,7 +65,7 @@ def main(folder: Path, out: Path, overrides: list[str]) -> None:
         files = "--data", out / f"{name}.csv", "--out", out / f"{name}-places.csv"
         print(f"{name}.csv took {command('infer', run, *values, *files):.1f} s", flush=True)
 
-    site_map, table = study._plan.extension.site_map, pd.read_csv(out / "new-places.csv")
+    site_map, table = study._fit.plan.extension.site_map, pd.read_csv(out / "new-places.csv")
     draws = np.stack([table[[f"location[{n},0]", f"location[{n},1]"]] for n in removed], axis=1)
     found = smoothed_marginals(draws, site_map.extent, CELLS)
     scaled = (truth.to_numpy() - site_map.origin) / site_map.scale

@@ -18,7 +18,7 @@ def main() -> int:
     missed = False
     for directory in sys.argv[1:]:
         study = vmp_ray.load(directory)
-        data = study._plan.problem.target.model.data
+        data = study._fit.plan.problem.target.model.data
         groups = [y[kept] for y, kept in zip(data["Y"].T, data["present"].T, strict=True)]
         best = optimize.minimize(
             lambda x, groups=groups: -log_evidence(groups, x[0], *np.exp(x[1:])), np.zeros(4)

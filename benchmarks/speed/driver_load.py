@@ -23,7 +23,8 @@ os.environ |= {"JAX_PLATFORMS": "cpu", "WANDB_MODE": "offline", "WANDB_ERROR_REP
 import numpy as np
 
 from benchmarks.tools import Ratio, print_table
-from vmp_ray.api import functions as api
+from vmp_ray.api.functions import run
+from vmp_ray.api.planning import read_plan
 from vmp_ray.api.runner import run_study
 from vmp_ray.cluster.messages import for_driver
 from vmp_ray.cluster.session import DIRECT_RESULTS, RaySession
@@ -81,11 +82,11 @@ def _overrides(compare, values):
 
 
 def busy_share(workers, compare, each, folder):
-    real = api.run("survey", folder / "real", overrides=_overrides(compare, 1))._directory
+    real = run("survey", folder / "real", overrides=_overrides(compare, 1))._fit.directory
     canned = {p.stem.split("-")[0]: real.get(p.stem) for p in real.path.glob("units/*.npz")}
     overrides = _overrides(compare, workers * _SECONDS // each)
     limits = f"resources={{workers: {workers}, autoscale: true}}"
-    inputs, plan = api.read_plan("survey", [*overrides, limits])
+    inputs, plan = read_plan("survey", [*overrides, limits])
     with RaySession(None) as session:
         session.connect()
         import ray

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.cases import random_effects_exact
 from benchmarks.tools import Ratio, print_table, run_sweep, use_one_core
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.units.base import run_here
 from vmp_ray.units.engine import Engine

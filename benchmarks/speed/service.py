@@ -12,7 +12,7 @@ import numpy as np
 import vmp_ray
 from benchmarks.cases.hpv_exact import PUBLISHED, exact, worst_error
 from benchmarks.tools import PLAIN, Ratio, print_table, run_sweep, timed
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.training.trainer import Trainer
 from vmp_ray.store.files import read_record
@@ -167,7 +167,7 @@ def cache_and_workers() -> list[Ratio]:
             run = Path(folder, f"run{number}")
             usage = run_sweep("hpv", run, *PLAIN, *overrides, **cache)
             gains.append(_own_gain())
-            metas, vmp = _metas(run), vmp_ray.load(run)._corrector.fit
+            metas, vmp = _metas(run), vmp_ray.load(run)._fit.corrector.fit
             rng = np.random.default_rng(1)
             draws = [vmp.draws(np.array(psi, dtype=float), 20_480, rng) for psi in PUBLISHED]
             rows.append(

@@ -37,7 +37,7 @@ def test_smi_matches_the_closed_form(smi, eta, bias_scale):
 
 
 def test_the_elbo_reaches_the_log_evidence(smi):
-    evaluator, approximation = smi._corrector.fit
+    evaluator, approximation = smi._fit.corrector.fit
     psi = np.array([[0, 1], [0.3, 0.2], [1, 5]])
     noise = evaluator.family.noise(np.random.default_rng(0), 3, 4096)
     losses = evaluator.losses(approximation, psi, noise)
@@ -55,12 +55,12 @@ def test_refits_and_nested_nuts_match_the_closed_form(smi, method, eta):
 
 def test_refits_and_chains_at_new_values_compile_nothing(smi):
     for eta in (0.2, 0.4):
-        before = set(smi._records)
+        before = set(smi._fit.records)
         for method in ("vp", "nuts"):
             smi.sample(10, method=method, eta=eta, bias_scale=1)
-    latest = [record for key, record in smi._records.items() if key not in before]
+    latest = [record for key, record in smi._fit.records.items() if key not in before]
     assert [record.meta["compiled"] for record in latest] == [()] * 5
-    assert "jit(train_chunk)" in smi._records[smi._vmp_key].meta["compiled"]
+    assert "jit(train_chunk)" in smi._fit.records[smi._fit.vmp_key].meta["compiled"]
 
 
 def test_the_seed_determines_the_draws(smi):
@@ -97,7 +97,7 @@ def test_sensitivity_follows_the_closed_form(smi):
 
 
 def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
-    evaluator, (weights, start) = smi._corrector.fit
+    evaluator, (weights, start) = smi._fit.corrector.fit
 
     def shifted(block, by):
         return block._replace(loc=block.loc + by * np.eye(len(block.loc), 1))
@@ -105,8 +105,8 @@ def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
     spoilt = copy.copy(smi)
     # Phi is half an sd too high. Bias follows it down, but by 0.4 of its conditional sd too little.
     start = start._replace(shared=shifted(start.shared, 0.26), local=shifted(start.local, -0.2))
-    spoilt._corrector = replace(
-        smi._corrector, fit=Fitted(evaluator, Approximation(weights, start))
+    spoilt._fit.corrector = replace(
+        smi._fit.corrector, fit=Fitted(evaluator, Approximation(weights, start))
     )
     errors = []
     for resample in (False, True):

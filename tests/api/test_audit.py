@@ -14,7 +14,7 @@ from scipy import stats
 
 import vmp_ray
 from tipping_case import assert_tips_at
-from vmp_ray.api.functions import _live_plan, read_plan
+from vmp_ray.api.planning import live_plan, read_plan
 from vmp_ray.binding.audit import audited, sweep_text
 from vmp_ray.sweep.sweep_file import read_sweep
 
@@ -196,7 +196,7 @@ def test_the_likelihood_s_power_can_be_overridden(overrides, power, sites):
         numpyro.sample("z", dist.Normal(mu), obs=1.0)
 
     sweep = read_sweep({"model": "function"}, overrides).sweep
-    plain = _live_plan(sweep, two, {"y": 2.0}, (), audited)[0].sweep.as_plain()
+    plain = live_plan(sweep, two, {"y": 2.0}, (), audited)[0].sweep.as_plain()
     assert plain["hyperparameters"] == {"mu.width": "LogUniform(0.2, 5)", "likelihood_power": power}
     assert plain["temper"] == {"likelihood_power": sites}
 

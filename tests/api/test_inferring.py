@@ -12,6 +12,7 @@ import survey_case
 import vmp_ray
 from bound import bound
 from survey_case import error
+from vmp_ray.api import drawing
 from vmp_ray.models.hpv.hpv import model as hpv
 from vmp_ray.questions.predictions.new_suspects import new_suspects
 
@@ -82,7 +83,7 @@ def rows_fit():
 def test_new_groups_have_their_own_labels_and_a_constant_may_count_them():
     fitted = vmp_ray.fit(by_lab, TABLE, **CUT, local=["bias"], arguments={"labs": 2})
     new = {"lab": ["q", "p", "q", "a"], "y": [3.0, -2.0, 4.0, 0.0]}
-    draws, labels = fitted._infer(4000, new, 0, None, {})
+    draws, labels = drawing.infer(fitted._fit, 4000, new, 0, None, {})
     assert labels == {"bias": {0: ["a", "p", "q"]}}
     for own, y, count in zip(draws["bias"].T, (0, -2, 3.5), (1, 1, 2), strict=True):
         assert error(own, conditional(trusted(TABLE["z"]), y, count)) < NOISE

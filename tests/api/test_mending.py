@@ -12,7 +12,9 @@ import survey_case
 import vmp_ray
 from survey_case import ROOT
 from vmp_ray import InputError
-from vmp_ray.api.functions import _check_stored_sweep, read_plan
+from vmp_ray.api.fit import Fit, StoredFit
+from vmp_ray.api.functions import _check_stored_sweep
+from vmp_ray.api.planning import read_plan
 from vmp_ray.api.runner import run_study
 from vmp_ray.cli import commands
 from vmp_ray.cluster.session import RaySession
@@ -283,14 +285,14 @@ def test_harmless_changes_pass_in_silence(run, originals, caplog):
 def test_edited_settings_wait_for_the_next_run(new, originals, caplog):
     path = new / "sweep.yaml"
     path.write_text(edited := "# mine\n" + path.read_text().replace("retries: 3", "retries: 5"))
-    assert vmp_ray.load(new)._plan.sweep.resources.retries == 3
+    assert vmp_ray.load(new)._fit.plan.sweep.resources.retries == 3
     assert "sweep.yaml has been edited" in caplog.text
     _check_stored_sweep(path, [], new)
     inputs = replace(originals["study"][0], sweep=read_sweep(path).sweep)
     inputs = inputs.keeping(conventions_of(width_rule=1))
     resume(new, (inputs, originals["study"][1]))
     assert path.read_text() == edited
-    assert vmp_ray.load(new)._plan.sweep.resources.retries == 5
+    assert vmp_ray.load(new)._fit.plan.sweep.resources.retries == 5
 
 
 def test_fetching_again_keeps_an_edited_file(new, originals, tmp_path):
@@ -341,12 +343,12 @@ def test_a_table_whose_unit_has_an_earlier_key_is_refused_if_cut(tmp_path):
 
 
 @pytest.mark.parametrize("error", [OSError(28, "No space"), *slow(KeyboardInterrupt())])
-@pytest.mark.parametrize("kind", [vmp_ray.Study, *slow(vmp_ray.MetaPosterior)])
+@pytest.mark.parametrize("kind", [StoredFit, *slow(Fit)])
 def test_a_failed_save_leaves_nothing_in_the_way(originals, tmp_path, monkeypatch, kind, error):
     source = RunDirectory(shutil.copytree(FIXTURES / "format-5", tmp_path / "source"))
     study, target = vmp_ray.load(source.path), tmp_path / "deep/copy"
-    study._origin = source.inputs().source
-    study._records |= {path.stem: source.get(path.stem) for path in source.path.glob("units/*")}
+    study._fit._origin = source.inputs().source
+    study._fit.records |= {path.stem: source.get(path.stem) for path in source.path.glob("units/*")}
 
     def fail(*_, **__):
         assert any(target.rglob("*.*"))
@@ -356,13 +358,16 @@ def test_a_failed_save_leaves_nothing_in_the_way(originals, tmp_path, monkeypatc
         patch.setattr("vmp_ray.api.saving.write_report", fail)
         patch.setattr(shutil, "copyfile", fail)
         with pytest.raises(type(error)):
-            kind.save(study, target)
+            kind.save(study._fit, RunDirectory(target))
     assert not target.parent.exists()
     (target / ".run.partial/units").mkdir(parents=True)  # as a kill leaves
-    assert vmp_ray.load(kind.save(study, target)).tables.keys() == study.tables.keys()
+    assert (
+        vmp_ray.load(kind.save(study._fit, RunDirectory(target))).tables.keys()
+        == study.tables.keys()
+    )
     assert not list(target.glob("*.partial"))
     with pytest.raises(InputError, match="not empty"):
-        kind.save(study, target)
+        kind.save(study._fit, RunDirectory(target))
 
 
 @pytest.mark.parametrize(("age", "overflows"), slow((9, False), (90, True)))

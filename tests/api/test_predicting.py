@@ -18,6 +18,7 @@ from scipy import stats
 import arviz_checks
 import vmp_ray
 from bound import at_random_point, bound
+from vmp_ray.api import drawing
 from vmp_ray.binding.new_rows import new_rows
 from vmp_ray.inference.analysis.power_scaling import local_sensitivity
 from vmp_ray.questions.predictions.predictor import Predictor
@@ -109,7 +110,7 @@ def test_an_export_has_the_model_s_densities_with_no_tempering(fitted):
 @pytest.mark.parametrize("way", ["object", "file", "file in ArviZ 1"])
 def test_arviz_summarises_cross_validates_plots_and_scales_an_export(fitted, way, tmp_path):
     found, path = fitted.to_arviz(8000, **AT), tmp_path / "draws.nc"
-    write_tree(path, fitted._export(8000, 0, fitted._options({}, None), AT))
+    write_tree(path, drawing.export(fitted._fit, 8000, 0, drawing.Options(), AT))
     if way != "file in ArviZ 1":
         figures = arviz_checks.figures(found if way == "object" else arviz.from_netcdf(path))
     elif ARVIZ_1.exists():

@@ -107,8 +107,10 @@ def test_gaps_are_per_stage_and_distances_have_floors(study):
     assert np.all(distances["distance"] < distances["floor"] + 0.1)
     assert study.tables["references"]["converged"].all()
     assert study.tables["costs"]["method"].tolist() == ["vmp", "vp", "nuts"]
-    references = study._plan.references.values()
-    seconds = [sum(study._directory.get(c.key).meta["seconds"] for c in own) for own in references]
+    references = study._fit.plan.references.values()
+    seconds = [
+        sum(study._fit.directory.get(c.key).meta["seconds"] for c in own) for own in references
+    ]
     scaled = 4000 * np.array(seconds) / study.tables["references"]["ess"]
     assert study.tables["costs"]["seconds_per_psi"][2] == pytest.approx(np.median(scaled))
 
@@ -239,14 +241,14 @@ def test_a_new_psi_compiles_nothing(study):
 
 
 def test_the_verdict_gives_the_tables_figures(study):
-    tables, (matters, selected, gap) = study.tables, answers(study._outcome).values()
+    tables, (matters, selected, gap) = study.tables, answers(study._fit.outcome).values()
     most = tables["influence"].loc[tables["influence"]["movement"].idxmax()]
     assert matters[0].startswith(f"{most['hyperparameter']} matters: it moves {most['scalar']}")
     assert f"{most['movement']:.1f} z" in matters[0]
     assert f"eta = {tables['selections']['selected'][0]:.3g} (as good from" in selected[0]
     assert re.match("Negligible|None found", gap[0])
     large = replace(
-        study._outcome, tables=tables | {"gaps": tables["gaps"].assign(gap=[0, 0, 25, 0.5])}
+        study._fit.outcome, tables=tables | {"gaps": tables["gaps"].assign(gap=[0, 0, 25, 0.5])}
     )
     assert re.match(
         "Large.* 25 nats in stage 1 and 0.5 nats in stage 2", answers(large)["Amortisation gap"][0]
@@ -254,7 +256,7 @@ def test_the_verdict_gives_the_tables_figures(study):
 
 
 def test_the_sliders_quantiles_are_exact_at_every_stop(study):
-    stored = study._outcome.sliders
+    stored = study._fit.outcome.sliders
     assert stored.scalars == ["phi", "bias"]
     assert len(stored.psi) > 200
     levels, scores = stored.levels, stats.norm.ppf(stored.levels)

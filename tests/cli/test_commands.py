@@ -13,7 +13,7 @@ import survey_case
 import vmp_ray
 from fault_case import QUIET
 from survey_case import ROOT, command
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.cluster.session import RaySession
 
 

@@ -47,7 +47,7 @@ def test_a_spline_flow_stays_finite_on_a_far_and_narrow_posterior():
         numpyro.sample("x", dist.Normal(1000, 0.01).expand([2]))
 
     fitted = vmp_ray.fit(model, train={"steps": 300}, flow={"family": "spline", "layers": 2})
-    record = fitted._records[fitted._vmp_key]
+    record = fitted._fit.records[fitted._fit.vmp_key]
     assert all(np.isfinite(list(row.values())).all() for row in record.meta["history"])
     assert all(np.isfinite(array).all() for array in record.arrays.values())
     draws = fitted.sample(10_000, method="vmp")["x"]

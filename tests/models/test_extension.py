@@ -5,7 +5,7 @@ import textwrap
 import pytest
 
 from vmp_ray import InputError
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.sweep.built_in import BUILT_IN

@@ -12,7 +12,7 @@ import survey_case
 import vmp_ray
 from bound import problem_of
 from tipping_case import assert_tips_at
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.questions.claims import Claims
 from vmp_ray.sweep.sweep_file import read_sweep
 

@@ -69,7 +69,7 @@ def test_a_selections_value_is_corrected(study):
 
 
 def test_the_sliders_are_corrected_and_marked(study):
-    curves = study._outcome.sliders
+    curves = study._fit.outcome.sliders
     exact = stats.gamma(curves.psi, scale=1 / 3)
     found = exact.cdf(curves.quantiles[:, 0])
     assert np.abs(found - curves.levels).max() < 0.04

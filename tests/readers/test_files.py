@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import survey_case
 from vmp_ray import InputError
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.errors import collected_doubts
 from vmp_ray.models.random_effects.groups import read_groups
 from vmp_ray.readers import rows

@@ -11,7 +11,7 @@ import pytest
 import browser
 import vmp_ray
 from survey_case import ROOT, command, exact, worst_error
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.api.runner import run_study
 from vmp_ray.cluster.session import RaySession
 from vmp_ray.inference.training.training import Snapshot
@@ -132,21 +132,21 @@ def test_format_4_keeps_its_keys_and_its_draws(name, psi, tmp_path):
     draws = study.sample(10, 7, method="vmp", **psi)
     for site, stored in np.load(ROOT / f"tests/fixtures/{name}-draws.npz").items():
         np.testing.assert_allclose(draws[site], stored, rtol=1e-4, atol=1e-5)
-    assert not StudyState(study._plan, study._directory).remaining()
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
     if psi:
-        assert set(study._outcome.sliders.marks) == {"corrected"}
-        assert len(study._corrector.stored_modes.loc) == 2
+        assert set(study._fit.outcome.sliders.marks) == {"corrected"}
+        assert len(study._fit.corrector.stored_modes.loc) == 2
 
 
 def test_format_5_has_no_flow_and_keeps_its_keys_and_its_draws(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "run"))
     assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
-    assert not study._corrector.fit.approximation.weights
+    assert not study._fit.corrector.fit.approximation.weights
     draws = study.sample(10, 7, method="vmp", eta=0.3, bias_scale=1)
     for site, stored in np.load(ROOT / "tests/fixtures/format-5-draws.npz").items():
         np.testing.assert_allclose(draws[site], stored, rtol=1e-4, atol=1e-5)
-    assert not StudyState(study._plan, study._directory).remaining()
-    with browser.opened(write_report(study._directory)) as page:
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
+    with browser.opened(write_report(study._fit.directory)) as page:
         assert "no flow was trained" in page.inner_text("body")
 
 
@@ -173,7 +173,7 @@ def test_format_6_keeps_its_audit_its_claims_and_its_matrix(tmp_path):
     draws = study.sample(10, 7, method="vmp", **{"slope.width": 0.5})
     stored = np.load(ROOT / "tests/fixtures/format-6-draws.npz")
     np.testing.assert_allclose(draws["slope"], stored["slope"], rtol=1e-4, atol=1e-5)
-    assert not StudyState(study._plan, study._directory).remaining()
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
     assert str(study).startswith("slope[1] > 0 has a probability below 0.95")
     assert "the order of the labels of 'x_sex'" in study.warnings[0]  # which it did not check
     predicted = study.predict(4000, {"x_sex": ["m"], "x_dose": [3.0]})["y"].mean()
@@ -183,11 +183,11 @@ def test_format_6_keeps_its_audit_its_claims_and_its_matrix(tmp_path):
 @pytest.mark.fit
 def test_a_structured_fit_goes_on_from_weights_that_lack_the_newer_layers(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run"))
-    evaluator, stored = study._corrector.fit
-    unit, sizes = study._plan.fit(None, 0, {}), jax.tree.map(np.size, stored.weights)
+    evaluator, stored = study._fit.corrector.fit
+    unit, sizes = study._fit.plan.fit(None, 0, {}), jax.tree.map(np.size, stored.weights)
     moments = [np.zeros((), "int32"), *np.ones((2, sum(jax.tree.leaves(sizes))), "float32")]
     snapshot = Snapshot(stored, {}, moments, 50, 2, np.empty((0, 2)), np.empty((0, 1)))
-    training = study._engine.trainer().resume(unit.recipe, unit.tracked, snapshot)
+    training = study._fit.engine.trainer().resume(unit.recipe, unit.tracked, snapshot)
     psi, noise = np.ones(1), evaluator.family.even_noise(16)
     before, after = (evaluator.shared(fit, psi, noise) for fit in (stored, training.approximation))
     np.testing.assert_allclose(after, before, atol=1e-5)
@@ -201,18 +201,18 @@ def test_format_7_keeps_its_rotation_its_spellings_and_its_draws(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-7", tmp_path / "run"))
     assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
     assert study.tables["rotation"]["group"].tolist() == [1, 1, 2, 3, 4]
-    assert len(study._plan.extension.facts["forms"]) == len(study._data.values["item"])
+    assert len(study._fit.plan.extension.facts["forms"]) == len(study._fit.data.values["item"])
     draws = study.sample(10, 7, method="vmp", sites=["mu"], eta=0.3)
     stored = np.load(ROOT / "tests/fixtures/format-7-draws.npz")
     np.testing.assert_allclose(draws["mu"], stored["mu"], rtol=1e-3)
-    assert not StudyState(study._plan, study._directory).remaining()
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
 
 
 def test_format_8_keeps_its_levels_its_dates_its_doubt_and_its_draws(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-8", tmp_path / "run"))
     assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
     assert ["'West', 'west'" in warning for warning in study.warnings] == [True]
-    assert not StudyState(study._plan, study._directory).remaining()
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
     new = {"day": ["2025-01-04", "2025-01-06"], "dose": ["high", "low"], "ward": ["east"] * 2}
     with pytest.warns(vmp_ray.TrustWarning, match="'West', 'west'"):  # with every draw
         draws = study.sample(10, 7, method="vmp", **{"noise.width": 2})

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import survey_case
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.cluster.search import _scheduler
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import read_record

@@ -12,13 +12,16 @@ from vmp_ray.study.state import StudyState
 @pytest.mark.parametrize("kind", ["audit", "diagnosis"])
 def test_if_one_is_missing_then_all_are_measured_again(kind, tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-6", tmp_path / "run"))
-    assert not StudyState(study._plan, study._directory).remaining()
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
     next(study.directory.glob(f"units/{kind}-*")).unlink()
-    assert StudyState(study._plan, study._directory).remaining() == {"audit": 1, "diagnosis": 1}
+    assert StudyState(study._fit.plan, study._fit.directory).remaining() == {
+        "audit": 1,
+        "diagnosis": 1,
+    }
 
 
 def test_a_missing_correction_is_not_added_to_earlier_movements(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-4", tmp_path / "run"))
-    (correction,) = StudyState(study._plan, study._directory).axis_corrections()
+    (correction,) = StudyState(study._fit.plan, study._fit.directory).axis_corrections()
     (study.directory / "units" / f"{correction.key}.npz").unlink()
-    assert StudyState(study._plan, study._directory).remaining()["diagnosis"] == 1
+    assert StudyState(study._fit.plan, study._fit.directory).remaining()["diagnosis"] == 1

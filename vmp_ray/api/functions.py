@@ -1,192 +1,26 @@
-"""The Python interface: `run`, `load`, `fit`, `audit`, and what they return."""
+"""The public functions: `run`, `load`, `fit` and `audit`."""
 
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
-import jax
 import pandas as pd
 
-from vmp_ray.api.mending import in_hindsight, mend, mend_report, stored_plan
-from vmp_ray.api.posterior import MetaPosterior
-from vmp_ray.api.saving import copy_run
+from vmp_ray.api.fit import Fit, StoredFit
+from vmp_ray.api.planning import live_plan
+from vmp_ray.api.posterior import MetaPosterior, Study
 from vmp_ray.binding.audit import audited
-from vmp_ray.binding.binding import Binding
-from vmp_ray.binding.coding import Data
-from vmp_ray.binding.inputs import Completion, Inputs, as_given, functions_of, read_inputs
+from vmp_ray.binding.inputs import as_given
 from vmp_ray.errors import FitError, InputError, TrustWarning
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.questions.functions import name_of
-from vmp_ray.questions.sensitivity import try_functions
-from vmp_ray.reporting.terminal.bar import show_training, working
-from vmp_ray.source.isolation import isolated
 from vmp_ray.source.model_source import ModelSource, find_model
-from vmp_ray.store import migrations
-from vmp_ray.store.files import Record
-from vmp_ray.store.ledger import damage
-from vmp_ray.store.results import Outcome
-from vmp_ray.store.run_directory import RunDirectory, stored_data, unit_file
-from vmp_ray.store.stored_inputs import DATA, SWEEP
-from vmp_ray.study.plan import Plan
-from vmp_ray.sweep.schema import Sweep
+from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.sweep.sweep_file import SweepSource, read_sweep
 from vmp_ray.sweep.validation import parse_sweep
-from vmp_ray.units.base import Unit, run_here
-from vmp_ray.units.engine import Engine
-
-if TYPE_CHECKING:
-    from vmp_ray.cluster.session import RaySession
-
 
 Given: TypeAlias = Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str] | None  # data
-
-
-class Study(MetaPosterior):
-    """A finished run: its fit, its tables and its warnings. `run` and `load` give one.
-
-    It has all that a `MetaPosterior` has. It also keeps the refits, chains and selections that it
-    is asked for in its directory, and reuses them.
-
-    Example:
-        >>> study = vmp_ray.load("runs/survey")
-        >>> study.ranges
-        {'eta': (0.0, 1.0), 'bias_scale': (0.1, 10.0)}
-    """
-
-    def __init__(self, directory: RunDirectory) -> None:
-        directory.check_finished()
-        inputs = directory.inputs()  # which are checked before any is executed
-        plan = stored_plan(directory, inputs)
-        mend(directory, lambda: plan)
-        migrations.note_kept_widths(plan.problem)
-        self._directory, self._outcome = directory, directory.outcome()
-        results = self._outcome.results
-        if not directory.has(results.vmp):
-            raise damage(directory.path / unit_file(results.vmp), "it holds the fit itself")
-        mend_report(directory)
-        plan, lacking = in_hindsight(plan, inputs)
-        results = replace(results, warnings=[*lacking, *results.warnings])
-        self._outcome = replace(self._outcome, results=results)
-        vmp = results.vmp, directory.get(results.vmp)
-        super().__init__(plan, Engine(plan.problem), vmp, results.settings["vp"], inputs.data)
-        self._stored_mode_doubts = results.mode_doubts
-
-    @property
-    def directory(self) -> Path:
-        """The run directory, as an absolute path.
-
-        Example:
-            >>> (vmp_ray.load("runs/survey").directory / "report.html").exists()
-            True
-        """
-        return self._directory.path
-
-    def save(self, directory: str | os.PathLike[str]) -> Path:
-        """Copy the run directory.
-
-        Args:
-            directory: A new or empty folder.
-
-        Returns:
-            Its absolute path.
-
-        Example:
-            >>> vmp_ray.load("runs/survey").save("runs/again").name
-            'again'
-        """
-        return copy_run(self._directory, RunDirectory(directory))
-
-    def _finished(self, *, sliders: bool) -> Outcome:
-        return self._outcome
-
-    def _record(self, unit: Unit, *, keep: bool = True) -> Record:
-        if unit.key not in self._records and self._directory.has(unit.key):
-            self._records[unit.key] = self._directory.get(unit.key)
-        is_new = unit.key not in self._records
-        record = super()._record(unit)
-        if keep and is_new:
-            with suppress(OSError):  # a read-only run can still be used
-                self._directory.put(unit.key, record)
-                self._directory.ledger.enter([unit_file(unit.key)])
-        return record
-
-
-def read_plan(
-    sweep: SweepSource,
-    overrides: Sequence[str],
-    complete: Completion = as_given,
-    out: str | os.PathLike[str] | None = None,
-) -> tuple[Inputs, Plan]:
-    """Everything that can be checked before any work, for a run into `out`."""
-    _check_stored_sweep(sweep, overrides, out)
-    inputs, problem = read_inputs(
-        sweep,
-        overrides,
-        stored_data,
-        complete,
-        lambda name: _directory(name, out).stored.conventions,
-    )
-    return inputs, _tried(Plan.of(inputs, problem))
-
-
-def _check_stored_sweep(
-    sweep: SweepSource, overrides: Sequence[str], out: str | os.PathLike[str] | None
-) -> None:
-    """A run that is resumed from its own files must not be resumed from damaged ones."""
-    if isinstance(sweep, Mapping) or out is None:
-        return
-    directory = RunDirectory(out)
-    stored, folder = directory.stored, directory.path.resolve()
-    if Path(sweep).expanduser().resolve() != folder / SWEEP or not stored.exist:
-        return
-    if stored.is_sweep_cut():
-        raise InputError(
-            f"{folder / SWEEP} is missing or cut short. `vmp-ray report {out}` restores it, as "
-            "does the original sweep. If you meant to delete its last settings, end it with "
-            "a comment"
-        )
-    file = read_sweep(sweep, overrides)
-    if (file.folder_of("model") / file.sweep.model).resolve().is_relative_to(folder / "model"):
-        stored.source()
-    if [path.resolve() for path in file.data_paths] == [folder / DATA]:
-        stored.data()
-
-
-def _directory(name: str, out: str | os.PathLike[str] | None) -> RunDirectory:
-    return RunDirectory(Path("runs", name) if out is None else out)
-
-
-def _tried(plan: Plan) -> Plan:
-    try_functions(plan.problem, plan.sensitivity)
-    if plan.claims:
-        plan.claims.try_functions(plan.problem)
-    plan.counts  # noqa: B018 (makes every automatic choice, which may refuse a setting)
-    for selection in plan.selections:
-        selection.check()
-    for text in plan.problem.doubts:
-        warnings.warn(text, TrustWarning, stacklevel=4)
-    return plan
-
-
-def run_sweep(
-    sweep: SweepSource,
-    out: str | os.PathLike[str] | None,
-    overrides: Sequence[str],
-    session: "RaySession",
-) -> RunDirectory:
-    from vmp_ray.api.runner import run_study  # `fit` and `load` need none of its imports
-
-    # The driver leaves accelerators to the workers. This does nothing once JAX has started.
-    jax.config.update("jax_platforms", "cpu")
-    inputs, plan = read_plan(sweep, overrides, out=out)
-    directory = _directory(inputs.name, out)
-    run_study(inputs, plan, directory, session)
-    return directory
 
 
 def run(
@@ -222,10 +56,12 @@ def run(
     from vmp_ray.cluster.session import started_for  # `fit` and `load` need none of it
 
     with started_for(sweep, out, address) as session:
+        from vmp_ray.api.runner import run_sweep  # while Ray starts
+
         directory = run_sweep(sweep, out, overrides, session)
     if failures := directory.outcome().results.failures:
         raise FitError(f"some work in {directory.path} failed. {failures[0]}")
-    return Study(directory)
+    return Study(StoredFit(directory))
 
 
 def load(directory: str | os.PathLike[str]) -> Study:
@@ -248,7 +84,7 @@ def load(directory: str | os.PathLike[str]) -> Study:
         >>> sorted(study.sample(1000, eta=0.5, bias_scale=1))
         ['bias', 'phi']
     """
-    return Study(RunDirectory(directory))
+    return Study(StoredFit(RunDirectory(directory)))
 
 
 def fit(
@@ -319,7 +155,7 @@ def fit(
     sweep = parse_sweep(
         {"model": "function", "claims": claims, "train": train, "flow": flow, **sections}
     )
-    return _fit_here(*_live_plan(sweep, model, data, functions, as_given), model)
+    return MetaPosterior(Fit.trained(*live_plan(sweep, model, data, functions, as_given), model))
 
 
 def audit(
@@ -369,44 +205,16 @@ def audit(
     """
     sections = {"claims": claims, "columns": columns, "missing": missing, "arguments": arguments}
     sections |= {"levels": levels}
-    given = {key: own for key, own in sections.items() if own is not None}
+    given = {key: section for key, section in sections.items() if section is not None}
     sweep = read_sweep({"model": "function", **given}, overrides, is_stored=False).sweep
     if sweep.search:
         raise InputError("a search needs Ray. Use the command vmp-ray audit")
     origin = find_model(model, Path.cwd()) if isinstance(model, str) else model
     with precision(sweep.train.x64):
         live = origin.load() if isinstance(origin, ModelSource) else origin
-    found = _fit_here(*_live_plan(sweep, live, data, functions, audited), origin)
+    plan, bound = live_plan(sweep, live, data, functions, audited)
+    found = MetaPosterior(Fit.trained(plan, bound, origin))
     for doubt in found.warnings:
-        if doubt not in found._plan.problem.doubts:  # those were given before the work
+        if doubt not in plan.problem.doubts:  # those were given before the work
             warnings.warn(doubt, TrustWarning, stacklevel=2)
-    return found
-
-
-def _live_plan(
-    sweep: Sweep,
-    model: Any,
-    data: Given,
-    functions: Sequence[Callable[..., Any]],
-    complete: Completion,
-) -> tuple[Plan, Data]:
-    if not callable(model):
-        raise InputError(f"model must be a NumPyro model function, not {model!r}")
-    if not isinstance(functions, Sequence) or not all(map(callable, functions)):
-        raise InputError(f"functions must be a list of functions, not {functions!r}")
-    binding = Binding(sweep, isolated(model))
-    bound = binding.read(data)
-    sweep, problem = complete(binding, bound)
-    known: dict[str, Any] = functions_of(sweep, problem, lambda key: Path.cwd())
-    own = {f"{name_of(function)} ({n})": function for n, function in enumerate(functions, 1)}
-    followed = replace(sweep.sensitivity, functions=(*sweep.sensitivity.functions, *own))
-    return _tried(Plan(replace(sweep, sensitivity=followed), problem, known | own)), bound
-
-
-def _fit_here(plan: Plan, data: Data, origin: Any) -> MetaPosterior:
-    engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
-    with working("Fitting a Gaussian start"):
-        record = run_here(unit, engine, on_report=partial(show_training, "Training", unit.recipe))
-    found = MetaPosterior(plan, engine, (unit.key, record), {}, data)
-    found._origin = origin
     return found

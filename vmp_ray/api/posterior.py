@@ -1,10 +1,8 @@
-"""A fitted VMP and the questions that it answers."""
+"""The public classes. They document what a fit answers, and leave the work to `Fit`."""
 
-import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from dataclasses import asdict, dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,37 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vmp_ray.api.sampling import Options, Sampling, check_size
-from vmp_ray.api.saving import save_run, storable_inputs
-from vmp_ray.binding.coding import Data
-from vmp_ray.binding.inputs import with_truth
-from vmp_ray.binding.new_rows import new_rows
-from vmp_ray.errors import InputError, note
-from vmp_ray.frontends.numpyro import function_of
-from vmp_ray.inference.draws.scalars import Draws, Labels
+from vmp_ray.api import drawing
+from vmp_ray.api.drawing import Options
+from vmp_ray.api.fit import Fit, StoredFit
+from vmp_ray.errors import InputError
 from vmp_ray.questions.diagnosis import diagnose
 from vmp_ray.questions.functions import UserFunction
-from vmp_ray.questions.predictions.new_suspects import new_suspects, with_arguments
-from vmp_ray.questions.predictions.predictor import Predictor
-from vmp_ray.questions.selection_plan import SelectionPlan
 from vmp_ray.questions.sensitivity import axis_tables, sensitivity_request, with_axes
 from vmp_ray.reporting.terminal.bar import show, working
 from vmp_ray.reporting.terminal.results import summary_text
-from vmp_ray.store.export import as_tree, for_arviz
-from vmp_ray.store.files import Record
-from vmp_ray.store.migrations import FORMAT
-from vmp_ray.store.results import Manifest, Outcome, SelectionResult, StoredModel
+from vmp_ray.store.export import for_arviz
 from vmp_ray.store.rows import ProfileRow
-from vmp_ray.store.run_directory import RunDirectory, versions
-from vmp_ray.store.units import InMemory
-from vmp_ray.study.conclusion import concluded, finish_here
-from vmp_ray.study.doubts import unchecked_sites
-from vmp_ray.study.plan import Plan
-from vmp_ray.study.search_plan import Settings
-from vmp_ray.study.state import StudyState
-from vmp_ray.sweep.schema import Select, Sensitivity
+from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.sweep.schema import Sensitivity
 from vmp_ray.sweep.validation import parse_select
-from vmp_ray.units.engine import Engine
 from vmp_ray.units.stops import Stops
 
 
@@ -79,7 +60,7 @@ class Selection:
     corrected: bool = field(default_factory=bool)
 
 
-class MetaPosterior(Sampling):
+class MetaPosterior:
     """A model's posterior at every hyperparameter value in the ranges that it was fitted for.
 
     `fit` and `audit` give one, and a `Study` is one. In a notebook it displays its verdict.
@@ -93,43 +74,20 @@ class MetaPosterior(Sampling):
         True
     """
 
-    def __init__(
-        self, plan: Plan, engine: Engine, vmp: tuple[str, Record], vp_settings: Settings, data: Data
-    ) -> None:
-        super().__init__(plan, engine, vmp, vp_settings)
-        self._data, self._name = data, "audit" if plan.varied_priors else "fit"
-        self._origin: Any = function_of(plan.problem.target)  # or the user's own, or its source
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
 
     def __repr__(self) -> str:
         ranges = (f"{name} from {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
         return f"<vmp_ray.{type(self).__name__}: {', '.join(ranges) or 'nothing varies'}>"
 
     def __str__(self) -> str:
-        return summary_text(self._outcome) if "_outcome" in vars(self) else repr(self)
+        return summary_text(self._fit.outcome) if self._fit.known_outcome else repr(self)
 
     def _repr_html_(self) -> str:
         from vmp_ray.reporting.html.page import verdict_html  # Plotly is slow to import
 
-        return verdict_html(self._outcome)
-
-    @cached_property
-    def _outcome(self) -> Outcome:
-        return self._finished(sliders=False)
-
-    def _finished(self, *, sliders: bool) -> Outcome:
-        """The rest of the study, done in this process."""
-        state = StudyState(self._plan, InMemory(self._records))
-        with working("Checking the fit"):
-            finish_here(state, self._record, sliders=sliders)
-        (results, tables), plan = concluded(state), self._plan
-        for text in unchecked_sites(state):
-            note(f"Note: {text}.")
-        manifest = Manifest(
-            FORMAT, self._name, "", {}, StoredModel([], "", ""), "", self.ranges, versions()
-        )
-        return Outcome(
-            manifest, plan.sweep, results, tables, results.sliders(state.store), plan.extension
-        )
+        return verdict_html(self._fit.outcome)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -139,7 +97,7 @@ class MetaPosterior(Sampling):
             >>> vmp_ray.load("runs/survey").ranges["eta"]
             (0.0, 1.0)
         """
-        return {axis.name: (axis.low, axis.high) for axis in self._plan.problem.domain.axes}
+        return self._fit.ranges
 
     @property
     def labels(self) -> dict[str, dict[int, list[str]]]:
@@ -149,8 +107,8 @@ class MetaPosterior(Sampling):
             >>> vmp_ray.load("runs/survey").labels  # or, say, {"a": {0: ["north", "west"]}}
             {}
         """
-        labels = self._plan.problem.labels.items()
-        return {site: {axis: list(words) for axis, words in own.items()} for site, own in labels}
+        labels = self._fit.plan.problem.labels.items()
+        return {site: {axis: list(words) for axis, words in axes.items()} for site, axes in labels}
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -163,7 +121,7 @@ class MetaPosterior(Sampling):
             >>> sorted(influence.query("site == 'phi'")["hyperparameter"])
             ['bias_scale', 'eta']
         """
-        return self._outcome.tables
+        return self._fit.outcome.tables
 
     @property
     def warnings(self) -> list[str]:
@@ -173,7 +131,7 @@ class MetaPosterior(Sampling):
             >>> vmp_ray.load("runs/survey").warnings
             []
         """
-        return list(self._outcome.results.warnings)
+        return list(self._fit.outcome.results.warnings)
 
     def sample(
         self,
@@ -217,7 +175,7 @@ class MetaPosterior(Sampling):
         """
         given = {"method": method, "resample": resample, "extrapolate": extrapolate, "sites": sites}
         options = self._options(psi, correction_budget, **given)
-        return self._sample(n, seed, options, psi)[0]
+        return drawing.sample(self._fit, n, seed, options, psi)[0]
 
     def predict(
         self,
@@ -252,24 +210,10 @@ class MetaPosterior(Sampling):
             >>> study.predict(1000, eta=0.1, bias_scale=0.5)["Z"].shape
             (1000, 15)
         """
-        if "data" in self._plan.sweep.hyperparameters and isinstance(data, Real):
+        if "data" in self._fit.plan.sweep.hyperparameters and isinstance(data, Real):
             psi["data"], data = float(data), None
-        return self._predict(
-            n, data, seed, self._options(psi, correction_budget, method=method), psi
-        )
-
-    def _predict(
-        self, n: int, data: Any, seed: int, options: Options, psi: Mapping[str, Any]
-    ) -> Draws:
-        problem = self._plan.problem
-        vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
-        rows = None if data is None else new_rows(self._data, self._plan.sweep, data)
-        predictor = Predictor.of(problem, vector, rows)
-        latents = problem.target.outline.drawn
-        check_size(n, problem.target, latents, x64=problem.x64, more=predictor.size)
-        draws, _ = self._sample(n, seed, options._replace(sites=latents), psi)
-        with working("Predicting"):
-            return predictor.predictions(draws, seed)
+        options = self._options(psi, correction_budget, method=method)
+        return drawing.predict(self._fit, n, data, seed, options, psi)
 
     def infer(
         self,
@@ -305,24 +249,7 @@ class MetaPosterior(Sampling):
             True
         """
         budget = self._options(psi, correction_budget).correction_budget
-        return self._infer(n, data, seed, budget, psi)[0]
-
-    def _infer(
-        self, n: int, data: Any, seed: int, budget: Any, psi: Mapping[str, Any]
-    ) -> tuple[Draws, Labels]:
-        problem, plan = self._plan.problem, self._plan
-        if not problem.target.local_sites:
-            raise InputError(
-                "infer draws the local sites of a semi-modular model, and this fit has none. "
-                "List them under local, and fit again. For new outcomes, use predict"
-            )
-        vector = problem.psi(psi)
-        with working("Inferring the local sites"):
-            if own := plan.extension.new_data(data):
-                new = with_arguments(problem, *own)
-            else:
-                new = new_suspects(problem, vector, self._data, plan.sweep, data)
-            return self._inferred(n, seed, budget, vector, new), new.problem.labels
+        return drawing.infer(self._fit, n, data, seed, budget, psi)[0]
 
     def to_arviz(
         self,
@@ -353,23 +280,8 @@ class MetaPosterior(Sampling):
             >>> found.log_likelihood["Z"].shape
             (1, 1000, 15)
         """
-        return for_arviz(
-            self._export(n, seed, self._options(psi, correction_budget, method=method), psi)
-        )
-
-    def _export(self, n: int, seed: int, options: Options, psi: Mapping[str, Any]) -> Any:
-        problem = self._plan.problem
-        vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
-        predictor = Predictor.of(problem, vector, None)
-        densities = sum(math.prod(site.inner_shape) for site in problem.target.outline.values())
-        check_size(n, problem.target, problem.target.outline, x64=problem.x64, more=densities)
-        draws, correction = self._sample(n, seed, options, psi)
-        facts = {"correction": correction} if correction else {}
-        with working("Exporting"):
-            exported = predictor.exported(draws, seed)
-        return as_tree(
-            exported, problem, facts | problem.domain.values(vector) | {"method": options.method}
-        )
+        options = self._options(psi, correction_budget, method=method)
+        return for_arviz(drawing.export(self._fit, n, seed, options, psi))
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the report, which is one HTML file that needs no network.
@@ -388,7 +300,7 @@ class MetaPosterior(Sampling):
 
         if (file := Path(path).expanduser().absolute()).is_dir():
             raise InputError(f"{path} is a folder. Name a file, such as report.html")
-        return write_page(file, self._finished(sliders=True))
+        return write_page(file, self._fit.finished(sliders=True))
 
     def save(self, directory: str | os.PathLike[str]) -> Path:
         """Store this fit as a run directory, which `load` and every command can open.
@@ -410,10 +322,7 @@ class MetaPosterior(Sampling):
             >>> vmp_ray.load(copy).ranges["eta"]
             (0.0, 1.0)
         """
-        inputs = storable_inputs(self._name, self._plan, self._data, self._origin)
-        return save_run(
-            RunDirectory(directory), inputs, self._plan.problem, self._records, self._record
-        )
+        return self._fit.save(RunDirectory(directory))
 
     def select(
         self,
@@ -457,7 +366,7 @@ class MetaPosterior(Sampling):
         name = "function" if function else criterion
         listed = [
             plan
-            for plan in self._plan.selections
+            for plan in self._fit.plan.selections
             if not function and plan.select.criterion == name and site in (None, plan.select.site)
         ]
         given = {"site": site, "hold": hold, "truth": truth, "folds": folds}
@@ -465,17 +374,9 @@ class MetaPosterior(Sampling):
         options = asdict(listed[0].select) if len(listed) == 1 else {"criterion": name}
         select = parse_select(options | {k: v for k, v in given.items() if v is not None})
         function = function or (listed[0].function if len(listed) == 1 else None)
-        return self._select(select, function)
-
-    def _select(self, select: Select, function: UserFunction | None) -> Selection:
-        select = with_truth(select, Path.cwd(), self._plan.extension)
-        plan = SelectionPlan(select, self._plan.problem, function, self._plan.sweep.conventions)
-        for unit in plan.units(self._vmp_key, self._records.__getitem__):
-            record = self._record(unit, keep=not callable(function))
-        found = SelectionResult.of(record.meta)
-        doubts = [*self._plan.problem.doubts, *self._stored_mode_doubts, *found.result.warnings]
-        choice = replace(found.result, warnings=doubts)
-        return Selection(**vars(choice), profiles=pd.DataFrame(found.tables[ProfileRow.table]))
+        found = self._fit.select(select, function)
+        profiles = pd.DataFrame(found.tables[ProfileRow.table])
+        return Selection(**vars(found.result), profiles=profiles)
 
     def sensitivity(
         self,
@@ -505,12 +406,12 @@ class MetaPosterior(Sampling):
             >>> sorted(set(tables["influence"]["site"]))
             ['phi', 'total']
         """
-        problem = self._plan.problem
+        problem = self._fit.plan.problem
         by_number = {str(number): function for number, function in enumerate(functions)}
         listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
         section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
         request = sensitivity_request(problem, section, by_number)
-        stops = Stops(self._corrector, quick=False)
+        stops = Stops(self._fit.corrector, quick=False)
         with working("Checking the fit along each range"):
             bare, axes = diagnose(stops, problem, request), []
             for done, axis in enumerate(bare.axes_to_correct):
@@ -518,3 +419,49 @@ class MetaPosterior(Sampling):
                 show(text, done / len(bare.axes_to_correct))
                 axes.append(axis_tables(stops, problem, request, axis))
         return {name: pd.DataFrame(rows) for name, rows in with_axes(bare.tables, axes).items()}
+
+    def _options(self, psi: dict[str, Any], budget: Any, **given: Any) -> Options:
+        """A model may have a hyperparameter with the budget's name. It is then moved to psi."""
+        if "correction_budget" in self._fit.plan.sweep.hyperparameters and budget is not None:
+            psi["correction_budget"], budget = budget, None
+        return Options(correction_budget=budget, **given)
+
+
+class Study(MetaPosterior):
+    """A finished run: its fit, its tables and its warnings. `run` and `load` give one.
+
+    It has all that a `MetaPosterior` has. It also keeps the refits, chains and selections that it
+    is asked for in its directory, and reuses them.
+
+    Example:
+        >>> study = vmp_ray.load("runs/survey")
+        >>> study.ranges
+        {'eta': (0.0, 1.0), 'bias_scale': (0.1, 10.0)}
+    """
+
+    _fit: StoredFit
+
+    @property
+    def directory(self) -> Path:
+        """The run directory, as an absolute path.
+
+        Example:
+            >>> (vmp_ray.load("runs/survey").directory / "report.html").exists()
+            True
+        """
+        return self._fit.directory.path
+
+    def save(self, directory: str | os.PathLike[str]) -> Path:
+        """Copy the run directory.
+
+        Args:
+            directory: A new or empty folder.
+
+        Returns:
+            Its absolute path.
+
+        Example:
+            >>> vmp_ray.load("runs/survey").save("runs/again").name
+            'again'
+        """
+        return super().save(directory)

@@ -1,9 +1,14 @@
 """Runs a study from its inputs to its report, skipping whatever is already stored."""
 
+import os
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 
+import jax
+
 from vmp_ray.api.mending import Inspection, mend_report, write_report
+from vmp_ray.api.planning import read_plan, run_directory
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster.session import RaySession, check_address
 from vmp_ray.errors import InputError, note
@@ -20,6 +25,21 @@ from vmp_ray.study.conclusion import concluded
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
+from vmp_ray.sweep.sweep_file import SweepSource
+
+
+def run_sweep(
+    sweep: SweepSource,
+    out: str | os.PathLike[str] | None,
+    overrides: Sequence[str],
+    session: RaySession,
+) -> RunDirectory:
+    # The driver leaves accelerators to the workers. This does nothing once JAX has started.
+    jax.config.update("jax_platforms", "cpu")
+    inputs, plan = read_plan(sweep, overrides, out=out)
+    directory = run_directory(inputs.name, out)
+    run_study(inputs, plan, directory, session)
+    return directory
 
 
 def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RaySession) -> None:

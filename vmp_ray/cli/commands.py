@@ -9,9 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
-from vmp_ray.api import functions as api
+from vmp_ray.api import drawing
+from vmp_ray.api.drawing import Options
+from vmp_ray.api.fit import StoredFit
 from vmp_ray.api.mending import mend, stored_plan, write_report
-from vmp_ray.api.sampling import Options
+from vmp_ray.api.planning import read_plan
+from vmp_ray.api.posterior import Study
 from vmp_ray.binding.audit import audited, sweep_text
 from vmp_ray.binding.binding import RESERVED_NAMES
 from vmp_ray.cluster import fetching
@@ -40,13 +43,15 @@ from vmp_ray.units.fit import FitUnit
 
 
 def run(sweep: str, overrides: list[str], out: str | None, session: RaySession) -> int:
-    return conclusion(api.run_sweep(sweep, out, overrides, session))
+    from vmp_ray.api.runner import run_sweep  # the other commands need none of its imports
+
+    return conclusion(run_sweep(sweep, out, overrides, session))
 
 
 def audit(model: str, data: str, overrides: list[str], out: str, session: RaySession) -> int:
-    from vmp_ray.api.runner import run_study  # the other commands need none of its imports
+    from vmp_ray.api.runner import run_study
 
-    inputs, plan = api.read_plan({"model": model, "data": data}, overrides, audited, out)
+    inputs, plan = read_plan({"model": model, "data": data}, overrides, audited, out)
     directory = RunDirectory(out)
     run_study(replace(inputs, name=directory.path.name), plan, directory, session)
     status = conclusion(directory)
@@ -72,7 +77,7 @@ def submit(
 ) -> int:
     if [sweep, follow, stop].count(None) != 2:
         raise InputError("submit takes one of a sweep, --follow JOB and --stop JOB")
-    inputs = api.read_plan(sweep, overrides)[0] if sweep else None
+    inputs = read_plan(sweep, overrides)[0] if sweep else None
     jobs = JobsServer(address)
     if (
         inputs
@@ -125,16 +130,16 @@ def dashboard(directory: str) -> int:
 
 
 def check(sweep: str, overrides: list[str]) -> int:
-    inputs, plan = api.read_plan(sweep, overrides)
+    inputs, plan = read_plan(sweep, overrides)
     print(preview(inputs, plan), flush=True)
     print(choose_mode(inputs.sweep.wandb.mode), file=sys.stderr)
     return 0
 
 
 @contextmanager
-def _opened(directory: str) -> Iterator[api.Study]:
-    """A study that says on standard error what it has to compute."""
-    study = api.load(directory)
+def _opened(directory: str) -> Iterator[StoredFit]:
+    """A fit that says on standard error what it has to compute."""
+    fit = StoredFit(RunDirectory(directory))
     with Progress() as progress:
 
         def show(unit: Unit, report: TrainingReport | None) -> None:
@@ -145,8 +150,8 @@ def _opened(directory: str) -> Iterator[api.Study]:
                 progress.line(f"{unit.label}: started")
 
         if not is_watched():  # otherwise it has a bar
-            study._on_progress = show
-        yield study
+            fit.on_progress = show
+        yield fit
 
 
 def select(
@@ -160,13 +165,11 @@ def select(
     hold = _named_numbers(values) or None
     if function and criterion != "function":
         raise InputError("--function goes with --criterion function")
-    with _opened(directory) as study:
+    with _opened(directory) as fit:
         chosen = (
-            loaded(find_function(function, Path.cwd()), study._plan.problem)
-            if function
-            else criterion
+            loaded(find_function(function, Path.cwd()), fit.plan.problem) if function else criterion
         )
-        selection = study.select(chosen, hold=hold, **options)
+        selection = Study(fit).select(chosen, hold=hold, **options)
     result = {name: value for name, value in vars(selection).items() if name != "profiles"}
     if as_json:
         # JSON has no NaN, so an undefined number is null.
@@ -182,9 +185,9 @@ def sample(
     psi = _named_numbers(values)
     if out is not None:
         check_destination(Path(out))
-    with _opened(directory) as study:
-        result, correction = study._sample(draws, seed, Options(**options), psi)
-    labels, facts = study._plan.problem.labels, {"method": options["method"]}
+    with _opened(directory) as fit:
+        result, correction = drawing.sample(fit, draws, seed, Options(**options), psi)
+    labels, facts = fit.plan.problem.labels, {"method": options["method"]}
     if correction == "flow":  # the others have been announced
         print("The draws are the flow's own.", file=sys.stderr)
     _write(
@@ -202,8 +205,8 @@ def export(
 ) -> int:
     psi = _named_numbers(values)
     check_destination(Path(out), (".nc",))
-    with _opened(directory) as study:
-        write_tree(Path(out), study._export(draws, seed, Options(**options), psi))
+    with _opened(directory) as fit:
+        write_tree(Path(out), drawing.export(fit, draws, seed, Options(**options), psi))
     print(f"Wrote {draws} draws to {out}", file=sys.stderr)
     return 0
 
@@ -220,8 +223,8 @@ def predict(
     psi = _named_numbers(values)
     if out is not None:
         check_destination(Path(out))
-    with _opened(directory) as study:
-        result = study._predict(draws, data, seed, Options(**options), psi)
+    with _opened(directory) as fit:
+        result = drawing.predict(fit, draws, data, seed, Options(**options), psi)
     _write(result, out, {}, psi | {"method": options["method"]}, "posterior_predictive")
     return 0
 
@@ -238,10 +241,10 @@ def infer(
     psi, path = _named_numbers(values), None if out is None else Path(out)
     if path:
         check_destination(path)
-    with _opened(directory) as study:
-        result, labels = study._infer(draws, data, seed, correction_budget, psi)
+    with _opened(directory) as fit:
+        result, labels = drawing.infer(fit, draws, data, seed, correction_budget, psi)
     _write(result, out, labels, psi, "posterior")
-    for line in show_inferred(study._plan.extension, result, labels, path):
+    for line in show_inferred(fit.plan.extension, result, labels, path):
         print(line, file=sys.stdout if path else sys.stderr)
     return 0
 

@@ -12,9 +12,8 @@ import yaml
 import vmp_ray
 from benchmarks.cases.as_written import models
 from benchmarks.cases.as_written.cases import CASES, Case
-from vmp_ray.api.functions import read_plan
-from vmp_ray.units.base import run_here
-from vmp_ray.units.engine import Engine
+from vmp_ray.api.fit import Fit
+from vmp_ray.api.planning import read_plan
 
 
 def written(name: str, folder: Path) -> tuple[Case, Path]:
@@ -29,8 +28,7 @@ def written(name: str, folder: Path) -> tuple[Case, Path]:
 def fitted(sweep: Path, *overrides: str) -> vmp_ray.MetaPosterior:
     """The VMP that `vmp-ray run` would train, without Ray."""
     inputs, plan = read_plan(sweep, overrides)
-    engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
-    return vmp_ray.MetaPosterior(plan, engine, (unit.key, run_here(unit, engine)), {}, inputs.data)
+    return vmp_ray.MetaPosterior(Fit.trained(plan, inputs.data))
 
 
 def by_hand(name: str, case: Case) -> Callable[[dict[str, Any]], None]:

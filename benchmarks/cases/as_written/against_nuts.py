@@ -68,12 +68,12 @@ class Measured(NamedTuple):
 def measure(name: str, folder: Path, count: int, *overrides: str) -> Measured:
     case, sweep = written(name, folder)
     posterior = fitted(sweep, *overrides)
-    target = posterior._plan.problem.target
+    target = posterior._fit.plan.problem.target
     recovered = target.outline.discrete if case.recovered_by_numpyro else []
     nuts = reference(partial(tethered, by_hand(name, case), target.model.idle), recovered, count)
     ends = [{key: own[side] for key, own in posterior.ranges.items()} for side in (0, 1)]
     found, floors, shares, warned = [], [], [], 0
-    for psi in (*ends, posterior._plan.problem.domain.middle):
+    for psi in (*ends, posterior._fit.plan.problem.domain.middle):
         with warnings.catch_warnings(
             record=True, action="always", category=vmp_ray.TrustWarning
         ) as caught:

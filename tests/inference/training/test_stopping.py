@@ -9,7 +9,7 @@ from scipy import stats
 import survey_case
 import vmp_ray
 from survey_case import DATA, RHO, SECTIONS, error, exact, worst_error
-from vmp_ray.api.functions import read_plan
+from vmp_ray.api.planning import read_plan
 from vmp_ray.inference.training.stopping import has_stalled
 from vmp_ray.units.base import Checkpoint, run_here
 
@@ -17,7 +17,7 @@ STEPS = [0, 500, 1000, 1500, 2000]
 
 
 def record_of(fitted):
-    return fitted._records[fitted._vmp_key]
+    return fitted._fit.records[fitted._fit.vmp_key]
 
 
 def steps_of(record):
@@ -76,7 +76,7 @@ def test_a_skewed_posterior_gets_a_flow_for_as_long_as_it_needs(skewed):
 
 @pytest.mark.fit
 def test_it_goes_on_exactly_from_a_checkpoint(skewed):
-    unit, engine, whole = skewed._plan.fit(None, 0, {}), skewed._engine, record_of(skewed)
+    unit, engine, whole = skewed._fit.plan.fit(None, 0, {}), skewed._fit.engine, record_of(skewed)
     saved = [m.record for m in unit.checkpointed(0, None).run(engine, {}) if type(m) is Checkpoint]
     for record in (saved[3], saved[-1]):
         resumed = run_here(unit.checkpointed(np.inf, record), engine)

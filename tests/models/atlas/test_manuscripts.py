@@ -56,13 +56,13 @@ def study(tmp_path_factory):
 
 @pytest.mark.fit
 def test_a_fitted_profile_given_afresh_is_placed_where_the_fit_places_it(study, tmp_path, capsys):
-    atlas, shown = study._plan.extension, study._data.values["floating_forms"][2]
+    atlas, shown = study._fit.plan.extension, study._fit.data.values["floating_forms"][2]
     rows = pd.DataFrame(np.array(atlas.facts["forms"])[shown > 0], columns=["item", "form"])
     rows.assign(profile="<b>MS").to_csv(tmp_path / "new.csv", index=False)
     out = tmp_path / "place.csv"
     infer(study.directory, ["eta=0.3"], tmp_path / "new.csv", 4000, 0, out, None)
     draws = pd.read_csv(out)[["location[<b>MS,0]", "location[<b>MS,1]"]].to_numpy()
-    fitted = fitted_marginals(study._corrector.fit, atlas.site_map, np.array([0.3]))
+    fitted = fitted_marginals(study._fit.corrector.fit, atlas.site_map, np.array([0.3]))
     assert np.all(abs(draws.mean(axis=0) - fitted.mean[2]) < 0.1 * fitted.sd[2])
     within_a_cell = np.array(atlas.site_map.extent) / 12 / np.sqrt(12)  # draws fill their cells
     np.testing.assert_allclose(draws.std(axis=0), np.hypot(fitted.sd[2], within_a_cell), rtol=0.05)
@@ -76,11 +76,11 @@ def test_a_fitted_profile_given_afresh_is_placed_where_the_fit_places_it(study, 
 @pytest.mark.fit
 @pytest.mark.slow
 def test_a_group_s_places_do_not_move_the_values_at_which_it_is_scored(study):
-    known = study._plan.extra.known(StudyState(study._plan, study._directory))
+    known = study._fit.plan.extra.known(StudyState(study._fit.plan, study._fit.directory))
     unit = next(own for own in known if isinstance(own, RotationUnit))
     for row in unit.rows:
         unit.select.truth[row] = [0.01, 0.01]
-    (moved, *_) = run_here(unit, study._engine, study._records).meta["tables"]["rotation"]
+    (moved, *_) = run_here(unit, study._fit.engine, study._fit.records).meta["tables"]["rotation"]
     stored = study.tables["rotation"].query("group == 1")
     assert moved["eta"] == pytest.approx(stored["eta"].iloc[0], abs=0.01)
 

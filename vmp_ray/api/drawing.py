@@ -1,0 +1,247 @@
+"""Draws from a fit by each method, with what is said of them on the way."""
+
+import logging
+import math
+import time
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmp_ray import limits
+from vmp_ray.api.fit import Fit
+from vmp_ray.binding.new_rows import new_rows
+from vmp_ray.errors import InputError, TrustWarning, note, suggest
+from vmp_ray.frontends.numpyro import check_defined
+from vmp_ray.inference.draws.scalars import Draws, Labels, concatenate
+from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.psi.domain import Point, describe
+from vmp_ray.inference.samplers import new_data, resampling
+from vmp_ray.inference.samplers.allowance import INFER_BUDGET
+from vmp_ray.inference.samplers.convergence import assess, assessed_sites
+from vmp_ray.inference.samplers.corrector import Corrected, Need, batches
+from vmp_ray.inference.verdicts import Correction
+from vmp_ray.questions.predictions.new_suspects import NewSuspects, new_suspects, with_arguments
+from vmp_ray.questions.predictions.predictor import Predictor
+from vmp_ray.questions.sensitivity import (
+    known_sites,
+)
+from vmp_ray.reporting.terminal.bar import is_watched, show, working
+from vmp_ray.store.export import as_tree
+from vmp_ray.store.records import chain_of
+from vmp_ray.units import wording
+
+_METHODS = ("auto", "vmp", "vp", "nuts")
+_COPIES = 2  # of the draws in memory, as their batches are joined
+_QUIET_SECONDS = 10  # between lines of progress
+
+
+class Options(NamedTuple):
+    method: str = "auto"
+    resample: bool = False
+    extrapolate: bool = False
+    sites: str | Sequence[str] | None = None
+    correction_budget: Any = None
+
+    def check(self) -> None:
+        if self.method not in _METHODS:
+            raise InputError(f"unknown method '{self.method}'. {suggest(self.method, _METHODS)}")
+        if self.resample and self.method == "nuts":
+            raise InputError("resample corrects a flow's draws, so it does not go with nuts")
+        if (budget := self.correction_budget) is None:
+            return
+        if isinstance(budget, bool) or not (
+            isinstance(budget, Real) and 0 < float(budget) < math.inf
+        ):
+            raise InputError(f"the correction budget must be a positive number, not {budget!r}")
+        if self.method != "auto" or self.resample:
+            raise InputError("a correction budget goes with the method auto, and without resample")
+
+
+class _SlowProgress:
+    """A quick correction prints nothing."""
+
+    def __init__(self, where: str) -> None:
+        self._where, self._last = where, time.monotonic()
+
+    def __call__(self, spent: float) -> None:
+        text = f"Correcting the draws at {self._where}: {spent:.0%} of the budget is spent."
+        if is_watched():
+            show(text, spent)
+        elif time.monotonic() - self._last > _QUIET_SECONDS:
+            self._last = time.monotonic()
+            note(text)
+
+
+def _announce(correction: Correction, where: str) -> None:
+    if correction == "flow":
+        logging.getLogger("vmp_ray").info(f"Note: at {where}, the draws are the flow's own.")
+    else:
+        note(f"Note: at {where}, the flow's draws are corrected by {correction}.")
+
+
+def _check_counts(n: Any, seed: Any) -> None:
+    for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+
+
+def _warn(doubts: list[str], draws: Draws) -> None:
+    if undefined := [site for site in draws if not np.isfinite(draws[site]).all()]:
+        doubts = [*doubts, f"some draws of {', '.join(undefined)} are not finite"]
+    for doubt in dict.fromkeys(doubts):
+        warnings.warn(doubt, TrustWarning, stacklevel=4)
+
+
+def check_size(
+    n: Any, target: Target, sites: Iterable[str], *, x64: bool = True, more: int = 0
+) -> None:
+    """Each draw has the values of these sites, and so many more."""
+    if not isinstance(n, Integral):
+        return
+    each = more + sum(math.prod(target.outline[site].shape) for site in sites)
+    needed = int(n) * each * (8 if x64 else 4) * _COPIES
+    remedy = "Ask for fewer draws, or take them in batches with different seeds"
+    limits.check_memory(needed, f"making {n:,} draws of {each:,} values each", remedy)
+
+
+def sample(
+    fit: Fit, n: int, seed: int, options: Options, psi: Mapping[str, Any]
+) -> tuple[Draws, Correction | None]:
+    """With the correction that the method auto took."""
+    method, _, extrapolate, sites, _ = options
+    _check_counts(n, seed)
+    options.check()
+    problem = fit.plan.problem
+    doubts = list(problem.doubts)
+    listed = [sites] if isinstance(sites, str) else () if sites is None else sites
+    picked = known_sites(problem, "sites", listed) or tuple(problem.target.outline.reported)
+    held = {*picked, *problem.target.outline.reported} if method == "nuts" else picked
+    check_size(n, problem.target, held, x64=problem.x64)
+    # Only the VMP is confined to the range that it was trained on.
+    unconfined = extrapolate or method in ("vp", "nuts")
+    vector = problem.psi(psi, extrapolate=unconfined, remedy=", or ask to extrapolate")
+    if unconfined and (outside := problem.domain.outside(vector)):
+        check_defined(problem.target, vector, x64=problem.x64)
+        if method in ("auto", "vmp"):
+            doubts.append(f"{outside[0]} is outside the trained range")
+    where = describe(problem.domain.values(vector), 4)
+    with working(f"Drawing at {where}"):
+        draws, correction, found = _draws(fit, vector, int(n), int(seed), options, picked, where)
+    doubts += found
+    if correction:
+        _announce(correction, where)
+    _warn(doubts, draws)
+    return {site: draws[site] for site in picked}, correction
+
+
+def predict(
+    fit: Fit, n: int, data: Any, seed: int, options: Options, psi: Mapping[str, Any]
+) -> Draws:
+    problem = fit.plan.problem
+    vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
+    rows = None if data is None else new_rows(fit.data, fit.plan.sweep, data)
+    predictor = Predictor.of(problem, vector, rows)
+    latents = problem.target.outline.drawn
+    check_size(n, problem.target, latents, x64=problem.x64, more=predictor.size)
+    draws, _ = sample(fit, n, seed, options._replace(sites=latents), psi)
+    with working("Predicting"):
+        return predictor.predictions(draws, seed)
+
+
+def infer(
+    fit: Fit, n: int, data: Any, seed: int, budget: Any, psi: Mapping[str, Any]
+) -> tuple[Draws, Labels]:
+    problem, plan = fit.plan.problem, fit.plan
+    if not problem.target.local_sites:
+        raise InputError(
+            "infer draws the local sites of a semi-modular model, and this fit has none. "
+            "List them under local, and fit again. For new outcomes, use predict"
+        )
+    vector = problem.psi(psi)
+    with working("Inferring the local sites"):
+        if built_in := plan.extension.new_data(data):
+            new = with_arguments(problem, *built_in)
+        else:
+            new = new_suspects(problem, vector, fit.data, plan.sweep, data)
+        return _inferred(fit, n, seed, budget, vector, new), new.problem.labels
+
+
+def export(fit: Fit, n: int, seed: int, options: Options, psi: Mapping[str, Any]) -> Any:
+    problem = fit.plan.problem
+    vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
+    predictor = Predictor.of(problem, vector, None)
+    densities = sum(math.prod(site.inner_shape) for site in problem.target.outline.values())
+    check_size(n, problem.target, problem.target.outline, x64=problem.x64, more=densities)
+    draws, correction = sample(fit, n, seed, options, psi)
+    facts = {"correction": correction} if correction else {}
+    with working("Exporting"):
+        exported = predictor.exported(draws, seed)
+    return as_tree(
+        exported, problem, facts | problem.domain.values(vector) | {"method": options.method}
+    )
+
+
+def _draws(
+    fit: Fit, psi: np.ndarray, n: int, seed: int, options: Options, sites: Sequence[str], where: str
+) -> tuple[Draws, Correction | None, list[str]]:
+    point, rng = tuple(psi.tolist()), np.random.default_rng(seed)
+    if options.method == "nuts":
+        draws, problems = _nuts(fit, point, n, seed, sites)
+        return draws, None, [f"NUTS has not converged: {'; '.join(problems)}"] if problems else []
+    corrector = fit.refit(point) if options.method == "vp" else fit.corrector
+    if options.method == "auto" and not options.resample:
+        need, budget = corrector.need(psi, n, quick=True), options.correction_budget or 1
+        found = corrector.draws(psi, need, n, rng, sites, budget, _SlowProgress(where))
+        doubts = wording.correction_doubts(corrector, found, where, budget)
+        return found.draws, found.correction, wording.mode_doubts(corrector.modes) + doubts
+    corrector = corrector.without_search()
+    doubts = wording.flow_doubts(corrector, corrector.need(psi, n, quick=True), where)
+    draw = partial(resampling.resample, corrector.fit) if options.resample else corrector.fit.draws
+    return draw(psi, n, rng, sites), None, fit.stored_mode_doubts + doubts
+
+
+def _nuts(
+    fit: Fit, point: Point, count: int, seed: int, sites: Sequence[str]
+) -> tuple[Draws, tuple[str, ...]]:
+    usual = fit.plan.compare.nuts
+    settings = replace(usual, draws=max(usual.draws, count))
+    units = fit.plan.chains(point, settings, purpose=seed or "reference")
+    chains = [chain_of(fit.record(unit)) for unit in units]
+    draws = concatenate({site: chain.draws[site] for site in sites} for chain in chains)
+    spaced = np.linspace(0, settings.draws_per_chain * settings.chains - 1, count).astype(int)
+    problems = assess(chains, assessed_sites(fit.plan.problem.target, sites)).problems
+    return {site: values[spaced] for site, values in draws.items()}, problems
+
+
+def _inferred(fit: Fit, n: int, seed: int, budget: Any, psi: np.ndarray, new: NewSuspects) -> Draws:
+    _check_counts(n, seed)
+    Options(correction_budget=budget).check()
+    problem, sites, budget = new.problem, new.sites(psi), budget or INFER_BUDGET
+    check_size(n, problem.target, sites, x64=problem.x64)
+    corrector, rng = fit.corrector, np.random.default_rng(seed)
+    where = describe(problem.domain.values(psi), 4)
+    progress, parts = _SlowProgress(where), []
+    need = corrector.shared_need(psi, n)
+    doubts = [*fit.plan.problem.doubts, *new.doubts, *wording.mode_doubts(corrector.modes)]
+    evaluator = new_data.evaluator_for(problem, corrector.fit.evaluator.family.settings)
+    taken = need if corrector.corrects(need, budget) else Need([], None, ["flow"])
+    for count in batches(int(n), evaluator.family.size):
+        shared = corrector.shared(psi, taken, count, rng, budget, progress)
+        first = Corrected({}, need, shared.correction, shared.problems)
+        second = new_data.inferred(
+            problem, evaluator, psi, shared.values, sites, count, rng, budget, progress
+        )
+        doubts += wording.correction_doubts(corrector, first, where, budget)
+        doubts += wording.correction_doubts(second.corrector, second.corrected, where, budget)
+        if second.has_other_modes:
+            doubts.append(wording.OTHER_LOCAL_MODES)
+        parts.append(second.corrected.draws)
+    if second.shared_draws < count:
+        note(f"Note: the draws rest on {second.shared_draws} draws of the shared sites.")
+    _warn(doubts, draws := new.new_parts(concatenate(parts)))
+    return draws

@@ -1,0 +1,160 @@
+"""A trained VMP with its plan and its units of work. Python's classes and the commands use it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from vmp_ray.api.mending import in_hindsight, mend, mend_report, stored_plan
+from vmp_ray.api.saving import copy_run, save_run, storable_inputs
+from vmp_ray.binding.coding import Data
+from vmp_ray.binding.inputs import with_truth
+from vmp_ray.errors import note
+from vmp_ray.frontends.numpyro import function_of
+from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.samplers.corrector import Corrector
+from vmp_ray.inference.training.recipes import TrainingReport
+from vmp_ray.questions.functions import UserFunction
+from vmp_ray.questions.selection_plan import SelectionPlan
+from vmp_ray.reporting.terminal.bar import show_training, working
+from vmp_ray.store import migrations
+from vmp_ray.store.files import Record
+from vmp_ray.store.ledger import damage
+from vmp_ray.store.migrations import FORMAT
+from vmp_ray.store.results import Manifest, Outcome, SelectionResult, StoredModel
+from vmp_ray.store.run_directory import RunDirectory, unit_file, versions
+from vmp_ray.store.units import InMemory
+from vmp_ray.study.conclusion import concluded, finish_here
+from vmp_ray.study.doubts import unchecked_sites
+from vmp_ray.study.plan import Plan
+from vmp_ray.study.search_plan import Settings
+from vmp_ray.study.state import StudyState
+from vmp_ray.sweep.schema import Select
+from vmp_ray.units import wording
+from vmp_ray.units.base import Unit, run_here
+from vmp_ray.units.engine import Engine
+from vmp_ray.units.fit import FitUnit
+
+
+class Fit:
+    """Whatever else is asked of it is computed in this process, and kept in memory."""
+
+    def __init__(
+        self, plan: Plan, engine: Engine, vmp: tuple[str, Record], data: Data, origin: Any = None
+    ) -> None:
+        """The origin is the user's own function, or its source. It is what `save` stores."""
+        self.plan, self.engine, self.data = plan, engine, data
+        self.vmp_key, self.records = vmp[0], dict([vmp])
+        self.corrector = engine.corrector(vmp[1])
+        self.stored_mode_doubts = wording.mode_doubts(self.corrector.stored_modes)
+        self.on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
+        self.known_outcome: Outcome | None = None
+        self._origin = origin or function_of(plan.problem.target)
+        self._name = "audit" if plan.varied_priors else "fit"
+        self._vp_settings: Settings = {}
+
+    @classmethod
+    def trained(cls, plan: Plan, data: Data, origin: Any = None) -> Self:
+        engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
+        show_progress = partial(show_training, "Training", unit.recipe)
+        with working("Fitting a Gaussian start"):
+            record = run_here(unit, engine, on_report=show_progress)
+        return cls(plan, engine, (unit.key, record), data, origin)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {axis.name: (axis.low, axis.high) for axis in self.plan.problem.domain.axes}
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.known_outcome is None:
+            self.known_outcome = self.finished(sliders=False)
+        return self.known_outcome
+
+    def finished(self, *, sliders: bool) -> Outcome:
+        """The rest of the study, done in this process."""
+        state = StudyState(self.plan, InMemory(self.records))
+        with working("Checking the fit"):
+            finish_here(state, self.record, sliders=sliders)
+        (results, tables), plan = concluded(state), self.plan
+        for text in unchecked_sites(state):
+            note(f"Note: {text}.")
+        manifest = Manifest(
+            FORMAT, self._name, "", {}, StoredModel([], "", ""), "", self.ranges, versions()
+        )
+        return Outcome(
+            manifest, plan.sweep, results, tables, results.sliders(state.store), plan.extension
+        )
+
+    def record(self, unit: Unit, *, keep: bool = True) -> Record:
+        """A unit's result, computed here if it is not known yet."""
+
+        def on_report(report: TrainingReport) -> None:
+            assert isinstance(unit, FitUnit)
+            show_training(unit.label, unit.recipe, report)
+            self.on_progress(unit, report)
+
+        if unit.key not in self.records:
+            self.on_progress(unit, None)
+            with working(unit.label):
+                self.records[unit.key] = run_here(unit, self.engine, self.records, on_report)
+        return self.records[unit.key]
+
+    def refit(self, point: Point) -> Corrector:
+        record = self.record(self.plan.fit(point, 0, self._vp_settings))
+        return self.engine.corrector(record, self.records[self.vmp_key])
+
+    def select(self, select: Select, function: UserFunction | None) -> SelectionResult:
+        select = with_truth(select, Path.cwd(), self.plan.extension)
+        plan = SelectionPlan(select, self.plan.problem, function, self.plan.sweep.conventions)
+        for unit in plan.units(self.vmp_key, self.records.__getitem__):
+            record = self.record(unit, keep=not callable(function))
+        found = SelectionResult.of(record.meta)
+        doubts = [*self.plan.problem.doubts, *self.stored_mode_doubts, *found.result.warnings]
+        return replace(found, result=replace(found.result, warnings=doubts))
+
+    def save(self, directory: RunDirectory) -> Path:
+        inputs = storable_inputs(self._name, self.plan, self.data, self._origin)
+        return save_run(directory, inputs, self.plan.problem, self.records, self.record)
+
+
+class StoredFit(Fit):
+    """That of a finished run, whose directory also keeps the units that are computed later."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        directory.check_finished()
+        inputs = directory.inputs()  # which are checked before any is executed
+        stored = stored_plan(directory, inputs)
+        mend(directory, lambda: stored)
+        migrations.note_kept_widths(stored.problem)
+        outcome = directory.outcome()
+        results = outcome.results
+        if not directory.has(results.vmp):
+            raise damage(directory.path / unit_file(results.vmp), "it holds the fit itself")
+        mend_report(directory)
+        plan, lacking = in_hindsight(stored, inputs)
+        vmp = results.vmp, directory.get(results.vmp)
+        super().__init__(plan, Engine(plan.problem), vmp, inputs.data)
+        self.directory, self.stored_mode_doubts = directory, results.mode_doubts
+        self._vp_settings = results.settings["vp"]
+        results = replace(results, warnings=[*lacking, *results.warnings])
+        self.known_outcome = replace(outcome, results=results)
+
+    def finished(self, *, sliders: bool) -> Outcome:
+        return self.outcome
+
+    def record(self, unit: Unit, *, keep: bool = True) -> Record:
+        if unit.key not in self.records and self.directory.has(unit.key):
+            self.records[unit.key] = self.directory.get(unit.key)
+        is_new = unit.key not in self.records
+        record = super().record(unit)
+        if keep and is_new:
+            with suppress(OSError):  # a read-only run can still be used
+                self.directory.put(unit.key, record)
+                self.directory.ledger.enter([unit_file(unit.key)])
+        return record
+
+    def save(self, directory: RunDirectory) -> Path:
+        return copy_run(self.directory, directory)
