@@ -1,6 +1,6 @@
 """Saves one figure of a run's report as a PNG. It needs Chromium.
 
-    python reports/figure.py DIR FIGURE OUT.png
+    python -m reports.figure DIR FIGURE OUT.png
 
 FIGURE is an id in report.html, or `top` for the verdict and the sliders.
 """
@@ -8,9 +8,7 @@ FIGURE is an id in report.html, or `top` for the verdict and the sliders.
 import sys
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
-
-import browser
+from tests.support import browser
 
 _FIRST_ROW = 222  # pixels of the marginals
 # The survey's own places are not ours to publish.

@@ -1,20 +1,13 @@
-"""Measures the default VMP and nested NUTS against the exact HPV posterior.
-
-    python benchmarks/hpv.py [--reference FILE] [--run DIR] [key=value ...]
+"""The default VMP and nested NUTS, against the exact HPV posterior.
 
 Error is the worst marginal W1 distance to the exact posterior, in its standard deviations.
 KL is the exact log evidence minus stage one's ELBO. The exit status is 1 if a target is missed.
 """
 
-import argparse
 import json
-import sys
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
-
-from benchmarks.tools import use_one_core
-
-use_one_core()
 
 import numpy as np
 import pandas as pd
@@ -73,13 +66,12 @@ def score_nuts(
     }
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
     parser.add_argument("--reference", type=Path, help="exact values, in place of our quadrature")
     parser.add_argument("--run", help="score this run's VMP, and train none")
-    parser.add_argument("--no-nuts", action="store_true")
-    parser.add_argument("overrides", nargs="*", metavar="key=value")
-    options = parser.parse_args()
+    parser.add_argument("--no-nuts", action="store_true", help="score the VMP alone")
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="of the sweep hpv")
+    options = parser.parse_args(arguments)
 
     inputs, problem = read_inputs("hpv", options.overrides)
     plan, engine = Plan(inputs.sweep, problem), Engine(problem)
@@ -107,7 +99,3 @@ def main() -> int:
     worst = table.groupby("set")[[name for name in (*TARGETS, "resampled") if name in table]].max()
     print(f"Worst values, against the targets {TARGETS}:\n{worst.round(3).to_string(na_rep='')}")
     return int(any((worst[name] > TARGETS[name]).any() for name in TARGETS if name in worst))
-
-
-if __name__ == "__main__":
-    sys.exit(main())

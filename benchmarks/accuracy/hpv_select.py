@@ -1,14 +1,14 @@
-"""Scores a finished `hpv-select` run against the exact leave-one-out ELPD.
+"""A finished `hpv-select` run, against the exact leave-one-out ELPD.
 
     vmp-ray run hpv-select resources.workers=1
-    python benchmarks/hpv_select.py runs/hpv-select
+    python -m benchmarks accuracy hpv-select runs/hpv-select
 
 One worker gives every unit the same conditions, so that their times compare.
-It also measures the cheaper estimate that was not adopted: Pareto-smoothed importance sampling
+It also measures a cheaper estimate than the package's: Pareto-smoothed importance sampling
 from the one full-data VMP. The exit status is 1 if a target is missed.
 """
 
-import sys
+from argparse import ArgumentParser
 from functools import partial
 
 import jax
@@ -53,8 +53,9 @@ def cost_in_fits(study: vmp_ray.Study) -> list[float]:
     return (sum(seconds.values()) / vmp).round(1).tolist()
 
 
-def main() -> int:
-    study = vmp_ray.load(sys.argv[1])
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    parser.add_argument("run", metavar="DIR", help="the run's directory")
+    study = vmp_ray.load(parser.parse_args(arguments).run)
     cost = cost_in_fits(study)
     print(f"Cost in single VMP fits: {cost[0]} with compilation, {cost[1]} without (target 6)")
     missed = max(cost) > 6
@@ -72,7 +73,3 @@ def main() -> int:
         )
         missed |= exact < published - 0.5 or abs(at_paper.value - published) > 1
     return int(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -1,6 +1,4 @@
-"""Places anchors that a fit never saw, with `vmp-ray infer`, and times that command.
-
-    python benchmarks/new_manuscripts.py FOLDER OUT [key=value ...]
+"""How well and how quickly `vmp-ray infer` places anchors that a fit never saw.
 
 Every other held-out anchor of `lalme-full` is removed from the survey in FOLDER. The sweep then
 fits the rest, and chooses its values on the held-out anchors that are left.
@@ -10,6 +8,7 @@ import os
 import subprocess
 import sys
 import time
+from argparse import ArgumentParser
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +16,13 @@ import pandas as pd
 import yaml
 
 import vmp_ray
+from benchmarks.tools import ROOT
 from vmp_ray.models.atlas.manuscripts import CELLS
 from vmp_ray.models.atlas.places import rmse_and_se, smoothed_marginals
 from vmp_ray.models.atlas.survey import Survey
 from vmp_ray.models.atlas.survey_files import read_survey
 
-SWEEP = Path(__file__).parents[2] / "sweeps/lalme-full.yaml"
+SWEEP = ROOT / "sweeps/lalme-full.yaml"
 
 
 def command(*arguments: object) -> float:
@@ -50,12 +50,13 @@ def write_survey(survey: Survey, out: Path, removed: list[str]) -> pd.DataFrame:
     return places.loc[removed, ["easting", "northing"]]
 
 
-def main(folder: Path, out: Path, overrides: list[str]) -> None:
+def place(folder: Path, out: Path, overrides: list[str]) -> None:
     held_out = yaml.safe_load(SWEEP.read_text())["dialect"]["held_out"]
     removed, run = [*map(str, held_out[1::2])], out / "run"
     survey = read_survey([folder])
     truth = write_survey(survey, out, removed)
-    overrides = [f"dialect.region={list(survey.region)}"] * bool(survey.region) + overrides
+    if survey.region:
+        overrides = [f"dialect.region={list(survey.region)}", *overrides]
     settings = f"data={out / 'survey'}", f"dialect.held_out={held_out[::2]}", "compare=null"
     command("run", SWEEP, *settings, "select={criterion: log_score}", *overrides, "--out", run)
     study = vmp_ray.load(run)
@@ -74,5 +75,12 @@ def main(folder: Path, out: Path, overrides: list[str]) -> None:
     print(f"RMSE {rmse:.1f} ± {se:.1f} km; {covered.sum()} of {len(covered)} in their 90% regions")
 
 
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the survey's files")
+    parser.add_argument("out", type=Path, metavar="OUT", help="a folder for the run and its data")
+    parser.add_argument(
+        "overrides", nargs="*", default=[], metavar="key=value", help="of the sweep"
+    )
+    options = parser.parse_args(arguments)
+    place(options.folder, options.out, options.overrides)
+    return 0

@@ -1,11 +1,9 @@
-"""Scores finished `random-effects` runs: the exact log evidence at the chosen psi, and its maximum.
-
-    python benchmarks/random_effects.py DIR [DIR ...]
+"""Finished `random-effects` runs: the exact log evidence at their choices of psi.
 
 The exit status is 1 if a choice is more than 0.1 below the maximum.
 """
 
-import sys
+from argparse import ArgumentParser
 
 import numpy as np
 from scipy import optimize
@@ -14,9 +12,10 @@ import vmp_ray
 from benchmarks.cases.random_effects_exact import log_evidence
 
 
-def main() -> int:
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    parser.add_argument("runs", nargs="+", metavar="DIR", help="a run's directory")
     missed = False
-    for directory in sys.argv[1:]:
+    for directory in parser.parse_args(arguments).runs:
         study = vmp_ray.load(directory)
         data = study._fit.plan.problem.target.model.data
         groups = [y[kept] for y, kept in zip(data["Y"].T, data["present"].T, strict=True)]
@@ -31,7 +30,3 @@ def main() -> int:
         )
         missed |= -best.fun - exact > 0.1
     return int(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

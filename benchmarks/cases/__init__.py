@@ -1,1 +1,1 @@
-"""Models whose exact answers share no code with the package."""
+"""Models and their reference answers. Nothing here imports the package."""

@@ -3,24 +3,25 @@
 Given theta the 13 prevalences are independent, so stage one is a grid over theta of products of
 one-dimensional sums. In stage two, theta1 integrates out in closed form.
 
-    python benchmarks/hpv_exact.py ETA C1 C2    # prints stage one's log evidence
+    python -m benchmarks.cases.hpv_exact ETA C1 C2    # prints stage one's log evidence
 """
 
 import json
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import ndimage, special, stats
 
-LEVELS = (np.arange(200) + 0.5) / 200
+from benchmarks.cases.distances import LEVELS, from_quantiles
+from benchmarks.tools import ROOT
+
 PUBLISHED = [
     *[(0.87, 13.04, 15), (0.02, 0.97, 14), (1, 1, 1), (0, 1, 1)],
     *[(0.1, 1, 1), (0.5, 5, 5), (0.3, 0.5, 10), (0.7, 10, 2)],
 ]
-_CACHE = Path(__file__).parents[2] / "runs" / "hpv-exact"
-_COUNTS = json.loads((Path(__file__).parents[2] / "vmp_ray/models/hpv/counts.json").read_text())
+_CACHE = ROOT / "runs" / "hpv-exact"
+_COUNTS = json.loads((ROOT / "vmp_ray/models/hpv/counts.json").read_text())
 Z, N, Y, _YEARS = (np.array(_COUNTS[name]) for name in "ZNYT")
 EXPOSURE = _YEARS / 1000
 
@@ -75,7 +76,7 @@ class _StageOne:
         self.log_evidence = float(special.logsumexp(self.log_mass) + trusted)
 
     def _weights(self, index: np.ndarray, country: int) -> np.ndarray:
-        eta = self.eta * (country in self.suspect)
+        eta = self.eta if country in self.suspect else 0.0
         return _tempered(eta, self.theta1[index], self.theta2[index], country) * self.cells[country]
 
     def _log_mass(self, index: np.ndarray) -> np.ndarray:
@@ -158,8 +159,7 @@ def worst_error(draws: dict[str, np.ndarray], truth: dict[str, Any]) -> float:
     scalars = {f"delta[{i}]": column for i, column in enumerate(draws["delta"].T)}
     scalars |= {site: values for site, values in draws.items() if site != "delta"}
     return max(
-        float(np.mean(np.abs(np.quantile(values, LEVELS) - truth["quantiles"][name])))
-        / truth["sd"][name]
+        float(from_quantiles(values, truth["quantiles"][name], truth["sd"][name]))
         for name, values in scalars.items()
     )
 

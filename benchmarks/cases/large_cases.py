@@ -7,8 +7,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-import vmp_ray
-
 
 class Case(NamedTuple):
     """Y is Normal(design @ latents, noise). `s` is a prior scale."""
@@ -19,26 +17,27 @@ class Case(NamedTuple):
     prior_precision: Callable[[float], np.ndarray]
     local: tuple[str, ...] = ()
 
-    def simulate(self):
+    def simulate(self) -> np.ndarray:
         rng = np.random.default_rng(0)
         root = np.linalg.cholesky(self.prior_precision(1.0))
         latents = np.linalg.solve(root.T, rng.normal(size=len(root)))
         return rng.normal(self.design @ latents, self.noise)
 
-    def fit(self):
-        smi = {"temper": {"eta": ["Y"]}, "local": self.local} if self.local else {}
-        rho = {"s": "LogUniform(0.5, 3)"} | ({"eta": "Uniform(0, 1)"} if smi else {})
-        return vmp_ray.fit(self.model, {"y": self.simulate()}, rho, **smi)
-
-    def exact(self, y, s):
+    def exact(self, y: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
         """The Bayes posterior's mean and covariance."""
         data_precision = self.design.T @ self.design / self.noise**2
         covariance = np.linalg.inv(self.prior_precision(s) + data_precision)
         return covariance @ self.design.T @ y / self.noise**2, covariance
 
+    def marginals(self, y: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd of each latent, and then of their sum."""
+        mean, covariance = self.exact(y, s)
+        variances = np.append(np.diag(covariance), covariance.sum())
+        return np.append(mean, mean.sum()), np.sqrt(variances)
 
-def groups(size, local=()):
-    def model(y, s):
+
+def groups(size: int, local: tuple[str, ...] = ()) -> Case:
+    def model(y: np.ndarray, s: float) -> None:
         mu = numpyro.sample("mu", dist.Normal(0, 10))
         with numpyro.plate("groups", size):
             effect = numpyro.sample("effect", dist.Normal(0, s))
@@ -48,8 +47,8 @@ def groups(size, local=()):
     return Case(model, design, 0.2, lambda s: np.diag([0.01] + [s**-2] * size), local)
 
 
-def pairs(size):
-    def model(y, s):
+def pairs(size: int) -> Case:
+    def model(y: np.ndarray, s: float) -> None:
         with numpyro.plate("groups", size):
             first = numpyro.sample("first", dist.Normal(0, s))
             second = numpyro.sample("second", dist.Normal(0, 1))
@@ -59,8 +58,8 @@ def pairs(size):
     return Case(model, design, 0.2, lambda s: np.diag([s**-2] * size + [1] * size))
 
 
-def random_walk(size):
-    def model(y, s):
+def random_walk(size: int) -> Case:
+    def model(y: np.ndarray, s: float) -> None:
         level = numpyro.sample("level", dist.GaussianRandomWalk(s / 10, size))
         numpyro.sample("Y", dist.Normal(level, 1), obs=y)
 
@@ -68,24 +67,29 @@ def random_walk(size):
     return Case(model, np.eye(size), 1.0, lambda s: steps.T @ steps * (10 / s) ** 2)
 
 
-def regression(size):
+def regression(size: int) -> Case:
     rng, rows = np.random.default_rng(1), size * 3 // 2
     factors = 3 * rng.normal(size=(rows, 3)) @ rng.normal(size=(3, size))
     design = rng.normal(size=(rows, size)) + factors
 
-    def model(y, s):
+    def model(y: np.ndarray, s: float) -> None:
         slopes = numpyro.sample("slopes", dist.Normal(0, s).expand([size]))
         numpyro.sample("Y", dist.Normal(design @ slopes, 1), obs=y)
 
     return Case(model, design, 1.0, lambda s: np.eye(size) / s**2)
 
 
-def errors(case, y, s, draws):
-    """The worst error of a mean in sds, and the range of sd over exact sd. The sum counts too."""
-    mean, covariance = case.exact(y, s)
+def columns_and_sum(draws: dict[str, np.ndarray]) -> np.ndarray:
+    """The sum of all the latents is scored too, since it shows missed correlations."""
     matrix = np.column_stack(list(draws.values()))
-    matrix, mean = np.column_stack([matrix, matrix.sum(axis=1)]), np.append(mean, mean.sum())
-    sd = np.sqrt(np.append(np.diag(covariance), covariance.sum()))
+    return np.column_stack([matrix, matrix.sum(axis=1)])
+
+
+def errors(
+    case: Case, y: np.ndarray, s: float, draws: dict[str, np.ndarray]
+) -> tuple[float, float, float]:
+    """The worst error of a mean in sds, and the range of sd over exact sd."""
+    matrix, (mean, sd) = columns_and_sum(draws), case.marginals(y, s)
     ratios = matrix.std(axis=0) / sd
     return np.max(np.abs(matrix.mean(axis=0) - mean) / sd), ratios.min(), ratios.max()
 

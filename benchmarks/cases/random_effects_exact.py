@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-LEVELS = (np.arange(200) + 0.5) / 200
+from benchmarks.cases.distances import LEVELS, from_quantiles
+
 _LOG_SIGMA = np.linspace(-7, 7, 2801)
 _SIGMA, _STEP = np.exp(_LOG_SIGMA), _LOG_SIGMA[1] - _LOG_SIGMA[0]
 
@@ -32,13 +33,12 @@ def marginals(groups: Any, **psi: float) -> dict[str, np.ndarray]:
         mean = (y.sum() / sigma**2 + psi["m"] / psi["s"] ** 2) / precision
         for site, draws in (("mu", rng.normal(mean, precision**-0.5)), ("sigma", sigma)):
             rows[site].append([*np.quantile(draws, LEVELS), draws.std()])
-    return {site: np.array(own) for site, own in rows.items()}
+    return {site: np.array(summaries) for site, summaries in rows.items()}
 
 
 def worst_error(draws: Any, truth: dict[str, np.ndarray]) -> float:
     """The largest marginal W1 distance, in exact sds."""
     errors = [
-        np.abs(np.quantile(draws[site], LEVELS, axis=0).T - own[:, :-1]).mean(axis=1) / own[:, -1]
-        for site, own in truth.items()
+        from_quantiles(draws[site], rows[:, :-1].T, rows[:, -1]) for site, rows in truth.items()
     ]
     return float(np.nan_to_num(np.max(errors), nan=np.inf))

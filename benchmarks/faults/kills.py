@@ -1,7 +1,5 @@
 """Kills a sweep at random moments, resumes it each time, and reports what was lost.
 
-    python benchmarks/kills.py [KILLS]
-
 A finished sweep is compared with an unbroken one, and another is begun. The exit status is 1 if
 a stored unit changed, a result differed, a process was left, or a run failed.
 """
@@ -10,21 +8,18 @@ import json
 import os
 import random
 import signal
-import sys
 import tempfile
 import time
+from argparse import ArgumentParser
 from collections import Counter
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests/support"))
-
 import numpy as np
 
-import survey_case
-from fault_case import Driver, checkpoint_steps, until
+from benchmarks.faults.driver import Driver, checkpoint_steps, until
 from vmp_ray.store.files import read_record
 
-SWEEP = [  # with a flow so plain that its draws need correcting
+OVERRIDES = [  # with a flow so plain that its draws need correcting
     "hyperparameters={eta: 'Uniform(0, 1)', bias_scale: 1, phi.width: 'LogUniform(0.2, 5)'}",
     "temper={eta: [Y]}",
     "local=null",
@@ -59,7 +54,9 @@ def results(out: Path) -> dict[str, object]:
 def stage_of(driver: Driver) -> str:
     label = next(iter(driver.running()), "") if driver.workers() else ""
     found = [stage for word, stage in STAGES.items() if word in label]
-    return found[-1] if found else "other unit" if label else "no unit"
+    if found:
+        return found[-1]
+    return "other unit" if label else "no unit"
 
 
 def strike(driver: Driver, kind: str, tally: Counter[str], struck: Counter[str]) -> None:
@@ -82,18 +79,18 @@ def strike(driver: Driver, kind: str, tally: Counter[str], struck: Counter[str])
     print(f"{kind:8} {stage}{at}{gone}", flush=True)
 
 
-def main(kills: int, folder: Path) -> int:
+def measure(kills: int, folder: Path) -> int:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "cache")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    sweep, rng, tally = survey_case.write(folder), random.Random(0), Counter[str]()
-    with Driver(sweep, folder / "unbroken", *SWEEP) as driver:
+    rng, tally = random.Random(0), Counter[str]()
+    with Driver("survey", folder / "unbroken", *OVERRIDES) as driver:
         assert driver.wait() == 0, driver.output
     kinds = [KINDS[n % len(KINDS)] for n in range(kills)]
     rng.shuffle(kinds)
     struck = Counter[str]()
     while kinds:
         out, kept = folder / f"broken-{tally['sweeps']}", {}
-        while not broken_run(sweep, out, kinds, rng, tally, struck):
+        while not broken_run(out, kinds, rng, tally, struck):
             tally["stored units lost or redone"] += len(kept.items() - stamps(out).items())
             kept = stamps(out)
         tally["stored units lost or redone"] += len(kept.items() - stamps(out).items())
@@ -108,7 +105,6 @@ def main(kills: int, folder: Path) -> int:
 
 
 def broken_run(
-    sweep: Path,
     out: Path,
     kinds: list[str],
     rng: random.Random,
@@ -116,7 +112,7 @@ def broken_run(
     struck: Counter[str],
 ) -> bool:
     """Says whether it finished. Waiting for a driver raises if it leaves a process behind."""
-    with Driver(sweep, out, *SWEEP) as driver:
+    with Driver("survey", out, *OVERRIDES) as driver:
         while kinds:
             moment = time.monotonic() + rng.uniform(1, 25)
             # Some stages are brief, so half of the strikes also lie in wait for the least struck.
@@ -137,6 +133,8 @@ def broken_run(
     return True
 
 
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 20, Path(scratch)))
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    parser.add_argument("kills", nargs="?", type=int, default=20, help="by default, 20")
+    kills = parser.parse_args(arguments).kills
+    with tempfile.TemporaryDirectory() as folder:
+        return measure(kills, Path(folder))

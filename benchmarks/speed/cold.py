@@ -1,11 +1,13 @@
-"""`fit` and 4,000 draws against one cold NUTS run, each in a fresh process, in CPU seconds."""
+"""`fit` and 4,000 draws against one cold NUTS run.
 
-import multiprocessing
+Each side has a fresh process, and is timed in CPU seconds.
+"""
+
 import resource
 import time
 import warnings
+from argparse import ArgumentParser
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +15,11 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
 
-from benchmarks.accuracy import posteriordb
-from benchmarks.accuracy.posteriordb import published_data, ranges_of
-from benchmarks.cases import cold_models
-from benchmarks.tools import Ratio, print_table, steps_of, use_one_core
+from benchmarks.cases import posteriordb
+from benchmarks.cases.posteriordb import published_data, ranges_of
+from benchmarks.speed import costly_models
+from benchmarks.speed.parts import Part, Ratio, run_parts
+from benchmarks.tools import in_fresh_process, print_table
 
 WARMUP, DRAWS = 1000, 4000
 Model = Callable[..., None]
@@ -27,17 +30,11 @@ class Run(NamedTuple):
     import_seconds: float
     gigabytes: float
     draws: dict[str, np.ndarray]
-    remark: str = ""
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(function, *arguments).result()
-
-
-def _ended(began: float, draws: Any, remark: str = "") -> Run:
+def _ended(began: float, draws: Any) -> Run:
     draws, peak = jax.device_get(draws), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Run(time.process_time() - began, began, peak / 1e6, draws, remark)
+    return Run(time.process_time() - began, began, peak / 1e6, draws)
 
 
 def as_published(model: Model) -> dict[str, float]:
@@ -52,13 +49,15 @@ def _nuts(model: Model, data: dict[str, Any]) -> Run:
     return _ended(began, chain.get_samples())
 
 
-def _ours(model: Model, data: dict[str, Any]) -> Run:
+def _ours(model: Model, data: dict[str, Any]) -> tuple[Run, int]:
+    """With its steps. The package is imported here, so that NUTS is not charged for it."""
+    from benchmarks.fits import steps_of
     from vmp_ray import TrustWarning, fit
 
     warnings.simplefilter("error", TrustWarning)
     psi, began = as_published(model), time.process_time()
     fitted = fit(model, data, ranges_of(model))
-    return _ended(began, fitted.sample(DRAWS, **psi), str(steps_of(fitted)))
+    return _ended(began, fitted.sample(DRAWS, **psi)), steps_of(fitted)
 
 
 def distance(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
@@ -72,10 +71,10 @@ def distance(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
 def _row(
     name: str, model: Model, data: dict[str, Any], *, has_rival: bool = True
 ) -> dict[str, Any]:
-    ours = in_fresh_process(_ours, model, data)
+    ours, steps = in_fresh_process(_ours, model, data)
     row = {
         "Model": name,
-        "Steps": ours.remark,
+        "Steps": steps,
         "Memory (GB)": ours.gigabytes,
         "Ours (s)": ours.seconds,
     }
@@ -85,13 +84,12 @@ def _row(
     return row | {
         "NUTS (s)": nuts.seconds,
         "Ratio": ours.seconds / nuts.seconds,
-        "With imports": sum(ours[:2]) / sum(nuts[:2]),
+        "With imports": (ours.seconds + ours.import_seconds) / (nuts.seconds + nuts.import_seconds),
         "Distance": distance(ours.draws, nuts.draws),
     }
 
 
 def on_posteriordb(folder: Path) -> list[Ratio]:
-    use_one_core()
     models = posteriordb.MODELS.items()
     rows = [_row(model.__name__, model, published_data(folder, name)) for name, model in models]
     print_table(rows)
@@ -103,11 +101,10 @@ def on_posteriordb(folder: Path) -> list[Ratio]:
 
 
 def on_costly_models() -> list[Ratio]:
-    use_one_core()
-    model, data = cold_models.logistic, cold_models.logistic_data
+    model, data = costly_models.logistic, costly_models.logistic_data
     small = _row("logistic, 30,000 rows", model, data(30_000))
     large = _row("logistic, 300,000 rows", model, data(300_000), has_rival=False)
-    solved = _row("epidemic", cold_models.epidemic, cold_models.epidemic_data())
+    solved = _row("epidemic", costly_models.epidemic, costly_models.epidemic_data())
     print_table([small, large, solved])
     return [
         Ratio("Ours over cold NUTS, 30,000 rows", small["Ratio"], most=3),
@@ -115,3 +112,10 @@ def on_costly_models() -> list[Ratio]:
         Ratio("Ten times the rows: memory", large["Memory (GB)"] / small["Memory (GB)"], most=2),
         Ratio("Ours over cold NUTS, with an adaptive solver", solved["Ratio"]),
     ]
+
+
+PARTS = {"cold": Part(on_posteriordb, "posteriordb"), "costly": Part(on_costly_models)}
+
+
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    return run_parts(PARTS, parser, arguments)

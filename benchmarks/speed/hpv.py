@@ -1,12 +1,9 @@
 """On HPV: the default VMP against nested NUTS, and against the paper's settings."""
 
-from benchmarks.tools import Ratio, print_table, timed, use_one_core
-from vmp_ray.models.hpv import published_counts
-
-use_one_core()
-
+import logging
 import time
 import warnings
+from argparse import ArgumentParser
 from collections import Counter
 from typing import Any
 
@@ -15,10 +12,15 @@ import numpy as np
 
 import vmp_ray
 from benchmarks.cases.hpv_exact import PUBLISHED, exact, worst_error
+from benchmarks.fits import PLAIN, default_draws, steps_of
 from benchmarks.speed import numpyro_baselines as plain
-from benchmarks.tools import PLAIN, correction_of, steps_of
+from benchmarks.speed.parts import Part, Ratio, run_parts
+from benchmarks.speed.timing import timed
+from benchmarks.tools import print_table
 from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.training.trainer import Training
+from vmp_ray.models.hpv import published_counts
 from vmp_ray.models.hpv.hpv import model
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.tables import break_even
@@ -28,14 +30,18 @@ _VALUES, _SCORED_DRAWS = 1000, 20_480
 _ROUNDS = 4
 _TIMED = [*PUBLISHED, (0.25, 8, 8), (0.6, 2, 12)]
 _PAPER = {
-    **{"flow.family": "spline", "flow.layers": 4, "flow.knots": 10, "flow.width": 5},
-    **{"flow.depth": 3, "train.batch": 1000, "train.steps": 50_000, "train.peak_rate": 0.003},
-    **{
-        "train.schedule": "exponential",
-        "train.warmup": 0.06,
-        "train.decay": 0.074,
-        "train.clip": 1,
-    },
+    "flow.family": "spline",
+    "flow.layers": 4,
+    "flow.knots": 10,
+    "flow.width": 5,
+    "flow.depth": 3,
+    "train.batch": 1000,
+    "train.steps": 50_000,
+    "train.peak_rate": 0.003,
+    "train.schedule": "exponential",
+    "train.warmup": 0.06,
+    "train.decay": 0.074,
+    "train.clip": 1,
 }
 _OURS = {"train.steps": 8000}
 _PATIENCE = 21  # times the default's seconds, after which the paper's settings are stopped
@@ -44,6 +50,7 @@ _SHORTER = (250, 500, 1000, 2000, 4000)
 
 def against_nuts() -> list[Ratio]:
     warnings.simplefilter("ignore", vmp_ray.TrustWarning)
+    logging.getLogger("vmp_ray").setLevel(logging.ERROR)
     truths = [exact(psi) for psi in _TIMED]
     rho = {"eta": "Uniform(0, 1)", "c1": "Uniform(0, 15)", "c2": "Uniform(0, 15)"}
     data = published_counts()
@@ -55,9 +62,8 @@ def against_nuts() -> list[Ratio]:
 
     def sample_all(rows: np.ndarray) -> None:
         for psi in rows:
-            corrections[
-                correction_of(fit.result, plain.DRAWS, dict(zip(rho, psi, strict=True)))
-            ] += 1
+            _, correction = default_draws(fit.result, plain.DRAWS, dict(zip(rho, psi, strict=True)))
+            corrections[correction] += 1
 
     def nested(number: int) -> Any:
         with jax.enable_x64():
@@ -75,7 +81,7 @@ def against_nuts() -> list[Ratio]:
     compiling = sum(part.compile_seconds for part in (fit, first, *sampling))
     nuts_compiling, theirs = chains[0].compile_seconds, chains[0].result
     ours = [fit.result.sample(plain.DRAWS, **truth["psi"]) for truth in truths]
-    print(f"After {steps_of(fit.result)} steps, the rungs were {dict(corrections)}.")
+    print(f"After {steps_of(fit.result)} steps, the corrections were {dict(corrections)}.")
     print(f"NUTS is timed at {len(_TIMED)} values. Its time for {_VALUES} is extrapolated.\n")
     print_table(
         [
@@ -104,6 +110,14 @@ def _errors(samples: list[Any], truths: list[Any]) -> dict[str, float]:
     return {"Median error": float(np.median(errors)), "Worst error": max(errors)}
 
 
+def _train_a_second(training: Training) -> bool:
+    """Says whether the training is over."""
+    is_report_due = training.train(until=time.monotonic() + 1)
+    if not is_report_due:
+        return False
+    return training.advance().status != "running"
+
+
 def against_paper(whole: bool) -> list[Ratio]:
     truths = [exact(psi) for psi in PUBLISHED]
     began = time.monotonic()
@@ -115,12 +129,12 @@ def against_paper(whole: bool) -> list[Ratio]:
         """A row at each pause in one fit's training, and at its end. Scoring is not timed."""
         unit = plan.fit(None, seed, settings)
         trainer.start.cache_clear()
-        training, seconds, compiling, _ = timed(trainer.begin, unit.recipe, unit.tracked)
+        training, seconds, compiling = timed(trainer.begin, unit.recipe, unit.tracked)
         due, is_over = pause, False
         while not is_over:
-            part = timed(lambda: training.train(until=time.monotonic() + 1) and training.advance())
+            part = timed(_train_a_second, training)
             seconds, compiling = seconds + part.seconds, compiling + part.compile_seconds
-            is_over = bool(part.result) and part.result.status != "running"
+            is_over = part.result
             if is_over or seconds > due:
                 due += pause
                 fit = Fitted(trainer.evaluator(unit.recipe.flow), training.approximation)
@@ -129,8 +143,11 @@ def against_paper(whole: bool) -> list[Ratio]:
                     fit.draws(problem.psi(truth["psi"]), _SCORED_DRAWS, rng) for truth in truths
                 ]
                 yield {
-                    **{"Settings": name, "Steps": training.snapshot().step},
-                    **{"Compile (s)": compiling, "Train (s)": seconds, **_errors(draws, truths)},
+                    "Settings": name,
+                    "Steps": training.snapshot().step,
+                    "Compile (s)": compiling,
+                    "Train (s)": seconds,
+                    **_errors(draws, truths),
                 }
 
     defaults = [row for seed in range(3) for row in curve(f"Ours, seed {seed}", _OURS, seed)]
@@ -142,13 +159,16 @@ def against_paper(whole: bool) -> list[Ratio]:
         if not whole and (row["Worst error"] <= error or row["Train (s)"] > _PATIENCE * seconds):
             break
     best = min(paper, key=lambda row: row["Worst error"])
-    shown = [row for n, row in enumerate(paper, 1) if not n & (n - 1) or row in (best, paper[-1])]
+    # Its 1st, 2nd, 4th, 8th... rows, its best and its last.
+    shown = [
+        row for n, row in enumerate(paper, 1) if n.bit_count() == 1 or row in (best, paper[-1])
+    ]
     print_table([*shorter, *defaults, *shown])
 
     def seconds_to(level: float, rows: list[Any]) -> float:
         return next((row for row in rows if row["Worst error"] <= level), rows[-1])["Train (s)"]
 
-    bound = " (a lower bound: it never got there)" * (best["Worst error"] > error)
+    bound = " (a lower bound: it never got there)" if best["Worst error"] > error else ""
     cold = checking + defaults[0]["Compile (s)"] + defaults[0]["Train (s)"]
     ours = seconds_to(best["Worst error"], [*shorter, *defaults])
     return [
@@ -161,3 +181,10 @@ def against_paper(whole: bool) -> list[Ratio]:
         Ratio("Our worst error, over three seeds", error, most=0.05),
         Ratio("Its seconds, with checks and compilation", cold, most=60),
     ]
+
+
+PARTS = {"nuts": Part(against_nuts), "paper": Part(against_paper, "whole")}
+
+
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    return run_parts(PARTS, parser, arguments)

@@ -37,8 +37,10 @@ def _nuts(model: Callable[..., None]) -> Any:
     return hmc(potential_fn_gen=lambda *args: lambda z: potential_energy(model, args, {}, z))
 
 
-def _chain(model: Any, args: Any, start: Any, key: Array, warmup: int, draws: int, **options: Any):
-    """The last state, and the unconstrained draws."""
+def _chain(
+    model: Any, args: Any, start: Any, key: Array, warmup: int, draws: int, **options: Any
+) -> tuple[Any, Any, Any]:
+    """The last state, the unconstrained draws, and the function that takes a step."""
     init, sample = _nuts(model)
 
     def step(state: Any, _: None) -> Any:
@@ -69,12 +71,12 @@ def hpv_stage_two(key: Array, delta: Array) -> dict[str, Array]:
         _cancers, (delta.mean(0), 1.0), start, key, _SHORT_WARMUP, 0, **options
     )
 
-    def short_chain(key: Array, own: Array) -> Any:
+    def short_chain(key: Array, drawn: Array) -> Any:
         energy, gradient = jax.value_and_grad(
-            lambda z: potential_energy(_cancers, (own, 1.0), {}, z)
+            lambda z: potential_energy(_cancers, (drawn, 1.0), {}, z)
         )(tuned.z)
         state = tuned._replace(potential_energy=energy, z_grad=gradient, rng_key=key)
-        return jax.lax.fori_loop(0, _SHORT_STEPS, lambda _, s: sample(s, (own, 1.0)), state).z
+        return jax.lax.fori_loop(0, _SHORT_STEPS, lambda _, s: sample(s, (drawn, 1.0)), state).z
 
     values = jax.vmap(short_chain)(jax.random.split(key, len(delta)), delta)
     return {"delta": delta, "theta1": values["theta1"], "theta2": jnp.exp(values["theta2"])}

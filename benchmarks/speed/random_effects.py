@@ -1,11 +1,8 @@
 """On random effects: one VMP against NumPyro's SVI at each value, at equal error."""
 
-from benchmarks.tools import Ratio, print_table, timed, use_one_core
-
-use_one_core()
-
 import logging
 import warnings
+from argparse import ArgumentParser
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -17,6 +14,9 @@ from numpyro.infer import autoguide, init_to_feasible
 import vmp_ray
 from benchmarks.cases.random_effects_exact import marginals, worst_error
 from benchmarks.speed.numpyro_baselines import DRAWS, svi_at_each
+from benchmarks.speed.parts import Part, Ratio, run_parts
+from benchmarks.speed.timing import timed
+from benchmarks.tools import print_table
 from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.inference.psi.domain import Domain
 from vmp_ray.models.random_effects.random_effects import model
@@ -59,8 +59,12 @@ def _rows(domain: Domain, data: Any, guides: dict[str, Any]) -> list[dict[str, A
     def row(name: str, compiling: float, once: float, each: float, draws: Any) -> Any:
         errors = list(map(worst_error, draws, truths))
         return {
-            **{"Method": name, "Compile (s)": compiling, "Once (s)": once, "Each value (s)": each},
-            **{"Median error": float(np.median(errors)), "Worst error": max(errors)},
+            "Method": name,
+            "Compile (s)": compiling,
+            "Once (s)": once,
+            "Each value (s)": each,
+            "Median error": float(np.median(errors)),
+            "Worst error": max(errors),
         }
 
     fit = timed(vmp_ray.fit, model, data, {axis.name: str(axis.rho) for axis in domain.axes})
@@ -75,11 +79,11 @@ def _rows(domain: Domain, data: Any, guides: dict[str, Any]) -> list[dict[str, A
     for name, (fit_all, draw) in guides.items():
         for steps in _STEPS:
             fits = timed(fit_all, values, steps)
-            own = [jax.tree.map(itemgetter(n), fits.result) for n in range(_TIMED)]
-            drawing = [timed(draw, parameters, DRAWS) for parameters in own]
+            each_fit = [jax.tree.map(itemgetter(n), fits.result) for n in range(_TIMED)]
+            drawing = [timed(draw, parameters, DRAWS) for parameters in each_fit]
             each = fits.seconds / _TIMED + float(np.median([part.seconds for part in drawing]))
             compiling = fits.compile_seconds + drawing[0].compile_seconds
-            draws = [draw(parameters, _SCORED_DRAWS) for parameters in own]
+            draws = [draw(parameters, _SCORED_DRAWS) for parameters in each_fit]
             rows.append(row(f"{name}, {steps} steps", compiling, 0.0, each, draws))
     return rows
 
@@ -87,11 +91,22 @@ def _rows(domain: Domain, data: Any, guides: dict[str, Any]) -> list[dict[str, A
 def _at_equal_error(vmp: dict[str, Any], rivals: list[dict[str, Any]], least: float) -> list[Ratio]:
     """Against the cheapest rival whose median error is as low, or else the most accurate."""
     equal = [rival for rival in rivals if rival["Median error"] <= vmp["Median error"]]
-    best = min(equal or rivals, key=itemgetter("Each value (s)" if equal else "Median error"))
-    which = best["Method"] + ("" if equal else ", which falls short")
+    if equal:
+        best = min(equal, key=itemgetter("Each value (s)"))
+        which = best["Method"]
+    else:
+        best = min(rivals, key=itemgetter("Median error"))
+        which = f"{best['Method']}, which falls short"
     once, each, rival = vmp["Once (s)"], vmp["Each value (s)"], best["Each value (s)"]
     ratio = _VALUES * rival / (once + _VALUES * each)
     return [
         Ratio(f"{vmp['Method']}: SVI's time over ours, 1,000 values ({which})", ratio, least),
         Ratio("Its break-even values", break_even(once, each, rival)),
     ]
+
+
+PARTS = {"svi": Part(against_svi)}
+
+
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    return run_parts(PARTS, parser, arguments)

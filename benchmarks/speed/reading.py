@@ -1,12 +1,10 @@
-"""Time and memory to read a table, beside pandas, and files' peak memory, beside our estimate.
-
-python benchmarks/reading.py [--memory]
-"""
+"""The time and memory that reading a large table takes, against pandas."""
 
 import subprocess
 import sys
 import tempfile
 import zipfile
+from argparse import ArgumentParser
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -104,7 +102,11 @@ def workbook(folder: Path) -> Path:
     return path
 
 
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        part = against_estimates if "--memory" in sys.argv else against_pandas
-        print_table(list(part(Path(scratch))))
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    parser.add_argument(
+        "--memory", action="store_true", help="compare the estimates of memory with the peaks"
+    )
+    measure = against_estimates if parser.parse_args(arguments).memory else against_pandas
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(list(measure(Path(folder))))
+    return 0

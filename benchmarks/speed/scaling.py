@@ -1,16 +1,17 @@
 """Ten times the groups, profiles, values of psi or trials: how time and memory grow."""
 
-import multiprocessing
 import resource
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.cases import random_effects_exact
-from benchmarks.tools import Ratio, print_table, run_sweep, use_one_core
+from benchmarks.speed.parts import Part, Ratio, run_parts
+from benchmarks.speed.timing import run_sweep
+from benchmarks.tools import in_fresh_process, print_table
 from vmp_ray.api.planning import read_plan
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.units.base import run_here
@@ -58,8 +59,8 @@ def _profiles(count: int) -> dict[str, Any]:
     rho = {"eta": "Uniform(0, 1)", "sigma_a": 1.5, "sigma_w": 1.5, "sigma_k": 0.4, "ell_k": 0.3}
     sweep = {"model": "dialect", "dialect": {"simulated": simulated}, "hyperparameters": rho}
     sweep |= {"temper": {"eta": ["Y_floating"]}, "local": ["location"]}
-    grid = "flow={local: grid, splits: 0}"
-    inputs, fit, costs = _fit(sweep, ["train={steps: 1000, batch: 2, x64: false}", grid])
+    quadrature = "flow={local: grid, splits: 0}"
+    inputs, fit, costs = _fit(sweep, ["train={steps: 1000, batch: 2, x64: false}", quadrature])
     draws = fit.draws(np.ones(1), 256, np.random.default_rng(0), ["location"])
     return {
         "Profiles": count,
@@ -70,11 +71,9 @@ def _profiles(count: int) -> dict[str, Any]:
 
 def of_models() -> list[Ratio]:
     """The steps and the batch are held fixed. By default a larger model takes a smaller batch."""
-    use_one_core()
-    ratios, fresh = [], multiprocessing.get_context("spawn")
+    ratios = []
     for name, measure, size in (("groups", _groups, 100), ("profiles", _profiles, 80)):
-        with ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as processes:
-            rows = list(processes.map(measure, (size, 10 * size)))
+        rows = [in_fresh_process(measure, count) for count in (size, 10 * size)]
         print_table(rows)
         ratios += _ratios(name, rows, "Train (s)")
     return ratios
@@ -109,3 +108,10 @@ def of_sweeps() -> list[Ratio]:
                 each = (rows[1][column] - rows[0][column]) / (_UNITS[1] - _UNITS[0])
                 ratios.append(Ratio(f"{column} for each of the added {name}", each))
     return ratios
+
+
+PARTS = {"size": Part(of_models), "units": Part(of_sweeps, one_core=False)}
+
+
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    return run_parts(PARTS, parser, arguments)

@@ -1,8 +1,9 @@
-"""What Ray and W&B cost, and what a second worker and the compilation cache gain."""
+"""Whole commands: what Ray and W&B cost, and what the cache and a second worker gain."""
 
 import subprocess
 import sys
 import tempfile
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,10 @@ import numpy as np
 
 import vmp_ray
 from benchmarks.cases.hpv_exact import PUBLISHED, exact, worst_error
-from benchmarks.tools import PLAIN, Ratio, print_table, run_sweep, timed
+from benchmarks.fits import PLAIN
+from benchmarks.speed.parts import Part, Ratio, run_parts
+from benchmarks.speed.timing import run_sweep, timed
+from benchmarks.tools import ROOT, print_table
 from vmp_ray.api.planning import read_plan
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.training.trainer import Trainer
@@ -45,16 +49,16 @@ def _metas(run: Path, pattern: str = "*") -> list[dict[str, Any]]:
 
 def against_release() -> list[Ratio]:
     """`vmp-ray run survey`, in turn with an earlier commit's, which git takes out of history."""
-    root, rows = Path(__file__).resolve().parents[2], []
+    rows = []
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as runs:
-        archive = subprocess.check_output(["git", "archive", _RELEASE], cwd=root)
+        archive = subprocess.check_output(["git", "archive", _RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         subprocess.run(
             [sys.executable, "-m", "compileall", "-q", "vmp_ray"], cwd=folder, check=True
         )
         for turn in range(_TURNS):
             rows.append({})
-            for name, code in ((_RELEASE, folder), ("Now", str(root))):
+            for name, code in ((_RELEASE, folder), ("Now", str(ROOT))):
                 usage = run_sweep("survey", Path(runs, f"{name}-{turn}"), PYTHONPATH=code)
                 rows[-1][f"{name} (s)"] = usage.seconds
     print_table(rows)
@@ -63,8 +67,8 @@ def against_release() -> list[Ratio]:
 
 
 def audits() -> list[Ratio]:
-    """`vmp-ray audit` of linear regressions in which every parameter has a prior of its own."""
-    rows, examples = [], Path(__file__).resolve().parents[2] / "examples"
+    """`vmp-ray audit` of linear regressions in which every parameter has a separate prior."""
+    rows, examples = [], ROOT / "examples"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         example = f"{examples}/yields.py:model", f"{examples}/plots.csv"
@@ -103,14 +107,16 @@ def warm_trial() -> list[Ratio]:
     training = trainer.begin(recipe, tracked)
     with precision(plan.problem.x64):
         chunks = jax.device_put([training.batches(n) for n in range(recipe.train.steps // 50)])
-        initial, start = jax.device_put((training._state, training.approximation.preconditioner))
+        initial, preconditioner = jax.device_put(
+            (training._state, training.approximation.preconditioner)
+        )
     program = trainer.chunk_program(recipe.flow, recipe.train.optimizer)
 
     def bare() -> Any:
         state = initial
         with precision(plan.problem.x64):
             for batches in chunks:
-                state, _ = program(state, start, batches, training.limits)
+                state, _ = program(state, preconditioner, batches, training.limits)
         return state
 
     loops = [timed(bare) for _ in range(3)]
@@ -140,7 +146,7 @@ def warm_trial() -> list[Ratio]:
     return [Ratio("A warm trial over the bare loop", trial_seconds / bare_seconds, most=1.2)]
 
 
-def _own_gain() -> float:
+def _machine_gain() -> float:
     """Two plain processes' arithmetic over one's. Virtual cores may share a real one."""
 
     def done(count: int) -> int:
@@ -166,7 +172,7 @@ def cache_and_workers() -> list[Ratio]:
         for number, (name, overrides) in enumerate(runs.items()):
             run = Path(folder, f"run{number}")
             usage = run_sweep("hpv", run, *PLAIN, *overrides, **cache)
-            gains.append(_own_gain())
+            gains.append(_machine_gain())
             metas, vmp = _metas(run), vmp_ray.load(run)._fit.corrector.fit
             rng = np.random.default_rng(1)
             draws = [vmp.draws(np.array(psi, dtype=float), 20_480, rng) for psi in PUBLISHED]
@@ -184,3 +190,15 @@ def cache_and_workers() -> list[Ratio]:
         Ratio("One worker over two", one / two, least=1.6),
         Ratio("What this machine gives two plain processes", float(np.mean(gains))),
     ]
+
+
+PARTS = {
+    "command": Part(against_release, one_core=False),
+    "audit": Part(audits, one_core=False),
+    "trial": Part(warm_trial, one_core=False),
+    "workers": Part(cache_and_workers, one_core=False),
+}
+
+
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    return run_parts(PARTS, parser, arguments)

@@ -1,4 +1,4 @@
-"""Models and tables as people write them, each fitted from a CSV and a short sweep."""
+"""Models and tables as people write them, each with a CSV and a short sweep."""
 
 import operator
 from collections.abc import Callable
@@ -9,11 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import yaml
 
-import vmp_ray
 from benchmarks.cases.as_written import models
 from benchmarks.cases.as_written.cases import CASES, Case
-from vmp_ray.api.fit import Fit
-from vmp_ray.api.planning import read_plan
 
 
 def written(name: str, folder: Path) -> tuple[Case, Path]:
@@ -23,12 +20,6 @@ def written(name: str, folder: Path) -> tuple[Case, Path]:
     files = {"model": f"{models.__file__}:{case.model or name}", "data": f"{name}.csv"}
     (folder / f"{name}.yaml").write_text(yaml.safe_dump(files | case.sweep, sort_keys=False))
     return case, folder / f"{name}.yaml"
-
-
-def fitted(sweep: Path, *overrides: str) -> vmp_ray.MetaPosterior:
-    """The VMP that `vmp-ray run` would train, without Ray."""
-    inputs, plan = read_plan(sweep, overrides)
-    return vmp_ray.MetaPosterior(Fit.trained(plan, inputs.data))
 
 
 def by_hand(name: str, case: Case) -> Callable[[dict[str, Any]], None]:

@@ -1,4 +1,4 @@
-"""Every benchmark model in one form: a fit, and values of psi that each have a reference."""
+"""Every model of the suite in one form: a fit, and values of psi that each have a reference."""
 
 import json
 import re
@@ -12,13 +12,20 @@ import numpy as np
 from scipy import stats
 
 import vmp_ray
-from benchmarks.accuracy import models, posteriordb
-from benchmarks.cases import as_written, hard_models, hpv_exact, large_cases, random_effects_exact
-from benchmarks.cases.any_model import fit, values_to_try
-from benchmarks.cases.as_written.against_nuts import reference, tethered
-from benchmarks.tools import PLAIN
+from benchmarks.cases import (
+    as_written,
+    hard_models,
+    hpv_exact,
+    large_cases,
+    posteriordb,
+    random_effects_exact,
+    target_models,
+)
+from benchmarks.cases.distances import from_quantiles
+from benchmarks.cases.plain_nuts import reference, tethered
+from benchmarks.fits import PLAIN, ends_and_middle, fit, fit_large, fit_sweep, values_to_try
 
-LEVELS = (np.arange(199) + 0.5) / 199
+LEVELS = (np.arange(199) + 0.5) / 199  # those of posteriordb's files
 REFERENCE_DRAWS = 40_000
 Draws = dict[str, np.ndarray]
 Errors = Callable[[Draws], float]  # the worst marginal's, in sds
@@ -32,14 +39,18 @@ class Case(NamedTuple):
 def _error(summaries: dict[str, np.ndarray], draws: Draws) -> float:
     """Each site's summary has a row for each level, and then one of sds."""
     errors = []
-    for site, own in summaries.items():
-        own, found = own.reshape(len(own), -1), draws[site].reshape(len(draws[site]), -1)
-        gaps = np.abs(np.quantile(found, LEVELS, axis=0) - own[:-1]).mean(axis=0)
-        errors += list(gaps[own[-1] > 1e-12] / own[-1][own[-1] > 1e-12])
+    for site, summary in summaries.items():
+        rows, found = summary.reshape(len(summary), -1), draws[site].reshape(len(draws[site]), -1)
+        varies = rows[-1] > 1e-12
+        errors += list(
+            from_quantiles(found[:, varies], rows[:-1, varies], rows[-1, varies], LEVELS)
+        )
     return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 
-def _against(make: Callable[[], Draws], stored: Path | None = None) -> Errors:
+def _against(make: Callable[[], Draws], cache: Path | None = None, name: str = "") -> Errors:
+    """The cache keeps the summaries of the reference draws under this name."""
+    stored = cache / f"{name}.npz" if cache else None
     if stored and stored.exists():
         return partial(_error, dict(np.load(stored)))
     summaries = {
@@ -51,17 +62,11 @@ def _against(make: Callable[[], Draws], stored: Path | None = None) -> Errors:
     return partial(_error, summaries)
 
 
-def _spread(fitted: vmp_ray.MetaPosterior) -> list[dict[str, float]]:
-    """The low ends, the middle and the high ends."""
-    low, high = ({name: ends[side] for name, ends in fitted.ranges.items()} for side in (0, 1))
-    return [low, fitted._fit.plan.problem.domain.middle, high]
-
-
 def of_posteriordb(folder: Path, name: str, seed: int) -> Case:
     model, sites = posteriordb.MODELS[name], dict[str, list[Any]]()
     data, rho = posteriordb.published_data(folder, name), posteriordb.ranges_of(model)
-    for scalar, own in json.loads((folder / f"{name}.quantiles.json").read_text()).items():
-        sites.setdefault(re.sub(r"\[.*", "", scalar), []).append([*own["quantiles"], own["sd"]])
+    for scalar, known in json.loads((folder / f"{name}.quantiles.json").read_text()).items():
+        sites.setdefault(re.sub(r"\[.*", "", scalar), []).append([*known["quantiles"], known["sd"]])
     errors = partial(_error, {site: np.transpose(rows) for site, rows in sites.items()})
     return Case(
         lambda: vmp_ray.fit(model, data, rho, train={"seed": seed}),
@@ -77,7 +82,7 @@ def of_random_effects() -> Case:
             truth = random_effects_exact.marginals(groups, **psi)
             yield psi, partial(random_effects_exact.worst_error, truth=truth)
 
-    return Case(partial(as_written.fitted, "random-effects", *PLAIN), values)
+    return Case(partial(fit_sweep, "random-effects", *PLAIN), values)
 
 
 def of_hpv() -> Case:
@@ -85,17 +90,17 @@ def of_hpv() -> Case:
         for truth in map(hpv_exact.exact, hpv_exact.PUBLISHED):
             yield truth["psi"], partial(hpv_exact.worst_error, truth=truth)
 
-    return Case(partial(as_written.fitted, "hpv", *PLAIN), values)
+    return Case(partial(fit_sweep, "hpv", *PLAIN), values)
 
 
-def of_own(name: str, cache: Path | None) -> Case:
-    case = models.CASES[name]()
+def of_target(name: str, cache: Path | None) -> Case:
+    case = target_models.CASES[name]()
 
     def values(fitted: vmp_ray.MetaPosterior) -> Iterator[Any]:
         more = values_to_try(case, fitted.ranges, 6)[2:] if name == "two_modes" else []
-        for index, psi in enumerate(_spread(fitted) + more):
+        for index, psi in enumerate(ends_and_middle(fitted) + more):
             exact = partial(case.exact, np.random.default_rng(1), REFERENCE_DRAWS, **psi)
-            yield psi, _against(exact, cache and cache / f"{name}-{index}.npz")
+            yield psi, _against(exact, cache, f"{name}-{index}")
 
     return Case(partial(fit, case), values)
 
@@ -104,7 +109,7 @@ def of_hard(name: str) -> Case:
     case = hard_models.CASES[name]()
 
     def values(fitted: vmp_ray.MetaPosterior) -> Iterator[Any]:
-        for psi in values_to_try(case, fitted.ranges, 8) if fitted.ranges else [{}]:
+        for psi in values_to_try(case, fitted.ranges, 8):
             rng, every = np.random.default_rng(1), case.hyperparameters | psi
             yield psi, _against(partial(case.exact, rng, REFERENCE_DRAWS, **every))
 
@@ -112,21 +117,17 @@ def of_hard(name: str) -> Case:
 
 
 def of_large(case: large_cases.Case) -> Case:
-    """The sum of all the latents counts too, since it shows missed correlations."""
-
     def error(exact: np.ndarray, draws: Draws) -> float:
-        matrix = np.column_stack([*draws.values()])
-        return _error({"all": exact}, {"all": np.column_stack([matrix, matrix.sum(axis=1)])})
+        return _error({"all": exact}, {"all": large_cases.columns_and_sum(draws)})
 
     def values(_: vmp_ray.MetaPosterior) -> Iterator[Any]:
         for scale in (0.5, 1.2, 3):
-            mean, covariance = case.exact(case.simulate(), scale)
-            sd = np.sqrt(np.append(np.diag(covariance), covariance.sum()))
-            quantiles = np.append(mean, mean.sum()) + stats.norm.ppf(LEVELS)[:, None] * sd
+            mean, sd = case.marginals(case.simulate(), scale)
+            quantiles = mean + stats.norm.ppf(LEVELS)[:, None] * sd
             psi = {"s": scale} | ({"eta": 1} if case.local else {})
             yield psi, partial(error, np.vstack([quantiles, sd]))
 
-    return Case(case.fit, values)
+    return Case(partial(fit_large, case), values)
 
 
 def of_written(name: str, cache: Path | None) -> Case:
@@ -138,26 +139,29 @@ def of_written(name: str, cache: Path | None) -> Case:
         target = fitted._fit.plan.problem.target
         model = partial(tethered, as_written.by_hand(name, case), target.model.idle)
         nuts, left_out = reference(model, [], REFERENCE_DRAWS // 2), [*target.model.idle]
-        for index, psi in enumerate(_spread(fitted)):
+        for index, psi in enumerate(ends_and_middle(fitted)):
 
             def continuous(psi: Any = psi) -> Draws:
                 draws = nuts({key: float(value) for key, value in psi.items()})
                 return {site: x for site, x in draws.items() if site not in left_out}
 
-            yield psi, _against(continuous, cache and cache / f"{name}-{index}.npz")
+            yield psi, _against(continuous, cache, f"{name}-{index}")
 
-    return Case(partial(as_written.fitted, sweep), values)
+    return Case(partial(fit_sweep, sweep), values)
 
 
-def catalogue(data: Path | None, cache: Path | None) -> dict[tuple[str, str], Callable[[], Case]]:
-    """By group and name. Without its data, posteriordb is left out."""
+def cases_by_group_and_name(
+    data: Path | None, cache: Path | None
+) -> dict[tuple[str, str], Callable[[], Case]]:
+    """Without its data, posteriordb is left out."""
     cases: dict[tuple[str, str], Callable[[], Case]] = {}
-    for name, model in posteriordb.MODELS.items() if data else ():
-        for seed in range(5 if model is posteriordb.lotka_volterra else 1):
-            label = model.__name__ + f" {seed}" * bool(seed)
-            cases["posteriordb", label] = partial(of_posteriordb, data, name, seed)
+    if data:
+        for name, model in posteriordb.MODELS.items():
+            for seed in range(5 if model is posteriordb.lotka_volterra else 1):
+                label = f"{model.__name__} {seed}" if seed else model.__name__
+                cases["posteriordb", label] = partial(of_posteriordb, data, name, seed)
     cases["targets", "random_effects"], cases["targets", "hpv"] = of_random_effects, of_hpv
-    cases |= {("targets", name): partial(of_own, name, cache) for name in models.CASES}
+    cases |= {("targets", name): partial(of_target, name, cache) for name in target_models.CASES}
     for name, make in large_cases.CASES.items():
         group = "targets" if name == "dense_400" else "large"
         cases[group, name] = lambda make=make: of_large(make())

@@ -5,6 +5,7 @@ It needs the extra `benchmarks`. Each side has a fresh process, and is timed in 
 
 import logging
 import time
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ import numpy as np
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model
 
-from benchmarks.accuracy import posteriordb
-from benchmarks.accuracy.posteriordb import published_data, ranges_of
-from benchmarks.speed.cold import DRAWS, WARMUP, Model, distance, in_fresh_process
-from benchmarks.tools import Ratio, print_table, use_one_core
+from benchmarks.cases import posteriordb
+from benchmarks.cases.posteriordb import published_data, ranges_of
+from benchmarks.speed.cold import DRAWS, WARMUP, Model, distance
+from benchmarks.speed.parts import Part, Ratio, run_parts
+from benchmarks.tools import in_fresh_process, print_table
 
 _MODELS = posteriordb.eight_schools, posteriordb.kid_scores, posteriordb.one_compartment
 _VALUES = 100
@@ -96,7 +98,6 @@ def _numpyro(model: Model, data: dict[str, Any]) -> Cost:
 
 
 def against_both(folder: Path) -> list[Ratio]:
-    use_one_core()
     rows, ratios = [], []
     for name, model in posteriordb.MODELS.items():
         if model not in _MODELS:
@@ -115,3 +116,10 @@ def against_both(folder: Path) -> list[Ratio]:
         ratios.append(Ratio(measure, costs[rival].total / costs["VMP"].total))
     print_table(rows)
     return ratios
+
+
+PARTS = {"blackjax": Part(against_both, "posteriordb")}
+
+
+def main(parser: ArgumentParser, arguments: list[str]) -> int:
+    return run_parts(PARTS, parser, arguments)
