@@ -13,11 +13,11 @@ import vmp_ray
 from survey_case import ROOT
 from vmp_ray import InputError
 from vmp_ray.api.fit import Fit, StoredFit
-from vmp_ray.api.functions import _check_stored_sweep
-from vmp_ray.api.planning import read_plan
+from vmp_ray.api.planning import _check_stored_sweep, read_plan
 from vmp_ray.api.runner import run_study
 from vmp_ray.cli import commands
 from vmp_ray.cluster.session import RaySession
+from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.reporting.html import page
 from vmp_ray.reporting.terminal.status import status_text
 from vmp_ray.store import files
@@ -260,7 +260,8 @@ def test_work_that_failed_is_not_taken_for_lost(new, originals):
     next(new.glob("units/diagnosis-*")).unlink()
     with directory.writing(inputs):
         state = StudyState(plan, directory)
-        state.failures[state.diagnosis().key] = state.diagnosis().label, "no: never"
+        unit = state.plan.question(SensitivityQuestion).diagnosis(state)
+        state.failures[unit.key] = unit.label, "no: never"
         directory.write_results(inputs, *concluded(state))
     whole = contents(new / "tables")
     cut(new / "tables/posteriors.csv")
@@ -355,7 +356,7 @@ def test_a_failed_save_leaves_nothing_in_the_way(originals, tmp_path, monkeypatc
         raise error
 
     with monkeypatch.context() as patch:
-        patch.setattr("vmp_ray.api.saving.write_report", fail)
+        patch.setattr("vmp_ray.api.saving.store_report", fail)
         patch.setattr(shutil, "copyfile", fail)
         with pytest.raises(type(error)):
             kind.save(study._fit, RunDirectory(target))

@@ -20,13 +20,13 @@ MODEL = """
 ATTACHMENT = """
     from dataclasses import dataclass
     from vmp_ray.binding.extension import Dataset, Extension
-    from vmp_ray.study.extra import ExtraUnits, extra_units
+    from vmp_ray.questions.built_in import BuiltInQuestion, extra_question
 
     @dataclass(frozen=True)
     class Options:
         tosses: int = 10
 
-    class Units(ExtraUnits):
+    class Portrait(BuiltInQuestion):
         def description(self):
             return [f"a portrait of {self.plan.extension.facts['face']}"]
 
@@ -38,7 +38,7 @@ ATTACHMENT = """
             tosses = file.sweep.options.get("coin", Options()).tosses
             return Dataset({"heads": 3, "tosses": tosses}, "made up", {"face": "an owl"})
 
-    extra_units.register(Coin, lambda coin, plan: Units(plan))
+    extra_question.register(Coin, lambda coin, plan: Portrait(plan))
 """
 
 

@@ -13,7 +13,7 @@ import vmp_ray
 from bound import problem_of
 from tipping_case import assert_tips_at
 from vmp_ray.api.planning import read_plan
-from vmp_ray.questions.claims import Claims
+from vmp_ray.questions.claims.terms import Claims
 from vmp_ray.sweep.sweep_file import read_sweep
 
 LABELS = ["<5", "a > b", "north", "x], y"]

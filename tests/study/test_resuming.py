@@ -13,9 +13,9 @@ from vmp_ray.api.planning import read_plan
 from vmp_ray.cluster.search import _scheduler
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import read_record
-from vmp_ray.store.results import TrialResult
 from vmp_ray.units.base import Checkpoint, run_here
 from vmp_ray.units.engine import Engine
+from vmp_ray.units.search import TrialResult
 
 # Five pairs of draws do not divide among three devices.
 SMALL = ["flow={layers: 1, width: 8}", "train={steps: 1650, batch: 10}", "search={}"]
@@ -56,9 +56,9 @@ def test_a_fit_goes_on_exactly_from_any_checkpoint(plan, engine, tmp_path):
 SHARDED = """
 import sys, jax
 from pathlib import Path
-from vmp_ray.api import read_plan
-from vmp_ray.study.units.engine import Engine
-from vmp_ray.study.units.base import run_here
+from vmp_ray.api.planning import read_plan
+from vmp_ray.units.engine import Engine
+from vmp_ray.units.base import run_here
 from vmp_ray.store.files import write_record
 plan = read_plan(sys.argv[1], sys.argv[3:])[1]
 engine, unit = Engine(plan.problem, jax.devices()), plan.fit(None, 0, {"train.steps": 100})

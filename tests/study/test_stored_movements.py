@@ -6,6 +6,7 @@ import pytest
 
 import vmp_ray
 from survey_case import ROOT
+from vmp_ray.questions.sensitivity.question import AxisCorrection
 from vmp_ray.study.state import StudyState
 
 
@@ -22,6 +23,7 @@ def test_if_one_is_missing_then_all_are_measured_again(kind, tmp_path):
 
 def test_a_missing_correction_is_not_added_to_earlier_movements(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-4", tmp_path / "run"))
-    (correction,) = StudyState(study._fit.plan, study._fit.directory).axis_corrections()
+    units = StudyState(study._fit.plan, study._fit.directory).units()
+    (correction,) = (unit for unit in units if isinstance(unit, AxisCorrection))
     (study.directory / "units" / f"{correction.key}.npz").unlink()
     assert StudyState(study._fit.plan, study._fit.directory).remaining()["diagnosis"] == 1

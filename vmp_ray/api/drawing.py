@@ -25,15 +25,13 @@ from vmp_ray.inference.samplers.allowance import INFER_BUDGET
 from vmp_ray.inference.samplers.convergence import assess, assessed_sites
 from vmp_ray.inference.samplers.corrector import Corrected, Need, batches
 from vmp_ray.inference.verdicts import Correction
+from vmp_ray.questions import draw_doubts
+from vmp_ray.questions.base_plan import known_sites
 from vmp_ray.questions.predictions.new_suspects import NewSuspects, new_suspects, with_arguments
 from vmp_ray.questions.predictions.predictor import Predictor
-from vmp_ray.questions.sensitivity import (
-    known_sites,
-)
 from vmp_ray.reporting.terminal.bar import is_watched, show, working
 from vmp_ray.store.export import as_tree
 from vmp_ray.store.records import chain_of
-from vmp_ray.units import wording
 
 _METHODS = ("auto", "vmp", "vp", "nuts")
 _COPIES = 2  # of the draws in memory, as their batches are joined
@@ -197,10 +195,10 @@ def _draws(
     if options.method == "auto" and not options.resample:
         need, budget = corrector.need(psi, n, quick=True), options.correction_budget or 1
         found = corrector.draws(psi, need, n, rng, sites, budget, _SlowProgress(where))
-        doubts = wording.correction_doubts(corrector, found, where, budget)
-        return found.draws, found.correction, wording.mode_doubts(corrector.modes) + doubts
+        doubts = draw_doubts.correction_doubts(corrector, found, where, budget)
+        return found.draws, found.correction, draw_doubts.mode_doubts(corrector.modes) + doubts
     corrector = corrector.without_search()
-    doubts = wording.flow_doubts(corrector, corrector.need(psi, n, quick=True), where)
+    doubts = draw_doubts.flow_doubts(corrector, corrector.need(psi, n, quick=True), where)
     draw = partial(resampling.resample, corrector.fit) if options.resample else corrector.fit.draws
     return draw(psi, n, rng, sites), None, fit.stored_mode_doubts + doubts
 
@@ -227,7 +225,7 @@ def _inferred(fit: Fit, n: int, seed: int, budget: Any, psi: np.ndarray, new: Ne
     where = describe(problem.domain.values(psi), 4)
     progress, parts = _SlowProgress(where), []
     need = corrector.shared_need(psi, n)
-    doubts = [*fit.plan.problem.doubts, *new.doubts, *wording.mode_doubts(corrector.modes)]
+    doubts = [*fit.plan.problem.doubts, *new.doubts, *draw_doubts.mode_doubts(corrector.modes)]
     evaluator = new_data.evaluator_for(problem, corrector.fit.evaluator.family.settings)
     taken = need if corrector.corrects(need, budget) else Need([], None, ["flow"])
     for count in batches(int(n), evaluator.family.size):
@@ -236,10 +234,10 @@ def _inferred(fit: Fit, n: int, seed: int, budget: Any, psi: np.ndarray, new: Ne
         second = new_data.inferred(
             problem, evaluator, psi, shared.values, sites, count, rng, budget, progress
         )
-        doubts += wording.correction_doubts(corrector, first, where, budget)
-        doubts += wording.correction_doubts(second.corrector, second.corrected, where, budget)
+        doubts += draw_doubts.correction_doubts(corrector, first, where, budget)
+        doubts += draw_doubts.correction_doubts(second.corrector, second.corrected, where, budget)
         if second.has_other_modes:
-            doubts.append(wording.OTHER_LOCAL_MODES)
+            doubts.append(draw_doubts.OTHER_LOCAL_MODES)
         parts.append(second.corrected.draws)
     if second.shared_draws < count:
         note(f"Note: the draws rest on {second.shared_draws} draws of the shared sites.")

@@ -7,35 +7,39 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from vmp_ray.api.mending import in_hindsight, mend, mend_report, stored_plan
-from vmp_ray.api.saving import copy_run, save_run, storable_inputs
+from vmp_ray.api.reports import mend_report
+from vmp_ray.api.saving import save_run, storable_inputs
 from vmp_ray.binding.coding import Data
-from vmp_ray.binding.inputs import with_truth
+from vmp_ray.binding.inputs import Inputs, with_truth
 from vmp_ray.errors import note
 from vmp_ray.frontends.numpyro import function_of
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.samplers.corrector import Corrector
 from vmp_ray.inference.training.recipes import TrainingReport
+from vmp_ray.questions import draw_doubts
 from vmp_ray.questions.functions import UserFunction
-from vmp_ray.questions.selection_plan import SelectionPlan
+from vmp_ray.questions.predictive.question import PredictiveQuestion
+from vmp_ray.questions.selection.question import SelectionQuestion
+from vmp_ray.questions.selection.request import SelectionPlan
+from vmp_ray.questions.selection.unit import SelectionResult
 from vmp_ray.reporting.terminal.bar import show_training, working
 from vmp_ray.store import migrations
 from vmp_ray.store.files import Record
 from vmp_ray.store.ledger import damage
 from vmp_ray.store.migrations import FORMAT
-from vmp_ray.store.results import Manifest, Outcome, SelectionResult, StoredModel
+from vmp_ray.store.results import Manifest, Outcome, StoredModel
 from vmp_ray.store.run_directory import RunDirectory, unit_file, versions
+from vmp_ray.store.staging import copy_run
 from vmp_ray.store.units import InMemory
 from vmp_ray.study.conclusion import concluded, finish_here
-from vmp_ray.study.doubts import unchecked_sites
+from vmp_ray.study.mending import mend, stored_plan
 from vmp_ray.study.plan import Plan
-from vmp_ray.study.search_plan import Settings
 from vmp_ray.study.state import StudyState
 from vmp_ray.sweep.schema import Select
-from vmp_ray.units import wording
 from vmp_ray.units.base import Unit, run_here
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.fit import FitUnit
+from vmp_ray.units.search import Settings
 
 
 class Fit:
@@ -48,7 +52,7 @@ class Fit:
         self.plan, self.engine, self.data = plan, engine, data
         self.vmp_key, self.records = vmp[0], dict([vmp])
         self.corrector = engine.corrector(vmp[1])
-        self.stored_mode_doubts = wording.mode_doubts(self.corrector.stored_modes)
+        self.stored_mode_doubts = draw_doubts.mode_doubts(self.corrector.stored_modes)
         self.on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
         self.known_outcome: Outcome | None = None
         self._origin = origin or function_of(plan.problem.target)
@@ -70,16 +74,16 @@ class Fit:
     @property
     def outcome(self) -> Outcome:
         if self.known_outcome is None:
-            self.known_outcome = self.finished(sliders=False)
+            self.known_outcome = self.finished(for_report=False)
         return self.known_outcome
 
-    def finished(self, *, sliders: bool) -> Outcome:
+    def finished(self, *, for_report: bool) -> Outcome:
         """The rest of the study, done in this process."""
         state = StudyState(self.plan, InMemory(self.records))
         with working("Checking the fit"):
-            finish_here(state, self.record, sliders=sliders)
+            finish_here(state, self.record, for_report=for_report)
         (results, tables), plan = concluded(state), self.plan
-        for text in unchecked_sites(state):
+        for text in plan.question(PredictiveQuestion).unchecked_sites(state):
             note(f"Note: {text}.")
         manifest = Manifest(
             FORMAT, self._name, "", {}, StoredModel([], "", ""), "", self.ranges, versions()
@@ -134,7 +138,7 @@ class StoredFit(Fit):
         if not directory.has(results.vmp):
             raise damage(directory.path / unit_file(results.vmp), "it holds the fit itself")
         mend_report(directory)
-        plan, lacking = in_hindsight(stored, inputs)
+        plan, lacking = _in_hindsight(stored, inputs)
         vmp = results.vmp, directory.get(results.vmp)
         super().__init__(plan, Engine(plan.problem), vmp, inputs.data)
         self.directory, self.stored_mode_doubts = directory, results.mode_doubts
@@ -142,7 +146,7 @@ class StoredFit(Fit):
         results = replace(results, warnings=[*lacking, *results.warnings])
         self.known_outcome = replace(outcome, results=results)
 
-    def finished(self, *, sliders: bool) -> Outcome:
+    def finished(self, *, for_report: bool) -> Outcome:
         return self.outcome
 
     def record(self, unit: Unit, *, keep: bool = True) -> Record:
@@ -158,3 +162,16 @@ class StoredFit(Fit):
 
     def save(self, directory: RunDirectory) -> Path:
         return copy_run(self.directory, directory)
+
+
+def _in_hindsight(stored: Plan, inputs: Inputs) -> tuple[Plan, list[str]]:
+    """The plan that these inputs have, and the warnings that the stored plan's results lack."""
+    if stored.sweep.conventions == inputs.sweep.conventions:
+        return stored, []
+    plan, lacking = Plan.of(inputs, stored.problem), migrations.code_doubts(inputs, stored.problem)
+    selections = (each.question(SelectionQuestion).selections for each in (stored, plan))
+    for then, now in zip(*selections, strict=True):
+        lacking += migrations.selection_doubts(now.name, now.check, has_new_key=then.key != now.key)
+    for warning in lacking:  # no TrustWarning, which a released program may treat as an error
+        note(f"Warning: {warning}.")
+    return plan, lacking

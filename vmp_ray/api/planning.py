@@ -12,7 +12,6 @@ from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Completion, Inputs, as_given, functions_of, read_inputs
 from vmp_ray.errors import InputError, TrustWarning
 from vmp_ray.questions.functions import name_of
-from vmp_ray.questions.sensitivity import try_functions
 from vmp_ray.source.isolation import isolated
 from vmp_ray.store.run_directory import RunDirectory, stored_data
 from vmp_ray.store.stored_inputs import DATA, SWEEP
@@ -87,12 +86,7 @@ def run_directory(name: str, out: str | os.PathLike[str] | None) -> RunDirectory
 
 
 def _tried(plan: Plan) -> Plan:
-    try_functions(plan.problem, plan.sensitivity)
-    if plan.claims:
-        plan.claims.try_functions(plan.problem)
-    plan.counts  # noqa: B018 (makes every automatic choice, which may refuse a setting)
-    for selection in plan.selections:
-        selection.check()
+    plan.check()
     for text in plan.problem.doubts:
         warnings.warn(text, TrustWarning, stacklevel=4)
     return plan

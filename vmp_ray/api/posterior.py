@@ -14,17 +14,18 @@ from vmp_ray.api import drawing
 from vmp_ray.api.drawing import Options
 from vmp_ray.api.fit import Fit, StoredFit
 from vmp_ray.errors import InputError
-from vmp_ray.questions.diagnosis import diagnose
+from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.questions.functions import UserFunction
-from vmp_ray.questions.sensitivity import axis_tables, sensitivity_request, with_axes
+from vmp_ray.questions.selection.question import SelectionQuestion
+from vmp_ray.questions.selection.unit import ProfileRow
+from vmp_ray.questions.sensitivity.curves import axis_tables, sensitivity_request, with_axes
+from vmp_ray.questions.sensitivity.question import diagnose
 from vmp_ray.reporting.terminal.bar import show, working
 from vmp_ray.reporting.terminal.results import summary_text
 from vmp_ray.store.export import for_arviz
-from vmp_ray.store.rows import ProfileRow
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.sweep.schema import Sensitivity
 from vmp_ray.sweep.validation import parse_select
-from vmp_ray.units.stops import Stops
 
 
 @dataclass(frozen=True, eq=False)
@@ -300,7 +301,7 @@ class MetaPosterior:
 
         if (file := Path(path).expanduser().absolute()).is_dir():
             raise InputError(f"{path} is a folder. Name a file, such as report.html")
-        return write_page(file, self._fit.finished(sliders=True))
+        return write_page(file, self._fit.finished(for_report=True))
 
     def save(self, directory: str | os.PathLike[str]) -> Path:
         """Store this fit as a run directory, which `load` and every command can open.
@@ -366,7 +367,7 @@ class MetaPosterior:
         name = "function" if function else criterion
         listed = [
             plan
-            for plan in self._fit.plan.selections
+            for plan in self._fit.plan.question(SelectionQuestion).selections
             if not function and plan.select.criterion == name and site in (None, plan.select.site)
         ]
         given = {"site": site, "hold": hold, "truth": truth, "folds": folds}
@@ -411,13 +412,13 @@ class MetaPosterior:
         listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
         section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
         request = sensitivity_request(problem, section, by_number)
-        stops = Stops(self._fit.corrector, quick=False)
+        along = DrawsAlong(self._fit.corrector, quick=False)
         with working("Checking the fit along each range"):
-            bare, axes = diagnose(stops, problem, request), []
+            bare, axes = diagnose(along, problem, request), []
             for done, axis in enumerate(bare.axes_to_correct):
                 text = f"Correcting the draws along {problem.domain.names[axis]}"
                 show(text, done / len(bare.axes_to_correct))
-                axes.append(axis_tables(stops, problem, request, axis))
+                axes.append(axis_tables(along, problem, request, axis))
         return {name: pd.DataFrame(rows) for name, rows in with_axes(bare.tables, axes).items()}
 
     def _options(self, psi: dict[str, Any], budget: Any, **given: Any) -> Options:

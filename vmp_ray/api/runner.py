@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import jax
 
-from vmp_ray.api.mending import Inspection, mend_report, write_report
 from vmp_ray.api.planning import read_plan, run_directory
+from vmp_ray.api.reports import mend_report, store_report
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster.session import RaySession, check_address
 from vmp_ray.errors import InputError, note
@@ -22,6 +22,7 @@ from vmp_ray.store import migrations
 from vmp_ray.store.ledger import DamageError, listed
 from vmp_ray.store.run_directory import REPORT, RESULTS, RunDirectory
 from vmp_ray.study.conclusion import concluded
+from vmp_ray.study.mending import Inspection
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
@@ -53,7 +54,7 @@ def run_study(inputs: Inputs, plan: Plan, directory: RunDirectory, session: RayS
             directory.keep_results(inputs)
             mend_report(directory)
             if not directory.report_path.exists():
-                write_report(directory)
+                store_report(directory)
             progress.note(f"{directory.path} is finished; there is nothing to do.")
             progress.note(str(choose_mode(inputs.sweep.wandb.mode)))
             return

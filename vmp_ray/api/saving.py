@@ -1,15 +1,13 @@
 """Stores a fit that was made in Python as a run directory."""
 
-import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vmp_ray.api.mending import write_report
+from vmp_ray.api.reports import store_report
 from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import InputError, located
@@ -20,8 +18,9 @@ from vmp_ray.inference.problem import Problem, landmark_outputs
 from vmp_ray.questions.functions import UserFunction, loaded, name_of, trial_draws
 from vmp_ray.source.live_source import source_of
 from vmp_ray.source.model_source import ModelSource
-from vmp_ray.store.files import Record, WriteError, is_content, is_occupied, remove_partial_files
+from vmp_ray.store.files import Record
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.store.staging import staged_run
 from vmp_ray.study.conclusion import concluded, finish_here
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
@@ -89,41 +88,6 @@ def _cannot_store(what: str, error: Exception) -> InputError:
     )
 
 
-def _check_empty(path: Path) -> None:
-    if is_occupied(path):
-        raise InputError(f"{path} is not empty, and a saved run replaces nothing. Choose another")
-
-
-@contextmanager
-def _staged(directory: RunDirectory) -> Iterator[RunDirectory]:
-    """A hidden run inside the folder, which becomes its content only once it is whole."""
-    path = directory.path
-    _check_empty(path)
-    created = [folder for folder in (path, *path.parents) if not folder.exists()]
-    with directory.held():
-        _check_empty(path)  # another save may have ended meanwhile
-        staging, moved = path / ".run.partial", []
-        try:
-            remove_partial_files(path)
-            staging.mkdir()
-            yield RunDirectory(staging)
-            for entry in list(filter(is_content, staging.iterdir())):
-                moved.append(entry.rename(path / entry.name))
-        except BaseException as error:
-            with suppress(OSError):
-                for entry in (staging, *moved, *path.glob(".lock*")):
-                    if entry.is_dir():
-                        shutil.rmtree(entry)
-                    entry.unlink(missing_ok=True)
-                for folder in created:
-                    folder.rmdir()
-            if isinstance(error, OSError):
-                reason = str(error).replace(str(staging), str(path))
-                raise WriteError(f"{reason}. Nothing was saved, so you can save again") from None
-            raise
-        shutil.rmtree(staging)
-
-
 def save_run(
     directory: RunDirectory,
     inputs: Inputs,
@@ -131,32 +95,11 @@ def save_run(
     records: Mapping[str, Record],
     run: Callable[[Unit], Record],
 ) -> Path:
-    with _staged(directory) as staged, staged.writing(inputs):
+    with staged_run(directory) as staged, staged.writing(inputs):
         state = StudyState(Plan.of(inputs, problem), staged)
         for key, record in records.items():
             staged.put(key, record)
-        finish_here(state, run)
+        finish_here(state, run, for_report=True)
         staged.write_results(inputs, *concluded(state))
-        write_report(staged)
+        store_report(staged)
     return directory.path
-
-
-def copy_run(source: RunDirectory, copy: RunDirectory) -> Path:
-    """The copy can be written to, even if the source cannot."""
-    _check_empty(copy.path)
-    if copy.path.resolve().is_relative_to(source.path.resolve()):
-        raise InputError(f"{copy.path} is inside the run itself. Choose another folder")
-    source.check_finished()
-    with _staged(copy) as staged:
-        _copy_folder(source.path, staged.path)
-        staged.ledger.write(source.ledger.in_memory)
-    return copy.path
-
-
-def _copy_folder(source: Path, copy: Path) -> None:
-    copy.mkdir(exist_ok=True)
-    for entry in filter(is_content, source.iterdir()):
-        if entry.is_dir() and not entry.is_symlink():
-            _copy_folder(entry, copy / entry.name)
-        else:
-            shutil.copyfile(entry, copy / entry.name, follow_symlinks=False)

@@ -12,9 +12,9 @@ from typing import Any, cast
 from vmp_ray.api import drawing
 from vmp_ray.api.drawing import Options
 from vmp_ray.api.fit import StoredFit
-from vmp_ray.api.mending import mend, stored_plan, write_report
 from vmp_ray.api.planning import read_plan
 from vmp_ray.api.posterior import Study
+from vmp_ray.api.reports import store_report
 from vmp_ray.binding.audit import audited, sweep_text
 from vmp_ray.binding.binding import RESERVED_NAMES
 from vmp_ray.cluster import fetching
@@ -38,6 +38,7 @@ from vmp_ray.store.export import check_destination, draws_table, write_draws, wr
 from vmp_ray.store.files import write_csv
 from vmp_ray.store.results import Choice
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.mending import mend, stored_plan
 from vmp_ray.units.base import Unit
 from vmp_ray.units.fit import FitUnit
 
@@ -262,7 +263,7 @@ def _write(
 def report(directory: str) -> int:
     run = RunDirectory(directory)
     mend(run, lambda: stored_plan(run, run.inputs()))
-    write_report(run)
+    store_report(run)
     print(run.report_path)
     return 0
 

@@ -3,10 +3,9 @@
 import time
 from collections import Counter, deque
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import ray
 
@@ -17,16 +16,15 @@ from vmp_ray.cluster.pool import Pool, WorkerHandle
 from vmp_ray.errors import FitError
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.process.patience import stall_reason
-from vmp_ray.questions.correction import CORRECTION
 from vmp_ray.reporting.monitor import Monitor
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import step_of
-from vmp_ray.store.results import Timing, TrialResult
+from vmp_ray.store.results import Timing
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
 from vmp_ray.units.base import Checkpoint, Unit
-from vmp_ray.units.chain import ChainUnit
 from vmp_ray.units.fit import FitUnit
+from vmp_ray.units.search import Trial, TrialResult
 
 if TYPE_CHECKING:
     from vmp_ray.cluster.search import SearchRun
@@ -34,16 +32,7 @@ if TYPE_CHECKING:
 _POLL_SECONDS, _SEARCH_POLL_SECONDS = 0.1, 0.02
 _HEARD_TOGETHER = 4  # workers, before those that have finished get their next units
 _REVIEW_SECONDS = 10  # between looks at the cluster's nodes, while nothing happens
-_SHORT_UNITS_FOR_A_WORKER = 3  # fewer take less time than a new one needs to compile
 _PLANNING_SHARE = 0.02  # of the driver's time, while every worker has work
-
-
-@dataclass(frozen=True)
-class Trial:
-    kind: ClassVar[str] = "trial"
-    key: str
-    label: str
-    number: int
 
 
 Task = Unit | Trial
@@ -61,12 +50,10 @@ class Scheduler:
     ) -> None:
         self._state, self._monitor, self._scratch = state, monitor, scratch
         self._settings, self._directory = inputs.sweep.resources, directory
-        # The other units are too short to be worth a worker that must compile afresh.
-        counts = Counter(state.plan.counts)
-        self._most = sum(counts[kind] for kind in ("trial", "fit", "chain", "audit"))
-        self._most += counts["claim"] // _SHORT_UNITS_FOR_A_WORKER
+        planned = state.plan.counts_by_type
+        self._most = int(sum(count * each.worker_share for each, count in planned.items()))
         self._left = remaining.total()
-        roles = ["trainers", *["chains"] * (remaining["chain"] > 0)]
+        roles = {FitUnit.role, *(each.role for each in planned if remaining[each.kind])}
         self._pool = Pool(inputs, roles, monitor.note)
         self._running: dict[str, tuple[WorkerHandle, Task]] = {}  # by key
         self._waiting: dict[str, deque[tuple[int, Task]]] = {}  # by kind, each with its rank
@@ -89,15 +76,16 @@ class Scheduler:
                     self._assign()
                 self._stop_stalled()
                 self._monitor.tick()
-                self._pool.check_progress(set(map(self._demand, self._waiting)))
+                self._pool.check_progress(set(map(self._waiting_demand, self._waiting)))
         finally:
             self._writers.shutdown()
             if self._search:
                 self._search.stop()
             self._pool.close()
 
-    def _demand(self, kind: str) -> Demand:
-        return self._pool.demands["chains" if kind == ChainUnit.kind else "trainers"]
+    def _waiting_demand(self, kind: str) -> Demand:
+        _, task = self._waiting[kind][0]
+        return self._pool.demands[task.role]
 
     @property
     def _keeps_list(self) -> bool:
@@ -122,22 +110,24 @@ class Scheduler:
         for rank, task in enumerate(tasks):
             if task.key not in self._running and task.key not in self._storing:
                 self._waiting.setdefault(task.kind, deque()).append((rank, task))
-        wanted = Counter(self._demand(task.kind) for task in tasks)
+        wanted = Counter(self._pool.demands[task.role] for task in tasks)
         if self._pool.is_shared:  # workers start early for the later stages
-            corrections = sum(task.kind == CORRECTION for task in tasks)
-            most = max(self._most, corrections // _SHORT_UNITS_FOR_A_WORKER)
-            wanted[self._pool.demands["trainers"]] = min(max(len(tasks), self._left), most)
+            unplanned = [task for task in tasks if task.kind not in state.plan.counts]
+            most = max(self._most, int(sum(task.worker_share for task in unplanned)))
+            wanted[self._pool.demands[FitUnit.role]] = min(max(len(tasks), self._left), most)
         self._planned_until = began + (time.monotonic() - began) / _PLANNING_SHARE
         self._pool.staff(wanted)
 
     def _move_fits(self) -> None:
         """From CPUs to accelerators that have since become ready. They go on from a checkpoint."""
-        demand = self._demand(FitUnit.kind)
+        demand = self._pool.demands[FitUnit.role]
         free = sum(worker.demand == demand for worker in self._pool.idle())
-        fits = [(x, unit) for x, unit in self._streams.items() if isinstance(unit, FitUnit)]
-        for stream, unit in [own for own in fits if self._running[own[1].key][0].demand != demand][
-            :free
-        ]:
+        misplaced = [
+            (stream, unit)
+            for stream, unit in self._streams.items()
+            if isinstance(unit, FitUnit) and self._running[unit.key][0].demand != demand
+        ]
+        for stream, unit in misplaced[:free]:
             del self._streams[stream]
             self._pool.dismiss(self._running.pop(unit.key)[0])
             self._monitor.lost(unit.key, unit.label, f"it moves to a worker with {demand}")
@@ -176,7 +166,7 @@ class Scheduler:
 
     def _choose(self, worker: WorkerHandle) -> str | None:
         """The kind of work that the worker should take next."""
-        suited = [kind for kind in self._waiting if self._demand(kind) == worker.demand]
+        suited = [kind for kind in self._waiting if self._waiting_demand(kind) == worker.demand]
         units = [kind for kind in suited if kind != Trial.kind]
         if Trial.kind in suited:
             # The search takes half of the workers, or more if the other units need fewer.
@@ -299,4 +289,5 @@ class Scheduler:
         timing = Timing.of(outcome.meta)
         seconds = timing.seconds + timing.compile_seconds
         status = TrialResult.of(outcome.meta).status if isinstance(task, Trial) else "finished"
-        self._monitor.ended(key, task.label, task.kind, status, f"{seconds:.0f} s" * bool(seconds))
+        detail = f"{seconds:.0f} s" if seconds else ""
+        self._monitor.ended(key, task.label, task.kind, status, detail)

@@ -27,9 +27,9 @@ from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.training.recipes import Recipe, TrainingReport
 from vmp_ray.store.files import Record
 from vmp_ray.store.records import history_record
-from vmp_ray.store.results import Timing, TrialResult
-from vmp_ray.study.search_plan import SearchPlan
+from vmp_ray.store.results import Timing
 from vmp_ray.sweep.validation import is_whole
+from vmp_ray.units.search import SearchPlan, TrialResult
 
 _RANDOM_TRIALS = 4  # before Optuna starts to model the objective
 _STOP_SECONDS = 8  # to end running trials, which keeps an interrupt within half a minute

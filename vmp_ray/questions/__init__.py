@@ -1,1 +1,1 @@
-"""The analyses. Each has its request, its units, its tables and its doubts in one place."""
+"""The analyses. Each is a `Question` with its units, tables and doubts, listed in catalogue.py."""

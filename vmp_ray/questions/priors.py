@@ -1,7 +1,9 @@
-"""The unit that diagnoses each prior, and finds how far all of them together move each site."""
+"""The audit of priors: a diagnosis of each, and how far all of them together move each site."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache, partial
 from typing import ClassVar, NamedTuple
 
@@ -18,32 +20,103 @@ from vmp_ray.inference.model.priors import Prior
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.questions.sensitivity import angular_sites
+from vmp_ray.questions.base import Counts, Frames, Question, StudyView, doubtful_rows, found_tables
+from vmp_ray.questions.draws_along import DrawsAlong
+from vmp_ray.questions.sensitivity.curves import InfluenceRow, angular_sites
+from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
+from vmp_ray.store.migrations import EARLIER_UNIT
 from vmp_ray.store.results import Findings
-from vmp_ray.store.rows import (
-    FACTORS_STAY,
-    PriorRow,
-    Tables,
-    WorstCaseRow,
-    at_psi,
-    joined,
-    tables_of,
-)
+from vmp_ray.store.rows import Row, Tables, at_psi, joined, tables_of
+from vmp_ray.units.base import LONG, Unit, UnitTraits
 from vmp_ray.units.engine import Engine
-from vmp_ray.units.stops import Stops
 from vmp_ray.units.stopwatch import Stopwatch
 
+FACTORS_STAY = "its factors are not varied"  # begins the note of a prior whose other part is
 _CLOSER = 4  # times the usual draws, which gives a local figure to about a twentieth of itself
 _ELEMENTS = 200  # of a site, evenly spread
 _LEAST_GAIN = 0.01  # of one plus the movement
 _SEARCHED_SITES = 32  # with more, those that the corners move most
 
 
+@dataclass
+class PriorRow(Row):
+    table = "priors"
+    site: str
+    family: str
+    diagnosis: str = "not checked"
+    scalar: str = ""
+    prior_sensitivity: float = math.nan
+    likelihood_sensitivity: float = math.nan
+    doubtful: bool = False
+    note: str = ""
+    movement: float = math.nan
+    moved: str = ""
+    movement_unit: str = EARLIER_UNIT
+
+
+@dataclass
+class WorstCaseRow(Row):
+    table = "worst_cases"
+    site: str
+    scalar: str
+    end: str
+    mean: float
+    sd: float
+    movement: float
+    doubtful: bool
+    movement_unit: str = EARLIER_UNIT
+
+
+class PriorsQuestion(Question):
+    def description(self) -> list[str]:
+        if not self.plan.audited_priors:
+            return []
+        return ["a diagnosis of each prior, and a search for their joint worst case"]
+
+    def counts(self) -> Counts:
+        return {PriorsUnit: 1} if self.plan.audited_priors else {}
+
+    def units(self, study: StudyView) -> list[Unit]:
+        priors = self.plan.audited_priors
+        diagnosis = self.plan.question(SensitivityQuestion).diagnosis(study)
+        if not (priors and diagnosis):
+            return []
+        request = diagnosis.request
+        return [
+            PriorsUnit(diagnosis.vmp, request.centre, request.sites, priors, request.key_suffix)
+        ]
+
+    def tables(self, study: StudyView) -> Tables:
+        return found_tables(study, self.units(study))
+
+    def derived_tables(self, study: StudyView, tables: Frames) -> Frames:
+        """The priors, ranked by the furthest that each moves any scalar."""
+        if PriorRow.table not in tables or InfluenceRow.table not in tables:
+            return {}
+        priors, influence = tables[PriorRow.table].set_index("site"), tables[InfluenceRow.table]
+        furthest = influence.assign(site=influence["hyperparameter"].map(self.plan.varied_priors))
+        furthest = furthest.sort_values("movement").groupby("site").last().reindex(priors.index)
+        priors = priors.assign(
+            movement=furthest["movement"],
+            moved=furthest["scalar"].fillna(""),
+            doubtful=priors["doubtful"] | furthest["doubtful"].eq(True),
+        )
+        ranked = priors.sort_values("movement", ascending=False, kind="stable")
+        return {PriorRow.table: ranked.reset_index()}
+
+    def doubts(self, study: StudyView, tables: Frames) -> list[str]:
+        return [
+            *doubtful_rows(tables, PriorRow.table, "site", "the figures for the prior of"),
+            *doubtful_rows(tables, WorstCaseRow.table, "site", "the worst case for"),
+        ]
+
+
 @dataclass(frozen=True)
-class PriorsUnit:
+class PriorsUnit(UnitTraits):
     kind: ClassVar[str] = "audit"
+    worker_share: ClassVar[Fraction] = LONG
     label: ClassVar[str] = "diagnoses of the priors, and their worst case"
     vmp: str
     centre: Point
@@ -60,14 +133,16 @@ class PriorsUnit:
         return (self.vmp,)
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        stops, problem = Stops(engine.corrector(needed[self.vmp])), engine.problem
+        along, problem = DrawsAlong(engine.corrector(needed[self.vmp])), engine.problem
         with (clock := Stopwatch()).running():
             angles = angular_sites(problem)
-            worst = _WorstCases(stops, problem, self.centre, self.sites, angles)
-            tables = joined([tables_of(self._diagnoses(stops, problem, angles)), *worst.tables()])
+            worst = _WorstCases(along, problem, self.centre, self.sites, angles)
+            tables = joined([tables_of(self._diagnoses(along, problem, angles)), *worst.tables()])
         yield Findings(tables).record(clock.timing)
 
-    def _diagnoses(self, stops: Stops, problem: Problem, angles: list[str]) -> Iterator[PriorRow]:
+    def _diagnoses(
+        self, along: DrawsAlong, problem: Problem, angles: list[str]
+    ) -> Iterator[PriorRow]:
         target, latents = problem.target, problem.target.outline.drawn
         row = partial(PriorRow, movement_unit=movement.UNIT)
         if target.has_two_stages:  # weights cannot follow the second stage's normaliser
@@ -75,14 +150,14 @@ class PriorsUnit:
                 yield row(site, prior.family, note=_note(prior))
             return
 
-        corrector, psi = stops.corrector, np.array(self.centre)
+        corrector, psi = along.corrector, np.array(self.centre)
         count = min(_CLOSER * weighted.usual_count(corrector), weighted.largest_count(corrector))
-        draws = stops.draws(self.centre, count, latents, corrects=True)
+        draws = along.draws(self.centre, count, latents, corrects=True)
         powered = [name for name, prior in self.priors.items() if prior.is_powered]
         with precision(problem.x64):
             logs = AtDraws(target, psi).totals(draws, powered)
         draws = movement.unrolled(draws, draws, angles)
-        powers, doubtful = target.powers(psi), stops.mark(self.centre) not in ("good", "corrected")
+        powers, doubtful = target.powers(psi), along.mark(self.centre) not in ("good", "corrected")
         observed = logs.keys() - set(latents).union(*problem.prior_factors.values())
         likelihood = sum((powers.get(n, 1) * logs[n] for n in sorted(observed)), np.zeros(count))
         for site, prior in self.priors.items():
@@ -152,22 +227,22 @@ class _WorstCases:
 
     def __init__(
         self,
-        stops: Stops,
+        along: DrawsAlong,
         problem: Problem,
         centre: Point,
         sites: tuple[str, ...],
         angles: list[str],
     ) -> None:
-        self._stops, self._problem, self._centre, self._sites = stops, problem, centre, sites
+        self._stops, self._problem, self._centre, self._sites = along, problem, centre, sites
         self._options = [
             [own] if axis.name in problem.target.weights.temper else [axis.low, axis.high]
             for axis, own in zip(problem.domain.axes, centre, strict=True)
         ]
         self._elements = {site: own for site in sites if len(own := _elements(problem, site))}
-        count = weighted.usual_count(stops.corrector)
+        count = weighted.usual_count(along.corrector)
         measure = partial(_Distances, centre=centre, elements=self._elements, angles=angles)
-        self._rough = measure(partial(stops.rough, sites=sites))
-        self._exact = measure(partial(stops.draws, count=count, sites=sites, corrects=True))
+        self._rough = measure(partial(along.rough, sites=sites))
+        self._exact = measure(partial(along.draws, count=count, sites=sites, corrects=True))
 
     def _furthest(self, site: str, origin: Point) -> Point:
         def score(psi: Point) -> float:

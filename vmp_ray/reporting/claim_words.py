@@ -15,8 +15,9 @@ from vmp_ray.inference.psi.domain import describe
 from vmp_ray.inference.psi.hyperparameters import is_width
 from vmp_ray.inference.psi.rho import Rho, flattened
 from vmp_ray.inference.verdicts import MAIN_LEVEL, side_of_level
+from vmp_ray.questions.claims.question import ClaimRow, TippingRow
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import ClaimRow, TippingRow, psi_columns
+from vmp_ray.store.rows import psi_columns
 
 _SIDES = {1: "above", -1: "below"}
 _NAMED = 4  # hyperparameters in one sentence

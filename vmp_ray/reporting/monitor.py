@@ -11,7 +11,6 @@ from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
-from vmp_ray.units.chain import ChainUnit
 
 
 @dataclass
@@ -30,6 +29,7 @@ class Monitor:
         self._state, self._progress, self._tracker = state, progress, tracker
         self._status, self.note, self.tick = status, progress.line, status.tick
         self._runs: dict[str, _Run] = {}
+        self._awaited = {chain.key for chains in state.plan.references.values() for chain in chains}
 
     def started(self, label: str) -> None:
         self._status.running(label)
@@ -68,7 +68,7 @@ class Monitor:
         self._status.ended(label, kind, failed=status == "failed")
         if key in self._runs:
             self._runs[key].status = status
-        self._flush([*self._runs] if kind == ChainUnit.kind else self._runs.keys() & {key})
+        self._flush([*self._runs] if key in self._awaited else self._runs.keys() & {key})
 
     def close(self) -> None:
         for key, run in self._runs.items():

@@ -1,10 +1,11 @@
 """The unit of a study's movements, which is the one that they were stored in."""
 
 from vmp_ray.inference.analysis.movement import UNIT
+from vmp_ray.questions.priors import WorstCaseRow
+from vmp_ray.questions.sensitivity.curves import InfluenceRow
 from vmp_ray.reporting.claim_words import is_as_written
 from vmp_ray.store.migrations import EARLIER_UNIT
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import InfluenceRow, WorstCaseRow
 
 _MEANINGS = {
     UNIT: "Movements are in normal scores (z) of the posterior {}: sds, if it is normal.",

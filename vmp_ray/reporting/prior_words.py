@@ -6,17 +6,13 @@ from collections.abc import Iterator
 import pandas as pd
 
 from vmp_ray.inference import verdicts
+from vmp_ray.questions.predictive.check import PredictiveRow
+from vmp_ray.questions.priors import FACTORS_STAY, PriorRow, WorstCaseRow
+from vmp_ray.questions.sensitivity.curves import InfluenceRow
 from vmp_ray.reporting.claim_words import listing, values_text
 from vmp_ray.reporting.movement_words import unit_of
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import (
-    FACTORS_STAY,
-    InfluenceRow,
-    PredictiveRow,
-    PriorRow,
-    WorstCaseRow,
-    psi_columns,
-)
+from vmp_ray.store.rows import psi_columns
 
 _NOT_REASONS = FACTORS_STAY, "the local check"  # notes that do not say why a prior was left alone
 

@@ -7,9 +7,16 @@ import numpy as np
 import pandas as pd
 
 from vmp_ray.inference.draws.scalars import JOINT, varies
+from vmp_ray.questions.comparison.question import as_sampled
+from vmp_ray.questions.comparison.rows import (
+    AUTO,
+    CorrectionRow,
+    CostRow,
+    GapRow,
+    PosteriorRow,
+    ReferenceRow,
+)
 from vmp_ray.store.results import Choice, Outcome
-from vmp_ray.store.rows import AUTO, CorrectionRow, CostRow, GapRow, PosteriorRow, ReferenceRow
-from vmp_ray.study.doubts import as_sampled
 
 VALUES_HEADING = "hyperparameters"
 ONE_RANGE_AT_A_TIME = "Each range is as good only with the others at their selected values."

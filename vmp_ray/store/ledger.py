@@ -256,3 +256,7 @@ def damage(path: Path | str, reason: str) -> DamageError:
         f"{path} is missing or damaged: {reason}. Put it back from a copy, or run the original "
         "sweep into this directory again, which restores it and reuses all the work that is stored"
     )
+
+
+def found_damaged(names: list[str] | dict[str, str]) -> str:
+    return f"{listed(names)} {'was' if len(names) == 1 else 'were'} found missing or damaged"

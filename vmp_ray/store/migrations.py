@@ -26,9 +26,11 @@ from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.numerics.comparing import is_same
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem, landmark_outputs
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.psi.hyperparameters import is_width
 from vmp_ray.inference.settings import MAX_DEPTH, USUAL_STEPS
 from vmp_ray.readers.data import widened
+from vmp_ray.store.keys import digest
 
 FORMAT = 8
 
@@ -84,6 +86,10 @@ def chain_identity(settings: Mapping[str, Any]) -> dict[str, Any]:
 # Movements, which up to format 7 were in sds
 
 EARLIER_UNIT = "sd"  # of a table that has no column movement_unit
+
+
+def earlier_audit_key(vmp: str, centre: Point, sites: tuple[str, ...]) -> str:
+    return f"audit-{digest([vmp, centre, sites])}"
 
 
 def movement_key_suffix(has_all_without: bool) -> tuple[str, ...]:

@@ -59,20 +59,6 @@ class Findings(Stored):
 
 
 @dataclass(frozen=True)
-class Comparison(Findings):
-    sampling_seconds: float = 0.0
-    doubts: list[str] = field(default_factory=list)  # of its corrected draws
-
-
-@dataclass(frozen=True)
-class Diagnosis(Findings):
-    mode_doubts: list[str] = field(default_factory=list)
-    axes_to_correct: list[int] = field(default_factory=list)
-    is_correctable: bool = False  # whether the study can afford chains at every stop
-    simulation_error: str = ""  # that left it with no predictive check
-
-
-@dataclass(frozen=True)
 class Choice:
     psi: dict[str, float]
     value: float
@@ -81,23 +67,6 @@ class Choice:
     region: dict[str, tuple[float, float]]
     monte_carlo_se: float
     corrected: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class SelectionResult(Findings):
-    result: Choice
-
-
-@dataclass(frozen=True)
-class TrialResult(Stored):
-    settings: dict[str, Any]
-    status: Literal["finished", "cut", "diverged"]
-    scores: list[tuple[float, float]]  # after each percentage of its steps
-
-    @property
-    def last_score(self) -> float:
-        _, score = self.scores[-1]
-        return score
 
 
 @dataclass(frozen=True)

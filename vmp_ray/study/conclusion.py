@@ -4,45 +4,51 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from vmp_ray.questions.sliders import SlidersUnit
+from vmp_ray.questions.catalogue import questions_of
 from vmp_ray.store.files import Record
 from vmp_ray.store.results import Results
-from vmp_ray.study.doubts import study_doubts
+from vmp_ray.store.rows import frames_of, joined
 from vmp_ray.study.state import StudyState
-from vmp_ray.study.tables import build_tables, selections
 from vmp_ray.units.base import Unit
 
 
-def finish_here(state: StudyState, run: Callable[[Unit], Record], *, sliders: bool = True) -> None:
-    """Only the report needs the sliders, which can take longer than all the rest."""
+def finish_here(state: StudyState, run: Callable[[Unit], Record], *, for_report: bool) -> None:
+    """What only the report needs can take longer than all the rest."""
     while waiting := [
         unit
         for unit in state.units()
-        if not state.has(unit.key) and (sliders or not isinstance(unit, SlidersUnit))
+        if not state.has(unit.key) and (for_report or not unit.is_for_report)
     ]:
         for unit in waiting:
             state.put(unit.key, run(unit))
 
 
+def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
+    parts = (question.tables(state) for question in questions_of(state.plan, "tables"))
+    tables = frames_of(joined(parts))
+    for question in state.plan.questions:
+        tables |= question.derived_tables(state, tables)
+    return tables
+
+
 def concluded(state: StudyState) -> tuple[Results, dict[str, pd.DataFrame]]:
     tables, plan = build_tables(state), state.plan
     assert state.vmp
-    results = Results(
-        plan=plan.key,
-        vmp=state.vmp.key,
-        selections={name: found.result for name, found in selections(state).items()},
-        settings={
+    doubts = list(plan.problem.doubts)
+    for question in questions_of(plan, "doubts"):
+        doubts += question.doubts(state, tables)
+    entries = {
+        "plan": plan.key,
+        "vmp": state.vmp.key,
+        "settings": {
             method: dict(plan.settings(method, state.winners) or {}) for method in ("vmp", "vp")
         },
-        main_axis=plan.main_axis,
-        centre=plan.values(plan.sensitivity.centre),
-        points={plan.describe(point): plan.values(point) for point in plan.points},
-        mode_doubts=state.diagnosed().mode_doubts,
-        warnings=study_doubts(state, tables),
-        failures=state.failure_lines(),
-        tables=list(tables),
-        explorer=next(iter(state.stored(filter(None, [state.sliders()]))), None),
-        corrections=state.stored(state.slider_corrections()),
-        extras=plan.extra.notes(state),
-    )
-    return results, tables
+        "main_axis": plan.main_axis,
+        "points": {plan.describe(point): plan.values(point) for point in plan.points},
+        "warnings": doubts,
+        "failures": state.failure_lines(),
+        "tables": list(tables),
+    }
+    for question in plan.questions:
+        entries |= question.results(state)
+    return Results.of(entries), tables

@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Self
 
 from vmp_ray.errors import without_secrets
-from vmp_ray.questions.correction import CORRECTION
 from vmp_ray.store.results import Phase, StageCount, Status
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.study.state import StudyState
@@ -37,8 +36,10 @@ class StatusLog:
             self._write("finished")
             return
         with suppress(OSError):  # a full disk may be the very error
-            is_failure = isinstance(error, Exception)
-            self._write("failed" if is_failure else "interrupted", str(error) * is_failure)
+            if isinstance(error, Exception):
+                self._write("failed", str(error))
+            else:
+                self._write("interrupted")
 
     def running(self, label: str, detail: str = "") -> None:
         self._running[label] = detail
@@ -56,9 +57,11 @@ class StatusLog:
     def ended(self, label: str, kind: str, *, failed: bool) -> None:
         self._running.pop(label, None)
         stage = self._stages.setdefault(kind, StageCount(done=0, failed=0, total=None))
-        stage.failed += failed
-        stage.done += not failed
-        if kind == CORRECTION:
+        if failed:
+            stage.failed += 1
+        else:
+            stage.done += 1
+        if kind not in self._state.plan.counts:
             stage.total = self._state.counts()[kind]
         self._is_stale = True
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, ClassVar, Protocol
 
 from vmp_ray.inference.training.recipes import TrainingReport
@@ -16,6 +17,8 @@ class Checkpoint:
 
 
 Message = TrainingReport | Checkpoint | Record
+LONG, SHORT = Fraction(1), Fraction(1, 3)  # values of `worker_share`
+CORRECTION = "correction"  # the kind of any unit that draws again where the bare flow is off
 
 
 def seed_of(*identity: Any) -> int:
@@ -23,9 +26,18 @@ def seed_of(*identity: Any) -> int:
     return int(digest(identity), 16) % 2**31
 
 
-class Unit(Protocol):
-    kind: ClassVar[str]
+class UnitTraits(Protocol):
+    """How a type of unit is scheduled and counted. A unit inherits these defaults."""
 
+    kind: ClassVar[str]  # as the status names it
+    role: ClassVar[str] = "trainers"  # the section of `resources` that its worker follows
+    # How many workers one unit justifies. Most take less time than a new worker needs to compile.
+    worker_share: ClassVar[Fraction] = Fraction(0)
+    can_wait: ClassVar[bool] = False  # until the other units that are known have begun
+    is_for_report: ClassVar[bool] = False  # whether the tables and doubts can do without it
+
+
+class Unit(UnitTraits, Protocol):
     @property
     def key(self) -> str: ...
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import ClassVar
 
@@ -12,13 +13,16 @@ from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.store import migrations, records
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
+from vmp_ray.units.base import LONG, UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 
 
 @dataclass(frozen=True)
-class ChainUnit:
+class ChainUnit(UnitTraits):
     kind: ClassVar[str] = "chain"
+    role: ClassVar[str] = "chains"
+    worker_share: ClassVar[Fraction] = LONG
     needs: ClassVar[tuple[str, ...]] = ()
     label: str
     psi: Point

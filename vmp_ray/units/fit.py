@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import ClassVar
 
@@ -15,14 +16,15 @@ from vmp_ray.store import records
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Timing
-from vmp_ray.units.base import Checkpoint, Message
+from vmp_ray.units.base import LONG, Checkpoint, Message, UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 
 
 @dataclass(frozen=True)
-class FitUnit:
+class FitUnit(UnitTraits):
     kind: ClassVar[str] = "fit"
+    worker_share: ClassVar[Fraction] = LONG
     label: str
     recipe: Recipe
     tracked: TrackedMarginals

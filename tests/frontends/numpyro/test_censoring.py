@@ -8,7 +8,7 @@ import pytest
 
 import vmp_ray
 from bound import problem_of
-from vmp_ray.questions.predictive import check_at
+from vmp_ray.questions.predictive.check import check_at
 
 LIMIT = 1.5
 WAITS = np.random.default_rng(0).exponential(1, 30)

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from bound import problem_of
 from vmp_ray.inference.analysis.movement import curves
-from vmp_ray.questions.sensitivity import angular_sites
+from vmp_ray.questions.sensitivity.curves import angular_sites
 
 COUNT = 4096
 SHARES = (np.arange(COUNT) + 0.5) / COUNT

@@ -13,7 +13,7 @@ import vmp_ray
 from bound import problem_of
 from vmp_ray.errors import collected_doubts
 from vmp_ray.inference.conventions import Conventions
-from vmp_ray.questions.selection_plan import SelectionPlan
+from vmp_ray.questions.selection.request import SelectionPlan
 from vmp_ray.sweep.validation import parse_select
 
 Y = 2 * stats.norm.ppf((np.arange(60) + 0.5) / 60) + 1  # twice as spread as the models say

@@ -11,7 +11,7 @@ from vmp_ray.inference import verdicts
 from vmp_ray.inference.checks import probes
 from vmp_ray.inference.checks.importance import summarise
 from vmp_ray.inference.draws.pareto import smooth
-from vmp_ray.questions.doubtful_region import describe_region
+from vmp_ray.questions.sensitivity.trust import describe_region
 
 
 def verdict(size, sd=1.0, shift=0.0):

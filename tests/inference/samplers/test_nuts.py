@@ -20,8 +20,8 @@ from vmp_ray.inference.draws.sketch import sketch, sketch_distance
 from vmp_ray.inference.samplers.convergence import assess
 from vmp_ray.inference.samplers.nuts import Chain
 from vmp_ray.inference.settings import FlowSettings, NutsSettings
+from vmp_ray.questions.comparison.costs import break_even
 from vmp_ray.store.export import draws_table
-from vmp_ray.study.tables import break_even
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 

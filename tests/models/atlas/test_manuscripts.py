@@ -76,7 +76,7 @@ def test_a_fitted_profile_given_afresh_is_placed_where_the_fit_places_it(study, 
 @pytest.mark.fit
 @pytest.mark.slow
 def test_a_group_s_places_do_not_move_the_values_at_which_it_is_scored(study):
-    known = study._fit.plan.extra.known(StudyState(study._fit.plan, study._fit.directory))
+    known = StudyState(study._fit.plan, study._fit.directory).units()
     unit = next(own for own in known if isinstance(own, RotationUnit))
     for row in unit.rows:
         unit.select.truth[row] = [0.01, 0.01]

@@ -13,11 +13,11 @@ from vmp_ray.models.atlas.places import SiteMap
 from vmp_ray.models.atlas.report import AtlasFigures
 from vmp_ray.models.atlas.survey import DialectOptions, simulate, split
 from vmp_ray.models.atlas.survey_files import read_survey
-from vmp_ray.models.atlas.units import AtlasUnits
+from vmp_ray.models.atlas.units import AtlasQuestion
+from vmp_ray.questions.base_plan import BasePlan
+from vmp_ray.questions.built_in import extra_question
 from vmp_ray.reporting.extra import extra_figures, show_inferred
 from vmp_ray.store.results import Outcome
-from vmp_ray.study.extra import extra_units
-from vmp_ray.study.plan import Plan
 from vmp_ray.sweep.sweep_file import SweepFile
 
 _FORMS = "forms"  # among the facts, if the run recorded them
@@ -60,9 +60,9 @@ class Atlas(Extension):
         return NewData({"floating_forms": shown}, {self.site_map.site: {0: profiles}})
 
 
-@extra_units.register
-def _units(atlas: Atlas, plan: Plan) -> AtlasUnits:
-    return AtlasUnits(plan, atlas.site_map)
+@extra_question.register
+def _question(atlas: Atlas, plan: BasePlan) -> AtlasQuestion:
+    return AtlasQuestion(plan, atlas.site_map)
 
 
 @extra_figures.register

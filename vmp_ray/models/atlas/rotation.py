@@ -19,6 +19,7 @@ from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Tables, at_psi, tables_of
 from vmp_ray.sweep.schema import Select
+from vmp_ray.units.base import UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 
@@ -35,8 +36,9 @@ def groups_of(site_map: SiteMap, select: Select) -> list[list[int]]:
 
 
 @dataclass(frozen=True)
-class RotationUnit:
+class RotationUnit(UnitTraits):
     kind: ClassVar[str] = "map"
+    can_wait: ClassVar[bool] = True
     site_map: SiteMap
     vmp: str
     select: Select

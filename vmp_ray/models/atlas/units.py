@@ -23,15 +23,19 @@ from vmp_ray.models.atlas.rows import (
     PlaceRow,
     RegionRow,
 )
-from vmp_ray.questions.comparison import PLOTTED_DRAWS, ComparisonUnit
+from vmp_ray.questions.base import Counts, StudyView
+from vmp_ray.questions.base_plan import BasePlan
+from vmp_ray.questions.built_in import BuiltInQuestion
+from vmp_ray.questions.comparison.question import ComparisonQuestion
+from vmp_ray.questions.comparison.unit import PLOTTED_DRAWS, ComparisonUnit
+from vmp_ray.questions.selection.question import SelectionQuestion
+from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.records import chain_of
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Row, Tables, at_psi, joined, tables_of
-from vmp_ray.study.extra import ExtraUnits
-from vmp_ray.study.state import StudyState
-from vmp_ray.units.base import Unit, seed_of
+from vmp_ray.units.base import Unit, UnitTraits, seed_of
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 
@@ -78,8 +82,9 @@ def _accuracy(site_map: SiteMap, found: Marginals) -> AccuracyRow:
 
 
 @dataclass(frozen=True)
-class MapUnit:
+class MapUnit(UnitTraits):
     kind: ClassVar[str] = "map"
+    can_wait: ClassVar[bool] = True
     label: ClassVar[str] = "maps"
     site_map: SiteMap
     vmp: str
@@ -115,10 +120,11 @@ class MapUnit:
 
 
 @dataclass(frozen=True)
-class MapComparisonUnit:
+class MapComparisonUnit(UnitTraits):
     """The paper's distances between places, and what is needed to draw NUTS under the fits."""
 
     kind: ClassVar[str] = "map"
+    can_wait: ClassVar[bool] = True
     site_map: SiteMap
     comparison: ComparisonUnit
 
@@ -165,74 +171,81 @@ class MapComparisonUnit:
         yield Findings(tables_of(rows)).record()
 
 
-@dataclass(frozen=True)
-class AtlasUnits(ExtraUnits):
-    site_map: SiteMap
+class AtlasQuestion(BuiltInQuestion):
+    def __init__(self, plan: BasePlan, site_map: SiteMap) -> None:
+        super().__init__(plan)
+        self.site_map, self._selection = site_map, plan.question(SelectionQuestion)
 
-    def counts(self) -> dict[str, int]:
-        return {MapUnit.kind: 1 + len(self.plan.references) + len(self._groups)}
+    def counts(self) -> Counts:
+        return {
+            RotationUnit: len(self._groups),
+            MapComparisonUnit: len(self.plan.references),
+            MapUnit: 1,
+        }
 
     def description(self) -> list[str]:
         profiles, scored = len(self.site_map.labels), sum(self.site_map.scored)
         return [f"maps of {profiles} profiles, {scored} of them scored"]
 
-    def known(self, state: StudyState) -> list[Unit]:
+    def units(self, study: StudyView) -> list[Unit]:
         return [
-            *self._rotations(state),
-            *self._comparisons(state),
-            *filter(None, [self._map(state)]),
+            *self._rotations(study),
+            *self._comparisons(study),
+            *filter(None, [self._map(study)]),
         ]
 
-    def tables(self, state: StudyState) -> Tables:
+    def tables(self, study: StudyView) -> Tables:
         parts = [
             at_psi(self.plan.values(unit.comparison.psi), found.tables)
-            for unit in self._comparisons(state)
-            if (found := state.found(Findings, unit))
+            for unit in self._comparisons(study)
+            if (found := study.found(Findings, unit))
         ]
-        groups = [state.found(Findings, unit) for unit in self._rotations(state)]
+        groups = [study.found(Findings, unit) for unit in self._rotations(study)]
         if groups and all(groups):
             rotated = joined(own.tables for own in groups if own)
             parts += [rotated, rotated_accuracy(rotated)]
-        return joined([*parts, (state.found(Findings, self._map(state)) or Findings()).tables])
+        return joined([*parts, (study.found(Findings, self._map(study)) or Findings()).tables])
 
-    def notes(self, state: StudyState) -> dict[str, Any]:
-        centre = self._centre(state)
+    def results(self, study: StudyView) -> dict[str, Any]:
+        centre = self._centre(study)
         assert centre
         psi, selection = centre
         return {"map": MapCentre(self.plan.describe(psi), selection, self.plan.rate).as_plain()}
 
-    def _centre(self, state: StudyState) -> tuple[Point, str | None] | None:
+    def _centre(self, study: StudyView) -> tuple[Point, str | None] | None:
         """The psi of the maps, and the selection that chose it. None while that is running."""
-        selected = state.selected(self.plan.selections[:1])
+        selected = self._selection.selected(study, first=1)
         if selected is None:
             return None
-        return next(iter(selected.items()), (self.plan.sensitivity.centre, None))
+        centre = self.plan.question(SensitivityQuestion).request.centre
+        return next(iter(selected.items()), (centre, None))
 
-    def _map(self, state: StudyState) -> MapUnit | None:
-        if not (state.vmp and (centre := self._centre(state))):
+    def _map(self, study: StudyView) -> MapUnit | None:
+        if not (study.vmp and (centre := self._centre(study))):
             return None
         (psi, _), rate = centre, self.plan.rate
         axis = self.plan.problem.domain.names.index(rate) if rate else None
-        return MapUnit(self.site_map, state.vmp.key, psi, axis)
+        return MapUnit(self.site_map, study.vmp.key, psi, axis)
 
     @property
     def _groups(self) -> list[list[int]]:
         """Of the first selection's known places."""
         return [
             rows
-            for own in self.plan.selections[:1]
+            for own in self._selection.selections[:1]
             for rows in groups_of(self.site_map, own.select)
         ]
 
-    def _rotations(self, state: StudyState) -> list[RotationUnit]:
-        if not (state.vmp and self._groups):
+    def _rotations(self, study: StudyView) -> list[RotationUnit]:
+        if not (study.vmp and self._groups):
             return []
-        first = self.plan.selections[0]
+        first = self._selection.selections[0]
         return [
-            RotationUnit(self.site_map, state.vmp.key, first.select, first.box, *group)
+            RotationUnit(self.site_map, study.vmp.key, first.select, first.box, *group)
             for group in enumerate(self._groups)
         ]
 
-    def _comparisons(self, state: StudyState) -> list[MapComparisonUnit]:
-        units = filter(None, map(state.comparison, self.plan.references))
-        return [MapComparisonUnit(self.site_map, unit) for unit in units if unit.chains]
+    def _comparisons(self, study: StudyView) -> list[MapComparisonUnit]:
+        comparison = self.plan.question(ComparisonQuestion)
+        units = (comparison.unit_at(study, point) for point in self.plan.references)
+        return [MapComparisonUnit(self.site_map, unit) for unit in units if unit and unit.chains]

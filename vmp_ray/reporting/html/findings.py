@@ -4,7 +4,9 @@ import pandas as pd
 
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.verdicts import MOSTLY
-from vmp_ray.questions.doubtful_region import describe_region
+from vmp_ray.questions.comparison.rows import DistanceRow
+from vmp_ray.questions.sensitivity.curves import InfluenceRow
+from vmp_ray.questions.sensitivity.trust import describe_region
 from vmp_ray.reporting.claim_words import claim_sentences, listing
 from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.html.sliders import Stop
@@ -18,7 +20,6 @@ from vmp_ray.reporting.summary import (
     worst_marginals,
 )
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import DistanceRow, InfluenceRow
 
 _NAMED = 5  # hyperparameters, each in its own sentence
 _WHOSE = {"vmp": "bare VMP's", "auto": "corrected draws'", "vp": "VP's"}

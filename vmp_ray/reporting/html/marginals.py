@@ -7,11 +7,11 @@ import plotly.graph_objects as go
 from scipy import special
 
 from vmp_ray.inference.psi.domain import describe
+from vmp_ray.questions.comparison.rows import AUTO, PosteriorRow
 from vmp_ray.reporting.claim_words import place_text
 from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
 from vmp_ray.reporting.plots.style import COLOURS, DOUBT, NUTS_DENSITY, Panels, text
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import AUTO, PosteriorRow
 
 _TRACES: dict[str, dict[str, Any]] = {  # of each panel, in the script's order
     "NUTS": NUTS_DENSITY,

@@ -11,9 +11,10 @@ from typing import Any
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.psi.domain import describe
 from vmp_ray.inference.verdicts import Mark, Verdict
+from vmp_ray.questions.comparison.question import far_marginals
+from vmp_ray.questions.comparison.rows import CorrectionRow, GapRow, ReferenceRow
+from vmp_ray.questions.sensitivity.trust import TrustRow
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import CorrectionRow, GapRow, ReferenceRow, TrustRow
-from vmp_ray.study.doubts import far_marginals
 
 _NOTES: dict[Mark | None, str] = {
     "corrected": "The flow is off here, so these draws were corrected.",

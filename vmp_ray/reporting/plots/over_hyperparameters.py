@@ -7,11 +7,13 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from vmp_ray.inference.verdicts import MAX_PARETO_K
+from vmp_ray.questions.comparison.rows import AUTO
+from vmp_ray.questions.sensitivity.trust import TrustRow
 from vmp_ray.reporting.movement_words import unit_of
 from vmp_ray.reporting.plots.scale import Scale, hover
 from vmp_ray.reporting.plots.style import COLOURS, DOUBT, PALETTE, Panels, text
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import AUTO, TrustRow, psi_columns
+from vmp_ray.store.rows import psi_columns
 
 _SHOWN_SCALARS = 6
 _SHOWN_SITES, _GRID_SITES = 15, 24

@@ -8,7 +8,6 @@ import numpy as np
 from vmp_ray.binding.columns import listed
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.inference.psi.hyperparameters import WIDTH
-from vmp_ray.inference.settings import MOST_STEPS
 from vmp_ray.study.plan import Plan
 
 
@@ -39,7 +38,9 @@ def preview(inputs: Inputs, plan: Plan) -> str:
         lines.append(
             f"Stages: one, the {'power' if sweep.temper else 'Bayes'} posterior of {shared} values"
         )
-    return "\n".join([*lines, "Work:", *_work(plan)])
+    lines += ["Work:", *(f"  {line}" for line in plan.description())]
+    lines += ["  results at:", *(f"    {plan.describe(point)}" for point in plan.points)]
+    return "\n".join(lines)
 
 
 def _described(value: Any) -> str:
@@ -91,32 +92,3 @@ def _priors(plan: Plan) -> list[str]:
         reasons = "".join(f"; {reason}" for reason in dict.fromkeys(prior.refused.values()))
         lines.append(f"  {site} ~ {prior.family}: {', '.join(names) or 'none'}{reasons}")
     return lines
-
-
-def _work(plan: Plan) -> list[str]:
-    compare, counts = plan.compare, plan.counts
-    lines = [
-        f"  {search.search.trials} {method.upper()} trials over {', '.join(search.search.space)}"
-        for method, search in plan.searches.items()
-    ]
-    recipe = plan.fit(None, 0, {}).recipe
-    flow, train = recipe.flow, recipe.train
-    steps = train.steps or f"up to {MOST_STEPS}"
-    lines.append(
-        f"  VMP fits: {compare.seeds}, of {steps} steps of {train.batch} draws "
-        f"({flow.family} flow{plan.problem.local(flow).description})"
-    )
-    lines += [f"  fits of the variant {name}: {compare.seeds}" for name in compare.variants]
-    if "vp" in compare.methods:
-        lines.append(f"  VP fits: {compare.seeds * len(plan.points)}")
-    if counts["chain"]:
-        lines.append(f"  NUTS chains: {counts['chain']}, of {compare.nuts.draws_per_chain} draws")
-    lines.append("  the trust map, sensitivity to each hyperparameter, and the report's sliders")
-    if plan.audited_priors:
-        lines.append("  a diagnosis of each prior, and a search for their joint worst case")
-    lines += [f"  the claim {own.text}" for own in (plan.claims.listed if plan.claims else ())]
-    lines += [
-        f"  selection by {selection.name}{selection.extra_work}" for selection in plan.selections
-    ]
-    lines += [f"  {line}" for line in plan.extra.description()]
-    return [*lines, "  results at:", *(f"    {plan.describe(point)}" for point in plan.points)]

@@ -4,6 +4,7 @@ import textwrap
 
 import pandas as pd
 
+from vmp_ray.questions.sensitivity.curves import InfluenceRow
 from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.movement_words import unit_of, unit_sentence
@@ -18,7 +19,6 @@ from vmp_ray.reporting.summary import (
     trust_sentence,
 )
 from vmp_ray.store.results import Choice, Outcome
-from vmp_ray.store.rows import InfluenceRow
 
 _SCALARS, _SITES, _MOVERS = 16, 8, 4  # that are printed, so that the summary fits on one screen
 _WIDTH = 100  # of a paragraph

@@ -6,11 +6,13 @@ from typing import Any
 
 import plotly.graph_objects as go
 
+from vmp_ray.questions.claims.question import ClaimRow
+from vmp_ray.questions.comparison.rows import CostRow, DistanceRow, GapRow
+from vmp_ray.questions.priors import PriorRow
 from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.summary import worst_marginals
 from vmp_ray.store.results import Outcome
-from vmp_ray.store.rows import ClaimRow, CostRow, DistanceRow, GapRow, PriorRow
 
 _PLOTTED = ("history", "densities", "draws", "histograms")  # the runs and figures show these tables
 

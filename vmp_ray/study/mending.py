@@ -14,11 +14,11 @@ import pandas as pd
 
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import FitError, InputError, note
-from vmp_ray.questions.sliders import SlidersUnit
+from vmp_ray.questions.built_in import built_in_question
 from vmp_ray.store import files, migrations
-from vmp_ray.store.ledger import DAMAGE, LEDGER, damage, listed
+from vmp_ray.store.ledger import DAMAGE, LEDGER, damage, found_damaged, listed
 from vmp_ray.store.results import Results
-from vmp_ray.store.run_directory import REPORT, RESULTS, RunDirectory, table_file, unit_file
+from vmp_ray.store.run_directory import RESULTS, RunDirectory, table_file, unit_file
 from vmp_ray.store.stored_inputs import SWEEP
 from vmp_ray.study.conclusion import concluded
 from vmp_ray.study.plan import Plan
@@ -49,10 +49,10 @@ class Inspection:
         if migrations.has_plan_key(format_) and not self._gave_the_results(plan):
             self.obstacle = f"{stored.settings_files} has changed since the results were made"
             return {}
-        state = StudyState(plan, self._directory)
+        state, built_in = StudyState(plan, self._directory), plan.question(built_in_question)
         try:
             lost = self._lost_units(state)
-            extra = {unit.key for unit in plan.extra.known(state)}
+            extra = {unit.key for unit in built_in.units(state)}
             if lost.keys() - extra or (lost and migrations.has_extension_keys(format_)):
                 self.obstacle = f"some of its work is not stored ({listed(lost.values())})"
             if lost.keys() - extra:
@@ -63,7 +63,7 @@ class Inspection:
             return {}
         texts = {table_file(name): files.table_text(table) for name, table in tables.items()}
         if lost:
-            partial = set(map(table_file, plan.extra.tables(state)))
+            partial = set(map(table_file, built_in.tables(state)))
             return {name: text for name, text in texts.items() if name not in partial}
         return {RESULTS: files.json_text(results.as_plain())} | texts
 
@@ -75,7 +75,7 @@ class Inspection:
         return self._results.plan == Plan(plan.sweep, undoubted, plan.functions, plan.extension).key
 
     def _lost_units(self, state: StudyState) -> dict[str, str]:
-        """Labels, by key. No table needs the sliders, and a unit that failed was never stored."""
+        """Labels, by key. Only those that the tables need, and that did not fail, count."""
         lines = self._results.failures if self._results else self._directory.status().failures
         failed = [line.partition(": ") for line in lines]
         reasons = {label: reason for labels, _, reason in failed for label in labels.split("; ")}
@@ -94,11 +94,8 @@ class Inspection:
             return lost
         while True:  # a failure can show what came after it
             state.next_search()
-            corrections = {unit.key for unit in state.slider_corrections()}
-            units = [unit for unit in state.units() if not isinstance(unit, SlidersUnit)]
-            absent = unsettled(
-                {unit.key: unit.label for unit in units if unit.key not in corrections}
-            )
+            units = [unit for unit in state.units() if not unit.is_for_report]
+            absent = unsettled({unit.key: unit.label for unit in units})
             if not absent.keys() & state.failures.keys():
                 return absent
 
@@ -168,9 +165,9 @@ def mend(directory: RunDirectory, plan: Callable[[], Plan]) -> None:
     )
     where = "" if directory.restore(rebuilt, copies, stamp) else " in memory only"
     if copies:
-        note(f"{path}: {_fault(copies)}, and restored{where} from {LEDGER}.")
+        note(f"{path}: {found_damaged(copies)}, and restored{where} from {LEDGER}.")
     if rebuilt:
-        note(f"{path}: {_fault(rebuilt)}, and rebuilt{where} from the stored units.")
+        note(f"{path}: {found_damaged(rebuilt)}, and rebuilt{where} from the stored units.")
     again = "Running its sweep again mends that."
     if SWEEP not in copies and ledger.is_damaged(SWEEP):
         note(
@@ -178,22 +175,11 @@ def mend(directory: RunDirectory, plan: Callable[[], Plan]) -> None:
             "results. To apply the edit, run that file with --out set to this directory."
         )
     if units := inspection.damaged_units():
-        note(f"{path}: {_fault(units)}. {again}")
+        note(f"{path}: {found_damaged(units)}. {again}")
     if inspection.obstacle:
         note(f"{path}: {inspection.obstacle}, so its tables could not be checked in full. {again}")
     if directory.has_lost_ledger:
-        note(f"{path}: {_fault([LEDGER])}, so an edit may go unnoticed. {again}")
-
-
-def mend_report(directory: RunDirectory) -> None:
-    if not directory.is_report_damaged():
-        return
-    try:
-        write_report(directory)
-    except OSError:
-        note(f"{directory.path}: {_fault([REPORT])}, and it cannot be written. Use report(path).")
-    else:
-        note(f"{directory.path}: {_fault([REPORT])}, and rebuilt.")
+        note(f"{path}: {found_damaged([LEDGER])}, so an edit may go unnoticed. {again}")
 
 
 def stored_plan(directory: RunDirectory, inputs: Inputs) -> Plan:
@@ -211,26 +197,3 @@ def stored_plan(directory: RunDirectory, inputs: Inputs) -> Plan:
             "was edited or damaged, running the original sweep again restores it"
         ) from None
     return plan
-
-
-def in_hindsight(stored: Plan, inputs: Inputs) -> tuple[Plan, list[str]]:
-    """The plan that these inputs have, and the warnings that the stored plan's results lack."""
-    if stored.sweep.conventions == inputs.sweep.conventions:
-        return stored, []
-    plan, lacking = Plan.of(inputs, stored.problem), migrations.code_doubts(inputs, stored.problem)
-    for then, now in zip(stored.selections, plan.selections, strict=True):
-        lacking += migrations.selection_doubts(now.name, now.check, has_new_key=then.key != now.key)
-    for warning in lacking:  # no TrustWarning, which a released program may treat as an error
-        note(f"Warning: {warning}.")
-    return plan, lacking
-
-
-def write_report(directory: RunDirectory) -> None:
-    from vmp_ray.reporting.html import page  # Plotly is slow to import
-
-    with directory.ledger.rewriting(REPORT):
-        page.write_report(directory)
-
-
-def _fault(names: list[str] | dict[str, str]) -> str:
-    return f"{listed(names)} {'was' if len(names) == 1 else 'were'} found missing or damaged"

@@ -1,8 +1,10 @@
-"""The units that follow the claims: along each hyperparameter, and then over the whole region."""
+"""Follows the claims along each hyperparameter, and then over the whole region."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache, partial
 from typing import Any, ClassVar
 
@@ -14,13 +16,17 @@ from vmp_ray.inference.analysis.extremes import climb
 from vmp_ray.inference.analysis.slider_stops import slider_line
 from vmp_ray.inference.analysis.tipping import Estimate, Line, normal_scores
 from vmp_ray.inference.psi.domain import Point, Warp
-from vmp_ray.questions.claims import Claims
+from vmp_ray.questions.base import Counts, Frames, Question, StudyView, doubtful_rows, found_tables
+from vmp_ray.questions.base_plan import BasePlan
+from vmp_ray.questions.claims.terms import Claims
+from vmp_ray.questions.draws_along import DrawsAlong
+from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Findings
-from vmp_ray.store.rows import ClaimRow, Tables, TippingRow, at_psi, joined, tables_of
+from vmp_ray.store.rows import Row, Tables, at_psi, joined, tables_of
+from vmp_ray.units.base import SHORT, Unit, UnitTraits
 from vmp_ray.units.engine import Engine
-from vmp_ray.units.stops import Stops
 from vmp_ray.units.stopwatch import Stopwatch
 
 KIND = "claim"
@@ -33,27 +39,97 @@ _BLUR = 0.25  # sds of a margin: the search then has a slope even where a claim 
 _LEAST_GAIN = 0.005  # in log odds, which is about 0.0002 of a probability of 0.95
 
 
+@dataclass
+class ClaimRow(Row):
+    table = "claims"
+    claim: str
+    kind: str
+    probability: float
+    se: float
+    doubtful: bool
+    hyperparameter: str = ""
+    value: float = math.nan
+    second: str = ""
+
+
+@dataclass
+class TippingRow(Row):
+    table = "tipping_points"
+    claim: str
+    hyperparameter: str
+    level: float
+    value: float
+    se: float
+    holds: str
+    doubtful: bool
+
+
+class ClaimsQuestion(Question):
+    def __init__(self, plan: BasePlan) -> None:
+        super().__init__(plan)
+        texts = plan.sweep.claims
+        self.claims = Claims.of(texts, plan.problem, plan.functions) if texts else None
+
+    def check(self) -> None:
+        if self.claims:
+            self.claims.try_functions(self.plan.problem)
+
+    def description(self) -> list[str]:
+        return [f"the claim {claim.text}" for claim in self.claims.listed] if self.claims else []
+
+    def key_parts(self) -> list[Any]:
+        return [self.claims.key] if self.claims else []
+
+    def counts(self) -> Counts:
+        if not self.claims:
+            return {}
+        return {ClaimsAlong: len(self.plan.problem.domain.axes), ClaimsOverall: 1}
+
+    def units(self, study: StudyView) -> list[Unit]:
+        """Along each axis, and then over the whole range once those are stored."""
+        if not (study.vmp and self.claims):
+            return []
+        given = study.vmp.key, self.claims, self.plan.question(SensitivityQuestion).request.centre
+        lines: list[Unit] = [
+            ClaimsAlong(f"claims along {name}", *given, axis)
+            for axis, name in enumerate(self.plan.problem.domain.names)
+        ]
+        keys = study.stored(lines)
+        return [*lines, ClaimsOverall(*given, tuple(keys))] if len(keys) == len(lines) else lines
+
+    def tables(self, study: StudyView) -> Tables:
+        return found_tables(study, self.units(study))
+
+    def derived_tables(self, study: StudyView, tables: Frames) -> Frames:
+        if ClaimRow.table in tables and TippingRow.table not in tables:
+            return {TippingRow.table: TippingRow.empty()}
+        return {}
+
+    def doubts(self, study: StudyView, tables: Frames) -> list[str]:
+        return doubtful_rows(tables, ClaimRow.table, "claim", "some probabilities of")
+
+
 class _Estimator:
     def __init__(self, engine: Engine, vmp: Record, claims: Claims) -> None:
-        self.stops, self.domain = Stops(engine.corrector(vmp)), engine.problem.domain
-        self.warp = self.stops.corrector.fit.approximation.preconditioner.warp
-        self.count = weighted.usual_count(self.stops.corrector)
-        self.most = weighted.largest_count(self.stops.corrector)
+        self.along, self.domain = DrawsAlong(engine.corrector(vmp)), engine.problem.domain
+        self.warp = self.along.corrector.fit.approximation.preconditioner.warp
+        self.count = weighted.usual_count(self.along.corrector)
+        self.most = weighted.largest_count(self.along.corrector)
         self._claims, self._judge = claims, claims.judge(engine.problem)
         self.at, self.rough_log_odds = cache(self._at), cache(self._rough_log_odds)
 
     def _at(self, psi: Point, count: int) -> Estimate:
-        found = self.stops.weighted(psi, count, self._claims.sites)
+        found = self.along.weighted(psi, count, self._claims.sites)
         holds, margins = self._judge(found.draws)
         probability, se = np.array([found.share(own) for own in holds]).T
         return Estimate(probability, se, found.is_doubtful or bool(np.isnan(margins).any()))
 
     def seconds(self, psi: Point, count: int) -> float:
-        return weighted.seconds_for(self.stops.corrector, self.stops.need(psi), count)
+        return weighted.seconds_for(self.along.corrector, self.along.need(psi), count)
 
     @np.errstate(all="ignore")
     def _rough_log_odds(self, psi: Point) -> np.ndarray:
-        margins = self._judge(self.stops.rough(psi, self._claims.sites)).margins
+        margins = self._judge(self.along.rough(psi, self._claims.sites)).margins
         spread = np.subtract(*np.quantile(margins, special.ndtr([0.5, -0.5]), axis=1))
         scores = margins / (_BLUR * np.where(spread > 0, spread, 1))[:, None]
         return np.subtract(*(special.logsumexp(special.log_ndtr(x), 1) for x in (scores, -scores)))
@@ -76,8 +152,9 @@ def _moved(psi: Point, axis: int, value: float) -> Point:
 
 
 @dataclass(frozen=True)
-class ClaimsAlong:
+class ClaimsAlong(UnitTraits):
     kind: ClassVar[str] = KIND
+    worker_share: ClassVar[Fraction] = SHORT
     label: str
     vmp: str
     claims: Claims
@@ -107,8 +184,8 @@ class ClaimsAlong:
         values = [psi[self.axis] for psi in slider_line(estimator.warp, self.centre, self.axis)]
         seconds = max(_REFINING_SECONDS / len(self.centre), _LEAST_SECONDS)
         patience = float(np.clip(2 * _PATIENCE / len(self.centre), 1, _PATIENCE))
-        stops = line.follow(values, estimator.count, estimator.most, seconds, patience)
-        for value, found in stops.items():
+        along = line.follow(values, estimator.count, estimator.most, seconds, patience)
+        for value, found in along.items():
             yield estimator.rows(at(value), found, "line", hyperparameter=name, value=value)
         yield tables_of(
             TippingRow(
@@ -118,17 +195,18 @@ class ClaimsAlong:
                 own.value,
                 own.se,
                 "above" if own.is_rising else "below",
-                any(stops[value].is_doubtful for value in own.between),
+                any(along[value].is_doubtful for value in own.between),
             )
-            for own in line.crossings(stops)
+            for own in line.crossings(along)
         )
 
 
 @dataclass(frozen=True)
-class ClaimsOverall:
+class ClaimsOverall(UnitTraits):
     """At the centre, on a map of the two axes that matter most, and where each claim is weakest."""
 
     kind: ClassVar[str] = KIND
+    worker_share: ClassVar[Fraction] = SHORT
     label: ClassVar[str] = "claims, searched for their lowest"
     vmp: str
     claims: Claims

@@ -1,4 +1,4 @@
-"""Draws at the many values of psi that a study's curves stop at."""
+"""Draws at the many values of psi along which a study follows the posterior."""
 
 from collections.abc import Collection, Sequence
 from functools import cache
@@ -15,7 +15,7 @@ from vmp_ray.inference.verdicts import Mark
 _ROUGH = 1024
 
 
-class Stops:
+class DrawsAlong:
     """Every stop has the same noise, so that curves are smooth."""
 
     def __init__(self, corrector: Corrector, *, quick: bool = True) -> None:

@@ -1,21 +1,46 @@
-"""The search for one method's settings."""
+"""The search for one method's settings, and its trials."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 from vmp_ray.inference.approximation.auto_settings import chosen
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
 from vmp_ray.store.keys import digest
+from vmp_ray.store.results import Stored
 from vmp_ray.sweep.schema import Search, Sweep
 from vmp_ray.sweep.validation import with_settings
-from vmp_ray.units.base import seed_of
+from vmp_ray.units.base import LONG, UnitTraits, seed_of
 from vmp_ray.units.chain import ChainUnit
 
 Settings = Mapping[str, Any]  # dotted `train` and `flow` keys, as a search chooses them
+
+
+@dataclass(frozen=True)
+class Trial(UnitTraits):
+    """It is scheduled and stored like a unit, but the search runs it."""
+
+    kind: ClassVar[str] = "trial"
+    worker_share: ClassVar[Fraction] = LONG
+    key: str
+    label: str
+    number: int
+
+
+@dataclass(frozen=True)
+class TrialResult(Stored):
+    settings: dict[str, Any]
+    status: Literal["finished", "cut", "diverged"]
+    scores: list[tuple[float, float]]  # after each percentage of its steps
+
+    @property
+    def last_score(self) -> float:
+        _, score = self.scores[-1]
+        return score
 
 
 @dataclass(frozen=True)

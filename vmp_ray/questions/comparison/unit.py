@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -25,11 +25,7 @@ from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
 from vmp_ray.inference.samplers.convergence import assess, assessed_sites
 from vmp_ray.inference.samplers.corrector import Corrected
-from vmp_ray.store.files import Record
-from vmp_ray.store.keys import digest
-from vmp_ray.store.records import chain_of
-from vmp_ray.store.results import Comparison
-from vmp_ray.store.rows import (
+from vmp_ray.questions.comparison.rows import (
     AUTO,
     CorrectionRow,
     DensityRow,
@@ -38,14 +34,17 @@ from vmp_ray.store.rows import (
     GapRow,
     PosteriorRow,
     ReferenceRow,
-    Row,
     VariantRow,
-    tables_of,
 )
-from vmp_ray.units.base import seed_of
+from vmp_ray.questions.draw_doubts import correction_doubts
+from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest
+from vmp_ray.store.records import chain_of
+from vmp_ray.store.results import Findings
+from vmp_ray.store.rows import Row, tables_of
+from vmp_ray.units.base import UnitTraits, seed_of
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
-from vmp_ray.units.wording import correction_doubts
 
 PLOTTED_DRAWS = 400  # in a scatter plot, which more would only blot
 _BINS = 32  # of a histogram, if it has the square of this many draws
@@ -55,7 +54,13 @@ _SAMPLING_SECONDS = 5  # for each fit of a costly model
 
 
 @dataclass(frozen=True)
-class ComparisonUnit:
+class Comparison(Findings):
+    sampling_seconds: float = 0.0
+    doubts: list[str] = field(default_factory=list)  # of its corrected draws
+
+
+@dataclass(frozen=True)
+class ComparisonUnit(UnitTraits):
     kind: ClassVar[str] = "comparison"
     label: str
     psi: Point

@@ -21,11 +21,11 @@ from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box
 from vmp_ray.inference.training.recipes import TrackedMarginals
 from vmp_ray.questions.functions import UserFunction, check_criterion, identity_of, name_of
-from vmp_ray.questions.selection import SelectionUnit
+from vmp_ray.questions.selection.unit import SelectionResult, SelectionUnit
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.records import approximation_of, recipe_of
-from vmp_ray.store.results import Choice, SelectionResult
+from vmp_ray.store.results import Choice
 from vmp_ray.sweep.schema import Select
 from vmp_ray.units.base import Unit, seed_of
 from vmp_ray.units.fit import FitUnit

@@ -1,45 +1,56 @@
 """A request for sensitivity to psi, and the tables that answer it."""
 
 import itertools
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from vmp_ray.errors import InputError, suggest
+from vmp_ray.errors import InputError
 from vmp_ray.inference.analysis import movement
 from vmp_ray.inference.draws.scalars import Labels, scalar_names
-from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.verdicts import Mark
-from vmp_ray.questions.functions import (
-    UserFunction,
-    identity_of,
-    loaded,
-    name_of,
-    per_draw,
-    trial_draws,
-)
+from vmp_ray.questions.base_plan import known_sites
+from vmp_ray.questions.draws_along import DrawsAlong
+from vmp_ray.questions.functions import UserFunction, identity_of, loaded, name_of, per_draw
 from vmp_ray.store.keys import digest
-from vmp_ray.store.rows import InfluenceRow, Row, SensitivityRow, Tables, tables_of
+from vmp_ray.store.migrations import EARLIER_UNIT
+from vmp_ray.store.rows import Row, Tables, tables_of
 from vmp_ray.sweep.schema import Sensitivity
-from vmp_ray.units.stops import Stops
 
 _MAX_CURVES = 2000  # of scalars. Beyond it, only each site's most moved ones are kept.
 _CURVES_OF_A_SITE = 20  # more than the report plots
 
 
-def known_sites(problem: Problem, key: str, sites: Iterable[str]) -> tuple[str, ...]:
-    known = problem.target.outline.reported
-    for site in sites:
-        if site not in known:
-            raise InputError(
-                f"{key}: no latent or deterministic site '{site}'. {suggest(site, known)}"
-            )
-    return tuple(dict.fromkeys(sites))
+@dataclass
+class SensitivityRow(Row):
+    table = "sensitivity"
+    hyperparameter: str
+    value: float
+    site: str
+    scalar: str
+    mean: float
+    sd: float
+    q5: float
+    q95: float
+    doubtful: bool
+    corrected: bool = False
+
+
+@dataclass
+class InfluenceRow(Row):
+    table = "influence"
+    site: str
+    hyperparameter: str
+    movement: float
+    scalar: str
+    doubtful: bool
+    rank: int = 0
+    movement_unit: str = EARLIER_UNIT
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,7 @@ class SensitivityRequest:
     centre: Point
     sites: tuple[str, ...]
     functions: tuple[UserFunction, ...]
-    key_suffix: tuple[str, ...] = ()  # of the units that measure movement: see `keyed_request`
+    key_suffix: tuple[str, ...] = ()  # of the units that measure movement
 
     @cached_property
     def key(self) -> str:
@@ -85,14 +96,8 @@ def angular_sites(problem: Problem) -> list[str]:
     return angles
 
 
-def try_functions(problem: Problem, request: SensitivityRequest) -> None:
-    for function in request.functions:
-        with precision(problem.x64):
-            per_draw(name_of(function), loaded(function, problem), trial_draws(problem))
-
-
 def axis_tables(
-    stops: Stops,
+    along: DrawsAlong,
     problem: Problem,
     request: SensitivityRequest,
     axis: int,
@@ -102,16 +107,16 @@ def axis_tables(
 
     They are the bare flow's if `checked` lists the stops to check. Otherwise they are corrected.
     """
-    (evaluator, approximation), name = stops.corrector.fit, problem.domain.names[axis]
+    (evaluator, approximation), name = along.corrector.fit, problem.domain.names[axis]
     functions = {
         name_of(function): partial(per_draw, name_of(function), loaded(function, problem))
         for function in request.functions
     }
     line = movement.line(approximation.preconditioner.warp, request.centre, axis)
-    draw = partial(stops.draws, corrects=checked is None)
+    draw = partial(along.draws, corrects=checked is None)
     followed = request.sites, functions, angular_sites(problem)
     curves = movement.curves(evaluator, draw, request.centre, line, *followed)
-    marks, moved = _marks(stops, line, line if checked is None else checked), curves.movement
+    marks, moved = _marks(along, line, line if checked is None else checked), curves.movement
     statistics = curves.mean, curves.sd, curves.q5, curves.q95
     rows: list[Row] = []
     for site, columns in _kept_columns(curves, problem.labels).items():
@@ -149,9 +154,9 @@ def with_axes(tables: Tables, axes: Sequence[Tables]) -> Tables:
     return merged
 
 
-def _marks(stops: Stops, line: list[Point], checked: Collection[Point]) -> list[Mark]:
+def _marks(along: DrawsAlong, line: list[Point], checked: Collection[Point]) -> list[Mark]:
     """A stop that was not checked takes the mark of the nearest one that was."""
-    known = {n: stops.mark(psi) for n, psi in enumerate(line) if psi in checked}
+    known = {n: along.mark(psi) for n, psi in enumerate(line) if psi in checked}
     return [known[min(known, key=lambda other: abs(other - n))] for n in range(len(line))]
 
 

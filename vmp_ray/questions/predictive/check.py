@@ -1,4 +1,4 @@
-"""The posterior predictive check: each observed site beside data that the fit simulates."""
+"""Each observed site beside data that the fit simulates."""
 
 import math
 from collections.abc import Iterator
@@ -13,13 +13,36 @@ from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
+from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.store.results import Findings
-from vmp_ray.store.rows import HistogramRow, PredictiveRow, Row, Tables, tables_of
-from vmp_ray.units.stops import Stops
+from vmp_ray.store.rows import Row, Tables, tables_of
 
 _REPLICATES, _VALUES, _SECONDS = (32, 1024), 2**22, 1  # a long table gets fewer
 _BINS = 8, 24
 _STATISTICS: dict[str, Any] = {"mean": np.mean, "sd": np.std, "lowest": np.min, "highest": np.max}
+
+
+@dataclass
+class PredictiveRow(Row):
+    table = "predictive"
+    site: str
+    statistic: str
+    observed: float
+    q5: float
+    q95: float
+    above: float
+
+
+@dataclass
+class HistogramRow(Row):
+    table = "histograms"
+    site: str
+    low: float
+    high: float
+    observed: float
+    mean: float
+    q5: float
+    q95: float
 
 
 @dataclass(frozen=True)
@@ -29,14 +52,14 @@ class Unchecked(Findings):
     unchecked: dict[str, str] = field(default_factory=dict)  # why each site has no check
 
 
-def predictive_check(stops: Stops, problem: Problem, psi: Point) -> tuple[Tables, Unchecked]:
+def predictive_check(along: DrawsAlong, problem: Problem, psi: Point) -> tuple[Tables, Unchecked]:
     outline = problem.target.outline.values()
     size = sum(math.prod(s.shape) for s in outline if s.role == "observed" and not s.is_factor)
     if not size:
         return {}, Unchecked()
-    budget = stops.corrector.fit.evaluator.budget
+    budget = along.corrector.fit.evaluator.budget
     count = budget.scored(fitting(_VALUES, size, *_REPLICATES), _SECONDS, _REPLICATES[0])
-    draws = stops.draws(psi, count, problem.target.outline.drawn, corrects=True)
+    draws = along.draws(psi, count, problem.target.outline.drawn, corrects=True)
     return check_at(problem, np.array(psi), draws)
 
 

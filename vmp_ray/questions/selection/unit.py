@@ -18,25 +18,52 @@ from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box, Domain, describe
 from vmp_ray.inference.samplers.corrector import Corrector
 from vmp_ray.inference.verdicts import EDGE, MAX_CRITERION_NOISE
+from vmp_ray.questions.draw_doubts import flow_doubts
 from vmp_ray.questions.functions import UserFunction, identity_of, loaded
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
-from vmp_ray.store.results import Choice, SelectionResult
-from vmp_ray.store.rows import ProfileRow, SelectionRow, Tables, tables_of
+from vmp_ray.store.results import Choice, Findings
+from vmp_ray.store.rows import Row, Tables, tables_of
 from vmp_ray.sweep.schema import Select
+from vmp_ray.units.base import UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
-from vmp_ray.units.wording import flow_doubts
 
 _OFF = "So the choice and its value may be off"
 _MOVED = "The value is from corrected draws, but the best choice may lie elsewhere"
 _ONE_MODE = "The ELPD is that of one mode"
-
 Regions = dict[str, tuple[float, float]]
 
 
+@dataclass
+class SelectionRow(Row):
+    table = "selections"
+    hyperparameter: str
+    selected: float
+    low: float
+    high: float
+    held: bool
+    value: float
+    se: float
+
+
+@dataclass
+class ProfileRow(Row):
+    table = "profiles"
+    hyperparameter: str
+    at: float
+    value: float
+    margin: float
+    as_good: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectionResult(Findings):
+    result: Choice
+
+
 @dataclass(frozen=True)
-class SelectionUnit:
+class SelectionUnit(UnitTraits):
     kind: ClassVar[str] = "selection"
     key: str
     label: str

@@ -1,0 +1,66 @@
+"""Every question that a study answers. A new one needs one line, in `QUESTIONS`."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from vmp_ray.questions.base import Question
+from vmp_ray.questions.base_plan import BasePlan
+from vmp_ray.questions.built_in import built_in_question
+from vmp_ray.questions.claims.question import ClaimsQuestion
+from vmp_ray.questions.comparison.question import ComparisonQuestion
+from vmp_ray.questions.predictive.question import PredictiveQuestion
+from vmp_ray.questions.priors import PriorsQuestion
+from vmp_ray.questions.selection.question import SelectionQuestion
+from vmp_ray.questions.sensitivity.question import SensitivityQuestion
+from vmp_ray.questions.sliders import SlidersQuestion
+from vmp_ray.questions.training import TrainingQuestion
+
+# Their units are run in this order, except for those that can wait.
+QUESTIONS: list[Callable[[BasePlan], Question]] = [
+    TrainingQuestion,
+    SelectionQuestion,
+    ComparisonQuestion,
+    PriorsQuestion,
+    SensitivityQuestion,
+    SlidersQuestion,
+    ClaimsQuestion,
+    PredictiveQuestion,
+    built_in_question,
+]
+
+Part = Literal["key", "description", "counts", "tables", "doubts"]
+# Released orders, on which stored runs rely. A question that one does not name follows the others.
+_LEADING: dict[Part, list[Callable[[BasePlan], Question]]] = {
+    "key": [TrainingQuestion, SensitivityQuestion, SelectionQuestion, built_in_question],
+    "description": [
+        TrainingQuestion,
+        ComparisonQuestion,
+        SensitivityQuestion,
+        PriorsQuestion,
+        ClaimsQuestion,
+    ],
+    "counts": [
+        TrainingQuestion,
+        ComparisonQuestion,
+        SensitivityQuestion,
+        SlidersQuestion,
+        PriorsQuestion,
+        ClaimsQuestion,
+        built_in_question,
+    ],
+    "tables": [
+        ComparisonQuestion,
+        SensitivityQuestion,
+        built_in_question,
+        SelectionQuestion,
+        PriorsQuestion,
+        ClaimsQuestion,
+    ],
+    "doubts": [SensitivityQuestion, ClaimsQuestion, PriorsQuestion, PredictiveQuestion],
+}
+
+
+def questions_of(plan: BasePlan, part: Part | None = None) -> list[Question]:
+    """In the order in which they give that part."""
+    leading = _LEADING[part] if part else []
+    return [plan.question(build) for build in dict.fromkeys([*leading, *QUESTIONS])]

@@ -1,0 +1,1 @@
+"""The VMP beside refits and NUTS: gaps, distances and costs."""

@@ -1,0 +1,1 @@
+"""The choice of psi by a criterion."""
