@@ -63,7 +63,7 @@ class Fit:
     def trained(cls, plan: Plan, data: Data, origin: Any = None) -> Self:
         engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
         show_progress = partial(show_training, "Training", unit.recipe)
-        with working("Fitting a Gaussian start"):
+        with working("Fitting the Gaussian preconditioner"):
             record = run_here(unit, engine, on_report=show_progress)
         return cls(plan, engine, (unit.key, record), data, origin)
 

@@ -19,8 +19,6 @@ def mend_report(directory: RunDirectory) -> None:
     try:
         store_report(directory)
     except OSError:
-        note(
-            f"{directory.path}: {found_damaged([REPORT])}, and it cannot be written. Use report(path)."
-        )
+        note(f"{opening}, and it cannot be written. Use report(path).")
     else:
         note(f"{opening}, and rebuilt.")

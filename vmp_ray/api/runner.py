@@ -19,7 +19,7 @@ from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.store import migrations
-from vmp_ray.store.ledger import DamageError, listed
+from vmp_ray.store.ledger import DamageError, first_few
 from vmp_ray.store.run_directory import REPORT, RESULTS, RunDirectory
 from vmp_ray.study.conclusion import concluded
 from vmp_ray.study.mending import Inspection
@@ -82,7 +82,7 @@ def _has_results(directory: RunDirectory, plan: Plan) -> bool:
     if is_concluded := directory.is_concluded(plan.key):
         damaged = Inspection(directory, lambda: plan).damaged_results()
     if damaged:
-        note(f"{directory.path}: rebuilding what is missing or damaged: {listed(damaged)}.")
+        note(f"{directory.path}: rebuilding what is missing or damaged: {first_few(damaged)}.")
     return is_concluded and not damaged
 
 

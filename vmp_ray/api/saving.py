@@ -44,7 +44,7 @@ def storable_inputs(name: str, plan: Plan, data: Data, model: Any) -> Inputs:
                 "numbers and columns of text. Give its parts as separate entries, and fit again"
             )
     ranges = {axis.name: (axis.low, axis.high) for axis in problem.domain.axes}
-    functions = {key: _function_source(own, problem) for key, own in plan.functions.items()}
+    functions = {key: _function_source(live, problem) for key, live in plan.functions.items()}
     try:
         rest = ranges, functions, "", plan.extension, problem.labels, problem.target.model.idle
         source = (
@@ -68,7 +68,7 @@ def _function_source(function: UserFunction, problem: Problem) -> ModelSource:
     try:
         source, draws = source_of(function, function), trial_draws(problem)
         with precision(problem.x64):
-            _check_same(*(loaded(own, problem)(draws) for own in (source, function)))
+            _check_same(*(loaded(each, problem)(draws) for each in (source, function)))
     except Exception as error:
         raise _cannot_store(f"the function '{name_of(function)}'", error) from None
     return source

@@ -191,13 +191,8 @@ def sample(
     labels, facts = fit.plan.problem.labels, {"method": options["method"]}
     if correction == "flow":  # the others have been announced
         print("The draws are the flow's own.", file=sys.stderr)
-    _write(
-        result,
-        out,
-        labels,
-        ({"correction": correction} if correction else {}) | psi | facts,
-        "posterior",
-    )
+    how = {"correction": correction} if correction else {}
+    _write(result, out, labels, how | psi | facts, "posterior")
     return 0
 
 

@@ -10,7 +10,7 @@ from vmp_ray.errors import FitError, located
 @dataclass(frozen=True)
 class Failure:
     reason: str
-    is_loss: bool = False  # of its worker, so the work is worth trying again
+    is_loss: bool = False  # of its worker, so the work can be tried again
 
 
 def failure_of(error: BaseException) -> Failure:

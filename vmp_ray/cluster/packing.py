@@ -25,9 +25,9 @@ _SECONDS = 4 * 3600  # for the download
 def _pack(run: Path, archive: Path) -> None:
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as packed:
         for path in sorted(run.rglob("*")):
-            is_own = path.name.endswith(".partial") or path.name.startswith(".lock")
+            is_transient = path.name.endswith(".partial") or path.name.startswith(".lock")
             with suppress(FileNotFoundError):  # a running study removes its checkpoints
-                if path.is_file() and not (path.is_symlink() or is_own):
+                if path.is_file() and not (path.is_symlink() or is_transient):
                     packed.write(path, path.relative_to(run))
 
 
@@ -41,7 +41,7 @@ def main(out: str) -> None:
         import ray
 
         node: Any = ray._private.worker.global_worker.node
-        archive, own = (
+        archive, node_id = (
             Path(node.get_logs_dir_path(), f"run-{secrets.token_hex(8)}.zip"),
             node.node_id,
         )
@@ -51,7 +51,8 @@ def main(out: str) -> None:
         with archive.open("rb") as file:
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
         print(
-            REPLY + json.dumps({"node": own, "file": archive.name, "sha256": checksum}), flush=True
+            REPLY + json.dumps({"node": node_id, "file": archive.name, "sha256": checksum}),
+            flush=True,
         )
         time.sleep(_SECONDS)
     finally:

@@ -76,8 +76,8 @@ class Pool:
             self._note("Training on CPUs. No node has a GPU or TPU; if one joins, it is used.")
         else:
             self._note(f"Training on {device}.")
-        for backend in sorted({demand.backend for demand in self._roles}) if self._x64 else ():
-            if backend in FLOAT64_NOTES:
+        for backend in sorted({demand.backend for demand in self._roles}):
+            if self._x64 and backend in FLOAT64_NOTES:
                 self._note(FLOAT64_NOTES[backend])
 
     def _follow_accelerators(self) -> None:
@@ -86,7 +86,7 @@ class Pool:
         if now != self.demands and not (self._can_grow and now["trainers"].backend == "cpu"):
             self.demands = now
             self._announce()
-        for worker in [own for own in self.workers if own.demand not in self._roles]:
+        for worker in [worker for worker in self.workers if worker.demand not in self._roles]:
             if not worker.is_busy:
                 self.dismiss(worker)
 
@@ -153,10 +153,10 @@ class Pool:
             ray.get(worker.call)
         except ray.exceptions.RayError as error:
             failure = failure_of(error)
-            self._failed_starts += not worker.has_started
-            if not failure.is_loss or self._failed_starts > self._settings.retries + len(
-                self.workers
-            ):
+            if not worker.has_started:
+                self._failed_starts += 1
+            allowed = self._settings.retries + len(self.workers)
+            if not failure.is_loss or self._failed_starts > allowed:
                 raise FitError(f"a worker could not start: {failure.reason}") from None
             self.dismiss(worker)
         else:
@@ -188,7 +188,9 @@ class Pool:
             self._note(f"waiting for a worker with {needs}")
 
     def _unmet(self, kinds: Iterable[Demand]) -> str | None:
-        for demand in () if self._can_grow else kinds:
+        if self._can_grow:
+            return None
+        for demand in kinds:
             if not (demand.capacity(self._nodes) or demand.is_awaited(self._nodes)):
                 sizes = "; ".join(sorted(set(map(amounts_text, self._nodes))))
                 return (

@@ -140,15 +140,15 @@ class _Suggester(OptunaSearch):
         space = {key: _distribution(key, values) for key, values in plan.search.space.items()}
         # The first trial takes the sweep's own settings, where the space holds them.
         plain = asdict(plan.recipe({}))
-        own = {key: plain[key.split(".")[0]][key.split(".")[1]] for key in space}
-        is_inside = all(_holds(plan.search.space[key], value) for key, value in own.items())
+        given = {key: plain[key.split(".")[0]][key.split(".")[1]] for key in space}
+        is_inside = all(_holds(plan.search.space[key], value) for key, value in given.items())
         sampler = optuna.samplers.TPESampler(
             n_startup_trials=_RANDOM_TRIALS, seed=plan.seed + len(stored)
         )
         super().__init__(space, "score", "min", sampler=sampler)
         for trial in (TrialResult.of(record.meta) for record in stored.values()):
             self.add_evaluated_point(trial.settings, trial.last_score)
-        self._plan, self._offers, self._first = plan, offers, own if is_inside else None
+        self._plan, self._offers, self._first = plan, offers, given if is_inside else None
 
     # Tune pickles its searcher, but a search resumes from the run directory.
     def __getstate__(self) -> dict[str, Any]:
@@ -186,7 +186,7 @@ def _holds(values: Rho | tuple[Any, ...], value: Any) -> bool:
 
 
 def _scheduler(plan: SearchPlan, stored: Mapping[int, Record]) -> ASHAScheduler:
-    """ASHA over the percentage of a trial's steps. Stored trials are replayed into its rungs."""
+    """ASHA over the percentage of a trial's steps. Stored trials are replayed into it."""
     scheduler = ASHAScheduler(
         time_attr="percent",
         metric="score",
@@ -251,8 +251,8 @@ class _Recorder(tune.Callback):
         history = history_record(reports, _recipe_of(trial), self._plan.tracked)
         status: Any = "cut" if reports[-1].status == "running" else reports[-1].status
         scores = [(result["percent"], result["score"]) for result in results]
-        own = TrialResult(settings, status, scores).record(Timing.of(results[-1]["clock"]))
-        self._put(trial, Record(history.meta | own.meta, history.arrays))
+        result = TrialResult(settings, status, scores).record(Timing.of(results[-1]["clock"]))
+        self._put(trial, Record(history.meta | result.meta, history.arrays))
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         self._results.pop(trial.trial_id, None)

@@ -105,11 +105,11 @@ class RaySession(ExitStack):
             return
         # A head node queries cloud metadata addresses unless its home holds this file.
         (self.scratch / "ray_bootstrap_config.yaml").write_text("{}")
-        own = {"HOME": str(self.scratch), janitor.MARK: str(self.scratch)}
-        own |= {"PYTHONUSERBASE": site.getuserbase(), **_NO_SPARE_WORKERS}
+        for_head = {"HOME": str(self.scratch), janitor.MARK: str(self.scratch)}
+        for_head |= {"PYTHONUSERBASE": site.getuserbase(), **_NO_SPARE_WORKERS}
         self._head = subprocess.Popen(
             [sys.executable, "-P", "-m", "vmp_ray.cluster.head"],
-            env=os.environ | QUIET | _ON_LOOPBACK | self._private | own,
+            env=os.environ | QUIET | _ON_LOOPBACK | self._private | for_head,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

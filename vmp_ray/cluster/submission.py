@@ -151,9 +151,9 @@ def _exit_status(info: Any) -> int:
 
 def _entrypoint(module: str, arguments: list[str]) -> str:
     """The head's `python`. If that lacks vmp-ray, this one, which a shared disk makes the same."""
-    own = shlex.quote(sys.executable)
+    here = shlex.quote(sys.executable)
     return (
-        f"p=python; python -c 'import ray, vmp_ray' 2>/dev/null || ! test -x {own} || p={own}; "
+        f"p=python; python -c 'import ray, vmp_ray' 2>/dev/null || ! test -x {here} || p={here}; "
         f'exec "$p" -m {module} {shlex.join(arguments)}'
     )
 

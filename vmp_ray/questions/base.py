@@ -93,7 +93,7 @@ class Question:
         return {}
 
     def units(self, study: StudyView) -> Sequence[Unit]:
-        """Those that are known so far, the most urgent first. All that one needs has been stored."""
+        """Those that are known so far, the most urgent first."""
         return []
 
     def tables(self, study: StudyView) -> Tables:

@@ -62,7 +62,7 @@ class BasePlan:
 
     @cached_property
     def flow(self) -> FlowSettings:
-        """The sweep's own, with every automatic choice made."""
+        """The sweep's, with every automatic choice made."""
         return chosen_flow(self.problem, self.sweep.flow)
 
     @property
@@ -70,10 +70,10 @@ class BasePlan:
         """The site of each hyperparameter that has a range, and that is part of a prior."""
         names = self.problem.target.model.prior_names
         whole = {
-            own: own if own in names else own.rpartition("[")[0]
-            for own in self.problem.domain.names
+            axis: axis if axis in names else axis.rpartition("[")[0]
+            for axis in self.problem.domain.names
         }
-        return {own: name.rpartition(".")[0] for own, name in whole.items() if name in names}
+        return {axis: name.rpartition(".")[0] for axis, name in whole.items() if name in names}
 
     @cached_property
     def audited_priors(self) -> dict[str, Prior]:
@@ -158,9 +158,10 @@ class BasePlan:
     def searches(self) -> dict[str, SearchPlan]:
         """A VP is tuned at the first point. A search has its own chains, so that the final
         distances are to draws that it never saw."""
-        search, plans = self.sweep.search, dict[str, SearchPlan]()
-        for method in dict.fromkeys(search.methods) if search else ():
-            assert search
+        if not (search := self.sweep.search):
+            return {}
+        plans: dict[str, SearchPlan] = {}
+        for method in dict.fromkeys(search.methods):
             at = None if method == "vmp" else self.points[0]
             tracked = self._tracked(at)
             scored = tracked.psi if search.objective == "wasserstein" else ()

@@ -91,8 +91,9 @@ def flow_doubts(corrector: Corrector, need: Need, where: str, usual: str = _BY_A
         elif check.verdict == "doubtful":
             doubts.append(
                 f"{part}the fit is doubtful at {where}: Pareto k is {check.pareto_k:.2f}, and "
-                f"importance weighting keeps {check.efficiency:.0%} of the draws' worth and moves "
-                f"a marginal by {check.shift:.2f} sd. {remedy(family.local, check.stage, usual)}"
+                f"importance weighting leaves an effective sample size of {check.efficiency:.0%} "
+                f"of the draws and moves a marginal by {check.shift:.2f} sd. "
+                f"{remedy(family.local, check.stage, usual)}"
             )
         elif check.verdict == "uninformative":
             doubts.append(f"for {part}the fit, {UNINFORMATIVE}. {usual}")

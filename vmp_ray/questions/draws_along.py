@@ -16,12 +16,12 @@ _ROUGH = 1024
 
 
 class DrawsAlong:
-    """Every stop has the same noise, so that curves are smooth."""
+    """Every value has the same noise, so that curves are smooth."""
 
     def __init__(self, corrector: Corrector, *, quick: bool = True) -> None:
         """Unless it is quick, even a clear pass has the whole check's Pareto k."""
         self._quick = quick or corrector.fit.evaluator.budget.is_costly
-        self.corrector, self.marks = corrector, dict[Point, Mark]()  # of the corrected stops
+        self.corrector, self.marks = corrector, dict[Point, Mark]()  # of the corrected values
         self.need = cache(self._need)
         self._noise = cache(corrector.fit.evaluator.family.even_noise)
 

@@ -32,7 +32,7 @@ def identity_of(function: UserFunction | None) -> str | None:
     """A live function can change unseen, so nothing computed from it is ever reused."""
     if isinstance(function, ModelSource):
         return digest([dict(function.files), function.entry, function.function])
-    return function and uuid.uuid4().hex  # type: ignore[return-value]
+    return uuid.uuid4().hex if function else None
 
 
 def loaded(function: UserFunction, problem: Problem) -> Callable[..., Any]:

@@ -233,12 +233,12 @@ class _WorstCases:
         sites: tuple[str, ...],
         angles: list[str],
     ) -> None:
-        self._stops, self._problem, self._centre, self._sites = along, problem, centre, sites
+        self._along, self._problem, self._centre, self._sites = along, problem, centre, sites
         self._options = [
-            [own] if axis.name in problem.target.weights.temper else [axis.low, axis.high]
-            for axis, own in zip(problem.domain.axes, centre, strict=True)
+            [held] if axis.name in problem.target.weights.temper else [axis.low, axis.high]
+            for axis, held in zip(problem.domain.axes, centre, strict=True)
         ]
-        self._elements = {site: own for site in sites if len(own := _elements(problem, site))}
+        self._elements = {site: kept for site in sites if len(kept := _elements(problem, site))}
         count = weighted.usual_count(along.corrector)
         measure = partial(_Distances, centre=centre, elements=self._elements, angles=angles)
         self._rough = measure(partial(along.rough, sites=sites))
@@ -259,7 +259,7 @@ class _WorstCases:
             moved = self._exact.between(site, *ends.values())
             shapes, most = {site: self._problem.target.outline[site].shape}, int(moved.argmax())
             scalar = scalar_names(shapes, self._problem.labels)[self._elements[site][most]]
-            is_sure = all(self._stops.mark(psi) in ("good", "corrected") for psi in ends.values())
+            is_sure = all(self._along.mark(psi) in ("good", "corrected") for psi in ends.values())
             for end, psi in ends.items():
                 mean, sd = (moment[most] for moment in self._exact.at(psi)[site][:2])
                 row = WorstCaseRow(

@@ -48,7 +48,9 @@ class SlidersQuestion(Question):
         return [unit, *self._corrections(study, unit)] if unit else []
 
     def results(self, study: StudyView) -> dict[str, Any]:
-        explorer, *corrections = study.stored(self.units(study)) or [None]
+        if not (stored := study.stored(self.units(study))):
+            return {}
+        explorer, *corrections = stored
         return {"explorer": explorer, "corrections": corrections}
 
     @cached_property
@@ -192,6 +194,6 @@ def slider_curves(
         np.array(points),
         shares,
         np.array(quantiles),
-        marks=[along.marks.get(psi, own) for psi, own in zip(points, verdicts, strict=True)],
+        marks=[along.marks.get(psi, bare) for psi, bare in zip(points, verdicts, strict=True)],
         awaiting=[n for n, psi in enumerate(points) if elements and along.awaits_correction(psi)],
     )

@@ -72,7 +72,7 @@ def by_importance(outcome: Outcome, claim: str) -> list[str]:
     """The hyperparameters, by how far each moves the claim's probability."""
     rows = outcome.tables["claims"].query("claim == @claim and kind == 'line'")
     reach = rows.groupby("hyperparameter", sort=False)["probability"].agg(
-        lambda own: np.ptp(normal_scores(own.to_numpy()))
+        lambda line: np.ptp(normal_scores(line.to_numpy()))
     )
     return list(reach.sort_values(ascending=False, kind="stable").index)
 
@@ -171,7 +171,9 @@ def _stretches(outcome: Outcome, claim: str, name: str, tipped: pd.Series) -> It
         for row in outcome.rows(TippingRow)
         if (row.claim, row.hyperparameter, row.level) == (claim, name, MAIN_LEVEL)
     ]
-    for n in np.unique(np.searchsorted([row.value for row in tips], tipped)) if tips else ():
+    if not tips:
+        return
+    for n in np.unique(np.searchsorted([row.value for row in tips], tipped)):
         if not n:
             yield f"{name} is below {number(tips[0])}"
         elif n == len(tips):

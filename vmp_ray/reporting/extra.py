@@ -1,13 +1,17 @@
-"""What a built-in model adds to reports. It registers for its own subclass of `Extension`."""
+"""What a built-in model adds to reports. It registers for its subclass of `Extension`."""
 
 from dataclasses import dataclass
 from functools import singledispatch
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from vmp_ray.binding.extension import Extension
 from vmp_ray.inference.draws.scalars import Draws, Labels
+from vmp_ray.reporting.html.sliders import SliderPoint
 from vmp_ray.store.results import Outcome
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure  # which is slow to import
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,11 @@ class ExtraFigures:
         """Lines for the terminal."""
         return []
 
-    def plots(self) -> dict[str, Any]:
-        """Plotly figures for the report and W&B, by name. One that is None is left out."""
+    def plots(self) -> "dict[str, Figure | None]":
+        """For the report and W&B, by name. One that is None is left out."""
         return {}
 
-    def template_values(self, stops: list[Any]) -> dict[str, Any]:
+    def template_values(self, points: list[SliderPoint]) -> dict[str, Any]:
         return {}
 
 

@@ -77,8 +77,8 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
             ("joint W2", 2, joint),
         ):
             methods = "/".join(method_name(method) for method in part["method"].unique())
-            for point, own in part.groupby("point"):
-                values = (*own["distance"], own["floor"].iloc[0])
+            for point, at_point in part.groupby("point"):
+                values = (*at_point["distance"], at_point["floor"].iloc[0])
                 text = " / ".join(f"{value:.{digits}f}" for value in values)
                 rows[str(point)][f"{heading}: {methods}/floor"] = text
     for reference in outcome.rows(ReferenceRow):

@@ -49,9 +49,9 @@ def write_draws(
     variables, labelled = {}, dict[str, Any]()
     for site, values in draws.items():
         name = _plain(site)
-        own = [f"{name}_dim_{axis}" for axis in range(values.ndim - 1)]
-        variables[name] = (["chain", "draw", *own], values[None])
-        labelled |= {own[axis]: list(words) for axis, words in labels.get(site, {}).items()}
+        axes = [f"{name}_dim_{axis}" for axis in range(values.ndim - 1)]
+        variables[name] = (["chain", "draw", *axes], values[None])
+        labelled |= {axes[axis]: list(words) for axis, words in labels.get(site, {}).items()}
     dataset = xarray.Dataset(variables, attrs=dict(attributes))
     numbered = {name: range(size) for name, size in dataset.sizes.items()}
     dataset = dataset.assign_coords(numbered | labelled)
@@ -65,8 +65,9 @@ def as_tree(exported: Exported, problem: Problem, attributes: Mapping[str, Any])
     def array(group: str, site: str, values: Any) -> Any:
         leading = [] if group == "observed_data" else ["chain", "draw"]
         values = values[None] if leading else values
-        own = _dimensions(problem, site, values.shape[len(leading) :])
-        coordinates = {name: range(n) for name, n in zip(leading, values.shape, strict=False)} | own
+        dimensions = _dimensions(problem, site, values.shape[len(leading) :])
+        coordinates = {name: range(n) for name, n in zip(leading, values.shape, strict=False)}
+        coordinates |= dimensions
         return xarray.DataArray(values, coordinates, list(coordinates))
 
     def shown(site: str) -> str:
@@ -121,10 +122,14 @@ def _dimensions(problem: Problem, site: str, shape: tuple[int, ...]) -> dict[str
         (f"{stem}_dim_{n}", range(size)) for n, size in enumerate(shape)
     ]
     for plate in outline[site].plates:
-        places = [(s, p) for s, own in outline.items() for p in own.plates if p.name == plate.name]
+        places = [
+            (s, p) for s, entry in outline.items() for p in entry.plates if p.name == plate.name
+        ]
         if shape[plate.axis : plate.axis + 1] == (plate.size,) == (*{p.size for _, p in places},):
             labels = (problem.labels.get(s, {}).get(p.axis) for s, p in places)
-            name = _plain(plate.name) + "_dim" * (plate.name in (*outline, "chain", "draw"))
+            name = _plain(plate.name)
+            if plate.name in (*outline, "chain", "draw"):
+                name += "_dim"
             found[plate.axis] = name, list(next(filter(None, labels), range(plate.size)))
     return dict(found)
 
@@ -142,5 +147,5 @@ def for_arviz(tree: Any) -> Any:
         if metadata.version("arviz").startswith("0."):
             import arviz
 
-            return arviz.InferenceData(**{name: own.to_dataset() for name, own in tree.items()})
+            return arviz.InferenceData(**{name: group.to_dataset() for name, group in tree.items()})
     return tree

@@ -174,7 +174,7 @@ class Ledger:
 
     def _say_kept(self, places: list[Path]) -> None:
         if places:
-            names = listed(place.relative_to(self._folder).as_posix() for place in places)
+            names = first_few(place.relative_to(self._folder).as_posix() for place in places)
             note(f"{self._folder}: what was replaced may hold edits, so it is kept as {names}.")
 
     def _change(
@@ -231,7 +231,7 @@ def _archive_checksum(path: Path) -> str | None:
         return digest({part.filename: [part.CRC, part.file_size] for part in archive.infolist()})
 
 
-def listed(names: Iterable[str]) -> str:
+def first_few(names: Iterable[str]) -> str:
     names = list(names)
     rest = len(names) - _NAMED_FILES
     return ", ".join(names[:_NAMED_FILES]) + (f" and {rest} more" if rest > 0 else "")
@@ -259,4 +259,4 @@ def damage(path: Path | str, reason: str) -> DamageError:
 
 
 def found_damaged(names: list[str] | dict[str, str]) -> str:
-    return f"{listed(names)} {'was' if len(names) == 1 else 'were'} found missing or damaged"
+    return f"{first_few(names)} {'was' if len(names) == 1 else 'were'} found missing or damaged"

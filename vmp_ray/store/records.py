@@ -31,17 +31,18 @@ def _under(prefix: str, record: Record) -> dict[str, np.ndarray]:
 
 
 def approximation_arrays(approximation: Approximation) -> dict[str, np.ndarray]:
-    weights, start = approximation
-    parts = {name: getattr(start, name)._asdict() for name in ("warp", *_BLOCKS)}
-    parts |= {} if start.mixing is None else {"mixing": start.mixing}
+    weights, preconditioner = approximation
+    parts = {name: getattr(preconditioner, name)._asdict() for name in ("warp", *_BLOCKS)}
+    if preconditioner.mixing is not None:
+        parts["mixing"] = preconditioner.mixing
     return dict(flatten_dict({"weights": weights, "start": parts}, sep="/"))
 
 
 def approximation_of(record: Record) -> Approximation:
     shared, imputed, local = (Polynomial(**_under(f"start/{name}/", record)) for name in _BLOCKS)
     warp = Warp(**_under("start/warp/", record))
-    start = Preconditioner(warp, shared, imputed, local, record.arrays.get("start/mixing"))
-    return Approximation(unflatten_dict(_under("weights/", record), sep="/"), start)
+    preconditioner = Preconditioner(warp, shared, imputed, local, record.arrays.get("start/mixing"))
+    return Approximation(unflatten_dict(_under("weights/", record), sep="/"), preconditioner)
 
 
 def modes_arrays(modes: Modes) -> dict[str, np.ndarray]:
@@ -57,10 +58,10 @@ def recipe_of(record: Record) -> Recipe:
     at = None if stored["at"] is None else tuple(stored["at"])
     flow = FlowSettings(**migrations.upgraded_flow(stored["flow"]))
     train = TrainSettings(**stored["train"])
-    folds = stored["folds"] and Folds(
-        **stored["folds"] | {"shape": tuple(stored["folds"]["shape"])}
-    )
-    box: Any = stored["box"] and tuple(map(tuple, stored["box"]))
+    folds = None
+    if stored["folds"]:
+        folds = Folds(**stored["folds"] | {"shape": tuple(stored["folds"]["shape"])})
+    box: Any = tuple(map(tuple, stored["box"])) if stored["box"] else None
     return Recipe(flow, train, stored["seed"], at, stored["parent"], folds, box)
 
 

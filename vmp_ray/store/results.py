@@ -38,8 +38,8 @@ class Stored:
 
     def as_plain(self) -> dict[str, Any]:
         """`asdict` would copy every row of every table."""
-        own = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return {name: asdict(x) if is_dataclass(x) else x for name, x in own.items()}  # type: ignore[arg-type]
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: asdict(x) if is_dataclass(x) else x for name, x in values.items()}  # type: ignore[arg-type]
 
     def record(self, *others: "Stored", arrays: Mapping[str, np.ndarray] | None = None) -> Record:
         meta = {key: value for part in (self, *others) for key, value in part.as_plain().items()}
@@ -71,16 +71,16 @@ class Choice:
 
 @dataclass(frozen=True)
 class SliderCurves:
-    """The VMP at each of the sliders' stops."""
+    """The VMP at each of the sliders' values."""
 
     scalars: list[str]
     verdicts: list[Verdict]  # of the bare flow
     draws: int
-    psi: np.ndarray  # (stops, P)
+    psi: np.ndarray  # (points, P)
     levels: np.ndarray
-    quantiles: np.ndarray  # (stops, scalars, levels)
+    quantiles: np.ndarray  # (points, scalars, levels)
     marks: list[Mark]  # of these curves
-    awaiting: list[int]  # the stops that a correction should draw again
+    awaiting: list[int]  # the points that a correction should draw again
 
     @classmethod
     def of(cls, record: Record) -> Self:
@@ -91,8 +91,8 @@ class SliderCurves:
         quantiles, marks = self.quantiles.copy(), list(self.marks)
         places = {tuple(psi): index for index, psi in enumerate(self.psi)}
         for part in parts:
-            for psi, own, mark in zip(part.psi, part.quantiles, part.marks, strict=True):
-                quantiles[places[tuple(psi)]], marks[places[tuple(psi)]] = own, mark
+            for psi, drawn, mark in zip(part.psi, part.quantiles, part.marks, strict=True):
+                quantiles[places[tuple(psi)]], marks[places[tuple(psi)]] = drawn, mark
         return replace(self, quantiles=quantiles, marks=marks)
 
     def record(self, timing: Timing) -> Record:
@@ -138,11 +138,11 @@ class Reading(Stored):
 
     @classmethod
     def of_inputs(cls, inputs: Inputs) -> Self:
-        own = {name: getattr(inputs.data, name) for name in ("coding", "matrices", "binary")}
-        own |= {"file_doubts": inputs.data.doubts, "doubts": inputs.doubts}
-        own |= {"width_rule": migrations.width_rule_of(inputs.sweep.conventions)}
-        own |= {"settled": sorted(inputs.data.settled)}
-        return cls.of(own | {"labels": inputs.labels, "idle": inputs.idle})
+        plain = {name: getattr(inputs.data, name) for name in ("coding", "matrices", "binary")}
+        plain |= {"file_doubts": inputs.data.doubts, "doubts": inputs.doubts}
+        plain |= {"width_rule": migrations.width_rule_of(inputs.sweep.conventions)}
+        plain |= {"settled": sorted(inputs.data.settled)}
+        return cls.of(plain | {"labels": inputs.labels, "idle": inputs.idle})
 
 
 @dataclass(frozen=True)
@@ -166,8 +166,10 @@ class Results(Stored):
 
     @classmethod
     def of(cls, plain: Mapping[str, Any]) -> Self:
-        own = {entry.name for entry in fields(cls)}
-        return super().of({**plain, "extras": {k: v for k, v in plain.items() if k not in own}})
+        declared = {entry.name for entry in fields(cls)}
+        return super().of(
+            {**plain, "extras": {k: v for k, v in plain.items() if k not in declared}}
+        )
 
     def as_plain(self) -> dict[str, Any]:
         plain = asdict(self)

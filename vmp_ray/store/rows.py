@@ -19,7 +19,7 @@ class Row:
 
     @classmethod
     def empty(cls) -> pd.DataFrame:
-        return pd.DataFrame(columns=[own.name for own in fields(cls) if own.name != "point"])
+        return pd.DataFrame(columns=[entry.name for entry in fields(cls) if entry.name != "point"])
 
     @classmethod
     def of(cls, table: pd.DataFrame | None) -> list[Self]:
@@ -45,7 +45,8 @@ def at_psi(values: Mapping[str, float], tables: Tables) -> Tables:
     """Each row after its psi, which is given as one label and as a column for each value."""
 
     def placed(row: Mapping[str, Any]) -> dict[str, Any]:
-        columns = {_CLASHING * (n in row or n == "point") + n: x for n, x in values.items()}
+        taken = {*row, "point"}
+        columns = {_CLASHING + n if n in taken else n: x for n, x in values.items()}
         return {"point": describe(values), **columns, **row}
 
     return {name: list(map(placed, rows)) for name, rows in tables.items()}

@@ -17,7 +17,7 @@ from vmp_ray.errors import InputError, note
 from vmp_ray.store import files, migrations
 from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
-from vmp_ray.store.ledger import DAMAGE, LEDGER, DamageError, Ledger, listed, opening
+from vmp_ray.store.ledger import DAMAGE, LEDGER, DamageError, Ledger, first_few, opening
 from vmp_ray.store.results import Outcome, Outline, Results, StageCount, Status
 from vmp_ray.store.stored_inputs import DATA, StoredInputs, settings_texts
 from vmp_ray.store.stored_inputs import versions as versions
@@ -70,7 +70,7 @@ class RunDirectory:
                 self._write_sweep(inputs)
             files.remove_partial_files(self.path)
             if units := self.damaged_units():
-                note(f"{self.path}: missing or damaged, and so not reused: {listed(units)}.")
+                note(f"{self.path}: missing or damaged, and so not reused: {first_few(units)}.")
                 self.ledger.set_aside(units)
                 self.ledger.strike(units)
             yield
@@ -273,7 +273,7 @@ class RunDirectory:
     def keep_sweep(self, text: str) -> Path:
         """An audit's sweep, for the user to edit. A file that differs may hold their edits."""
         for number in itertools.count(1):
-            path = self.path / f"audit{f'-{number}' * (number > 1)}.yaml"
+            path = self.path / ("audit.yaml" if number == 1 else f"audit-{number}.yaml")
             if not path.exists() or path.read_bytes() == text.encode():
                 break
         files.write_text(path, text)

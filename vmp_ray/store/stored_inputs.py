@@ -24,7 +24,7 @@ from vmp_ray.inference.conventions import Conventions
 from vmp_ray.process.release import RELEASE
 from vmp_ray.source.model_source import ModelSource
 from vmp_ray.store import files, keys, migrations
-from vmp_ray.store.ledger import DAMAGE, DamageError, Ledger, damage, listed, opening
+from vmp_ray.store.ledger import DAMAGE, DamageError, Ledger, damage, first_few, opening
 from vmp_ray.store.migrations import FORMAT
 from vmp_ray.store.results import Manifest, Reading, StoredModel
 from vmp_ray.sweep.schema import Sweep
@@ -218,7 +218,7 @@ class StoredInputs:
             damaged = [name for name, text in model.items() if not ledger.says(name, text)]
             damaged += [*copied] if has_data else [DATA, *copied]
             if damaged:
-                note(f"{self._folder}: restoring what is missing or damaged: {listed(damaged)}.")
+                note(f"{self._folder}: restoring what is missing or damaged: {first_few(damaged)}.")
         else:
             copied = settings_texts(inputs)
         if not has_data:

@@ -16,7 +16,7 @@ from vmp_ray.binding.inputs import Inputs
 from vmp_ray.errors import FitError, InputError, note
 from vmp_ray.questions.built_in import built_in_question
 from vmp_ray.store import files, migrations
-from vmp_ray.store.ledger import DAMAGE, LEDGER, damage, found_damaged, listed
+from vmp_ray.store.ledger import DAMAGE, LEDGER, damage, first_few, found_damaged
 from vmp_ray.store.results import Results
 from vmp_ray.store.run_directory import RESULTS, RunDirectory, table_file, unit_file
 from vmp_ray.store.stored_inputs import SWEEP
@@ -54,7 +54,7 @@ class Inspection:
             lost = self._lost_units(state)
             extra = {unit.key for unit in built_in.units(state)}
             if lost.keys() - extra or (lost and migrations.has_extension_keys(format_)):
-                self.obstacle = f"some of its work is not stored ({listed(lost.values())})"
+                self.obstacle = f"some of its work is not stored ({first_few(lost.values())})"
             if lost.keys() - extra:
                 return {}
             results, tables = concluded(state)
@@ -137,7 +137,9 @@ class Inspection:
     def _fewest_rows(self) -> dict[str, int]:
         """That any one unit gives each table. It shows a cut if those units have earlier keys."""
         counts: dict[str, int] = {}
-        for key in [] if self.obstacle else self._directory.whole_units():
+        if self.obstacle:
+            return counts
+        for key in self._directory.whole_units():
             for table, rows in self._directory.get(key).meta.get("tables", {}).items():
                 name = table_file(table)
                 counts[name] = min(len(rows), counts.get(name, len(rows)))
@@ -158,7 +160,7 @@ def mend(directory: RunDirectory, plan: Callable[[], Plan]) -> None:
     damaged = inspection.damaged_results()
     if lost := [name for name in damaged if name not in inspection.remade]:
         reason = inspection.obstacle or "the stored units do not give it"
-        raise damage(f"{path}/{listed(lost)}", f"it cannot be rebuilt, since {reason}")
+        raise damage(f"{path}/{first_few(lost)}", f"it cannot be rebuilt, since {reason}")
     rebuilt, copies = (
         {name: inspection.remade[name] for name in damaged},
         directory.stored.restorable(),

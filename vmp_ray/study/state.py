@@ -93,10 +93,11 @@ class StudyState(StudyView):
     def failure_lines(self, keys: Iterable[str] | None = None) -> list[str]:
         """Each reason once, after the units that failed for it."""
         labels: dict[str, list[str]] = {}
-        for key in self.failures if keys is None else filter(self.failures.__contains__, keys):
+        failed = self.failures if keys is None else [key for key in keys if key in self.failures]
+        for key in failed:
             label, reason = self.failures[key]
             labels.setdefault(reason, []).append(label)
-        return [f"{'; '.join(failed)}: {reason}" for reason, failed in labels.items()]
+        return [f"{'; '.join(units)}: {reason}" for reason, units in labels.items()]
 
     def trials(self, search: SearchPlan) -> dict[int, Record]:
         keys = enumerate(search.trial_keys)

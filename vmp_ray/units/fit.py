@@ -68,18 +68,17 @@ class FitUnit(UnitTraits):
                     break
             if time.monotonic() >= due and (snapshot := training.snapshot()).step:
                 history = records.history_record(reports, self.recipe, self.tracked)
-                own = records.snapshot_record(snapshot)
-                meta = history.meta | own.meta | {"clock": clock.timing.as_plain()}
-                yield Checkpoint(Record(meta, history.arrays | own.arrays))
+                latest = records.snapshot_record(snapshot)
+                meta = history.meta | latest.meta | {"clock": clock.timing.as_plain()}
+                yield Checkpoint(Record(meta, history.arrays | latest.arrays))
                 due = time.monotonic() + self.checkpoint_seconds
         if reports[-1].status == "diverged":
             raise FitError(f"training diverged by step {reports[-1].step}. {self._remedy}")
         history = records.history_record(reports, self.recipe, self.tracked)
         arrays = history.arrays | records.approximation_arrays(training.approximation)
         if self.method == "vmp":
-            with (
-                clock.running()
-            ):  # they are known already, unless the fit went on from a checkpoint
+            # They are known already, unless the fit went on from a checkpoint.
+            with clock.running():
                 arrays |= records.modes_arrays(engine.searched_modes(self.recipe))
         yield Record(history.meta | clock.timing.as_plain(), arrays)
 

@@ -143,8 +143,10 @@ def against_nuts(outcome: Outcome, site_map: SiteMap) -> go.Figure:
     labels = site_map.labels[:MAX_PANELS]
     panels = _maps(site_map, labels, columns=4, height=260)
     for row, label in enumerate(labels):
-        own = draws[draws["profile"] == label]
-        panels.add(row, "NUTS", own["easting"], own["northing"], mode="markers", marker=_DRAWS)
+        places = draws[draws["profile"] == label]
+        panels.add(
+            row, "NUTS", places["easting"], places["northing"], mode="markers", marker=_DRAWS
+        )
         for fit in ComparedRegionRow.of(regions[regions["profile"] == label]):
             style = _contour(COLOURS[fit.method], (50, 90))
             panels.add(row, method_name(fit.method), **_raster(site_map, fit.levels), **style)

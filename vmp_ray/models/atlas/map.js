@@ -1,4 +1,4 @@
-// Fills the frame that figures.py drew with one profile's regions at the slider's stop.
+// Fills the frame that figures.py drew with one profile's regions at the slider's point.
 
 function connectMap(content) {
   const box = document.getElementById("map-sliders"), menu = document.getElementById("profile-choice");
@@ -13,17 +13,17 @@ function connectMap(content) {
 
   let shown;
   async function draw() {
-    const profile = (await ready)[menu.selectedIndex], [stop, start] = shown;
+    const profile = (await ready)[menu.selectedIndex], [point, start] = shown;
     const plot = document.getElementById("profile"), [region, began, refit, nuts, , known] = plot.data;
-    const contours = [[region, profile.vmp[stop]], [began, stop !== start && profile.vmp[start]], [refit, profile.vp[stop]]];
-    for (const [trace, levels] of contours) Object.assign(trace, {visible: !!levels}, levels && {z: raster(levels)});
-    const [x, y] = profile.nuts[stop] ?? [[], []];
+    const contours = [[region, profile.vmp[point]], [began, point === start ? null : profile.vmp[start]], [refit, profile.vp[point]]];
+    for (const [trace, levels] of contours) Object.assign(trace, {visible: !!levels}, levels ? {z: raster(levels)} : {});
+    const [x, y] = profile.nuts[point] ?? [[], []];
     Object.assign(nuts, {x, y});
     Object.assign(known, profile.known);
-    box.querySelector(".accuracy").textContent = content.accuracy[stop];
+    box.querySelector(".accuracy").textContent = content.accuracy[point];
     await Plotly.react(plot, plot.data, plot.layout);
-    plot.dataset.stop = stop;
+    plot.dataset.stop = point;
   }
   menu.addEventListener("change", draw);
-  connectSliders(box, content.panel, (...stops) => { shown = stops; draw(); });
+  connectSliders(box, content.panel, (...points) => { shown = points; draw(); });
 }

@@ -11,7 +11,7 @@ from vmp_ray.inference.checks.distances import transport_cost
 from vmp_ray.inference.checks.gap import mean_and_se
 
 REGION_MASS = 0.9
-_CELLS = 24  # along each side of a map, if the fit has no grid of its own
+_CELLS = 24  # along each side of a map, if the fit has no quadrature
 _DRAWS, _CELL_DRAWS = 4096, 1024  # a draw that weighs every cell is far less noisy
 _SECONDS = 6  # for a map whose figures are reported
 _ROUNDING = 1e-6  # so that a place on the map's edge is on the map
@@ -112,8 +112,9 @@ def marginals(chunks: Any, extent: list[float], cells: int, blur: float = 0.0) -
     total = mass.sum(axis=1, keepdims=True)
     mean, square = moments / total
     sd = np.sqrt(np.maximum(square - mean**2, 0))
-    for row, widths in enumerate(blur * cells * sd / extent) if blur else ():
-        mass[row] = ndimage.gaussian_filter(mass[row].reshape(cells, cells), widths).ravel()
+    if blur:
+        for row, widths in enumerate(blur * cells * sd / extent):
+            mass[row] = ndimage.gaussian_filter(mass[row].reshape(cells, cells), widths).ravel()
     order = np.argsort(-mass, axis=1)
     ranked, levels = np.take_along_axis(mass / total, order, axis=1), np.empty_like(mass)
     np.put_along_axis(levels, order, np.cumsum(ranked, axis=1) - ranked / 2, axis=1)

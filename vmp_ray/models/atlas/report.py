@@ -19,7 +19,7 @@ from vmp_ray.models.atlas.rows import (
     RotatedAccuracyRow,
 )
 from vmp_ray.reporting.extra import ExtraFigures
-from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
+from vmp_ray.reporting.html.sliders import SliderPoint, packed, slider_panel
 from vmp_ray.reporting.summary import VALUES_HEADING, method_name, with_error
 from vmp_ray.reporting.terminal.results import plain_table
 from vmp_ray.store.rows import psi_columns
@@ -38,7 +38,7 @@ class AtlasFigures(ExtraFigures):
         if not rows:
             return []
         (row,) = rows
-        rivals = (f"{own.baseline}, {own.rmse:.1f} km" for own in outcome.rows(BaselineRow))
+        rivals = (f"{rival.baseline}, {rival.rmse:.1f} km" for rival in outcome.rows(BaselineRow))
         where = "the selected values" if centre.selection else centre.point
         sentences = [
             f"At {where}, the {row.profiles} profiles of known place are located with an RMSE of "
@@ -50,10 +50,10 @@ class AtlasFigures(ExtraFigures):
                 1, "The values were selected on these same profiles, so those figures flatter them."
             )
         honest = [
-            f"When each quarter of the {own.profiles} profiles of known place is located at values "
-            f"that the others chose, the RMSE is {own.rmse:.1f} ± {own.rmse_se:.1f} km, and "
-            f"{own.coverage_90:.0%} ± {own.coverage_se:.0%} lie in their 90% regions."
-            for own in outcome.rows(RotatedAccuracyRow)
+            f"When each quarter of the {held.profiles} profiles of known place is located at "
+            f"values that the others chose, the RMSE is {held.rmse:.1f} ± {held.rmse_se:.1f} km, "
+            f"and {held.coverage_90:.0%} ± {held.coverage_se:.0%} lie in their 90% regions."
+            for held in outcome.rows(RotatedAccuracyRow)
         ]
         return honest + sentences
 
@@ -74,14 +74,14 @@ class AtlasFigures(ExtraFigures):
             ),
         }
 
-    def template_values(self, stops: list[Stop]) -> dict[str, Any]:
+    def template_values(self, points: list[SliderPoint]) -> dict[str, Any]:
         values = {"map_distances": self._distances(), "centre": figures.centre_of(self.outcome)}
         if not self._has_maps:
             return values
         return values | {
             "site_map": self.site_map,
             "frame": figures.frame(self.outcome, self.site_map),
-            "content": self._slider_content(stops),
+            "content": self._slider_content(points),
             "places": self._places(),
         }
 
@@ -111,18 +111,18 @@ class AtlasFigures(ExtraFigures):
         rows = table[table["point"] == centre.point].loc[:, "profile":].round(0)
         return rows.assign(in_90=rows["in_90"].map({1: "yes", 0: "no"})).fillna({"known": ""})
 
-    def _slider_content(self, checked_stops: list[Stop]) -> dict[str, Any]:
-        """For map.js: the slider's stops, and each profile's regions at each."""
+    def _slider_content(self, checked_points: list[SliderPoint]) -> dict[str, Any]:
+        """For map.js: the slider's points, and each profile's regions at each."""
         outcome, centre = self.outcome, figures.centre_of(self.outcome)
-        names, checked = list(outcome.manifest.ranges), {s.label: s for s in checked_stops}
+        names, checked = list(outcome.manifest.ranges), {s.label: s for s in checked_points}
         mapped = outcome.tables[RegionRow.table].drop_duplicates("point")
         compared = {row.point for row in outcome.rows(MapDrawRow)}
         values = psi_columns(mapped, names).to_numpy().tolist()
-        stops = [
-            replace(checked.get(label) or Stop(label, psi), is_compared=label in compared)
+        points = [
+            replace(checked.get(label) or SliderPoint(label, psi), is_compared=label in compared)
             for label, psi in zip(mapped["point"], values, strict=True)
         ]
-        index = {stop.label: n for n, stop in enumerate(stops)}
+        index = {point.label: n for n, point in enumerate(points)}
         accuracy = {
             row.point: f"Over the {row.profiles} profiles of known place, the RMSE here is "
             f"{row.rmse:.1f} km, and {row.coverage_90:.0%} lie in their 90% regions."
@@ -130,13 +130,13 @@ class AtlasFigures(ExtraFigures):
         }
         axes = [names.index(centre.rate)] if centre.rate else []
         return {
-            "panel": slider_panel(names, axes, stops, index[centre.point]),
-            "accuracy": [accuracy.get(stop.label, "") for stop in stops],
+            "panel": slider_panel(names, axes, points, index[centre.point]),
+            "accuracy": [accuracy.get(point.label, "") for point in points],
             "regions": packed(self._by_profile(index)),
         }
 
     def _by_profile(self, index: dict[str, int]) -> list[dict[str, Any]]:
-        """Its known place, and by method and stop its regions or draws."""
+        """Its known place, and by method and point its regions or draws."""
         site_map, outcome, profiles = self.site_map, self.outcome, dict[str, dict[str, Any]]()
         for label, source, known in zip(
             site_map.labels, site_map.sources, site_map.known, strict=True

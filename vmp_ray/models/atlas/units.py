@@ -44,8 +44,8 @@ _SLIDER_SECONDS = 2  # for a map whose places are not tabulated
 
 def _regions(kind: type[RegionRow], method: str, site_map: SiteMap, found: Marginals) -> list[Row]:
     return [
-        kind(method, label, "".join(f"{n:02}" for n in own.flat))
-        for label, own in zip(site_map.labels, found.percents, strict=True)
+        kind(method, label, "".join(f"{n:02}" for n in percents.flat))
+        for label, percents in zip(site_map.labels, found.percents, strict=True)
     ]
 
 
@@ -93,7 +93,7 @@ class MapUnit(UnitTraits):
 
     @property
     def key(self) -> str:
-        return f"map-{digest([asdict(self), 'every stop'])}"
+        return f"map-{digest([asdict(self), 'every stop'])}"  # stored keys include these words
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -101,21 +101,24 @@ class MapUnit(UnitTraits):
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         fit, site_map, clock = engine.fitted(needed[self.vmp]), self.site_map, Stopwatch()
-        stops = [self.centre]
+        points = [self.centre]
         if self.axis is not None:
-            stops = slider_line(fit.approximation.preconditioner.warp, self.centre, self.axis)
-        shown = {stops[0], self.centre, stops[-1]}
+            points = slider_line(fit.approximation.preconditioner.warp, self.centre, self.axis)
+        shown = {points[0], self.centre, points[-1]}
         parts: list[Tables] = []
         with clock.running():
-            for psi in stops:
+            for psi in points:
                 brief = {} if psi in shown else {"seconds": _SLIDER_SECONDS}
                 found = fitted_marginals(fit, site_map, np.array(psi), **brief)
                 rows = _regions(RegionRow, "vmp", site_map, found)
-                rows += [_accuracy(site_map, found)] if any(site_map.scored) else []
-                rows += _places(site_map, found) if psi in shown else []
+                if any(site_map.scored):
+                    rows.append(_accuracy(site_map, found))
+                if psi in shown:
+                    rows += _places(site_map, found)
                 parts.append(at_psi(engine.problem.domain.values(psi), tables_of(rows)))
-        baselines = site_map.baselines.items() if any(site_map.scored) else ()
-        parts.append(tables_of(BaselineRow(name, site_map.rmse(own)) for name, own in baselines))
+        if any(site_map.scored):
+            baselines = site_map.baselines.items()
+            parts.append(tables_of(BaselineRow(n, site_map.rmse(guess)) for n, guess in baselines))
         yield Findings(joined(parts)).record(clock.timing)
 
 
@@ -150,8 +153,10 @@ class MapComparisonUnit(UnitTraits):
             count = min(len(sides[0]), JOINT_DRAWS)
             samples = [fit.draws(psi, count, rng, [site])[site] for fit in fits]
             pairs = [[row_distances(x, side) for side in sides] for x in samples]
-            each = np.mean([[own for own, _ in pair] for pair in pairs], axis=1)  # (seeds, rows)
-            joints = np.mean([[own for _, own in pair] for pair in pairs], axis=1)
+            each = np.mean(
+                [[by_row for by_row, _ in pair] for pair in pairs], axis=1
+            )  # (seeds, rows)
+            joints = np.mean([[whole for _, whole in pair] for pair in pairs], axis=1)
             (wd, joint), (wd_se, joint_se) = mean_and_se(
                 np.column_stack([each.mean(axis=1), joints])
             )
@@ -166,8 +171,8 @@ class MapComparisonUnit(UnitTraits):
                 rows += _regions(ComparedRegionRow, method, site_map, found)
         pooled = np.concatenate(chains)
         plotted = site_map.in_km(pooled[evenly_spaced(len(pooled), PLOTTED_DRAWS)]).round(1)
-        for label, own in zip(site_map.labels, plotted.swapaxes(0, 1), strict=True):
-            rows += [MapDrawRow(label, east, north) for east, north in own]
+        for label, places in zip(site_map.labels, plotted.swapaxes(0, 1), strict=True):
+            rows += [MapDrawRow(label, east, north) for east, north in places]
         yield Findings(tables_of(rows)).record()
 
 
@@ -202,7 +207,7 @@ class AtlasQuestion(BuiltInQuestion):
         ]
         groups = [study.found(Findings, unit) for unit in self._rotations(study)]
         if groups and all(groups):
-            rotated = joined(own.tables for own in groups if own)
+            rotated = joined(group.tables for group in groups if group)
             parts += [rotated, rotated_accuracy(rotated)]
         return joined([*parts, (study.found(Findings, self._map(study)) or Findings()).tables])
 
@@ -232,8 +237,8 @@ class AtlasQuestion(BuiltInQuestion):
         """Of the first selection's known places."""
         return [
             rows
-            for own in self._selection.selections[:1]
-            for rows in groups_of(self.site_map, own.select)
+            for selection in self._selection.selections[:1]
+            for rows in groups_of(self.site_map, selection.select)
         ]
 
     def _rotations(self, study: StudyView) -> list[RotationUnit]:

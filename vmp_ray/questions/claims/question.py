@@ -32,7 +32,7 @@ from vmp_ray.units.stopwatch import Stopwatch
 KIND = "claim"
 _REFINING_SECONDS, _LEAST_SECONDS = 16, 1.5  # for all the axes together, and for each
 _PATIENCE = 8  # with one or two axes. More get less, so that an audit stays quick.
-_MAP_SECONDS, _MAP_STOPS = 8, (9, 7, 5)  # for each pair of axes, and along each of them
+_MAP_SECONDS, _MAP_VALUES = 8, (9, 7, 5)  # for each pair of axes, and along each of them
 _CLOSER = 8  # times the usual draws, at the centre and where a claim is weakest
 _FEW_AXES = 5  # along which the search tries values between the ends
 _BLUR = 0.25  # sds of a margin: the search then has a slope even where a claim always holds
@@ -121,7 +121,7 @@ class _Estimator:
     def _at(self, psi: Point, count: int) -> Estimate:
         found = self.along.weighted(psi, count, self._claims.sites)
         holds, margins = self._judge(found.draws)
-        probability, se = np.array([found.share(own) for own in holds]).T
+        probability, se = np.array([found.share(row) for row in holds]).T
         return Estimate(probability, se, found.is_doubtful or bool(np.isnan(margins).any()))
 
     def seconds(self, psi: Point, count: int) -> float:
@@ -184,20 +184,20 @@ class ClaimsAlong(UnitTraits):
         values = [psi[self.axis] for psi in slider_line(estimator.warp, self.centre, self.axis)]
         seconds = max(_REFINING_SECONDS / len(self.centre), _LEAST_SECONDS)
         patience = float(np.clip(2 * _PATIENCE / len(self.centre), 1, _PATIENCE))
-        along = line.follow(values, estimator.count, estimator.most, seconds, patience)
-        for value, found in along.items():
+        estimates = line.follow(values, estimator.count, estimator.most, seconds, patience)
+        for value, found in estimates.items():
             yield estimator.rows(at(value), found, "line", hyperparameter=name, value=value)
         yield tables_of(
             TippingRow(
-                self.claims.listed[own.claim].text,
+                self.claims.listed[crossing.claim].text,
                 name,
-                own.level,
-                own.value,
-                own.se,
-                "above" if own.is_rising else "below",
-                any(along[value].is_doubtful for value in own.between),
+                crossing.level,
+                crossing.value,
+                crossing.se,
+                "above" if crossing.is_rising else "below",
+                any(estimates[value].is_doubtful for value in crossing.between),
             )
-            for own in line.crossings(along)
+            for crossing in line.crossings(estimates)
         )
 
 
@@ -227,12 +227,13 @@ class ClaimsOverall(UnitTraits):
         closer = min(_CLOSER * estimator.count, estimator.most)
         with (clock := Stopwatch()).running():
             parts = [estimator.rows(self.centre, estimator.at(self.centre, closer), "centre")]
-            for number, claim in enumerate(self.claims.listed if lines else ()):
-                own = [
+            for number, claim in enumerate(self.claims.listed):
+                curves = [
                     {row["value"]: row["probability"] for row in rows if row["claim"] == claim.text}
                     for rows in lines
                 ]
-                parts += self._of_claim(estimator, number, own, closer)
+                if curves:
+                    parts += self._of_claim(estimator, number, curves, closer)
         yield Findings(joined(parts)).record(clock.timing)
 
     def _of_claim(
@@ -254,15 +255,17 @@ class ClaimsOverall(UnitTraits):
         lowest = min(known, key=known.__getitem__)
         weakest = tuple(min(line, key=line.__getitem__) for line in lines)
         options = [
-            [*line] if len(lines) <= _FEW_AXES else [min(line), own, max(line)]
-            for line, own in zip(lines, weakest, strict=True)
+            [*line] if len(lines) <= _FEW_AXES else [min(line), value, max(line)]
+            for line, value in zip(lines, weakest, strict=True)
         ]
 
         def doubt(psi: Point) -> float:
             return -estimator.rough_log_odds(psi)[claim]
 
         searched = climb(doubt, self.centre, options, _LEAST_GAIN, [lowest, weakest])
-        psi = min((searched, lowest), key=lambda own: estimator.at(own, closer).probability[claim])
+        psi = min(
+            (searched, lowest), key=lambda point: estimator.at(point, closer).probability[claim]
+        )
         yield estimator.rows(psi, estimator.at(psi, closer), "lowest", claim)
 
     def _most_important(
@@ -279,9 +282,9 @@ class ClaimsOverall(UnitTraits):
 
     def _map(self, estimator: _Estimator, axes: list[int], lines: list[Point]) -> list[Point]:
         """The finest that is affordable, if it costs what the lines through it did."""
-        own = [psi for psi in lines if any(psi[axis] != self.centre[axis] for axis in axes)]
-        each = np.mean([estimator.seconds(psi, estimator.count) for psi in own])
-        count = next((n for n in _MAP_STOPS if n**2 * each < _MAP_SECONDS), _MAP_STOPS[-1])
+        through = [psi for psi in lines if any(psi[axis] != self.centre[axis] for axis in axes)]
+        each = np.mean([estimator.seconds(psi, estimator.count) for psi in through])
+        count = next((n for n in _MAP_VALUES if n**2 * each < _MAP_SECONDS), _MAP_VALUES[-1])
         values = estimator.warp.spread(np.linspace(0, 1, count)[:, None])[:, axes].T.tolist()
         return [
             _moved(_moved(self.centre, axes[0], one), axes[1], other)

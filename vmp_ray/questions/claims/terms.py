@@ -61,7 +61,7 @@ class Claims:
         cls, texts: Sequence[str], problem: Problem, functions: Mapping[str, UserFunction]
     ) -> "Claims":
         """A function goes by its reference in the sweep, or by its own name."""
-        known = {name_of(own): own for own in functions.values()} | dict(functions)
+        known = {name_of(function): function for function in functions.values()} | dict(functions)
         listed = tuple(_claim(text, problem, known) for text in dict.fromkeys(texts))
         terms = [term for claim in listed for term in claim.terms]
         used = {term: known[term] for term in terms if isinstance(term, str)}
@@ -70,11 +70,13 @@ class Claims:
         return cls(listed, used, tuple(problem.target.outline.reported if used else named), key)
 
     def judge(self, problem: Problem) -> Callable[[Draws], Judged]:
-        functions = {name: loaded(own, problem) for name, own in self.functions.items()}
+        functions = {name: loaded(function, problem) for name, function in self.functions.items()}
 
         def judged(draws: Draws) -> Judged:
             with precision(problem.x64):
-                values = {name: _one_each(name, own, draws) for name, own in functions.items()}
+                values = {
+                    name: _one_each(name, function, draws) for name, function in functions.items()
+                }
             rows = [_compared(claim, draws, values) for claim in self.listed]
             return Judged(*map(np.array, zip(*rows, strict=True)))
 
@@ -158,7 +160,7 @@ def _element(site: str, inside: str, problem: Problem) -> Element:
 def _position(site: str, word: str, labels: list[str], size: int) -> int:
     """A number counts from 0, unless some labels are numbers too and it could be taken for one."""
     bare = word.strip().strip("'\"")
-    if found := [labels.index(own) for own in (word, bare) if own in labels]:
+    if found := [labels.index(text) for text in (word, bare) if text in labels]:
         return found[0]
     if bare.isdecimal() and int(bare) < size and not any(map(str.isdecimal, labels)):
         return int(bare)

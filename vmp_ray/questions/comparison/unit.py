@@ -84,7 +84,9 @@ class ComparisonUnit(UnitTraits):
     def fits(self, engine: Engine, needed: Mapping[str, Record]) -> dict[str, list[Fitted]]:
         """By method or variant, one for each seed."""
         keys = {"vmp": self.vmps, "vp": self.vps, **self.variants}
-        return {name: [engine.fitted(needed[k]) for k in own] for name, own in keys.items() if own}
+        return {
+            name: [engine.fitted(needed[k]) for k in seeds] for name, seeds in keys.items() if seeds
+        }
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         psi, seed = np.array(self.psi, dtype=float), seed_of(self.kind, self.psi)
@@ -152,11 +154,11 @@ def _gaps(vmps: list[Fitted], rivals: list[Fitted], psi: np.ndarray, seed: int) 
     by_seed = [paired_elbos(*pair, psi, seed + index) for index, pair in pairs]
     if not by_seed:
         return []
-    own, other = np.array([e.vmp for e in by_seed]), np.array([e.rival for e in by_seed])
+    vmp, other = np.array([e.vmp for e in by_seed]), np.array([e.rival for e in by_seed])
     with np.errstate(invalid="ignore"):
-        gap, se = mean_and_se(other - own)
+        gap, se = mean_and_se(other - vmp)
     return [
-        GapRow(n + 1, own[:, n].mean(), other[:, n].mean(), gap[n], se[n], len(by_seed))
+        GapRow(n + 1, vmp[:, n].mean(), other[:, n].mean(), gap[n], se[n], len(by_seed))
         for n in range(len(gap))
     ]
 

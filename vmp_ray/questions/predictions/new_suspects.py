@@ -82,7 +82,7 @@ def new_suspects(
         return found._replace(doubts=[*doubts, *found.doubts])
 
     with precision(problem.x64), warnings.catch_warnings(action="ignore"):
-        return naming_odd_cells(read_rows(fitted, sweep, data, trials.has_own_labels), checked)
+        return naming_odd_cells(read_rows(fitted, sweep, data, trials.allows_new_labels), checked)
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class _Trials:
         codes = self.fitted.values[name]
         return self.fitted.having(name, len(self.fitted.coding.labels[name]) - 1 - codes)
 
-    def has_own_labels(self, name: str) -> bool:
+    def allows_new_labels(self, name: str) -> bool:
         """Whether a text column only picks among local values that share one prior."""
         coding = self.fitted.coding
         if name in coding.spelled:
@@ -150,15 +150,15 @@ class _Trials:
         usual, count = self._terms(self.fitted, _EVEN), len(coding.labels[name])
         priors = (usual[site] for site in self.problem.target.local_sites)
         is_alike = all(
-            np.allclose(np.diff(own, axis=axis), 0)
-            for own in priors
-            for axis in np.flatnonzero(np.array(own.shape) == count).tolist()
+            np.allclose(np.diff(terms, axis=axis), 0)
+            for terms in priors
+            for axis in np.flatnonzero(np.array(terms.shape) == count).tolist()
         )
         return is_alike and not differ(usual, self._terms(self._reversing(name), _EVEN))
 
     def checked(self, rows: NewRows) -> NewSuspects:
         versions = [replace(rows, counts_grow=grow) for grow in (False, True)]
-        joinable = [own for own in versions if self._fits(own.joined())]
+        joinable = [version for version in versions if self._fits(version.joined())]
         rows = next(filter(self._lengthened, joinable), [*joinable, rows][0])
         self._check_columns(rows, is_joinable=bool(joinable))
         target, skipped, doubts = (
@@ -174,9 +174,9 @@ class _Trials:
         old, new = self.problem.target.outline, self._target(rows.joined()).outline
         shapes = {name: (old[name].inner_shape, new[name].inner_shape) for name in self._tempered}
         return {
-            name: tuple(b - a or a for a, b in zip(*own, strict=True))
-            for name, own in shapes.items()
-            if own[0] != own[1]
+            name: tuple(b - a or a for a, b in zip(*pair, strict=True))
+            for name, pair in shapes.items()
+            if pair[0] != pair[1]
         }
 
     def _aligned(self, rows: NewRows) -> Target:
@@ -196,20 +196,20 @@ class _Trials:
         summed = [n for n in self._tempered if n not in longer and differ(usual[n], joined[n])]
         for alone in (rows.alone(), rows.alone(resized=True)):
             if self._fits(alone) and self._stands_alone(rows, alone, longer):
-                own = self._terms(alone, _EVEN) if summed else {}
-                is_unconfirmed = any(differ(usual[n] + own[n], joined[n]) for n in summed)
-                return self._target(alone), {}, [_UNCONFIRMED] * is_unconfirmed
+                apart = self._terms(alone, _EVEN) if summed else {}
+                is_unconfirmed = any(differ(usual[n] + apart[n], joined[n]) for n in summed)
+                return self._target(alone), {}, [_UNCONFIRMED] if is_unconfirmed else []
         if summed or rows.new_constants:
             raise self._misfit(rows)
         return *self._after_the_fitted(rows), []
 
     def _stands_alone(self, rows: NewRows, alone: Data, most: Mapping[str, Any]) -> bool:
         """Whether the new rows have the terms that they have after the fitted ones."""
-        own, joined = self._terms(alone, 0.0), self._terms(rows.joined(), 0.0)
-        if any(np.any(np.greater(own[name].shape, shape)) for name, shape in most.items()):
+        apart, joined = self._terms(alone, 0.0), self._terms(rows.joined(), 0.0)
+        if any(np.any(np.greater(apart[name].shape, shape)) for name, shape in most.items()):
             return False
-        last = {n: joined[n][tuple(slice(-size, None) for size in own[n].shape)] for n in most}
-        return bool(rows.new_constants) or not differ({name: own[name] for name in most}, last)
+        last = {n: joined[n][tuple(slice(-size, None) for size in apart[n].shape)] for n in most}
+        return bool(rows.new_constants) or not differ({name: apart[name] for name in most}, last)
 
     def _after_the_fitted(self, rows: NewRows) -> tuple[Target, dict[str, tuple[int, ...]]]:
         """For a model that counts its groups in the data. The fitted rows then add no terms."""
@@ -217,10 +217,10 @@ class _Trials:
         added = {*rows.lengths.items(), *rows.group_counts.items()}
         skipped = {
             name: tuple(
-                before * ((before, after - before) in added)
-                for before, after in zip(old[name].shape, own.shape, strict=True)
+                before if (before, after - before) in added else 0
+                for before, after in zip(old[name].shape, site.shape, strict=True)
             )
-            for name, own in target.outline.items()
+            for name, site in target.outline.items()
         }
         is_new = {}
         for name in self._lengthened(rows):
@@ -271,7 +271,7 @@ class _Trials:
     def _labels(
         self, rows: NewRows, target: Target, skipped: Mapping[str, tuple[int, ...]]
     ) -> Labels:
-        """An axis has the new rows' own labels if it had that column's, and else keeps its own."""
+        """An axis takes the new rows' labels if it had that column's, and else keeps its labels."""
         renamed = {}
         for name, words in rows.labels.items():
             is_index = differ(self._terms(self.fitted), self._terms(self._reversing(name)))

@@ -93,7 +93,7 @@ def _rows(site: str, data: np.ndarray, simulated: np.ndarray) -> Iterator[Row]:
         low, high = np.quantile(others, (0.05, 0.95))
         yield PredictiveRow(site, name, seen, low, high, above)
     edges = _edges(data, simulated, int(np.clip(len(data) ** 0.5 * 1.5, *_BINS)))
-    counts = np.array([np.histogram(own, edges)[0] for own in simulated])
+    counts = np.array([np.histogram(replicate, edges)[0] for replicate in simulated])
     seen, bands = np.histogram(data, edges)[0], np.quantile(counts, (0.05, 0.95), axis=0)
     for columns in zip(edges, edges[1:], seen, counts.mean(axis=0), *bands, strict=False):
         yield HistogramRow(site, *map(float, columns))

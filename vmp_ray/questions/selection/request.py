@@ -30,7 +30,7 @@ from vmp_ray.sweep.schema import Select
 from vmp_ray.units.base import Unit, seed_of
 from vmp_ray.units.fit import FitUnit
 
-_OPTIONS = ("site", *dict.fromkeys(key for own in CRITERIA.values() for key in own.options))
+_OPTIONS = ("site", *dict.fromkeys(key for entry in CRITERIA.values() for key in entry.options))
 # Shares of the VMP's steps. Both fits start from trained weights, so they need fewer.
 _FOLD_STEPS, _REFINING_STEPS = Fraction(3, 4), Fraction(1, 2)
 _REFINING_SLOWDOWN = 3  # of the peak rate, so that a refinement keeps what its parent learnt
@@ -68,7 +68,7 @@ class SelectionPlan:
         if self._criterion.takes("folds") and select.site:
             shape = problem.target.outline[select.site].inner_shape
             self.folds = Folds(select.site, fold_count(math.prod(shape), select.folds), shape)
-        self.rounds = 1 + select.refine
+        self.rounds = 2 if select.refine else 1
 
     def check(self) -> None:
         """What needs the model to be run. It is apart so that a stored run still opens."""
@@ -151,14 +151,15 @@ class SelectionPlan:
     @property
     def extra_work(self) -> str:
         fits = [f"one fit for all {self.folds.count} folds"] if self.folds else []
-        fits += ["a refinement"] * self.select.refine
+        if self.select.refine:
+            fits.append("a refinement")
         return f", with {' and '.join(fits)}" if fits else ""
 
     def _check_options(self, select: Select) -> None:
         for key in _OPTIONS:
             value = getattr(select, key)
             if value is not None and value is not False and not self._criterion.takes(key):
-                takers = " or ".join(name for name, own in CRITERIA.items() if own.takes(key))
+                takers = " or ".join(name for name, entry in CRITERIA.items() if entry.takes(key))
                 raise InputError(f"{key} goes with {takers}, not {select.criterion}")
         if self._criterion.takes("function") and not self.function:
             raise InputError(
@@ -209,7 +210,7 @@ class SelectionPlan:
         }
         free = [name for name in domain.names if name in powers and name not in select.hold]
         if free and not self._criterion.chooses_powers:
-            able = " or ".join(name for name, own in CRITERIA.items() if own.chooses_powers)
+            able = " or ".join(name for name, entry in CRITERIA.items() if entry.chooses_powers)
             raise InputError(
                 f"the {select.criterion.upper()} cannot choose the {powers[free[0]]} {free[0]}, "
                 f"because each value has its own normaliser. Use the criterion {able}, "

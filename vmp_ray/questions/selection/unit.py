@@ -121,7 +121,7 @@ class SelectionUnit(UnitTraits):
         return engine.scorers[key]
 
     def _estimator(self, problem: Problem, family: Family) -> Estimator:
-        live = self.function and loaded(self.function, problem)
+        live = loaded(self.function, problem) if self.function else None
         return CRITERIA[self.select.criterion].build(family, self.question._replace(function=live))
 
     def _revised(
@@ -133,12 +133,15 @@ class SelectionUnit(UnitTraits):
             estimates, count = corrected_value.of_folds(
                 corrector, best.psi, best.estimates, is_powered=self.question.is_powered
             )
-            off = (
-                f"{count} of {folds.count} folds' fits stay doubtful there, so the ELPD may be off"
-            )
+            doubts = []
+            if count:
+                doubts.append(
+                    f"{count} of {folds.count} folds' fits stay doubtful there, so the ELPD may "
+                    "be off"
+                )
             vmp = engine.corrector(needed[self.vmp])
             missed = vmp.need(best.psi)._replace(checks=[])
-            return estimates, [off] * bool(count) + flow_doubts(vmp, missed, where, _ONE_MODE)
+            return estimates, doubts + flow_doubts(vmp, missed, where, _ONE_MODE)
         need, estimates = corrector.need(best.psi), None
         if self._scorer(engine, corrector.fit).estimator.is_of_draws:
             build = partial(self._estimator, engine.problem)
@@ -184,9 +187,9 @@ class SelectionUnit(UnitTraits):
 def _profile_rows(domain: Domain, best: Optimum) -> list[ProfileRow]:
     return [
         ProfileRow(domain.names[axis], at, value, margin, bool(as_good))
-        for axis, own in best.profiles.items()
+        for axis, profile in best.profiles.items()
         for at, value, margin, as_good in zip(
-            own.psi, own.value, own.margin, own.as_good, strict=True
+            profile.psi, profile.value, profile.margin, profile.as_good, strict=True
         )
     ]
 

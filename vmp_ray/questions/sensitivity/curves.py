@@ -105,7 +105,7 @@ def axis_tables(
 ) -> Tables:
     """Each scalar's curve along one hyperparameter, and how far each site moves.
 
-    They are the bare flow's if `checked` lists the stops to check. Otherwise they are corrected.
+    They are the bare flow's if `checked` lists the values to check. Otherwise they are corrected.
     """
     (evaluator, approximation), name = along.corrector.fit, problem.domain.names[axis]
     functions = {
@@ -121,8 +121,8 @@ def axis_tables(
     rows: list[Row] = []
     for site, columns in _kept_columns(curves, problem.labels).items():
         for scalar, column in columns.items():
-            for stop, (psi, mark) in enumerate(zip(line, marks, strict=True)):
-                mean, sd, q5, q95 = (own[stop, column] for own in statistics)
+            for place, (psi, mark) in enumerate(zip(line, marks, strict=True)):
+                mean, sd, q5, q95 = (statistic[place, column] for statistic in statistics)
                 flags = mark == "doubtful", mark == "corrected"
                 rows += [SensitivityRow(name, psi[axis], site, scalar, mean, sd, q5, q95, *flags)]
         if sizes := {s: moved[c] for s, c in columns.items() if np.isfinite(moved[c])}:
@@ -138,10 +138,10 @@ def with_axes(tables: Tables, axes: Sequence[Tables]) -> Tables:
     for table in (SensitivityRow.table, InfluenceRow.table):
         by_name: dict[str, list[dict[str, Any]]] = {}
         for part in (tables, *axes):
-            own: dict[str, list[dict[str, Any]]] = {}
+            of_part: dict[str, list[dict[str, Any]]] = {}
             for row in part.get(table, ()):
-                own.setdefault(row["hyperparameter"], []).append(row)
-            by_name |= own
+                of_part.setdefault(row["hyperparameter"], []).append(row)
+            by_name |= of_part
         merged[table] = list(itertools.chain(*by_name.values()))
     by_site: dict[str, list[dict[str, Any]]] = {}
     for row in merged[InfluenceRow.table]:
@@ -155,7 +155,7 @@ def with_axes(tables: Tables, axes: Sequence[Tables]) -> Tables:
 
 
 def _marks(along: DrawsAlong, line: list[Point], checked: Collection[Point]) -> list[Mark]:
-    """A stop that was not checked takes the mark of the nearest one that was."""
+    """A value that was not checked takes the mark of the nearest one that was."""
     known = {n: along.mark(psi) for n, psi in enumerate(line) if psi in checked}
     return [known[min(known, key=lambda other: abs(other - n))] for n in range(len(line))]
 
@@ -164,8 +164,11 @@ def _kept_columns(curves: movement.Curves, labels: Labels) -> dict[str, dict[str
     """By site, its scalars' columns."""
     columns, sizes, kept = itertools.count(), np.nan_to_num(curves.movement), {}
     for site, shape in curves.shapes.items():
-        own = dict(zip(scalar_names({site: shape}, labels), columns, strict=False))
+        of_site = dict(zip(scalar_names({site: shape}, labels), columns, strict=False))
         if len(sizes) > _MAX_CURVES:
-            own = {s: own[s] for s in sorted(own, key=lambda s: -sizes[own[s]])[:_CURVES_OF_A_SITE]}
-        kept[site] = own
+            of_site = {
+                s: of_site[s]
+                for s in sorted(of_site, key=lambda s: -sizes[of_site[s]])[:_CURVES_OF_A_SITE]
+            }
+        kept[site] = of_site
     return kept

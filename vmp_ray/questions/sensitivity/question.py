@@ -42,7 +42,7 @@ from vmp_ray.units.stopwatch import Stopwatch
 class Diagnosis(Findings):
     mode_doubts: list[str] = field(default_factory=list)
     axes_to_correct: list[int] = field(default_factory=list)
-    is_correctable: bool = False  # whether the study can afford chains at every stop
+    is_correctable: bool = False  # whether the study can afford chains at every value
     simulation_error: str = ""  # that left it with no predictive check
 
 
@@ -64,7 +64,9 @@ def diagnose(
         movement.line(corrector.fit.approximation.preconditioner.warp, request.centre, n)
         for n in axes
     ]
-    hardest: list[Correction] = ["chains"] * (1 + problem.target.has_two_stages)
+    hardest: list[Correction] = (
+        ["chains", "chains"] if problem.target.has_two_stages else ["chains"]
+    )
     return Diagnosis(
         with_axes(trust, curves),
         mode_doubts(corrector.modes),

@@ -17,7 +17,7 @@ from vmp_ray.store.rows import Row, psi_columns
 
 _MAX_CORNERS = 16  # those of four hyperparameters
 _SCATTERED = 32  # values of psi spread through the domain, to catch what the axes miss
-_COSTLY_STRIDE = 4  # a costly model is checked at one stop in this many, both ends included
+_COSTLY_STRIDE = 4  # a costly model is checked at one value in this many, both ends included
 _LISTED = 3  # doubtful values of psi that are named one by one
 _TOO_SLOW = (
     "This model is too slow for a run to correct its draws. The method auto of sample has a larger "
@@ -44,9 +44,10 @@ def trust_points(
     warp, count = fit.approximation.preconditioner.warp, len(domain.axes)
     lines = [movement.line(warp, centre, axis) for axis in range(count)]
     corners = itertools.product(*zip(domain.low, domain.high, strict=True))
-    scattered = warp.spread(domain.even_shares(_SCATTERED * (count > 1)))
+    scattered = warp.spread(domain.even_shares(_SCATTERED if count > 1 else 0))
     everywhere = [centre, *listed, *itertools.chain(*lines), *scattered]
-    everywhere += corners if 2**count <= _MAX_CORNERS else []
+    if 2**count <= _MAX_CORNERS:
+        everywhere += corners
     if fit.evaluator.budget.is_costly:
         everywhere = [centre, *listed, *(psi for line in lines for psi in line[::_COSTLY_STRIDE])]
     return list(dict.fromkeys(map(tuple, everywhere)))

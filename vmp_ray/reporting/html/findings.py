@@ -9,7 +9,7 @@ from vmp_ray.questions.sensitivity.curves import InfluenceRow
 from vmp_ray.questions.sensitivity.trust import describe_region
 from vmp_ray.reporting.claim_words import claim_sentences, listing
 from vmp_ray.reporting.extra import extra_of
-from vmp_ray.reporting.html.sliders import Stop
+from vmp_ray.reporting.html.sliders import SliderPoint
 from vmp_ray.reporting.movement_words import unit_of, unit_sentence
 from vmp_ray.reporting.prior_words import diagnosis_sentences, range_sentences
 from vmp_ray.reporting.summary import (
@@ -75,7 +75,7 @@ def _selections(outcome: Outcome) -> list[str]:
     for name, result in outcome.results.selections.items():
         values = selected_values(result, digits=3)
         estimate = estimate_text(result.value, result.se)
-        source = ", from corrected draws" * result.corrected
+        source = ", from corrected draws" if result.corrected else ""
         sentences.append(f"By {name}, which is {estimate} there{source}: {', '.join(values)}.")
     if any(len(result.region) > 1 for result in outcome.results.selections.values()):
         sentences.append(ONE_RANGE_AT_A_TIME)
@@ -96,17 +96,15 @@ def _gap(outcome: Outcome) -> list[str]:
     largest = gaps.groupby("stage")["gap"].max(skipna=False)
     if largest.max(skipna=False) < 0:
         return [f"None found: no refit beats the VMP's ELBO at {_count(gaps)} compared."]
-    sizes = (
-        (f"{gap:,.0f}" if gap >= 10 else f"{round(max(gap, 0), 3):.2g}")
-        + " nats"
-        + f" in stage {stage}" * bool(outcome.sweep.local)
-        for stage, gap in largest.items()
-    )
+    sizes = []
+    for stage, gap in largest.items():
+        size = f"{gap:,.0f}" if gap >= 10 else f"{round(max(gap, 0), 3):.2g}"
+        sizes.append(f"{size} nats in stage {stage}" if outcome.sweep.local else f"{size} nats")
     word = verdicts.of_gap(largest.max(skipna=False))
     advice = " By default, sample checks the VMP's draws, and warns if it cannot correct them."
     return [
         f"{word}: at {_count(gaps)} compared, a refit's largest gain in ELBO is "
-        f"{' and '.join(sizes)}.{advice * (word == verdicts.LARGE_GAP)}"
+        f"{' and '.join(sizes)}.{advice if word == verdicts.LARGE_GAP else ''}"
     ]
 
 
@@ -123,7 +121,7 @@ def _distance(outcome: Outcome) -> list[str]:
     ]
 
 
-def doubts(outcome: Outcome, stops: list[Stop]) -> list[str]:
+def doubts(outcome: Outcome, points: list[SliderPoint]) -> list[str]:
     """Every reason not to trust the fit or a selection."""
     results = outcome.results
     reasons = [*results.warnings]
@@ -132,22 +130,21 @@ def doubts(outcome: Outcome, stops: list[Stop]) -> list[str]:
         for name, result in results.selections.items()
         for warning in result.warnings
     ]
-    marked = pd.Series([stop.verdict == "doubtful" for stop in stops])
+    marked = pd.Series([point.verdict == "doubtful" for point in points])
     if outcome.sliders and marked.any():
-        psi = pd.DataFrame([stop.psi for stop in stops], columns=list(outcome.manifest.ranges))
+        psi = pd.DataFrame([point.psi for point in points], columns=list(outcome.manifest.ranges))
         where = f": {describe_region(psi, marked)}" if marked.mean() < MOSTLY else ""
         reasons.append(
-            f"the sliders mark {marked.sum()} of their {len(stops)} values in red{where}"
+            f"the sliders mark {marked.sum()} of their {len(points)} values in red{where}"
         )
     return [f"{reason[0].upper()}{reason[1:]}." for reason in reasons]
 
 
 def reassurances(outcome: Outcome) -> list[str]:
-    unchecked = (
-        "It has not been compared with NUTS, which is the best test for a missed mode. "
-        "A compare section with the method nuts does that."
-    )
-    return [
-        *filter(None, [trust_sentence(outcome)]),
-        *[unchecked] * ("distances" not in outcome.tables),
-    ]
+    sentences = [trust] if (trust := trust_sentence(outcome)) else []
+    if "distances" not in outcome.tables:
+        sentences.append(
+            "It has not been compared with NUTS, which is the best test for a missed mode. "
+            "A compare section with the method nuts does that."
+        )
+    return sentences

@@ -1,4 +1,4 @@
-// Fills the frame that marginals.py drew with the curves at the sliders' stop.
+// Fills the frame that marginals.py drew with the curves at the sliders' point.
 
 function connectMarginals(content) {
   const box = document.getElementById("marginal-sliders"), zoom = document.getElementById("zoom");
@@ -22,10 +22,10 @@ function connectMarginals(content) {
   }
 
   // "best" is the VMP's draws, corrected if they were. "bare" exists only beside corrected ones.
-  function curve(curves, stop, scalar, method = "best") {
-    const own = curves.histograms[stop]?.[scalar] ?? {};
-    const histogram = {...own, best: own.auto ?? own.vmp, bare: own.auto && own.vmp}[method];
-    const quantiles = curves.quantiles[stop]?.[scalar];
+  function curve(curves, point, scalar, method = "best") {
+    const byMethod = curves.histograms[point]?.[scalar] ?? {};
+    const histogram = {...byMethod, best: byMethod.auto ?? byMethod.vmp, bare: byMethod.auto ? byMethod.vmp : undefined}[method];
+    const quantiles = curves.quantiles[point]?.[scalar];
     if (histogram) {
       const {ends: [low, high], y, summary} = histogram;
       return {x: y.map((_, n) => low + (high - low) * n / (y.length - 1)), y: smoothed(y), summary};
@@ -46,33 +46,33 @@ function connectMarginals(content) {
   // Axes hold still while a slider moves: they span what one slider reaches from the start,
   // unless that would squash the starting curve.
   function span(curves, start, scalar) {
-    const stops = content.panel.stops, own = curve(curves, start, scalar).x;
-    const near = stops.flatMap((stop, n) => stop.at.filter((at, k) => at !== stops[start].at[k]).length < 2 ? [n] : []);
-    const room = own.length ? 2.5 * (own.at(-1) - own[0]) : Infinity;
+    const points = content.panel.points, first = curve(curves, start, scalar).x;
+    const near = points.flatMap((point, n) => point.at.filter((at, k) => at !== points[start].at[k]).length < 2 ? [n] : []);
+    const room = first.length ? 2.5 * (first.at(-1) - first[0]) : Infinity;
     return near.flatMap(n => curve(curves, n, scalar).summary ?? [])
-      .map(x => own.length ? Math.min(Math.max(x, own[0] - room), own.at(-1) + room) : x).concat(own);
+      .map(x => first.length ? Math.min(Math.max(x, first[0] - room), first.at(-1) + room) : x).concat(first);
   }
 
   let shown;
   async function draw() {
-    const curves = await ready, [stop, start] = shown, traces = [], layout = {};
+    const curves = await ready, [point, start] = shown, traces = [], layout = {};
     content.titles.forEach((name, scalar) => {
-      const [nuts, vmp, vp, bare] = ["nuts", "best", "vp", "bare"].map(method => curve(curves, stop, scalar, method));
-      traces.push(nuts, stop === start || zoom.checked ? NOTHING : curve(curves, start, scalar), vmp, vp, bare);
+      const [nuts, vmp, vp, bare] = ["nuts", "best", "vp", "bare"].map(method => curve(curves, point, scalar, method));
+      traces.push(nuts, point === start || zoom.checked ? NOTHING : curve(curves, start, scalar), vmp, vp, bare);
       const x = [...nuts.x, ...vmp.x, ...vp.x, ...(zoom.checked ? [] : span(curves, start, scalar))];
       const low = Math.min(...x), high = Math.max(...x), margin = 0.03 * (high - low);
       if (high > low) layout[`xaxis${scalar ? scalar + 1 : ""}.range`] = [low - margin, high + margin];
       layout[`annotations[${scalar}].text`] = title(name, vmp.summary);
     });
     const plot = document.getElementById("marginals");
-    const colour = content.colours[content.panel.stops[stop].verdict] ?? content.colours.good;
+    const colour = content.colours[content.panel.points[point].verdict] ?? content.colours.good;
     await Plotly.update(plot, {
       x: traces.map(trace => trace.x),
       y: traces.map(trace => trace.y),
       "line.color": plot.data.map((trace, n) => (n % 5 === 2 ? colour : trace.line.color)),
     }, layout);
-    plot.dataset.stop = stop;
+    plot.dataset.stop = point;
   }
   zoom.addEventListener("change", draw);
-  connectSliders(box, content.panel, (...stops) => { shown = stops; draw(); });
+  connectSliders(box, content.panel, (...points) => { shown = points; draw(); });
 }

@@ -9,7 +9,7 @@ from scipy import special
 from vmp_ray.inference.psi.domain import describe
 from vmp_ray.questions.comparison.rows import AUTO, PosteriorRow
 from vmp_ray.reporting.claim_words import place_text
-from vmp_ray.reporting.html.sliders import Stop, packed, slider_panel
+from vmp_ray.reporting.html.sliders import SliderPoint, packed, slider_panel
 from vmp_ray.reporting.plots.style import COLOURS, DOUBT, NUTS_DENSITY, Panels, text
 from vmp_ray.store.results import Outcome
 
@@ -47,16 +47,16 @@ def frame(scalars: list[str]) -> go.Figure:
     return figure.update_layout(legend=legend, margin=margin, showlegend=True)
 
 
-def content(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[str, Any]:
+def content(outcome: Outcome, points: list[SliderPoint], scalars: list[str]) -> dict[str, Any]:
     names, stored = list(outcome.manifest.ranges), outcome.sliders
-    places = _places(outcome, stops)
+    places = _places(outcome, points)
     curves = {
         "scores": special.ndtri(stored.levels).tolist() if stored else [],
-        "quantiles": _quantiles(outcome, stops),
-        "histograms": _histograms(outcome, stops, scalars),
+        "quantiles": _quantiles(outcome, points),
+        "histograms": _histograms(outcome, points, scalars),
     }
     return {
-        "panel": slider_panel(names, range(len(names)), stops, places[0]["stop"])
+        "panel": slider_panel(names, range(len(names)), points, places[0]["point"])
         | {"places": places},
         "titles": [text(scalar) for scalar in scalars],
         "colours": {"good": COLOURS["vmp"], "corrected": COLOURS[AUTO], "doubtful": DOUBT},
@@ -64,23 +64,23 @@ def content(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[str
     }
 
 
-def _places(outcome: Outcome, stops: list[Stop]) -> list[dict[str, Any]]:
+def _places(outcome: Outcome, points: list[SliderPoint]) -> list[dict[str, Any]]:
     """The values that a menu jumps to. The sliders begin at the first."""
-    results, index = outcome.results, {stop.label: n for n, stop in enumerate(stops)}
-    named = [(f"selected by {name}", own.psi) for name, own in results.selections.items()]
-    compared = [(stops[index[label]].is_compared, psi) for label, psi in results.points.items()]
+    results, index = outcome.results, {point.label: n for n, point in enumerate(points)}
+    named = [(f"selected by {name}", choice.psi) for name, choice in results.selections.items()]
+    compared = [(points[index[label]].is_compared, psi) for label, psi in results.points.items()]
     named += [("compared", psi) for is_compared, psi in compared if is_compared]
     named += [("centre", results.centre)]
     places = [
-        {"name": f"{name}: {place_text(outcome, psi)}", "stop": index[describe(psi)]}
+        {"name": f"{name}: {place_text(outcome, psi)}", "point": index[describe(psi)]}
         for name, psi in named
         if describe(psi) in index
     ]
-    return places or [{"name": stops[0].label, "stop": 0}]
+    return places or [{"name": points[0].label, "point": 0}]
 
 
-def _quantiles(outcome: Outcome, stops: list[Stop]) -> list[list[list[float] | None]]:
-    """By stop and scalar: an origin, then the quantiles' offsets from it, to four digits."""
+def _quantiles(outcome: Outcome, points: list[SliderPoint]) -> list[list[list[float] | None]]:
+    """By point and scalar: an origin, then the quantiles' offsets from it, to four digits."""
     if not (stored := outcome.sliders):
         return []
     by_psi = dict(zip(map(tuple, stored.psi.tolist()), stored.quantiles, strict=True))
@@ -91,15 +91,15 @@ def _quantiles(outcome: Outcome, stops: list[Stop]) -> list[list[list[float] | N
         origin = float(quantiles[0]) if np.abs(quantiles).min() > np.ptp(quantiles) else 0.0
         return [origin, *(float(f"{offset:.4g}") for offset in quantiles - origin)]
 
-    return [list(map(shortened, by_psi.get(tuple(stop.psi), ()))) for stop in stops]
+    return [list(map(shortened, by_psi.get(tuple(point.psi), ()))) for point in points]
 
 
-def _histograms(outcome: Outcome, stops: list[Stop], scalars: list[str]) -> dict[int, Any]:
-    """By compared stop, scalar and method. The methods share their bins, so they compare fairly."""
+def _histograms(outcome: Outcome, points: list[SliderPoint], scalars: list[str]) -> dict[int, Any]:
+    """By compared point, scalar and method. The methods share bins, so they compare fairly."""
     if "densities" not in outcome.tables:
         return {}
     index = {
-        stop.label: n for n, stop in enumerate(stops) if stop.is_compared or not outcome.sliders
+        point.label: n for n, point in enumerate(points) if point.is_compared or not outcome.sliders
     }
     keys = ["point", "scalar", "method"]
     moments = outcome.tables["posteriors"]

@@ -77,7 +77,7 @@ def write_report(directory: RunDirectory) -> Path:
 
 def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | None = None) -> Path:
     """With its figures, if they are already at hand."""
-    extra, stops, templates = extra_of(outcome), checked_points(outcome), _templates(outcome)
+    extra, points, templates = extra_of(outcome), checked_points(outcome), _templates(outcome)
     spans: dict[tuple[float, float], list[str]] = {}
     for name, ends in outcome.manifest.ranges.items():
         spans.setdefault(ends, []).append(name)
@@ -85,7 +85,7 @@ def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | Non
     drawn = {name: figure for name, figure in made.items() if name != "posteriors"}
     if scalars := marginals.scalars_of(outcome):
         drawn["marginals"] = marginals.frame(scalars)
-        contents["marginals"] = marginals.content(outcome, stops, scalars)
+        contents["marginals"] = marginals.content(outcome, points, scalars)
     page = templates.get_template("report.html.jinja").render(
         manifest=outcome.manifest,
         sweep=outcome.sweep,
@@ -94,7 +94,7 @@ def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | Non
         plots={name: _plot(figure, name) for name, figure in drawn.items()},
         contents=contents,
         extra=extra.template_values(checked_points(outcome, corrected=False)),
-        extra_template=extra.template and extra.template.name,
+        extra_template=extra.template.name if extra.template else None,
         spans=spans,
         centre=claim_words.place_text(outcome, outcome.results.centre),
         misfits=prior_words.misfit_sentences(outcome),

@@ -1,4 +1,4 @@
-"""The values of psi that the report's sliders stop at, and what is known of the fit at each."""
+"""The values of psi that the report's sliders can take, and what is known of the fit at each."""
 
 import base64
 import gzip
@@ -26,7 +26,7 @@ _NOTES: dict[Mark | None, str] = {
 
 
 @dataclass(frozen=True)
-class Stop:
+class SliderPoint:
     label: str
     psi: list[float]
     verdict: Mark | None = None
@@ -34,7 +34,7 @@ class Stop:
     is_compared: bool = False  # with a refit or NUTS
 
 
-def checked_points(outcome: Outcome, *, corrected: bool = True) -> list[Stop]:
+def checked_points(outcome: Outcome, *, corrected: bool = True) -> list[SliderPoint]:
     """The stored curves' values in their own order, and then the other compared ones.
 
     Without `corrected`, the marks are those of the bare flow.
@@ -49,7 +49,7 @@ def checked_points(outcome: Outcome, *, corrected: bool = True) -> list[Stop]:
     checks = defaultdict[str, list[Verdict]](list)
     for check in outcome.rows(TrustRow):
         checks[check.point].append(check.verdict)
-    known: dict[str, Mark] = {label: verdicts.worst(own) for label, own in checks.items()}
+    known: dict[str, Mark] = {label: verdicts.worst(stages) for label, stages in checks.items()}
     known |= {row.point: row.verdict for row in CorrectionRow.of(tables.get(CorrectionRow.table))}
     for label, values in results.points.items():
         psi, drawn = found.get(label, ([values[name] for name in names], None))
@@ -57,39 +57,42 @@ def checked_points(outcome: Outcome, *, corrected: bool = True) -> list[Stop]:
     far = {row.point: row for row in far_marginals(tables)}
     converged = {row.point: row.converged for row in outcome.rows(ReferenceRow)}
     compared = {*converged, *(row.point for row in outcome.rows(GapRow))}
-    stops = []
+    points = []
     for label, (psi, checked) in found.items():
         note = _NOTES[checked]
         if results.mode_doubts:
             note = "Doubtful: the draws leave out a mode."
         elif row := far.get(label):
             note = f"Doubtful: {row.scalar} is {row.distance:.2f} sd from NUTS here."
-        note += "" if converged.get(label, True) else " NUTS has not converged here."
+        if not converged.get(label, True):
+            note += " NUTS has not converged here."
         overall = verdicts.overall(
             checked, is_far=label in far, misses_mode=bool(results.mode_doubts)
         )
-        stops.append(Stop(label, psi, overall, note, label in compared))
-    return stops
+        points.append(SliderPoint(label, psi, overall, note, label in compared))
+    return points
 
 
 def slider_panel(
-    names: Sequence[str], axes: Sequence[int], stops: Sequence[Stop], start: int
+    names: Sequence[str], axes: Sequence[int], points: Sequence[SliderPoint], start: int
 ) -> dict[str, Any]:
-    """What sliders.js needs: each slider's values, and each stop's place among them."""
-    values = [sorted({stop.psi[axis] for stop in stops}) for axis in axes]
+    """What sliders.js needs: each slider's values, and each point's place among them."""
+    values = [sorted({point.psi[axis] for point in points}) for axis in axes]
     return {
         "sliders": [
-            {"name": names[axis], "labels": _labels(own)}
-            for axis, own in zip(axes, values, strict=True)
+            {"name": names[axis], "labels": _labels(along)}
+            for axis, along in zip(axes, values, strict=True)
         ],
-        "stops": [
+        "points": [
             {
-                "at": [own.index(stop.psi[axis]) for axis, own in zip(axes, values, strict=True)],
-                "verdict": stop.verdict or "unchecked",
-                "note": stop.note,
-                "compared": stop.is_compared,
+                "at": [
+                    along.index(point.psi[axis]) for axis, along in zip(axes, values, strict=True)
+                ],
+                "verdict": point.verdict or "unchecked",
+                "note": point.note,
+                "compared": point.is_compared,
             }
-            for stop in stops
+            for point in points
         ],
         "start": start,
     }

@@ -35,7 +35,7 @@ def posteriors(outcome: Outcome) -> go.Figure:
     for point in points:
         groups = table[table["point"] == point].groupby(["method", "scalar"], sort=False)
         listed = set()
-        for (method, scalar), own in sorted(groups, key=lambda group: group[0][0] != "nuts"):
+        for (method, scalar), bins in sorted(groups, key=lambda group: group[0][0] != "nuts"):
             line = {
                 "color": colour_of(method, table["method"].unique()),
                 "width": 1.6,
@@ -44,8 +44,8 @@ def posteriors(outcome: Outcome) -> go.Figure:
             panels.add(
                 scalars.index(scalar),
                 method_name(method),
-                own["value"],
-                own["density"].round(8),
+                bins["value"],
+                bins["density"].round(8),
                 mode="lines",
                 visible=point == points[0],
                 showlegend=method not in listed,
@@ -79,9 +79,9 @@ def pairs(outcome: Outcome) -> go.Figure | None:
     if len(scalars) < 2:
         return None
     panels = Panels([_point_title(outcome, point) for point in points], columns=3, height=290)
-    for (point, method), own in table.groupby(["point", "method"], sort=False):
+    for (point, method), draws in table.groupby(["point", "method"], sort=False):
         if point in points:
-            x, y = (own["value"][own["scalar"] == scalar] for scalar in scalars)
+            x, y = (draws["value"][draws["scalar"] == scalar] for scalar in scalars)
             marker = {
                 "color": colour_of(method, table["method"].unique()),
                 "size": 3.5,

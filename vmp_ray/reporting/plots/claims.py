@@ -34,26 +34,26 @@ def claim_curves(outcome: Outcome) -> go.Figure | None:
     each = min(len(outcome.manifest.ranges), _PANELS)
     columns = min(each, _COLUMNS) if each > 1 else 2
     slots = -(-each // columns) * columns if each > 1 else 1  # each claim begins a row
-    titles = [own if n < each else "" for own in claims for n in range(slots)]
+    titles = [claim if n < each else "" for claim in claims for n in range(slots)]
     panels = Panels(titles, columns, height=260 if len(titles) > 2 else 320)
     for number, claim in enumerate(claims):
-        own, names = table[table["claim"] == claim], by_importance(outcome, claim)
+        of_claim, names = table[table["claim"] == claim], by_importance(outcome, claim)
         for place, name in enumerate(names):
             panel, scale = number * slots + min(place, each - 1), Scale(outcome, name)
             tips = tipping[(tipping["claim"] == claim) & (tipping["hyperparameter"] == name)]
-            _curve(panels, panel, scale, own[own["hyperparameter"] == name], tips)
+            _curve(panels, panel, scale, of_claim[of_claim["hyperparameter"] == name], tips)
             centre, x = outcome.results.centre[name], scale.axis
             if place >= each - 1 and len(names) > each:
                 x |= {"tickvals": [], "title_text": f"the other {len(names) - each + 1}"}
             else:
-                rows = own[own["hyperparameter"] == name]
+                rows = of_claim[of_claim["hyperparameter"] == name]
                 height = [np.interp(centre, rows["value"], rows["probability"])]
                 dot = {"mode": "markers", "marker": {"color": "#222222", "size": 7}}
                 panels.add(
                     panel, "centre", scale([centre]), height, **dot, **hover([centre], height)
                 )
             title = {"title": "probability"} if panel % columns == 0 else {}
-            panels.axes(panel, x, _probability_axis(own["probability"].to_numpy()) | title)
+            panels.axes(panel, x, _probability_axis(of_claim["probability"].to_numpy()) | title)
     return panels.figure
 
 
@@ -90,10 +90,10 @@ def claim_maps(outcome: Outcome) -> go.Figure | None:
         names = list(rows[["hyperparameter", "second"]].iloc[0])
         scales, psi = [Scale(outcome, name) for name in names], psi_columns(rows, names)
         places = [scale(psi[scale.name]) for scale in scales]
-        nodes = [np.unique(own) for own in places]
+        nodes = [np.unique(values) for values in places]
         scores = special.ndtri(rows["probability"].clip(1e-4, 1 - 1e-4).to_numpy())
         surface = interpolate.RegularGridInterpolator(nodes, scores.reshape(*map(len, nodes)))
-        x, y = (np.linspace(own[0], own[-1], _FINE) for own in nodes)
+        x, y = (np.linspace(axis[0], axis[-1], _FINE) for axis in nodes)
         fine = special.ndtr(surface(tuple(np.meshgrid(x, y))))
         # Evenly spaced contours of this then lie at the levels.
         bands = np.interp(fine, (0, *CLAIM_LEVELS, 1), (-0.99, *range(len(CLAIM_LEVELS)), 3.99))
@@ -111,9 +111,9 @@ def claim_maps(outcome: Outcome) -> go.Figure | None:
         centre = [scale([outcome.results.centre[scale.name]]) for scale in scales]
         dot = {"mode": "markers", "marker": {"color": "#222222", "size": 9}, "hoverinfo": "name"}
         panels.add(panel, "centre", *centre, showlegend=False, **dot)
-        ends = ({"range": [own[0] - 0.15, own[-1] + 0.15]} for own in nodes)
-        panels.axes(panel, *(scale.axis | own for scale, own in zip(scales, ends, strict=True)))
-    steps = [[(n + end) / len(_BANDS), own] for n, own in enumerate(_BANDS) for end in (0, 1)]
+        ends = ({"range": [axis[0] - 0.15, axis[-1] + 0.15]} for axis in nodes)
+        panels.axes(panel, *(scale.axis | end for scale, end in zip(scales, ends, strict=True)))
+    steps = [[(n + end) / len(_BANDS), colour] for n, colour in enumerate(_BANDS) for end in (0, 1)]
     bar = {"title": "probability", "thickness": 14, "len": 260, "lenmode": "pixels"}
     bar |= {"tickvals": list(range(len(CLAIM_LEVELS))), "ticktext": list(map(text, CLAIM_LEVELS))}
     colours = {"colorscale": steps, "cmin": -1, "cmax": len(CLAIM_LEVELS), "colorbar": bar}

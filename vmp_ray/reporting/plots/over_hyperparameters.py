@@ -85,9 +85,9 @@ def sensitivity_curves(outcome: Outcome) -> go.Figure | None:
     columns = len(scales) if len(scales) > 1 else 3
     panels = Panels([name for name in scalars for _ in scales], columns, height=230)
     for row, scalar in enumerate(scalars):
-        own = table[table["scalar"] == scalar]
+        of_scalar = table[table["scalar"] == scalar]
         for panel, scale in enumerate(scales, row * len(scales)):
-            rows = own[own["hyperparameter"] == scale.name]
+            rows = of_scalar[of_scalar["hyperparameter"] == scale.name]
             x = scale(rows["value"])
             band = {"fill": "toself", "fillcolor": "rgba(0,114,178,0.18)", "mode": "none"}
             edge = [*rows["q5"], *rows["q95"][::-1]]

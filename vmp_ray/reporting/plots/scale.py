@@ -9,18 +9,18 @@ from vmp_ray.store.results import Outcome
 
 
 class Scale:
-    """Places a hyperparameter's values so that the sensitivity stops are evenly spaced."""
+    """Places a hyperparameter's values so that its sensitivity curves have even steps."""
 
     def __init__(self, outcome: Outcome, name: str) -> None:
         curves = outcome.tables["sensitivity"]
-        self.name, self._stops = name, np.unique(curves["value"][curves["hyperparameter"] == name])
+        self.name, self._values = name, np.unique(curves["value"][curves["hyperparameter"] == name])
 
     def __call__(self, values: Any) -> np.ndarray:
-        return np.interp(values, self._stops, np.arange(len(self._stops)))
+        return np.interp(values, self._values, np.arange(len(self._values)))
 
     @property
     def axis(self) -> dict[str, Any]:
-        ticks = self._stops[::3]
+        ticks = self._values[::3]
         digits = next(
             (n for n in range(2, 12) if len({f"{x:.{n}g}" for x in ticks}) == len(ticks)), 12
         )

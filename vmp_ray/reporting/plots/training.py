@@ -24,12 +24,12 @@ def search(outcome: Outcome) -> go.Figure:
     titles = [f"{method_name(method)}: {key}" for method in methods for key in keys]
     panels = Panels(titles, columns=min(len(keys), 4), height=290)
     for offset, method in enumerate(methods):
-        own = table[table["method"] == method]
+        trials = table[table["method"] == method]
         # Diverged trials have no score, and are drawn above all the others.
-        top = own["objective"].max() + 0.15 * (np.ptp(own["objective"].dropna()) or 1)
-        own = own.fillna({"objective": top})
+        top = trials["objective"].max() + 0.15 * (np.ptp(trials["objective"].dropna()) or 1)
+        trials = trials.fillna({"objective": top})
         for panel, key in enumerate(keys, offset * len(keys)):
-            for (status, best), rows in own.groupby(["status", "best"]):
+            for (status, best), rows in trials.groupby(["status", "best"]):
                 marker = {
                     "symbol": "star" if best else _STATUS_SYMBOLS[status],
                     "size": 14 if best else 8,
@@ -63,10 +63,11 @@ def losses(outcome: Outcome) -> go.Figure | None:
             rows = rows.assign(value=rows["value"] - rows.groupby(owner)["value"].transform("min"))
             rows = rows[rows["value"] > 0]
         # One trace holds all of a method's curves, since Plotly is slow to add many.
-        for (kind, method), own in rows.groupby(["kind", "method"], sort=False):
-            is_trial, starts = kind == "trial", np.flatnonzero(own["unit"] != own["unit"].shift())
+        for (kind, method), curves in rows.groupby(["kind", "method"], sort=False):
+            is_trial = kind == "trial"
+            starts = np.flatnonzero(curves["unit"] != curves["unit"].shift())
             x, y, units = (
-                np.insert(own[column].to_numpy(object), starts[1:], None)  # type: ignore[call-overload]
+                np.insert(curves[column].to_numpy(object), starts[1:], None)  # type: ignore[call-overload]
                 for column in ("step", "value", "unit")
             )
             panels.add(

@@ -56,7 +56,7 @@ def show(text: str, share: float) -> None:
 
 
 def step_text(step: int, steps: int | None) -> str:
-    return f"step {step}" + f" of {steps}" * bool(steps)
+    return f"step {step} of {steps}" if steps else f"step {step}"
 
 
 def show_training(label: str, recipe: Recipe, report: TrainingReport) -> None:

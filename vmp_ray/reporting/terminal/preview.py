@@ -68,12 +68,11 @@ def _sites(plan: Plan) -> list[str]:
     for rate, names in target.weights.temper.items():
         notes |= dict.fromkeys(names, f", tempered by {rate}")
     for name in target.outline:
-        remarks = [", summed out"] * (name in target.outline.discrete)
-        remarks += (
-            [f", {len(target.model.idle[name])} values unused"] if name in target.model.idle else []
-        )
+        remarks = [", summed out"] if name in target.outline.discrete else []
+        if name in target.model.idle:
+            remarks.append(f", {len(target.model.idle[name])} values unused")
         remarks += [
-            f", labelled {listed(own)}" for own in plan.problem.labels.get(name, {}).values()
+            f", labelled {listed(words)}" for words in plan.problem.labels.get(name, {}).values()
         ]
         notes[name] = notes.get(name, "") + "".join(remarks)
     return [
@@ -86,7 +85,9 @@ def _priors(plan: Plan) -> list[str]:
     lines = []
     for site, prior in plan.problem.priors.items():
         names = [
-            f"{site}.{part}" + " (as a power)" * (part == WIDTH and prior.is_powered)
+            f"{site}.{part} (as a power)"
+            if part == WIDTH and prior.is_powered
+            else f"{site}.{part}"
             for part in prior.usable
         ]
         reasons = "".join(f"; {reason}" for reason in dict.fromkeys(prior.refused.values()))

@@ -82,7 +82,7 @@ class Progress:
         show(f"{label}: {status}", self._share)
         if not is_watched() or status in ("failed", "diverged"):
             done, total = self._done[kind], self._totals.get(kind, 0)  # corrections come unplanned
-            count = f"{kind} {done}" + f"/{total}" * (done <= total)
+            count = f"{kind} {done}/{total}" if done <= total else f"{kind} {done}"
             detail = "`vmp-ray status` says why" if status == "failed" else detail
             self.line(f"{label}: {status}{', ' + detail if detail else ''} ({count})")
 

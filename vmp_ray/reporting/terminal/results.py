@@ -25,8 +25,9 @@ _WIDTH = 100  # of a paragraph
 
 
 def selection_lines(name: str, result: Choice) -> list[str]:
-    estimate, source = estimate_text(result.value, result.se), ", from corrected draws"
-    lines = [f"Selected by {name}, which is {estimate} there{source * result.corrected}:"]
+    estimate = estimate_text(result.value, result.se)
+    source = ", from corrected draws" if result.corrected else ""
+    lines = [f"Selected by {name}, which is {estimate} there{source}:"]
     lines += [f"  {text}" for text in selected_values(result, digits=4)]
     if len(result.region) > 1:
         lines.append(f"  {ONE_RANGE_AT_A_TIME}")
@@ -34,7 +35,8 @@ def selection_lines(name: str, result: Choice) -> list[str]:
 
 
 def _movement_text(row: InfluenceRow) -> str:
-    return f"{row.hyperparameter} {row.movement:.1f}" + " (partly doubtful)" * row.doubtful
+    text = f"{row.hyperparameter} {row.movement:.1f}"
+    return f"{text} (partly doubtful)" if row.doubtful else text
 
 
 def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
@@ -50,17 +52,22 @@ def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
 
 
 def summary_text(outcome: Outcome) -> str:
-    lines = [line for own in claim_sentences(outcome) for line in (textwrap.fill(own, _WIDTH), "")]
+    lines = [
+        line for text in claim_sentences(outcome) for line in (textwrap.fill(text, _WIDTH), "")
+    ]
     priors, compared = priors_table(outcome), comparison_table(outcome)
     if not priors.empty:
         lines += [plain_table(priors, ": "), ""]
         lines += [textwrap.fill(sentence, _WIDTH) for sentence in range_sentences(outcome)]
     if not compared.empty:
-        lines += [*[""] * (not priors.empty), plain_table(compared, ": "), ""]
+        if not priors.empty:
+            lines.append("")
+        lines += [plain_table(compared, ": "), ""]
         lines += ["Gaps are in nats, and distances in NUTS's standard deviations."]
     elif priors.empty and not (moments := posterior_table(outcome, _SCALARS)).empty:
         lines += [plain_table(moments, ", "), ""]
-    lines += cost_sentences(outcome) if priors.empty or not compared.empty else []
+    if priors.empty or not compared.empty:
+        lines += cost_sentences(outcome)
     if influence := influence_sentences(outcome, _SITES):
         lines += ["", f"How far each hyperparameter alone moves a site, in {unit_of(outcome)}:"]
         lines += [f"  {sentence}" for sentence in influence]

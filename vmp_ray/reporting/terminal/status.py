@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from vmp_ray.reporting.terminal.progress import plural
-from vmp_ray.store.ledger import listed
+from vmp_ray.store.ledger import first_few
 from vmp_ray.store.run_directory import RunDirectory
 
 _RESUME = "The command that started it resumes it."
@@ -35,5 +35,5 @@ def status_text(directory: RunDirectory) -> str:
     lines += [f"Retried: {loss}" for loss in status.retried]
     lines += [f"Failed: {failure}" for failure in failures if failure not in status.error]
     if damaged := directory.damaged_files():
-        lines.append(f"Missing or not as written: {listed(damaged)}")
+        lines.append(f"Missing or not as written: {first_few(damaged)}")
     return "\n".join(lines)

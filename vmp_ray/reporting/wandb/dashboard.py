@@ -24,9 +24,9 @@ def workspace(outline: Outline, entity: str, project: str) -> Any:
         project=project,
         name="".join(map(_allowed, outline.group)),
         sections=[
-            views.Section(name=name, panels=own, is_open=True)
-            for name, own in sections.items()
-            if own
+            views.Section(name=name, panels=plots, is_open=True)
+            for name, plots in sections.items()
+            if plots
         ],
         runset_settings=views.RunsetSettings(
             filters=f"Metric('Group') == {_literal(outline.group)}"
@@ -52,7 +52,7 @@ def _lines(title: str, x: str, *metrics: str) -> Any:
 
 
 def _losses(sweep: Sweep) -> list[Any]:
-    stages = ("stage_one", "stage_two")[: 1 + bool(sweep.local)]
+    stages = ["stage_one", "stage_two"] if sweep.local else ["stage_one"]
     return [
         *(
             _lines(
@@ -77,15 +77,16 @@ def _search(search: Search) -> list[Any]:
 
 def _comparison(sweep: Sweep, axis: str | None) -> list[Any]:
     methods = sweep.compare.methods if sweep.compare else ()
-    x, own = f"psi/{axis}" if axis else "Step", []
+    x, plots = f"psi/{axis}" if axis else "Step", []
     if "vp" in methods:
-        gaps = ("gap/stage_1", "gap/stage_2")[: 1 + bool(sweep.local)]
-        own.append(_lines("Amortisation gap (nats)", x, *gaps))
+        gaps = ["gap/stage_1", "gap/stage_2"] if sweep.local else ["gap/stage_1"]
+        plots.append(_lines("Amortisation gap (nats)", x, *gaps))
     if "nuts" in methods:
-        distances = [f"distance/{name}" for name in ("vmp", *["vp"] * ("vp" in methods), "floor")]
-        own.append(_lines("Worst marginal W1 to NUTS (sds)", x, *distances))
-        own.append(_lines("Mean marginal W1 to NUTS", "step", "wasserstein/mean"))
-    return own
+        names = ["vmp", "vp", "floor"] if "vp" in methods else ["vmp", "floor"]
+        distances = [f"distance/{name}" for name in names]
+        plots.append(_lines("Worst marginal W1 to NUTS (sds)", x, *distances))
+        plots.append(_lines("Mean marginal W1 to NUTS", "step", "wasserstein/mean"))
+    return plots
 
 
 def _cost(sweep: Sweep) -> list[Any]:

@@ -41,8 +41,10 @@ def headline_metrics(outcome: Outcome) -> dict[str, float]:
         if row.kind in ("centre", "lowest"):
             metrics[f"claims/{row.claim}/{row.kind}"] = row.probability
     for prior in outcome.rows(PriorRow):
-        own = {"movement": prior.movement, "local": prior.prior_sensitivity}
-        metrics |= {f"priors/{prior.site}/{key}": x for key, x in own.items() if math.isfinite(x)}
+        figures = {"movement": prior.movement, "local": prior.prior_sensitivity}
+        metrics |= {
+            f"priors/{prior.site}/{key}": x for key, x in figures.items() if math.isfinite(x)
+        }
     for name, result in outcome.results.selections.items():
         for key, value in {"value": result.value, "se": result.se}.items():
             metrics[f"selection/{name}/{key}"] = value
@@ -71,6 +73,6 @@ def metrics_by_psi(outcome: Outcome) -> list[dict[str, float]]:
         rows[gap.point][f"gap/stage_{gap.stage}"] = gap.gap
     if (distances := outcome.tables.get("distances")) is not None:
         for worst in DistanceRow.of(worst_marginals(distances)):
-            own = {f"distance/{worst.method}": worst.distance}
-            rows[worst.point] |= own | {"distance/floor": worst.floor}
+            distance = {f"distance/{worst.method}": worst.distance}
+            rows[worst.point] |= distance | {"distance/floor": worst.floor}
     return sorted(filter(None, rows.values()), key=lambda row: row.get(f"psi/{axis}", 0))

@@ -53,9 +53,15 @@ def _from_settings(requested: str) -> Mode:
     if not found:
         reason = f"there is no key for {settings.base_url}; `wandb login` stores one"
         return Mode("offline", reason, is_chosen=False, environment=project)
-    token = settings.identity_token_file and os.path.abspath(settings.identity_token_file)
-    own = {"BASE_URL": settings.base_url, "ENTITY": settings.entity, "API_KEY": settings.api_key}
-    environment = {f"WANDB_{n}": x for n, x in (own | {"IDENTITY_TOKEN_FILE": token}).items() if x}
+    token = os.path.abspath(settings.identity_token_file) if settings.identity_token_file else None
+    account = {
+        "BASE_URL": settings.base_url,
+        "ENTITY": settings.entity,
+        "API_KEY": settings.api_key,
+    }
+    environment = {
+        f"WANDB_{n}": x for n, x in (account | {"IDENTITY_TOKEN_FILE": token}).items() if x
+    }
     return Mode(
         "online", f"you are logged in to {settings.base_url}", environment=environment | project
     )

@@ -86,7 +86,9 @@ class Writer:
         remarks: dict[str, list[str]],
     ) -> str | None:
         run = self._runs[key]
-        logged: dict[str, Any] = {f"tables/{n}": wandb.Table(**own) for n, own in tables.items()}
+        logged: dict[str, Any] = {
+            f"tables/{n}": wandb.Table(**table) for n, table in tables.items()
+        }
         if run.offline:
             _bind_as_files(logged, run)
         for name, text in figures.items():
