@@ -7,7 +7,7 @@ The data are changed only if the model fails on them as they were read.
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,16 +42,20 @@ class Attempt(NamedTuple):
         return self.statements, not self.wants_mask
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rehearsal:
     """Traces the model, as training will, with other data."""
 
     target: Target
     psi: np.ndarray
     x64: bool
+    _symmetry: Symmetry | None = field(default=None, init=False)
 
     def symmetry(self, data: Data) -> Symmetry:
-        return Symmetry(self.target, self.psi, self.x64, data)
+        """The last is kept, since each compiles the model and most callers have the same data."""
+        if self._symmetry is None or not self._symmetry.is_of(data):
+            self._symmetry = Symmetry(self.target, self.psi, self.x64, data)
+        return self._symmetry
 
     def attempt(self, data: Data, *, with_densities: bool = True) -> Attempt:
         target = as_written(self.target, data.arguments())

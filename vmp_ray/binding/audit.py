@@ -105,7 +105,8 @@ def sweep_text(sweep: Sweep) -> str:
     if sweep.sensitivity.functions:
         plain["sensitivity"]["functions"] = list(map(_absolute, sweep.sensitivity.functions))
     for entry in plain.get("select", ()):
-        entry["function"] = entry["function"] and _absolute(entry["function"])
+        if entry["function"]:
+            entry["function"] = _absolute(entry["function"])
     return _HEADING + yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
 
 

@@ -84,11 +84,12 @@ class Binding:
                 )
         columns = Columns(entries, self.sweep.missing, self.sweep.columns, self.sweep.levels)
         data = columns.data(self._wanted, and_others=self._takes_any)
-        clashing = set(columns.unread) & set(self._named) & self._constants
-        for name in sorted(clashing):
+        if clashing := set(columns.unread) & set(self._named) & self._constants:
+            name = min(clashing)
             key = "hyperparameters" if name in self.sweep.hyperparameters else "arguments"
             raise InputError(f"'{name}' is both in {columns.where} and under {key}. Remove one")
-        data = self._completed(data, columns) if entries else data
+        if entries:
+            data = self._completed(data, columns)
         self.unread = columns.unread
         self._entries = [entry for entry in entries if entry.name not in self.unread]
         if self.unread:

@@ -55,8 +55,8 @@ class Data:
         values = {name: self._spelled(name) for name in self.values}
         if not coding.table:
             return values
-        own = [name for name in values if name.startswith(prefix)]
-        table: Any = {name.removeprefix(prefix): values.pop(name) for name in own}
+        in_table = [name for name in values if name.startswith(prefix)]
+        table: Any = {name.removeprefix(prefix): values.pop(name) for name in in_table}
         if coding.is_frame:
             table = pd.DataFrame(table, index=self.index)
         return values | {coding.table: table}
@@ -131,7 +131,9 @@ def respelled(words: pd.Categorical, labels: Sequence[str]) -> pd.Categorical:
 def recoded(words: pd.Categorical, labels: list[str], name: str) -> np.ndarray:
     """With the codes that these labels had in a fit."""
     words = respelled(words, labels).remove_unused_categories()
-    for word in words.categories.difference(labels):
+    unseen = words.categories.difference(labels)
+    if len(unseen):
+        word = unseen[0]
         raise InputError(
             f"'{name}' has the label {word[:60]!r}, which the fit never saw. "
             + suggest(word, labels[:200])

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -38,18 +39,19 @@ def given_entries(
     """Of a mapping, a pandas frame or a file's path. `declared` has the labels under `levels`."""
     if isinstance(data, str | os.PathLike):
         return entries_of(Path(data).expanduser(), expected, declared)
-    if not (data is None or hasattr(data, "items")):
+    if data is None:
+        return []
+    if not hasattr(data, "items"):
         raise InputError(f"data must be a mapping or a pandas frame, not {type(data).__name__}")
-    given = (
-        columns_of(data, expected, declared)
-        if isinstance(data, pd.DataFrame)
-        else ({} if data is None else data).items()
-    )
+    given = columns_of(data, expected, declared) if isinstance(data, pd.DataFrame) else data.items()
     return [Entry(IN_MEMORY, str(name), content) for name, content in given]
 
 
 def named_columns(renamed: Mapping[str, Any]) -> list[str]:
-    return [name for own in renamed.values() for name in ([own] if isinstance(own, str) else own)]
+    names: list[str] = []
+    for sources in renamed.values():
+        names += [sources] if isinstance(sources, str) else sources
+    return names
 
 
 class Columns:
@@ -103,7 +105,8 @@ class Columns:
         else:
             chosen = by_name(entries, names, and_others=and_others)
         for name, entry in chosen.items():
-            data = data if name in self._renamed else self._with_column(data, name, entry)
+            if name not in self._renamed:
+                data = self._with_column(data, name, entry)
         return _coded_together(data)
 
     def entry(self, argument: str) -> Entry | None:
@@ -200,12 +203,17 @@ class Columns:
     def _in_fitted_order(self, name: str, entries: list[Entry]) -> list[Entry]:
         """A pattern takes its columns in a file's order, and another file may have another."""
         names = self._fitted.matrices.get(name, ()) if self._fitted else ()
-        return [self._matching(own, f"columns.{name}")[0] for own in names] or entries
+        return [self._matching(column, f"columns.{name}")[0] for column in names] or entries
 
     def _sources(self, argument: str) -> list[Entry]:
         sources = self._renamed[argument]
         names = [sources] if isinstance(sources, str) else sources
         return [entry for name in names for entry in self._matching(name, f"columns.{argument}")]
+
+    @cached_property
+    def _entries_without_keys(self) -> list[Entry]:
+        """Telling a key from its namesake parses them both, so it is done once."""
+        return _without_keys(self.entries)
 
     def _is_pattern(self, name: str) -> bool:
         return "*" in name and all(entry.name != name for entry in self.entries)
@@ -215,7 +223,7 @@ class Columns:
             pattern = re.compile(".*".join(map(re.escape, name.split("*"))), re.DOTALL)
             found = [entry for entry in self.entries if pattern.fullmatch(entry.name)]
         else:
-            found = list(by_name(_without_keys(self.entries), [name]).values())
+            found = list(by_name(self._entries_without_keys, [name]).values())
         if not found:
             hint = suggest(name, [entry.name for entry in self.entries])
             raise InputError(
@@ -278,7 +286,7 @@ def _coded_together(data: Data) -> Data:
             continue
         if known and len(known[0]) == len(union):
             union = known[0]
-        codes = [{label: code for code, label in enumerate(own)} for own in (first, second)]
+        codes = [{label: code for code, label in enumerate(labels)} for labels in (first, second)]
         if any(codes[0][x] != codes[1][x] for x in common):
             note(f"Note: {listed(pair)} have most labels in common, so they share their codes.")
             data = data.relabelled(pair[0], union).relabelled(pair[1], union)

@@ -95,7 +95,8 @@ def _checked(
     sweep = file.sweep
     with precision(sweep.train.x64):
         model = model_source.load()
-    for name in set(sweep.options) - {sweep.model}:
+    if misplaced := set(sweep.options) - {sweep.model}:
+        name = min(misplaced)
         raise InputError(f"{file.label}: the section {name} goes with model: {name}")
     kind, binding, paths = extension_of(sweep.model), Binding(sweep, model), file.data_paths
     if dataset := kind.read(file):
@@ -127,8 +128,8 @@ def functions_of(
     sweep: Sweep, problem: Problem, folder_of: Callable[[str], Path]
 ) -> dict[str, ModelSource]:
     """Each is sought from the folder of the key that names it."""
-    claimed = (own for claim in sweep.claims for own in parse_claim(claim).references)
-    keys = {own: "claims" for own in claimed if own not in problem.target.outline}
+    claimed = (reference for claim in sweep.claims for reference in parse_claim(claim).references)
+    keys = {reference: "claims" for reference in claimed if reference not in problem.target.outline}
     keys |= {select.function: "select" for select in sweep.select if select.function}
     keys |= dict.fromkeys(sweep.sensitivity.functions, "sensitivity")
     return {reference: find_function(reference, folder_of(key)) for reference, key in keys.items()}

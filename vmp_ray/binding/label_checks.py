@@ -54,10 +54,10 @@ def _refuse_as_quantity(name: str, labels: list[str]) -> None:
             "numbers. If they are labels, list them in their order under levels"
         )
     opening = f"the model uses the codes of '{name}' as quantities, and it has"
-    for mark in _marks(labels):
+    if marks := _marks(labels):
         raise InputError(
-            f"{opening} the label {mark!r}. Remove those rows, or write a gap as NA and list the "
-            "column under missing"
+            f"{opening} the label {marks[0]!r}. Remove those rows, or write a gap as NA and list "
+            "the column under missing"
         )
     is_yes_or_no = sorted({*map(_folded, labels)}) in _NO_AND_YES
     for spellings in _by_meaning(labels):

@@ -80,8 +80,10 @@ def site_labels(target: Target, data: Data, uses: list[Use]) -> dict[str, dict[i
             named[name] = labels
         elif len(fits) == 1 and (use.is_index or is_distinct):
             fitting[fits[0]].append(labels)
-    agreed = {plate: own[0] for plate, own in fitting.items() if own.count(own[0]) == len(own)}
-    by_plate = {plate: list(map(_printable, own)) for plate, own in (agreed | named).items()}
+    agreed = {
+        plate: first for plate, (first, *rest) in fitting.items() if all(x == first for x in rest)
+    }
+    by_plate = {plate: list(map(_printable, words)) for plate, words in (agreed | named).items()}
     labelled = {
         site: {
             p.axis: by_plate[p.name]

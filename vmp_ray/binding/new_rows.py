@@ -42,9 +42,9 @@ class NewRows:
 
     @property
     def group_counts(self) -> dict[int, int]:
-        """The number of each column's own labels, by the number that it had in the fit."""
+        """The number of each column's new labels, by the number that it had in the fit."""
         fitted = self.fitted.coding.labels
-        return {len(fitted[name]): len(own) for name, own in self.labels.items()}
+        return {len(fitted[name]): len(labels) for name, labels in self.labels.items()}
 
     @property
     def new_constants(self) -> list[str]:
@@ -89,9 +89,10 @@ def _cycled(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def new_rows(fitted: Data, sweep: Sweep, data: Any) -> NewRows:
-    """To follow the fitted ones."""
+    """Rows that are to follow the fitted ones."""
     rows = read_rows(fitted, sweep, data)
-    for name in rows.new_constants:
+    if rows.new_constants:
+        name = rows.new_constants[0]
         raise _not_constant(name, {**sweep.arguments, **fitted.values}[name])
     return rows
 
@@ -104,7 +105,7 @@ def _not_constant(name: str, constant: Any) -> InputError:
 
 
 def read_rows(
-    fitted: Data, sweep: Sweep, data: Any, has_own_labels: Callable[[str], bool] = lambda _: False
+    fitted: Data, sweep: Sweep, data: Any, has_new_labels: Callable[[str], bool] = lambda _: False
 ) -> NewRows:
     """A column that is absent or has gaps may be the outcome, so it is no error yet."""
     stems = [name.rpartition("/")[2] for name in fitted.values]
@@ -121,17 +122,18 @@ def read_rows(
         column = name.removeprefix(prefix)
         renamed = {name: sweep.columns[name]} if name in sweep.columns else {}
         try:
-            gaps = [own for own in missing if own in present or own == name]
+            gaps = [gappy for gappy in missing if gappy in present or gappy == name]
             columns = Columns(entries, gaps, renamed, {}, fitted)
             entry = _entry(columns, column)
             if _holds_dates(fitted, name):
                 fitted, given[name] = _dates(fitted, name, entry, columns)
                 continue
             known = fitted.coding.labels.get(name, [])
-            if tuple(known) in sweep.levels.values() and not has_own_labels(name):
+            if tuple(known) in sweep.levels.values() and not has_new_labels(name):
                 columns = Columns(entries, gaps, renamed, {column: known}, fitted)
-            given[name], own_labels = _column(fitted, name, column, columns, has_own_labels)
-            labels |= {name: own_labels} if own_labels else {}
+            given[name], new_labels = _column(fitted, name, column, columns, has_new_labels)
+            if new_labels:
+                labels[name] = new_labels
         except InputError as error:
             unknown[name] = str(error)
     faulty = [
@@ -155,7 +157,8 @@ def read_rows(
             first, *others = np.unique(entry.numbers()).tolist()
             if others:
                 raise _not_constant(entry.name, constant)
-            changed |= {} if first == constant else {entry.name: first}
+            if first != constant:
+                changed[entry.name] = first
     along = {n: unknown[n] for n in (*faulty, *unknown) if len(fitted.values[n]) in lengths}
     return NewRows(fitted, given, along, lengths, sweep.arguments, faulty, changed, labels)
 
@@ -212,17 +215,17 @@ def _with_labels(
 
 
 def _column(
-    fitted: Data, name: str, column: str, columns: Columns, has_own_labels: Callable[[str], bool]
+    fitted: Data, name: str, column: str, columns: Columns, has_new_labels: Callable[[str], bool]
 ) -> tuple[np.ndarray, list[str]]:
-    """With its own labels, if it may have any."""
+    """Its values, and its new labels if it may have any."""
     found, old = columns.data([column], and_others=False), np.asarray(fitted.values[name])
-    new, labels, own = np.asarray(found.values[column]), fitted.coding.labels.get(name), []
+    new, labels, new_labels = np.asarray(found.values[column]), fitted.coding.labels.get(name), []
     if labels is not None:
         is_text = column in found.coding.labels
         words = found.category(column) if is_text else pd.Categorical([f"{x:g}" for x in new.flat])
-        if has_own_labels(name):
+        if has_new_labels(name):
             words = words.remove_unused_categories()
-            new, own = codes_of(words).reshape(new.shape), list(words.categories)
+            new, new_labels = codes_of(words).reshape(new.shape), list(words.categories)
         else:
             new = recoded(words, labels, column).reshape(new.shape)
     elif column in found.coding.labels:
@@ -233,4 +236,4 @@ def _column(
         )
     with np.errstate(invalid="ignore"):
         as_fitted = new.astype(old.dtype)
-    return as_fitted if np.array_equal(as_fitted, new) else new, own
+    return as_fitted if np.array_equal(as_fitted, new) else new, new_labels

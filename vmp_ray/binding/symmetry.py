@@ -36,6 +36,13 @@ class Symmetry:
         self._psi, self._x64, self._data = psi, x64, data
         self._tolerance = np.finfo(np.float64 if x64 else np.float32).eps ** 0.5
 
+    def is_of(self, data: Data) -> bool:
+        """Whether these data are the very objects from which it makes the model's arguments."""
+        held = self._data
+        return (
+            data.values is held.values and data.coding is held.coding and data.index is held.index
+        )
+
     def axes_following(
         self, names: Collection[str], *, with_rows: bool = False
     ) -> set[Axis] | None:

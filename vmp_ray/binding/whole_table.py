@@ -26,7 +26,8 @@ def with_whole_table(
     A model that wants one array would take a frame without complaint, and fit the wrong data.
     """
     is_frame = all(isinstance(entry.content, Column | pd.Series) for entry in columns.entries)
-    is_frame &= len({len(_cells(e)) for e in columns.entries} if is_frame else ()) == 1
+    if is_frame:
+        is_frame = len({len(_cells(entry)) for entry in columns.entries}) == 1
     first = columns.entries[0].content
     index = first.index if is_frame and columns.where == IN_MEMORY else None
     data = replace(
@@ -38,9 +39,9 @@ def with_whole_table(
         if columns.has_known_order(entry):
             is_category = True
             data = data.settling([f"{argument}/{entry.name}"])
-        spelling: Any = (
-            ("category" if is_category else "text") if isinstance(value, pd.Categorical) else None
-        )
+        spelling: Any = None
+        if isinstance(value, pd.Categorical):
+            spelling = "category" if is_category else "text"
         if value is not None:
             data = data.having(f"{argument}/{entry.name}", value, spelling)
     data = rehearsal.adapted(data)
@@ -94,7 +95,7 @@ def _leniently(columns: Columns, entry: Entry) -> Any:
 
 def _renamed(data: Data, names: set[str]) -> Data:
     def moved(entries: Any) -> dict[str, Any]:
-        return {name + " (renamed)" * (name in names): x for name, x in entries.items()}
+        return {f"{name} (renamed)" if name in names else name: x for name, x in entries.items()}
 
     coding = replace(
         data.coding, labels=moved(data.coding.labels), spelled=moved(data.coding.spelled)

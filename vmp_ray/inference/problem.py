@@ -13,8 +13,9 @@ import numpy as np
 
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.draws.scalars import Labels
+from vmp_ray.inference.local.absent import NoLocalSites
 from vmp_ray.inference.local.by_flow import FlowSites
-from vmp_ray.inference.local.by_grid import GridSites
+from vmp_ray.inference.local.by_quadrature import QuadratureSites
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import NO_FOLD, Folds
 from vmp_ray.inference.model.priors import Prior
@@ -49,8 +50,10 @@ class Problem(ABC):
 
     @cached_property
     def plate(self) -> Plate | None:
+        psi = self.domain.median
+        if self.target.weights.folds:
+            psi = np.append(psi, NO_FOLD)
         with precision(self.x64):
-            psi = np.append(self.domain.median, [NO_FOLD] * bool(self.target.weights.folds))
             return find_plate(self.target, psi, self.least_elements)
 
     @cached_property
@@ -63,8 +66,8 @@ class Problem(ABC):
     def local(self, flow: FlowSettings) -> LocalSites:
         """How a flow whose settings have been chosen treats the local sites."""
         if flow.grid and flow.splits is not None and self.plate:
-            return GridSites(self.target, Grid(self.plate, flow.grid, flow.splits))
-        return FlowSites(self.target) if self.target.has_two_stages else LocalSites(self.target)
+            return QuadratureSites(self.target, Grid(self.plate, flow.grid, flow.splits))
+        return FlowSites(self.target) if self.target.has_two_stages else NoLocalSites(self.target)
 
     def holding_out(self, folds: Folds) -> "Problem":
         weights = replace(self.target.weights, folds=folds)
@@ -110,8 +113,10 @@ class Problem(ABC):
             if name in self.target.model.hyperparameters.vectors
         }
         values = {name: x for name, x in values.items() if name not in vectors} | flattened(vectors)
-        is_audit = LIKELIHOOD_POWER in names and LIKELIHOOD_POWER in self.target.weights.temper
-        values = self._plain_widths | dict.fromkeys([LIKELIHOOD_POWER] * is_audit, 1.0) | values
+        defaults = self._plain_widths
+        if LIKELIHOOD_POWER in names and LIKELIHOOD_POWER in self.target.weights.temper:
+            defaults[LIKELIHOOD_POWER] = 1.0
+        values = defaults | values
         for name, value in values.items():
             if name not in names and name not in fixed and not self._is_idle_width(name):
                 raise InputError(
@@ -132,7 +137,8 @@ class Problem(ABC):
         if missing := [name for name in names if name not in values]:
             raise InputError(f"give a value for {missing[0]}, from {spans[missing[0]]}")
         vector = self.domain.vector(values)
-        for name in () if extrapolate else self.domain.outside(vector):
+        if not extrapolate and (outside := self.domain.outside(vector)):
+            name = outside[0]
             raise InputError(
                 f"{name}={values[name]:g} is outside the trained range, {spans[name]}. "
                 f"Widen its range, {axes[name].rho}, and fit again{remedy}"

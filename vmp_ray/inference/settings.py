@@ -29,8 +29,11 @@ class FlowSettings:
     @property
     def identity(self) -> dict[str, Any]:
         """For units' keys. Settings that do nothing are left out, so that stored keys hold."""
-        idle = ["rank"] * (self.family != "structured")
-        idle += ["local", "grid", "splits"] * (self.local != "grid")
+        idle = []
+        if self.family != "structured":
+            idle.append("rank")
+        if self.local != "grid":
+            idle += ["local", "grid", "splits"]
         return {name: value for name, value in asdict(self).items() if name not in idle}
 
     @property

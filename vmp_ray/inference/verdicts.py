@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 Verdict = Literal["good", "doubtful", "uninformative"]
-Correction = Literal["flow", "resampling", "chains"]  # the ways to right draws, the cheapest first
+Correction = Literal["flow", "resampling", "chains"]  # the cheapest first
 Mark = Literal[Verdict, "corrected"]  # of draws that were corrected if they needed it
 
 # Importance weights
@@ -53,13 +53,9 @@ EDGE = 0.01  # share of a range, about as near an end as the optimiser can tell
 SENSITIVE = 0.05  # a local sensitivity from which Kallioinen et al. (2024) take notice
 CONFLICT, STRONG_PRIOR, NEITHER = "prior-data conflict", "strong prior, weak data", "neither"
 CLAIM_LEVELS, MAIN_LEVEL = (0.8, 0.9, 0.95, 0.975), 0.95
-_CLEAR_ERRORS, _CLEAR_MARGIN = (
-    3,
-    0.001,
-)  # by which a probability must miss a level to be on one side
-SURPRISING = (
-    0.01  # a share of simulated data sets that are as extreme, on one side, as the real one
-)
+# By which a probability must miss a level to be on one side of it
+_CLEAR_ERRORS, _CLEAR_MARGIN = 3, 0.001
+SURPRISING = 0.01  # of simulated data sets that are as extreme, on one side, as the real one
 MATTERS = 1.0  # of movement, in normal scores
 
 # Training

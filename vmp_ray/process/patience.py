@@ -37,9 +37,8 @@ def within(seconds: float, paths: Collection[str]) -> Iterator[None]:
         yield
     except _Stalled as error:
         where, _ = located(error, paths, quote=True)
-        raise FitError(
-            f"checking the model{where and ', at '}{where}: {stall_reason(seconds)}"
-        ) from None
+        place = f", at {where}" if where else ""
+        raise FitError(f"checking the model{place}: {stall_reason(seconds)}") from None
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, signal.SIG_DFL)

@@ -15,8 +15,8 @@ import pyarrow as pa
 from vmp_ray import limits
 from vmp_ray.errors import InputError, doubt, suggest
 from vmp_ray.readers import numerals, table_files
-from vmp_ray.readers.labels import check_labels
-from vmp_ray.readers.levels import level_codes, listing
+from vmp_ray.readers.labels import check_label_cells
+from vmp_ray.readers.levels import level_codes, levels_entry
 from vmp_ray.readers.names import match, simplified, trimmed
 from vmp_ray.readers.summary_search import search_frame
 from vmp_ray.readers.table import Column, Gap
@@ -58,7 +58,9 @@ class Entry(NamedTuple):
         if not gaps and labels.isna().any():
             raise Gap(f"{self.label}[{labels.isna().argmax()}] is missing")
         is_category = isinstance(getattr(self.content, "dtype", None), pd.CategoricalDtype)
-        check_labels(labels, self.name, lambda row: f"{self.label}[{row}]", is_category=is_category)
+        check_label_cells(
+            labels, self.name, lambda row: f"{self.label}[{row}]", is_category=is_category
+        )
         return labels
 
     def infinite_cell(self) -> str | None:
@@ -169,7 +171,7 @@ def _not_a_number(label: str, index: tuple[int, ...], entries: np.ndarray) -> In
     remedy = "" if index else ". Put a constant under arguments"
     if isinstance(entry := entries[index], str) and len(index) == 1:
         labels = list(dict.fromkeys(map(str, entries)))
-        remedy = f". If the column holds labels, write {listing('COLUMN', labels)}"
+        remedy = f". If the column holds labels, write {levels_entry('COLUMN', labels)}"
     return InputError(f"{label}{list(index) or ''} is {entry!r:.60}, which is not a number{remedy}")
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from vmp_ray.errors import InputError, doubt
 from vmp_ray.readers import numerals
-from vmp_ray.readers.levels import listing
+from vmp_ray.readers.levels import levels_entry
 
 # As Excel writes them in any language, as LibreOffice does, and a column too narrow for its number.
 _ERROR = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0 _.]+[!?]|Err:\d{3}|#{3,}")
@@ -27,7 +27,7 @@ def error_problem(cell: str) -> str:
     return f"{cell!r} is a spreadsheet's error, not a value. Mend its formula, or empty the cell"
 
 
-def check_labels(
+def check_label_cells(
     labels: pd.Categorical, name: str, place: Callable[[int], str], *, is_category: bool = False
 ) -> None:
     """`place` says where a row of this column is. A pandas category says that it holds labels."""
@@ -37,11 +37,11 @@ def check_labels(
     def where(word: str) -> str:
         return place(int(np.argmax(labels == word)))
 
-    for word in filter(is_error, counts):
-        raise InputError(f"{where(word)}: {error_problem(word)}")
+    if error := next(filter(is_error, counts), None):
+        raise InputError(f"{where(error)}: {error_problem(error)}")
     if is_category or not (words := [word for word in counts if not numerals.is_number(word)]):
         return
-    remedy = f"If they are labels, write {listing(name, list(counts))}"
+    remedy = f"If they are labels, write {levels_entry(name, list(counts))}"
     amounts = [word for word in words if _AMOUNT.fullmatch(word)]
     if 2 * len(amounts) > len(words) and len(counts) > _FEW:
         doubt(

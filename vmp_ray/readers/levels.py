@@ -17,7 +17,7 @@ _SUGGESTED = 200  # levels; comparing a cell with more would be slow, and listin
 _LISTED = 12  # labels in a message
 
 
-def listing(name: str, cells: Sequence[object]) -> str:
+def levels_entry(name: str, cells: Sequence[object]) -> str:
     """The sweep's entry that makes these cells labels, for a message."""
     labels = [json.dumps(str(cell)[:60], ensure_ascii=False) for cell in cells[:_LISTED]]
     more = ", ..." if len(cells) > _LISTED else ""

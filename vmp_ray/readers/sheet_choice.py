@@ -33,8 +33,8 @@ class _Candidate(NamedTuple):
     def describes(self, other: "_Candidate") -> bool:
         """A codebook lists the other's names down a column, once each."""
         counts = (Counter(map(simplified, [name, *cells])) for name, cells in self.columns.items())
-        listed = max((sum(c[name] == 1 for name in other.columns) for c in counts), default=0)
-        return listed > max(len(other.columns) / 2, 1) and other.numeric != set()
+        described = max((sum(c[name] == 1 for name in other.columns) for c in counts), default=0)
+        return described > max(len(other.columns) / 2, 1) and other.numeric != set()
 
 
 def data_sheet(path: Path, names: set[str]) -> list[Batch]:
@@ -105,10 +105,10 @@ def _doubt_hidden_rows(path: Path, chosen: _Candidate) -> None:
         [batch.below(chosen.header_row).numbers for batch in chosen.sheet.batches]
     )
     if rows := np.intersect1d(filled, chosen.sheet.hidden_rows).astype(int).tolist():
-        listed = ", ".join(map(str, rows[:_NAMED_ROWS]))
+        shown = ", ".join(map(str, rows[:_NAMED_ROWS]))
         if len(rows) > _NAMED_ROWS:
-            listed += f" and {len(rows) - _NAMED_ROWS:,} more"
+            shown += f" and {len(rows) - _NAMED_ROWS:,} more"
         doubt(
-            f"{path}: rows that are hidden or filtered out are read like the others ({listed}). "
+            f"{path}: rows that are hidden or filtered out are read like the others ({shown}). "
             "Delete them to leave them out, or show them to keep them"
         )

@@ -237,10 +237,11 @@ def _marks(table: Rows, finding: _Finding) -> list[str]:
 def _sign(table: Rows, finding: _Finding, marks: list[str], count: int) -> str:
     if any(map(_HAS_WORD.search, marks)):
         return "a word, at an end" if len(finding.block) == count - 1 else "a word"
-    for labels in table.labels if len(finding.block) == count - 1 else ():
-        uses = np.bincount(labels.codes + 1)
-        if np.flatnonzero(uses == 1).tolist() == [labels.codes[finding.row] + 1]:
-            return "the only lone label"
+    if len(finding.block) == count - 1:
+        for labels in table.labels:
+            uses = np.bincount(labels.codes + 1)
+            if np.flatnonzero(uses == 1).tolist() == [labels.codes[finding.row] + 1]:
+                return "the only lone label"
     return "a new label" if marks else "nothing"
 
 

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from vmp_ray.errors import InputError, doubt, note
 from vmp_ray.readers import numerals
-from vmp_ray.readers.labels import check_labels, error_problem, is_error
-from vmp_ray.readers.levels import level_codes, listing
+from vmp_ray.readers.labels import check_label_cells, error_problem, is_error
+from vmp_ray.readers.levels import level_codes, levels_entry
 from vmp_ray.readers.spellings import SAMPLED_ROWS, merged_pair
 from vmp_ray.readers.threads import in_threads
 
@@ -121,17 +121,15 @@ class Column:
             note(f"{self.place(self._row_of('NA'))}: NA is in quotes, so it is read as a label")
             kept.append("NA")
         labels = self._among(sorted(kept))
-        if not gaps and (cell := self.cells[int(labels.isna().argmax())].as_py()) not in (
-            "",
-            *kept,
-        ):
+        cell = self.cells[int(labels.isna().argmax())].as_py()  # the first gap, if there is one
+        if not gaps and cell not in ("", *kept):
             problem = (
                 f"the value is missing, since {cell!r} marks a gap. If it is a label, write "
-                + listing(self.name, sorted([cell, *kept]))
+                + levels_entry(self.name, sorted([cell, *kept]))
             )
             raise self.error(self._row_of(cell), problem, Gap)
         self._check_gaps(labels.isna(), gaps)
-        check_labels(labels, self.name, self.place)
+        check_label_cells(labels, self.name, self.place)
         return labels
 
     def texts(self) -> pd.Categorical:
@@ -173,7 +171,7 @@ class Column:
             cell = self._distinct[values.index(None)]
             problem = (
                 f"{cell[:60]!r} is not a number. Mend it, or empty it if the value is missing. "
-                f"If the column holds labels, write {listing(self.name, self._distinct)}"
+                f"If the column holds labels, write {levels_entry(self.name, self._distinct)}"
             )
             raise self.error(self._row_of(cell), error_problem(cell) if is_error(cell) else problem)
         return self._by_row(values)
@@ -221,7 +219,7 @@ class Column:
                 f"{self.place(self._row_of(second))}: '{second}' is read as the same number as "
                 f"'{first}' (row {self.table.row_numbers[self._row_of(first)]}). If they are the "
                 "same, write them alike. If they are labels, write "
-                + listing(self.name, self._distinct)
+                + levels_entry(self.name, self._distinct)
             )
 
     def _check_gaps(self, is_gap: np.ndarray, are_allowed: bool) -> None:
@@ -254,7 +252,7 @@ class Column:
     def _plain(self) -> _Plain | None:
         for cells in self._with_and_without_gaps():
             letters = _letters(cells)
-            mark = "," if b"," in letters else "." if b"." in letters else ""
+            mark = next((sign for sign in ",." if sign.encode() in letters), "")
             if letters.strip(b"eE" + mark.encode()):
                 continue
             is_whole = not (letters or cells.null_count) and _longest(cells) <= _LONGEST_INTEGER

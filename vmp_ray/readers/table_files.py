@@ -3,7 +3,7 @@
 import csv
 import itertools
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -80,7 +80,9 @@ def _delimiter(path: Path, text: str, names: set[str], *, quoted: bool) -> str:
         is_one_short = bool(body) and all(len(row) == len(header[1]) + 1 for _, row in body)
         is_one_short = is_one_short and any(trimmed(row[-1]) for _, row in body)
         firsts = pa.chunked_array([[trimmed(row[0]) for _, row in body]], pa.string())
-        width = len(header[1]) + (is_one_short and _are_row_names(firsts, quoted))
+        width = len(header[1])
+        if is_one_short and _are_row_names(firsts, quoted):
+            width += 1
         is_even = all(_width(row) <= width <= len(row) for _, row in body)
         # Any text is one even column by a delimiter that it lacks.
         is_even &= width > 1 or not set(header[1][0]) & set(",;\t")
@@ -108,7 +110,13 @@ def _table(
     path: Path, batches: Iterable[Batch], names: set[str], delimiter: str, *, quoted: bool
 ) -> Table:
     batches, seen = iter(batches), list[Batch]()
-    top = top_rows(seen.append(batch) or batch for batch in batches)  # type: ignore[func-returns-value]
+
+    def remembered() -> Iterator[Batch]:
+        for batch in batches:
+            seen.append(batch)
+            yield batch
+
+    top = top_rows(remembered())
     start = header_index(top, names) if top else 0
     if len(top) < start + 2:
         raise InputError(f"{path}: a table needs a row of names and at least one row of values")
@@ -127,7 +135,8 @@ def _table(
         note(f"{path}: the header is one cell short, so each row's first is read as its name")
         header = ["", *header]
     header = header[: _width(header)]
-    header[0] = "" if header[0] in _INDEX_NAMES else header[0]
+    if header[0] in _INDEX_NAMES:
+        header[0] = ""
     is_uneven = (widths > len(header)) | ((lengths < len(header)) & bool(delimiter))
     if is_uneven[row := is_uneven.argmax()]:
         lacking = f", column '{header[lengths[row]]}'" if lengths[row] < len(header) else ""

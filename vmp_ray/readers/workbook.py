@@ -50,7 +50,8 @@ def _hidden_rows(source: IO[bytes]) -> list[int]:
     numbers, rest = list[int](), b""
     while block := source.read(_BLOCK_BYTES):
         tags, _, rest = (rest + block).rpartition(b">")
-        numbers += map(int, _HIDDEN_ROW.findall(tags)) if b"hidden" in tags else ()
+        if b"hidden" in tags:
+            numbers += map(int, _HIDDEN_ROW.findall(tags))
     return numbers
 
 

@@ -38,15 +38,13 @@ def isolated(function: Any) -> Any:
             return _viewed(value)
         if value not in copies:
             cells = [(CellType(), cell) for cell in value.__closure__ or ()]
-            own = FunctionType(
+            duplicate = FunctionType(
                 value.__code__, namespace, value.__name__, None, tuple(c for c, _ in cells)
             )
-            copies[value] = own
-            own.__defaults__, own.__kwdefaults__ = (
-                _viewed(value.__defaults__),
-                _viewed(value.__kwdefaults__),
-            )
-            own.__dict__.update(value.__dict__)
+            copies[value] = duplicate
+            duplicate.__defaults__ = _viewed(value.__defaults__)
+            duplicate.__kwdefaults__ = _viewed(value.__kwdefaults__)
+            duplicate.__dict__.update(value.__dict__)
             for new, old in cells:
                 if old != CellType():  # an empty cell has no contents to read
                     new.cell_contents = copy(old.cell_contents)
@@ -57,14 +55,14 @@ def isolated(function: Any) -> Any:
 
 
 def _holds_arrays(owner: Any) -> bool:
-    own = {} if isinstance(owner, type) else getattr(owner, "__dict__", {})
-    return any(isinstance(value, np.ndarray) for value in own.values())
+    attributes = {} if isinstance(owner, type) else getattr(owner, "__dict__", {})
+    return any(isinstance(value, np.ndarray) for value in attributes.values())
 
 
 def _with_views(owner: Any) -> Any:
-    own = shallow_copy(owner)
-    vars(own).update({name: _viewed(value) for name, value in vars(owner).items()})
-    return own
+    duplicate = shallow_copy(owner)
+    vars(duplicate).update({name: _viewed(value) for name, value in vars(owner).items()})
+    return duplicate
 
 
 def _viewed(value: Any) -> Any:

@@ -66,7 +66,9 @@ def _define(name: str, function: FunctionType, statements: dict[str, str]) -> No
         if used in outer and used not in statements:
             _bind(used, outer[used], function, statements)
     statements.pop(name)
-    statements[name] = text.rstrip() + f"\n{name} = {node.name}" * (name != node.name)
+    statements[name] = text.rstrip()
+    if name != node.name:
+        statements[name] += f"\n{name} = {node.name}"
 
 
 def _outer_names(node: ast.FunctionDef, function: FunctionType) -> Iterator[str]:
@@ -76,22 +78,27 @@ def _outer_names(node: ast.FunctionDef, function: FunctionType) -> Iterator[str]
         read |= set(code.co_names)
     heading = [*node.decorator_list, node.args, *filter(None, [node.returns])]
     for part in (*heading, *node.body):
-        names = (own.id for own in ast.walk(part) if isinstance(own, ast.Name))
+        names = (child.id for child in ast.walk(part) if isinstance(child, ast.Name))
         yield from (name for name in names if part in heading or name in read)
 
 
 def _bind(name: str, value: Any, user: FunctionType, statements: dict[str, str]) -> None:
-    home, own = getattr(value, "__module__", None), getattr(value, "__name__", None)
+    home, original = getattr(value, "__module__", None), getattr(value, "__name__", None)
+    alias = "" if original == name else f" as {name}"
     if isinstance(value, ModuleType):
-        statements[name] = f"import {own}" + f" as {name}" * (own != name)
+        statements[name] = f"import {original}{alias}"
     elif (
         callable(value) and getattr(inner := unwrapped(value), "__module__", "") == user.__module__
     ):
         if not isinstance(inner, FunctionType):
             raise InputError(f"it uses '{name}', which is not a plain function")
         _define(name, inner, statements)
-    elif home != "__main__" and own and getattr(sys.modules.get(home or ""), own, None) is value:
-        statements[name] = f"from {home} import {own}" + f" as {name}" * (own != name)
+    elif (
+        home != "__main__"
+        and original
+        and getattr(sys.modules.get(home or ""), original, None) is value
+    ):
+        statements[name] = f"from {home} import {original}{alias}"
     else:
         statements[name] = _assignment(name, value)
 

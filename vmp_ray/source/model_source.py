@@ -148,7 +148,8 @@ def _gather(file: str, folder: Path, files: dict[str, str]) -> None:
             imported += [alias.name.split(".") for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             base = package[: len(package) - node.level + 1] if node.level else []
-            base += node.module.split(".") if node.module else []
+            if node.module:
+                base += node.module.split(".")
             imported += [[*base, alias.name] for alias in node.names]
     for parts in imported:
         for length in range(1, len(parts) + 1):

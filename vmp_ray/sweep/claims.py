@@ -26,7 +26,9 @@ class Parsed(NamedTuple):
 
 def parse_claim(text: str) -> Parsed:
     tidy = re.sub(r"\s*([<>]=?)\s*(?![^\[]*\])", r" \1 ", text.strip()[: _LONGEST + 1])
-    found = len(text) <= _LONGEST and _CLAIM.fullmatch(tidy.replace("≥", ">=").replace("≤", "<="))
+    found = None
+    if len(text) <= _LONGEST:
+        found = _CLAIM.fullmatch(tidy.replace("≥", ">=").replace("≤", "<="))
     if not found:
         raise InputError(
             f"{text[:80]!r} is not a comparison with < or >. Write one such as slope > 0, "

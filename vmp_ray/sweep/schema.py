@@ -30,7 +30,7 @@ from vmp_ray.sweep.distributions import parse_hyperparameter, parse_vector
 T = TypeVar("T")
 
 
-def _listed(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     """One value may stand for a list of one."""
     return value if isinstance(value, list | tuple) else [value]
 
@@ -50,10 +50,10 @@ def _dotted(space: Any) -> Any:
         return space
     flat: dict[str, Any] = {}
     for key, value in space.items():
-        nested = isinstance(value, Mapping)
-        flat |= (
-            {f"{key}.{name}": entry for name, entry in value.items()} if nested else {key: value}
-        )
+        if isinstance(value, Mapping):
+            flat |= {f"{key}.{name}": entry for name, entry in value.items()}
+        else:
+            flat[key] = value
     return {key: value for key, value in flat.items() if value is not None}
 
 
@@ -98,7 +98,7 @@ def _levels(value: Any) -> tuple[str, ...]:
     return labels
 
 
-Many = Annotated[tuple[T, ...], BeforeValidator(_listed)]
+Many = Annotated[tuple[T, ...], BeforeValidator(_as_list)]
 Declared = Annotated[Hyperparameter, PlainValidator(parse_vector), PlainSerializer(_plain)]
 Values = Annotated[dict[str, float], BeforeValidator(_by_element)]  # of hyperparameters
 Sources = Annotated[str | tuple[str, ...], PlainValidator(_sources), PlainSerializer(_plain)]

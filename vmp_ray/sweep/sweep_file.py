@@ -70,7 +70,8 @@ def read_sweep(
         # Interpolation stays off: `${oc.env:...}` could copy a secret into the results.
         plain: Any = OmegaConf.to_container(tree, resolve=False)
         sweep = parse_sweep(plain)
-        check_storable(sweep.arguments if is_stored else {})
+        if is_stored:
+            check_storable(sweep.arguments)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""

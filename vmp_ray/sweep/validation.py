@@ -24,14 +24,16 @@ _NOT_KEYS = {"options", "conventions"}  # of a Sweep's fields
 def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
     given = {key: value for key, value in plain.items() if value is not None}
     sections = {name: given.pop(name) for name in BUILT_IN if name in given and _options(name)}
-    for name in given.keys() & _NOT_KEYS:
+    if reserved := given.keys() & _NOT_KEYS:
+        name = min(reserved)
         raise InputError(f"unknown key '{name}'. {suggest(name, _keys_at([]))}")
-    options = {name: _validate(own, _options(name), name) for name, own in sections.items()}
+    options = {name: _validate(section, _options(name), name) for name, section in sections.items()}
     sweep: Sweep = dataclasses.replace(_validate(given), options=options)
     _check_work(sweep)
     if sweep.search:
         _check_search(sweep, sweep.search)
-    for name, settings in sweep.compare.variants.items() if sweep.compare else ():
+    variants = sweep.compare.variants if sweep.compare else {}
+    for name, settings in variants.items():
         if name.lower() in ("vmp", "vp", "nuts", "folds", "refinement"):
             raise InputError(f"compare.variants: rename '{name}', which is a method's name")
         for key, value in settings.items():
@@ -86,8 +88,8 @@ def _validate(plain: Any, section: type = Sweep, *path: str) -> Any:
 
 def _keys_at(location: list[str]) -> list[str]:
     if not location:
-        own = [entry.name for entry in dataclasses.fields(Sweep) if entry.name not in _NOT_KEYS]
-        return own + list(filter(_options, BUILT_IN))
+        keys = [entry.name for entry in dataclasses.fields(Sweep) if entry.name not in _NOT_KEYS]
+        return keys + list(filter(_options, BUILT_IN))
     section: Any = Sweep
     for key in itertools.filterfalse(str.isdigit, location):
         kind = typing.get_type_hints(section).get(key) or _options(key)
@@ -123,9 +125,11 @@ def _check_work(sweep: Sweep) -> None:
         raise InputError(
             f"compare asks for {values:,} values, and the limit is {limits.COMPARED_VALUES:,}"
         )
-    each = compare.seeds * ("vp" in compare.methods) + compare.nuts.chains * (
-        "nuts" in compare.methods
-    )
+    each = 0
+    if "vp" in compare.methods:
+        each += compare.seeds
+    if "nuts" in compare.methods:
+        each += compare.nuts.chains
     units = values * each + compare.seeds * (1 + len(compare.variants))
     if units > limits.UNITS:
         raise InputError(

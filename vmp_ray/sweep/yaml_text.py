@@ -67,8 +67,10 @@ def _vet(text: str, *, is_labels: bool = False) -> None:
     """Refuse what would overwhelm the parser, or what it would silently misread."""
     depth, section = 0, ""
     for event in yaml.parse(text, yaml.SafeLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if isinstance(event, yaml.CollectionStartEvent):
+            depth += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
         value = getattr(event, "value", "")
         if depth == 1 and isinstance(event, yaml.ScalarEvent):
             section = value

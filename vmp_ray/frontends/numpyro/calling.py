@@ -50,7 +50,9 @@ def source_paths(function: Any) -> frozenset[str]:
 def function_failure(label: str, function: Callable[..., Any], error: BaseException) -> str:
     """An error raised while a user's function ran, with its own file and line."""
     where, what = located(error, source_paths(function), quote=True)
-    return f"{label} failed{where and ' at '}{where}: {what}"
+    if where:
+        return f"{label} failed at {where}: {what}"
+    return f"{label} failed: {what}"
 
 
 class DataArray(np.ndarray[Any, Any]):

@@ -84,7 +84,7 @@ class _Change(Messenger):
             name, earlier = name.removeprefix(_EARLIER), earlier + 1
         unrolled = self._unrolled
 
-        def own_steps(whole: Array, points: Array) -> Array:
+        def at_these_steps(whole: Array, points: Array) -> Array:
             """Time comes first, then the enumerated axes, then the plates."""
             if earlier:
                 return whole[unrolled - earlier]
@@ -95,11 +95,11 @@ class _Change(Messenger):
 
         def changed(points: Array, value: Array) -> Array:
             weight: Any = self._changes.weights.get(name)
-            points = weighted(points, own_steps(weight, points) if np.ndim(weight) else weight)
+            points = weighted(points, at_these_steps(weight, points) if np.ndim(weight) else weight)
             if (only := self._changes.clamped.get(name)) is not None:
-                points = jnp.where(value == own_steps(only, points), points, _EXCLUDED)
+                points = jnp.where(value == at_these_steps(only, points), points, _EXCLUDED)
             if (tilt := self._changes.tilts.get(name)) is not None:
-                points = points + value * own_steps(tilt, points)
+                points = points + value * at_these_steps(tilt, points)
             return points
 
         msg["fn"] = _Changed(msg["fn"], changed)

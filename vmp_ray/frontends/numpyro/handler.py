@@ -73,7 +73,9 @@ class Assign(Messenger):
             if not fn.has_enumerate_support:
                 raise InputError(_not_enumerable(name))
             site["infer"] = site["infer"] | {ROLE: "discrete", "enumerate": "parallel"}
-            return None if self._enumerates else jnp.zeros(shape, int) if given is None else given
+            if self._enumerates:
+                return None
+            return jnp.zeros(shape, int) if given is None else given
         try:
             transform = biject_to(fn.support)
         except NotImplementedError:
@@ -83,7 +85,7 @@ class Assign(Messenger):
             ) from None
         shape = transform.inverse_shape(shape)
         free = jnp.full(shape, self._fill, float) if given is None else given
-        # Only there, since the grid gives its sites other shapes on purpose.
+        # Only there, since quadrature gives its sites other shapes on purpose.
         if is_inside and not self._enumerates and free.shape != shape:
             raise InputError(_too_deep(name))
         value = transform(free)

@@ -184,5 +184,5 @@ def _assessed(site: Site, drawn: Any) -> Prediction:
     if jnp.issubdtype(drawn.dtype, jnp.floating):
         return Prediction(drawn, ~jnp.isfinite(drawn), jnp.zeros(drawn.shape, bool))
     logs = drawn_log_density(site, drawn)
-    is_clipped = drawn.dtype != bool and drawn == jnp.iinfo(drawn.dtype).max
+    is_clipped = False if drawn.dtype == bool else drawn == jnp.iinfo(drawn.dtype).max
     return Prediction(drawn, ~jnp.isfinite(logs) | is_clipped, logs > -_CERTAIN)

@@ -26,7 +26,7 @@ def sampling_sums(key: Array) -> Any:
 
     @rules.register(Reduce, LogaddexpOp, funsor.Tensor, frozenset)
     def summed(op: Any, term: Any, variables: frozenset[Any]) -> Any:
-        names = [name for name in term.inputs if name in {own.name for own in variables}]
+        names = [name for name in term.inputs if name in {variable.name for variable in variables}]
         if len(names) < len(variables):
             return None  # funsor first takes out the variables that the term does not read
         kept = {name: size for name, size in term.inputs.items() if name not in names}

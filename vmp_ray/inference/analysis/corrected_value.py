@@ -1,6 +1,7 @@
 """A criterion's estimates at the chosen psi, from corrected draws if the flow needs them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from scipy import special
 
 from vmp_ray.inference.analysis.estimators import Estimator, pointwise_draws
 from vmp_ray.inference.approximation.family import Approximation, Family
-from vmp_ray.inference.local.interface import LocalSites
+from vmp_ray.inference.local.absent import NoLocalSites
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
 from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
 from vmp_ray.inference.samplers.corrector import Corrector, Need
@@ -31,7 +32,7 @@ class _Drawn(Family):
 
     @classmethod
     def like(cls, family: Family) -> "_Drawn":
-        return cls(family.target, family.settings, LocalSites(family.target))
+        return cls(family.target, family.settings, NoLocalSites(family.target))
 
     def draw(self, approximation: Approximation, psi: Array, noise: Array) -> tuple[Array, Array]:
         shared, local = self.split(noise)
@@ -68,22 +69,28 @@ def of_folds(
     family, folds = _Drawn.like(evaluator.family), evaluator.family.target.weights.folds
     assert folds
     densities = fast_jit(lambda *x: pointwise_draws(family, folds.site, *x, is_powered=is_powered))
+
+    def of_points(fold_psi: np.ndarray, points: np.ndarray, rows: np.ndarray) -> Array:
+        return densities(approximation, fold_psi, rows)[:, points]
+
     # Trusted data do not depend on the local sites, so stage two is nothing to them.
-    stages = 1 + (folds.site in family.target.suspect_sites)
+    stages = 2 if folds.site in family.target.suspect_sites else 1
     revised, unresolved = estimates.copy(), 0
-    for fold, own in enumerate(folds.with_each(psi)):
-        whole = corrector.need(own)
+    for fold, fold_psi in enumerate(folds.with_each(psi)):
+        whole = corrector.need(fold_psi)
         need = whole._replace(checks=whole.checks[:stages], corrections=whole.corrections[:stages])
         if need.verdict == "good":
             continue
-        points, rows = np.flatnonzero(folds.of_point.ravel() == fold), _rows(corrector, own, need)
+        points = np.flatnonzero(folds.of_point.ravel() == fold)
+        rows = _rows(corrector, fold_psi, need)
         if rows is not None:
+            each = len(rows) // len(estimates)
             with precision(evaluator.x64):
-                each = len(rows) // len(estimates)
-                logs = in_chunks(lambda x: densities(approximation, own, x)[:, points], each, rows)  # noqa: B023
+                logs = in_chunks(partial(of_points, fold_psi, points), each, rows)
             if np.all(1 / np.sum(special.softmax(logs, axis=0) ** 2, axis=0) >= _LEAST_SHARING):
                 batches = logs.reshape(len(estimates), each, -1)
                 revised[:, points] = special.logsumexp(batches, axis=1, b=1 / each)
                 continue
-        unresolved += need.verdict == "doubtful"
+        if need.verdict == "doubtful":
+            unresolved += 1
     return Revised(None if np.array_equal(revised, estimates) else revised, unresolved)

@@ -119,7 +119,7 @@ def log_score(family: Family, question: Question) -> Estimator:
 
     def of_draws(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
         free = jax.vmap(partial(free_at, psi))(*family.draw(approximation, psi, noise), noise)
-        return jnp.concatenate([marginal_density.from_draws(free, own) for own in groups])
+        return jnp.concatenate([marginal_density.from_draws(free, group) for group in groups])
 
     def of_conditionals(approximation: Approximation, psi: Array, noise: Array, _: Array) -> Array:
         (points,) = groups
@@ -140,7 +140,7 @@ def log_score(family: Family, question: Question) -> Estimator:
         doubt = f"{count} of {len(terms)} known points lie outside the support of {site}"
         return [f"{doubt}, and each scores {marginal_density.IMPOSSIBLE:g}"] if count else []
 
-    is_exact = [own.shape[1] for own in groups] == [local.scored_width(site)]
+    is_exact = [group.shape[1] for group in groups] == [local.scored_width(site)]
     terms, pool = (of_conditionals, _log_mean) if is_exact else (of_draws, _mean)
     shape = (_draw_count(family),)
     return Estimator(terms, shape, "points", pool=pool, is_in_nats=True, doubts=doubts)

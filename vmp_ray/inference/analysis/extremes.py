@@ -29,13 +29,13 @@ def climb(
         return float(np.nan_to_num(score(psi), nan=-np.inf) - least_gain * moved)
 
     rng = np.random.default_rng(0)
-    corners = [tuple(end(own) for own in options) for end in (min, max)]
-    scattered = [tuple(float(rng.choice(own)) for own in options) for _ in range(_SCATTERED)]
+    corners = [tuple(end(values) for values in options) for end in (min, max)]
+    scattered = [tuple(float(rng.choice(values)) for values in options) for _ in range(_SCATTERED)]
     best = max([centre, *starts, *corners, *scattered], key=net)
     for _ in range(_MOST_SWEEPS):
         before = best
-        for axis, own in enumerate(options):
-            others = ((*best[:axis], value, *best[axis + 1 :]) for value in (centre[axis], *own))
+        for axis, values in enumerate(options):
+            others = ((*best[:axis], value, *best[axis + 1 :]) for value in (centre[axis], *values))
             best = max([best, *others], key=net)
         if best == before:
             break

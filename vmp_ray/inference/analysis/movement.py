@@ -13,8 +13,8 @@ from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Point, Warp
 
-STOPS = 13  # values along each hyperparameter; every third or fourth includes both ends
-# At each stop. The most keep a mean's noise near 0.02 sd, and large models get fewer.
+_LINE_VALUES = 13  # values along each hyperparameter; every third or fourth includes both ends
+# At each value. The most keep a mean's noise near 0.02 sd, and large models get fewer.
 _DRAWS, _VALUES, _SECONDS = (512, 4096), 2**22, 1
 UNIT = "z"  # of a movement: the normal scores of the posterior at the centre
 _SCORES = special.ndtri(LEVELS)
@@ -23,14 +23,14 @@ Function = Callable[[Draws], Any]
 
 
 class Curves(NamedTuple):
-    """Along one hyperparameter: (stops, scalars) summaries, and (scalars,) movements."""
+    """Along one hyperparameter: (values, scalars) summaries, and (scalars,) movements."""
 
     shapes: dict[str, tuple[int, ...]]  # of the sites and functions that the scalars belong to
     mean: np.ndarray
     sd: np.ndarray
     q5: np.ndarray
     q95: np.ndarray
-    movement: np.ndarray  # the largest W1 distance between two stops, in UNIT
+    movement: np.ndarray  # the largest W1 distance between two values, in UNIT
 
 
 @np.errstate(all="ignore")
@@ -69,7 +69,7 @@ def unrolled(draws: Draws, centre: Draws, angles: Collection[str]) -> Draws:
 
 def line(warp: Warp, centre: Point, axis: int) -> list[Point]:
     """Values of psi that differ from the centre on one axis, from end to end."""
-    values = warp.spread(np.linspace(0, 1, STOPS)[:, None])[:, axis].tolist()
+    values = warp.spread(np.linspace(0, 1, _LINE_VALUES)[:, None])[:, axis].tolist()
     return [(*centre[:axis], value, *centre[axis + 1 :]) for value in values]
 
 
@@ -78,7 +78,7 @@ def curves(
     evaluator: Evaluator,
     draw: Callable[[Point, int, tuple[str, ...] | None], Draws],
     centre: Point,
-    stops: Iterable[Point],
+    points: Iterable[Point],
     sites: tuple[str, ...],
     functions: Mapping[str, Function],
     angles: Collection[str] = (),
@@ -87,7 +87,7 @@ def curves(
     count = evaluator.budget.drawn(fitting(_VALUES, evaluator.family.size, *_DRAWS), _SECONDS)
     means, sds, sketches = [], [], []
     at_centre: Draws = {}
-    for psi in (centre, *stops):
+    for psi in (centre, *points):
         draws = draw(psi, count, None if functions else sites)
         with precision(evaluator.x64):
             values = {name: function(draws) for name, function in functions.items()}

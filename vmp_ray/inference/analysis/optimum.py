@@ -25,7 +25,7 @@ _DIFFERENCE = 1e-6  # of an axis, for the warp's slope
 _POLISH_UNIT = 0.02  # of an axis: the polish's first step, about where the climb leaves off
 _POLISHED = {"gtol": 0.01, "ftol": 1e-4}  # relative to the first slope; finer would chase noise
 _UNDEFINED = 1e6  # a loss from which L-BFGS-B backs off, where NaN would stop it
-_PROFILE_STOPS = 13  # as many as a sensitivity curve has
+_PROFILE_VALUES = 13  # as many as a sensitivity curve has
 _NEAR = np.array([0.005, 0.015, 0.04])  # shares from the optimum, added to each profile
 _LEAST_MARGIN = 0.1  # of the criterion's sampling error: see `_profile`
 _RIVAL_LEAD = 1 / 20  # of the margin, by which a profile's point must beat the optimum to be tried
@@ -72,7 +72,7 @@ class Selector:
         share = self._peak()
         profiles = self._profiles(share)
         # A profile crosses the whole range, so it can reveal a higher peak than the one climbed.
-        rivals = [rival for _, own in profiles.values() for rival in own]
+        rivals = [rival for _, better in profiles.values() for rival in better]
         if rivals and (winner := self._best_of([share, *rivals], _RIVAL_SEEDS)) is not share:
             share = self._polish(winner)
             profiles = self._profiles(share)
@@ -149,12 +149,12 @@ class Selector:
 
     def _best_of(self, shares: list[np.ndarray], seeds: range) -> np.ndarray:
         estimates = self._scorer.estimates(self._fit, self._psi(np.array(shares)), seeds)
-        values = [self._estimator.pool(own).sum() for own in estimates]
+        values = [self._estimator.pool(at_share).sum() for at_share in estimates]
         return shares[np.argmax(np.nan_to_num(values, nan=-np.inf))]
 
     def _polish(self, share: np.ndarray) -> np.ndarray:
         """L-BFGS-B on fixed noise, pooled over several estimates."""
-        # A peak of rough terms is not worth finding precisely.
+        # Rough terms do not repay finding their peak precisely.
         if self._estimator.rough_terms or not self._scorer.has_slopes:
             return share
         noises = [self._scorer.noise(seed) for seed in _POLISH_SEEDS]
@@ -192,24 +192,25 @@ class Selector:
     @np.errstate(invalid="ignore")
     def _profile(self, share: np.ndarray, axis: int) -> tuple[Profile, np.ndarray]:
         near = share[axis] + np.concatenate([-_NEAR, [0], _NEAR])
-        stops = np.unique(np.clip(np.append(np.linspace(0, 1, _PROFILE_STOPS), near), 0, 1))
-        shares, centre = np.tile(share, (len(stops), 1)), int(np.argmin(abs(stops - share[axis])))
-        shares[:, axis] = stops
+        positions = np.unique(np.clip(np.append(np.linspace(0, 1, _PROFILE_VALUES), near), 0, 1))
+        centre = int(np.argmin(abs(positions - share[axis])))
+        shares = np.tile(share, (len(positions), 1))
+        shares[:, axis] = positions
         estimates = self._scorer.estimates(self._fit, self._psi(shares), _POLISH_SEEDS[:1])
-        terms = np.array([self._estimator.pool(own) for own in estimates])
+        terms = np.array([self._estimator.pool(at_value) for at_value in estimates])
         drop = terms[centre].sum() - terms.sum(axis=1)
-        noise = 2 * np.array([_noise_se(own - estimates[centre]) for own in estimates])
-        margin = np.hypot(noise, [self._points_se(own - terms[centre]) for own in terms])
+        noise = 2 * np.array([_noise_se(at_value - estimates[centre]) for at_value in estimates])
+        margin = np.hypot(noise, [self._points_se(at_value - terms[centre]) for at_value in terms])
         # Next to the optimum a difference and its error shrink together, so there is a floor.
         margin = np.maximum(margin, _LEAST_MARGIN * self._points_se(terms[centre]))
         if self._estimator.uncertainty == "likelihood":
-            margin = np.full(len(stops), LIKELIHOOD_DROP)
+            margin = np.full(len(positions), LIKELIHOOD_DROP)
         as_good = drop <= margin
         ends = np.tile(share, (2, 1))
-        ends[:, axis] = [_boundary(stops, drop - margin, centre, side) for side in (-1, 1)]
+        ends[:, axis] = [_boundary(positions, drop - margin, centre, side) for side in (-1, 1)]
         low, high = self._psi(ends)[:, axis].tolist()
         value = self._estimator.sign * terms.sum(axis=1)
-        rivals = [stop for stop in np.argsort(drop)[:2] if -drop[stop] > _RIVAL_LEAD * margin[stop]]
+        rivals = [n for n in np.argsort(drop)[:2] if -drop[n] > _RIVAL_LEAD * margin[n]]
         profile = Profile(self._psi(shares)[:, axis], value, margin, as_good, (low, high))
         return profile, shares[rivals]
 
@@ -218,12 +219,12 @@ def _noise_se(estimates: np.ndarray) -> float:
     return float(estimates.sum(axis=1).std(ddof=1) / np.sqrt(len(estimates)))
 
 
-def _boundary(stops: np.ndarray, excess: np.ndarray, centre: int, side: int) -> float:
+def _boundary(positions: np.ndarray, excess: np.ndarray, centre: int, side: int) -> float:
     """Where the excess first turns positive, going from the centre to one side."""
     inner = centre
-    while 0 <= (outer := inner + side) < len(stops):
+    while 0 <= (outer := inner + side) < len(positions):
         if not excess[outer] <= 0:
             part = np.nan_to_num(excess[inner] / (excess[inner] - excess[outer]))
-            return float(stops[inner] + part * (stops[outer] - stops[inner]))
+            return float(positions[inner] + part * (positions[outer] - positions[inner]))
         inner = outer
-    return float(stops[inner])
+    return float(positions[inner])

@@ -8,13 +8,13 @@ import numpy as np
 
 from vmp_ray.inference.psi.domain import Point, Warp
 
-_MOST_STOPS = 17  # on one slider: enough for the curves to seem to move smoothly
-_TABULATED = 2001  # points at which the warp is inverted, far finer than any stop
+_MOST_VALUES = 17  # on one slider: enough for the curves to seem to move smoothly
+_TABULATED = 2001  # points at which the warp is inverted, far finer than a slider's values
 _LINE_SHARE = 0.35  # of the budget; the rest is for combinations of values
-_EVEN_SHARE = 0.4  # of a stop's position that is linear in psi; the warp alone is sparse at the top
+_EVEN_SHARE = 0.4  # of a position that is linear in psi; the warp alone is sparse at the top
 
 
-def _stops(warp: Warp, axis: int, count: int, given: Sequence[float]) -> list[float]:
+def _slider_values(warp: Warp, axis: int, count: int, given: Sequence[float]) -> list[float]:
     """About `count` values from end to end, with the given ones in place of their neighbours."""
     shares = np.linspace(0, 1, _TABULATED)
     values = warp.spread(shares[:, None])[:, axis]
@@ -37,8 +37,8 @@ def _rounded(value: float, step: float) -> float:
 
 def slider_line(warp: Warp, anchor: Point, axis: int) -> list[Point]:
     """From end to end of one axis, through the anchor."""
-    stops = _stops(warp, axis, _MOST_STOPS, [anchor[axis]])
-    return [(*anchor[:axis], value, *anchor[axis + 1 :]) for value in stops]
+    values = _slider_values(warp, axis, _MOST_VALUES, [anchor[axis]])
+    return [(*anchor[:axis], value, *anchor[axis + 1 :]) for value in values]
 
 
 def reachable(warp: Warp, anchors: Sequence[Point], budget: int) -> list[Point]:
@@ -53,10 +53,11 @@ def reachable(warp: Warp, anchors: Sequence[Point], budget: int) -> list[Point]:
 def _crossed(warp: Warp, anchors: Sequence[Point], budget: int) -> Iterable[Point]:
     """The finest that fits. If it can, it holds every anchor, so that sliders alone lead there."""
     for held in (anchors, anchors[:1]):
-        for count in range(_MOST_STOPS, 2, -1):
-            stops = [
-                _stops(warp, axis, count, own) for axis, own in enumerate(zip(*held, strict=True))
+        for count in range(_MOST_VALUES, 2, -1):
+            values = [
+                _slider_values(warp, axis, count, given)
+                for axis, given in enumerate(zip(*held, strict=True))
             ]
-            if math.prod(map(len, stops)) <= budget:
-                return itertools.product(*stops)
+            if math.prod(map(len, values)) <= budget:
+                return itertools.product(*values)
     return ()

@@ -13,12 +13,12 @@ from vmp_ray.inference.verdicts import CLAIM_LEVELS
 
 # The error that a tipping point aims for, as a share of the range and of the warped range.
 _AIM, _WARPED_AIM = 0.003, 0.01
-_POOR = 0.006, 0.06  # errors that are worth patience. With a larger one the curve is all but flat.
+_POOR = 0.006, 0.06  # errors that earn more time. With a larger one the curve is all but flat.
 _GROWTH = 4  # of the draws in each round, which halves the error
-_UNDECIDED = 4  # errors. A stop so near a level may lie on either side of it.
+_UNDECIDED = 4  # errors. A value so near a level may lie on either side of it.
 _CERTAIN = 1e-6  # the nearest that a probability counts as being to 0 or 1
-_STEEP = 1.0  # a change of normal score between two stops, across which no curve can be guessed
-_MOST_STOPS = 80
+_STEEP = 1.0  # a change of normal score between two values, across which no curve can be guessed
+_MOST_VALUES = 80
 
 
 class Estimate(NamedTuple):
@@ -35,9 +35,9 @@ class Crossing(NamedTuple):
     value: float
     se: float
     is_rising: bool
-    between: tuple[float, float]  # two stops
+    between: tuple[float, float]  # the estimated values on either side
     is_noisy: bool
-    is_coarse: bool  # whether those stops are too far apart
+    is_coarse: bool  # whether those values are too far apart
 
 
 @dataclass(frozen=True)
@@ -49,22 +49,24 @@ class Line:
     def follow(
         self, values: Iterable[float], count: int, most: int, seconds: float, patience: float = 1
     ) -> dict[float, Estimate]:
-        """Adds stops and draws where they sharpen a crossing, for up to so many seconds.
+        """Adds values and draws where they sharpen a crossing, for up to so many seconds.
 
         While some error is poor, those seconds are multiplied by the patience.
         """
-        stops, spent = {value: self.estimate(value, count) for value in values}, 0.0
+        estimates, spent = {value: self.estimate(value, count) for value in values}, 0.0
         while True:
-            found = list(self.crossings(stops))
-            wanted = {self._middle(*own.between) for own in found if own.is_coarse} - stops.keys()
-            if not wanted or len(stops) > _MOST_STOPS:
-                count, wanted = _GROWTH * count, _unsettled(stops, found)
+            found = list(self.crossings(estimates))
+            coarse = (crossing.between for crossing in found if crossing.is_coarse)
+            wanted = {self._middle(*ends) for ends in coarse} - estimates.keys()
+            if not wanted or len(estimates) > _MOST_VALUES:
+                count, wanted = _GROWTH * count, _unsettled(estimates, found)
             spent += sum(self.seconds(value, count) for value in wanted)
-            errors = np.array([own.se for own in found]) / (self.warp.high - self.warp.low)
+            span = self.warp.high - self.warp.low
+            errors = np.array([crossing.se for crossing in found]) / span
             is_urgent = np.any((errors > _POOR[0]) & (errors < _POOR[1]))
             if not wanted or count > most or spent > seconds * (patience if is_urgent else 1):
-                return dict(sorted(stops.items()))
-            stops |= {value: self.estimate(value, count) for value in wanted}
+                return dict(sorted(estimates.items()))
+            estimates |= {value: self.estimate(value, count) for value in wanted}
 
     def _value(self, share: float) -> float:
         return float(self.warp.spread(np.clip(share, 0, 1)))
@@ -76,14 +78,15 @@ class Line:
         spread = (self._value(share + error) - self._value(share - error)) / 2
         return error > _WARPED_AIM or bool(spread > _AIM * (self.warp.high - self.warp.low))
 
-    def crossings(self, stops: Mapping[float, Estimate]) -> Iterator[Crossing]:
+    def crossings(self, estimates: Mapping[float, Estimate]) -> Iterator[Crossing]:
         """On a monotone curve through the probabilities' normal scores."""
-        values = sorted(stops)
+        values = sorted(estimates)
         shares = self.warp.share(np.array(values))
-        probabilities, errors = (np.array([stops[x][part] for x in values]).T for part in (0, 1))
-        for claim, (own, se) in enumerate(zip(probabilities, errors, strict=True)):
+        probabilities = np.array([estimates[value].probability for value in values]).T
+        errors = np.array([estimates[value].se for value in values]).T
+        for claim, (probability, se) in enumerate(zip(probabilities, errors, strict=True)):
             for level in CLAIM_LEVELS:
-                scores = normal_scores(own) - special.ndtri(level)
+                scores = normal_scores(probability) - special.ndtri(level)
                 curve = interpolate.PchipInterpolator(shares, scores)
                 for n in np.flatnonzero(np.diff(scores >= 0)):
                     width, rise = shares[n + 1] - shares[n], scores[n + 1] - scores[n]
@@ -108,15 +111,15 @@ def normal_scores(probabilities: np.ndarray) -> np.ndarray:
     return special.ndtri(np.clip(probabilities, _CERTAIN, 1 - _CERTAIN))
 
 
-def _unsettled(stops: Mapping[float, Estimate], found: list[Crossing]) -> set[float]:
+def _unsettled(estimates: Mapping[float, Estimate], found: list[Crossing]) -> set[float]:
     """All that are near a level are drawn again together, or noise would make false crossings."""
-    values = sorted(stops)
-    probability, se = (np.array([stops[value][part] for value in values]) for part in (0, 1))
+    values = sorted(estimates)
+    probability, se = (np.array([estimates[value][part] for value in values]) for part in (0, 1))
     distance = np.abs(probability[..., None] - CLAIM_LEVELS).min(axis=-1)
     is_near, claims = distance < _UNDECIDED * se, np.arange(se.shape[1])
     extremes = probability.argmin(axis=0), probability.argmax(axis=0)
-    starts = [values.index(own.between[0]) for own in found if own.is_noisy]
+    starts = [values.index(crossing.between[0]) for crossing in found if crossing.is_noisy]
     noisy = {value for n in starts for value in values[max(n - 1, 0) : n + 3]}  # the curve reads 4
-    if noisy or any(is_near[stop, claims].any() for stop in extremes):
+    if noisy or any(is_near[index, claims].any() for index in extremes):
         return noisy | set(compress(values, is_near.any(axis=1)))
     return set()

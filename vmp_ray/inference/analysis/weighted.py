@@ -16,8 +16,8 @@ from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.numerics.budget import GRADIENT_COST, fitting
 from vmp_ray.inference.numerics.operations import ONE_SECOND
 from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
-from vmp_ray.inference.samplers.chains import LEAST_DRAWS
 from vmp_ray.inference.samplers.corrector import Corrector, Need
+from vmp_ray.inference.samplers.hmc_rounds import LEAST_DRAWS
 from vmp_ray.inference.samplers.resampling import picked_local
 
 _BATCHES = 16  # which estimate an error to a fifth of itself
@@ -31,14 +31,14 @@ class Weighted(NamedTuple):
     draws: Draws
     weights: np.ndarray  # that sum to 1
     is_doubtful: bool
-    worth: float | None = None  # if they come from chains, the share that is effective
+    relative_ess: float | None = None  # from chains: the effective sample size over the draws
 
     def share(self, holds: np.ndarray) -> tuple[float, float]:
         """The probability of an event, and its Monte Carlo error."""
         mean = float(np.clip(self.weights @ holds, 0, 1))
-        effective = (self.worth or 1) * len(holds)
+        effective = (self.relative_ess or 1) * len(holds)
         least = 1 / effective  # since an event that no draw shows may still be that likely
-        if self.worth:
+        if self.relative_ess:
             return mean, max(float(np.sqrt(mean * (1 - mean) / effective)), least)
         excess = (self.weights * (holds - mean)).reshape(_BATCHES, -1).sum(axis=1)
         return mean, max(float(np.sqrt(_BATCHES * excess.var(ddof=1))), least)
@@ -87,7 +87,7 @@ def weighted_draws(
     if _takes_chains(corrector, need):
         found = corrector.draws(psi, need, count, rng, sites, STUDY_BUDGET)
         return Weighted(
-            found.draws, np.full(count, 1 / count), found.mark != "corrected", found.worth
+            found.draws, np.full(count, 1 / count), found.mark != "corrected", found.relative_ess
         )
     if "chains" in need.corrections:  # which are too slow, and such weights would only add noise
         draws = evaluator.sample(approximation, psi, noise, sites)

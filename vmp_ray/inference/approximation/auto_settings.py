@@ -31,8 +31,8 @@ def chosen_flow(problem: Problem, flow: FlowSettings) -> FlowSettings:
             f"axis given the shared ones, with at most {MAX_WIDTH} values in each element, and "
             "a model with no discrete latents. Use auto"
         )
-    is_gridded = flow.local == "grid" or (flow.local == "auto" and problem.has_local_modes)
-    if is_gridded and (plate := problem.plate):
+    uses_quadrature = flow.local == "grid" or (flow.local == "auto" and problem.has_local_modes)
+    if uses_quadrature and (plate := problem.plate):
         with precision(problem.x64):
             splits = _splits(plate) if flow.splits is None else flow.splits
         size = flow.grid or _CELLS[plate.width]
@@ -41,7 +41,7 @@ def chosen_flow(problem: Problem, flow: FlowSettings) -> FlowSettings:
         flow = replace(flow, local="flow", grid=None, splits=None)
     if flow.family != "auto":
         return flow
-    fitted = target.shared.size + (0 if is_gridded else target.local.size)
+    fitted = target.shared.size + (0 if uses_quadrature else target.local.size)
     return replace(flow, family="structured" if fitted > MAX_DENSE_SIZE else "affine")
 
 

@@ -203,8 +203,8 @@ class Evaluator:
             fit = self.on_device(approximation)
             if self.is_light and (count == 1 or draws >= self.tile):
                 results = [
-                    in_chunks(partial(at_one_psi, fit, own), self.tile, *rows)
-                    for own, *rows in zip(psi, *arrays, strict=True)
+                    in_chunks(partial(at_one_psi, fit, one_psi), self.tile, *rows)
+                    for one_psi, *rows in zip(psi, *arrays, strict=True)
                 ]
                 return jax.tree.map(lambda *parts: np.stack(parts), *results)
             rows = [array.reshape(-1, self.budget.row, array.shape[-1]) for array in arrays]

@@ -1,7 +1,7 @@
 """The variational family: q(shared) q(imputed | shared) q(local | shared), all given psi.
 
-A block maps noise through its flow to standardised values, and through its start to unconstrained
-ones. Every function here takes one psi and a batch of draws.
+A block maps noise through its flow to standardised values, and through its preconditioner to
+unconstrained ones. Every function here takes one psi and a batch of draws.
 """
 
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ Weights = dict[str, Any]  # Flax parameters by block
 class Approximation(NamedTuple):
     """All that is fitted."""
 
-    weights: Weights  # none, if the Gaussian start is right without a flow
+    weights: Weights  # none, if the preconditioner is right without a flow
     preconditioner: Preconditioner
 
 
@@ -88,22 +88,23 @@ class Family:
     @cached_property
     def budget(self) -> DrawBudget:
         is_structured = self.settings.family == "structured"
-        return self.local.budget(FLOW_OPERATIONS * self.size * is_structured)
+        return self.local.budget(FLOW_OPERATIONS * self.size if is_structured else 0)
 
     @property
     def scoring_operations(self) -> float:
         """To draw once and score it in stage one. `budget` leaves a small flow's uncounted."""
-        return self.budget.density + FLOW_OPERATIONS * self.size * self.is_small
+        if self.is_small:
+            return self.budget.density + FLOW_OPERATIONS * self.size
+        return self.budget.density
 
     def initial_weights(self, seed: int) -> Weights:
         return initial_weights(self.weight_shapes, np.random.default_rng(seed))
 
     @cached_property
     def weight_shapes(self) -> Weights:
-        folds = self.target.weights.folds
-        feature_count = 2 * len(self.target.model.hyperparameters.amortised) + (
-            folds.count if folds else 0
-        )
+        feature_count = 2 * len(self.target.model.hyperparameters.amortised)
+        if folds := self.target.weights.folds:
+            feature_count += folds.count
 
         def shapes(name: str, flow: Flow | StructuredFlow) -> Any:
             parents = 0 if name == "shared" else self.target.shared.size
@@ -114,15 +115,17 @@ class Family:
         return {name: shapes(name, flow) for name, flow in self.flows.items()}
 
     def blocks(self, approximation: Approximation, psi: Array) -> dict[str, Block]:
-        weights, start = approximation
-        features = start.warp.features(psi[: len(self.target.model.hyperparameters.amortised)])
+        weights, preconditioner = approximation
+        axes = len(self.target.model.hyperparameters.amortised)
+        features = preconditioner.warp.features(psi[:axes])
         terms = basis(features)
         if folds := self.target.weights.folds:
             fold = psi[-1].astype(int)
-            start = start.with_blocks(jax.tree.map(lambda x: jnp.asarray(x)[fold], start.blocks))
+            of_fold = jax.tree.map(lambda x: jnp.asarray(x)[fold], preconditioner.blocks)
+            preconditioner = preconditioner.with_blocks(of_fold)
             features = jnp.append(features, jax.nn.one_hot(fold, folds.count))
-        maps = {name: getattr(start, name).at(terms) for name in self.flows}
-        maps["shared"] = maps["shared"]._replace(mixing=start.mixing)
+        maps = {name: getattr(preconditioner, name).at(terms) for name in self.flows}
+        maps["shared"] = maps["shared"]._replace(mixing=preconditioner.mixing)
         blocks = {
             name: Block(flow, weights.get(name), features, maps[name])
             for name, flow in self.flows.items()
@@ -146,12 +149,13 @@ class Family:
     def adopted(self, weights: Weights) -> Weights:
         """Another fit's weights. Inputs and layers that it lacked start with no effect."""
 
-        def pad(own: Any, wanted: Any) -> Any:
+        def pad(stored: Any, wanted: Any) -> Any:
             if isinstance(wanted, dict):
-                return {name: pad((own or {}).get(name), part) for name, part in wanted.items()}
-            if own is None:
+                return {name: pad((stored or {}).get(name), part) for name, part in wanted.items()}
+            if stored is None:
                 return np.zeros(wanted.shape, wanted.dtype)
-            return np.pad(own, [(0, n - m) for n, m in zip(wanted.shape, own.shape, strict=True)])
+            padding = [(0, n - m) for n, m in zip(wanted.shape, stored.shape, strict=True)]
+            return np.pad(stored, padding)
 
         return pad(weights, nn.unbox(self.weight_shapes))
 
@@ -160,7 +164,7 @@ class Family:
         return jnp.split(rows, [self.target.shared.size], axis=-1)
 
     def given(self, blocks: dict[str, Block], psi: Array, standardised: Array) -> Given:
-        shared = blocks["shared"].start.forward(standardised, standardised[:, :0])
+        shared = blocks["shared"].preconditioner.forward(standardised, standardised[:, :0])
         return Given(psi, standardised, shared, blocks, self.budget)
 
     def draw_shared(

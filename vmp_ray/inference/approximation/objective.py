@@ -46,7 +46,7 @@ def stage_two_log_weights(
 ) -> tuple[Array, Array]:
     """Unconstrained local draws and their log weights, given unconstrained shared draws."""
     blocks = family.blocks(approximation, psi)
-    standardised = blocks["shared"].start.inverse(shared, shared[:, :0])
+    standardised = blocks["shared"].preconditioner.inverse(shared, shared[:, :0])
     given = Given(psi, standardised, shared, blocks, family.budget)
     return family.local.weighted_draws(given, family.split(noise)[1])
 
@@ -79,7 +79,7 @@ def surrogate_loss(
 
     def stage_two(standardised: Array) -> Array:
         log_q = frozen["local"].log_density(standardised, parents)
-        local = frozen["local"].start.forward(standardised, parents)
+        local = frozen["local"].preconditioner.forward(standardised, parents)
         return family.local.stage_two(family.given(frozen, psi, parents), local) - log_q
 
     local_loss, second = _along_path(

@@ -27,8 +27,8 @@ def paired_elbos(vmp: Fitted, rival: Fitted, psi: np.ndarray, seed: int) -> Pair
     family, fits = vmp.evaluator.family, (vmp, rival)
     count = vmp.evaluator.budget.scored(ROW * fitting(_VALUES, ROW * family.size, *_ROWS), _SECONDS)
     noise = family.noise(np.random.default_rng(seed), 1, count)
-    (_, own), (shared, other) = (e.stage_one(fit, psi[None], noise) for e, fit in fits)
-    stages = [[own, other]]
+    (_, vmp_logs), (shared, rival_logs) = (e.stage_one(fit, psi[None], noise) for e, fit in fits)
+    stages = [[vmp_logs, rival_logs]]
     if all(evaluator.family.local.is_trained for evaluator, _ in fits):
         stages.append([e.stage_two(fit, psi[None], shared, noise)[1] for e, fit in fits])
     return PairedElbos(*np.mean(stages, axis=(2, 3), dtype=float).T)

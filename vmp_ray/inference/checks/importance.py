@@ -88,7 +88,7 @@ def quick_check(fit: Fitted, psi: np.ndarray, draws: int) -> list[Check]:
     """As `check`, but a quarter of its draws settle it if they leave nothing to correct."""
     if fit.evaluator.is_light or fit.evaluator.family.is_small:
         checks = check(fit, psi, most_rows=1)
-        if all(own.correction(draws) == "flow" for own in checks):
+        if all(stage.correction(draws) == "flow" for stage in checks):
             return checks
     return check(fit, psi)
 
@@ -138,8 +138,8 @@ def summarise(
     finite, count = np.isfinite(log_weights), log_weights.shape[1]
     logs = np.where(finite, log_weights, -np.inf).astype(float)
     plain = np.ones(count, bool) if probing is None else probes.is_plain(count)
-    own = np.zeros_like(logs) if probing is None else probing
-    before, after = (special.softmax(x, axis=1).ravel() / len(logs) for x in (own, own + logs))
+    base = np.zeros_like(logs) if probing is None else probing
+    before, after = (special.softmax(x, axis=1).ravel() / len(logs) for x in (base, base + logs))
     logs = special.log_softmax(logs[:, plain], axis=1).ravel()
     weights, k = smooth(logs)
     return WeightSummary(

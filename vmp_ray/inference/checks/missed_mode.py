@@ -43,10 +43,10 @@ def missed_modes(
     if not is_beyond.all():
         return Missed(mixture, float(mixture.shares[is_beyond].sum())) if is_beyond.any() else None
     # The flow has left all the Gaussians, so its own ELBO says whether it has found more mass.
-    padded = (fitter.size - fitter.shared_size) * is_cut
+    padded = fitter.size - fitter.shared_size if is_cut else 0
     constant = (fitter.size * np.log(2 * np.pi * np.e) - padded * np.log(2 * np.pi)) / 2
-    own = np.nan_to_num(floored(log_weights).mean(), nan=-np.inf)
-    share = float(special.expit(mixture.elbo + constant - own))
+    flow_elbo = np.nan_to_num(floored(log_weights).mean(), nan=-np.inf)
+    share = float(special.expit(mixture.elbo + constant - flow_elbo))
     covers_all = mixture.can_jump and 1 - share < MIN_MODE_MASS
     return Missed(mixture._replace(can_jump=covers_all), share) if share > MIN_MODE_MASS else None
 

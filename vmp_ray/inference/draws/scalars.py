@@ -18,8 +18,8 @@ def scalar_names(shapes: Mapping[str, tuple[int, ...]], labels: Labels | None = 
 
 
 def _name(site: str, index: tuple[Any, ...], labels: Labels | None) -> str:
-    own = (labels or {}).get(site, {})
-    words = (own[axis][n] if axis in own else str(n) for axis, n in enumerate(index))
+    by_axis = (labels or {}).get(site, {})
+    words = (by_axis[axis][n] if axis in by_axis else str(n) for axis, n in enumerate(index))
     return f"{site}[{','.join(words)}]" if index else site
 
 
@@ -40,8 +40,8 @@ def varies(spread: np.ndarray, values: np.ndarray, axis: int | tuple[int, ...]) 
 
 
 def concatenate(parts: Iterable[Draws]) -> Draws:
-    listed = list(parts)
-    return {site: np.concatenate([part[site] for part in listed]) for site in listed[0]}
+    batches = list(parts)
+    return {site: np.concatenate([part[site] for part in batches]) for site in batches[0]}
 
 
 def evenly_spaced(count: int, most: int) -> np.ndarray:
@@ -59,7 +59,10 @@ def plotted_elements(
     }
     sizes = list(map(len, free.values()))
     each = max(n for n in range(_PLOTTED + 1) if sum(min(n, s) for s in sizes) <= _PLOTTED)
-    return {site: tuple(own[evenly_spaced(len(own), each)].tolist()) for site, own in free.items()}
+    return {
+        site: tuple(indices[evenly_spaced(len(indices), each)].tolist())
+        for site, indices in free.items()
+    }
 
 
 def picked(
@@ -67,10 +70,9 @@ def picked(
 ) -> dict[str, np.ndarray]:
     """The draws of those elements, by their scalars' names."""
     columns = {}
-    for site, own in elements.items():
-        for element in own:
+    for site, indices in elements.items():
+        for element in indices:
             index = np.unravel_index(element, draws[site].shape[1:])
-            columns[_name(site, index, labels)] = draws[site].reshape(len(draws[site]), -1)[
-                :, element
-            ]
+            flat = draws[site].reshape(len(draws[site]), -1)
+            columns[_name(site, index, labels)] = flat[:, element]
     return columns

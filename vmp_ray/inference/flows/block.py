@@ -1,4 +1,4 @@
-"""One factor of the approximation at one psi: a flow, followed by its Gaussian start."""
+"""One factor of the approximation at one psi: a flow, followed by its preconditioner."""
 
 import math
 from functools import partial
@@ -15,19 +15,19 @@ from vmp_ray.inference.preconditioner.polynomial import Affine
 
 class Block(NamedTuple):
     flow: Flow | StructuredFlow
-    weights: Any  # None for the start alone
+    weights: Any  # None for the preconditioner alone
     features: Array
-    start: Affine
+    preconditioner: Affine
     centre: Any = 0.0  # of the parents, as the flow sees them
 
     def push(self, noise: Array, parents: Array) -> tuple[Array, Array]:
         """Standardised draws, and the log density of their unconstrained values."""
         standardised, log_det = self._apply(noise, parents, inverse=False)
-        return standardised, _log_normal(noise) - log_det - self.start.log_det
+        return standardised, _log_normal(noise) - log_det - self.preconditioner.log_det
 
     def log_density(self, standardised: Array, parents: Array) -> Array:
         noise, log_det = self._apply(standardised, parents, inverse=True)
-        return _log_normal(noise) + log_det - self.start.log_det
+        return _log_normal(noise) + log_det - self.preconditioner.log_det
 
     def _apply(self, value: Array, parents: Array, *, inverse: bool) -> Any:
         if self.weights is None:

@@ -140,7 +140,8 @@ class Flow(nn.Module):
                 parameters += jnp.stack([shift, jnp.zeros_like(shift)], axis=-1)
             return distrax.Block(_affine(parameters), 1)
 
-        return Layer(((self.settings.width,), (self.size, 2), *[slope] * has_slope), build)
+        biases = (self.settings.width,), (self.size, 2)
+        return Layer((*biases, slope) if has_slope else biases, build)
 
     @nn.nowrap
     def _elementwise(self, transformer: Transformer) -> Layer:

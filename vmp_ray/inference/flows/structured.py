@@ -27,7 +27,7 @@ _CONTEXT_PACE, _PARENT_PACE, _SITE_PACE = 0.15, 0.3, 0.25
 _KNOT_PACES = np.array([[0.3], [0.7], [0.7]], np.float32)
 _KNOTS = np.linspace(-1, 1, 5, dtype=np.float32)  # along a warped learning rate
 _MAX_LOG_GAIN = 3  # by which psi may multiply all of a site's shifts
-_MAX_LOG_SCALE = 8  # wider than in a small flow, since the start has no correlations to build on
+_MAX_LOG_SCALE = 8  # wider than in a small flow, since the preconditioner has no correlations
 # Half of the directions start this much longer and half shorter, or none would have a gradient.
 _FIRST_LOG_STRETCH = 0.1
 
@@ -59,13 +59,13 @@ class StructuredFlow(nn.Module):
         for sites, flow in flows:
             if sites:
                 before = jnp.concatenate([parts[site] for site in sites], axis=-1)
-                after, own = flow(before, parents, features, inverse=inverse)
+                after, flow_log_det = flow(before, parents, features, inverse=inverse)
                 pieces = jnp.split(after, np.cumsum(sizes[sites])[:-1], axis=-1)
                 for site, piece in zip(sites, pieces, strict=True):
                     parts[site] = piece
                 # The head's noise, not its values, for the reason given in `Family.blocks`.
                 parents = jnp.concatenate([parents, after if inverse else before], axis=-1)
-                log_det += own
+                log_det += flow_log_det
         return jnp.concatenate(parts, axis=-1), log_det
 
 
@@ -88,7 +88,7 @@ class Body(nn.Module):
         inner = context if is_joint else jnp.zeros_like(context)
 
         by_rate = self._by_rate(features, size)
-        shift, log_scale = (nn.Dense(size)(context) + own for own in by_rate[:2])
+        shift, log_scale = (nn.Dense(size)(context) + change for change in by_rate[:2])
         if parents.shape[-1]:
             moves = self._from_parents(parents, inner, size)
             shift, log_scale = shift + moves[0], log_scale + moves[1]

@@ -37,11 +37,14 @@ class TriangularMaps(nn.Module):
             steps.append(partial(_mix_rows, matrices, members, inverse))
         for site, shape in enumerate(self.shapes):
             for axis, length in enumerate(shape):
+                if length <= 1:
+                    continue
                 is_whole = length <= _MAX_WHOLE_AXIS
                 window = length if is_whole else _WINDOW
                 # How fast correlation fades along a series often depends on psi.
                 fading = 0.0 if is_whole else _MAX_FADING * jnp.tanh(nn.Dense(1)(context))
-                for offset in ((0,) if is_whole else (0, _WINDOW // 2)) * (length > 1):
+                offsets = (0,) if is_whole else (0, _WINDOW // 2)
+                for offset in offsets:
                     count = -(-(length + offset) // window)
                     matrices = self._matrices(f"axis_{site}_{axis}_{offset}", count, window)
                     steps.append(partial(_mix_axis, matrices, fading, site, axis, offset, inverse))

@@ -1,1 +1,1 @@
-"""The local sites of a semi-modular posterior: one interface, met by flows and by a grid."""
+"""The local sites of a semi-modular posterior: one interface, met by flows or by quadrature."""

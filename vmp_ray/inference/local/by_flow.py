@@ -30,21 +30,22 @@ class FlowSites(LocalSites):
         return jnp.where(cut, 0, log_q)
 
     def stage_one(self, given: Given, imputed: Array, noise: Array) -> Array:
-        unconstrained = given.blocks["imputed"].start.forward(imputed, given.standardised)
+        unconstrained = given.blocks["imputed"].preconditioner.forward(imputed, given.standardised)
         return super().stage_one(given, unconstrained, noise)
 
     def draws(self, given: Given, noise: Array) -> Array:
         block = given.blocks["local"]
-        return block.start.forward(block.push(noise, given.standardised)[0], given.standardised)
+        standardised, _ = block.push(noise, given.standardised)
+        return block.preconditioner.forward(standardised, given.standardised)
 
     def imputed_draws(self, given: Given, noise: Array) -> Array:
         standardised, _ = self.impute(given, noise)
-        return given.blocks["imputed"].start.forward(standardised, given.standardised)
+        return given.blocks["imputed"].preconditioner.forward(standardised, given.standardised)
 
     def weighted_draws(self, given: Given, noise: Array) -> tuple[Array, Array]:
         block = given.blocks["local"]
         standardised, log_q = block.push(noise, given.standardised)
-        local = block.start.forward(standardised, given.standardised)
+        local = block.preconditioner.forward(standardised, given.standardised)
         return local, self.stage_two(given, local) - log_q
 
     def groups_to_check(

@@ -50,7 +50,7 @@ class Jumps(Protocol):
 
 @dataclass(frozen=True)
 class LocalSites:
-    """As it stands, this is a model that has none. Noise has a row for each shared draw."""
+    """A way to treat the local sites. Noise has a row for each shared draw."""
 
     target: Target
 
@@ -95,7 +95,7 @@ class LocalSites:
         return GaussianFitter(self.target, self.target.stage_one_padded, self.fitted_size)
 
     def impute(self, given: Given, noise: Array) -> tuple[Array, Array | float]:
-        """Standardised imputed draws, and their log density."""
+        """Standardised imputed draws, and their log density. Only flows impute any."""
         return noise[:, :0], 0.0
 
     def imputed_log_density(self, given: Given, imputed: Array) -> Array | float:
@@ -112,11 +112,11 @@ class LocalSites:
 
     def draws(self, given: Given, noise: Array) -> Array:
         """Unconstrained draws of stage two."""
-        return given.shared[:, :0]
+        raise NotImplementedError
 
     def imputed_draws(self, given: Given, noise: Array) -> Array:
         """Unconstrained draws of stage one's copy. At the cut they mean nothing."""
-        return given.shared[:, :0]
+        raise NotImplementedError
 
     def weighted_draws(self, given: Given, noise: Array) -> tuple[Array, Array]:
         """Stage two's draws, with the log weights that resampling should give them."""
@@ -126,7 +126,7 @@ class LocalSites:
         self, weigh: Weigh, psi: np.ndarray, shared: np.ndarray, noise: np.ndarray, most: int
     ) -> WeightedGroups | None:
         """With exact weights, at up to `most` of the shared draws, from rows of the whole noise."""
-        return None
+        raise NotImplementedError
 
     def atoms(self, site: str, given: Given) -> tuple[Array, Array] | None:
         """A site as (draws, atoms, rows, values), with weights, if less noisy than its draws."""

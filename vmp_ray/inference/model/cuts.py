@@ -27,12 +27,12 @@ def doubt_chained_cuts(target: Target, reads: Mapping[str, set[str]]) -> None:
     modules = [_module(target, reads, rate) for rate in target.weights.temper]
     for upper, lower in itertools.permutations(modules, 2):
         if target.model.hyperparameters.fixed.get(lower.rate) != 1 and _follows(lower, upper):
-            data, common = _listed(lower.sites), _listed(sorted(upper.local & lower.local))
+            data, common = _quoted(lower.sites), _quoted(sorted(upper.local & lower.local))
             doubt(
                 f"{upper.rate} and {lower.rate} look like two cuts in a row, but {lower.rate} does "
                 f"not cut the feedback from {data} to {common}: stage two fits all the local sites "
                 f"together, with every rate at 1. To cut it, take {common} out of local, which "
-                f"gives up the first cut. If you mean it to stay, put {_listed(upper.sites)} and "
+                f"gives up the first cut. If you mean it to stay, put {_quoted(upper.sites)} and "
                 f"{data} under one rate"
             )
 
@@ -57,5 +57,5 @@ def _follows(lower: _Module, upper: _Module) -> bool:
     return extends or reads_fewer_shared or reads_less_directly
 
 
-def _listed(names: list[str] | tuple[str, ...]) -> str:
+def _quoted(names: list[str] | tuple[str, ...]) -> str:
     return ", ".join(f"'{name}'" for name in names)

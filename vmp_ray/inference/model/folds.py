@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 NO_FOLD = -1.0  # as the last coordinate of psi, it leaves nothing out
-_MAX_LEAVE_ONE_OUT = 30  # points; each fold needs a Gaussian start and a share of the training
+_MAX_LEAVE_ONE_OUT = 30  # points; each fold needs a preconditioner and a share of the training
 _USUAL_FOLDS = 10  # the usual choice in K-fold cross-validation
 
 

@@ -45,7 +45,8 @@ class Target:
 
     @property
     def psi_size(self) -> int:
-        return len(self.model.hyperparameters.amortised) + bool(self.weights.folds)
+        size = len(self.model.hyperparameters.amortised)
+        return size + 1 if self.weights.folds else size
 
     @property
     def has_two_stages(self) -> bool:

@@ -1,4 +1,4 @@
-"""One matrix of correlations for a start that is too large to have its own at each psi."""
+"""One matrix of correlations for a preconditioner too large to have one at each psi."""
 
 import numpy as np
 from scipy import linalg
@@ -22,7 +22,7 @@ def mixing_for(
     """A unit lower triangular matrix for the shared values, if they are densely correlated."""
     size = fitter.shared_size
     is_affordable = size <= MAX_CORRELATED_SIZE and size * fitter.step_cost <= _BUDGET
-    if fitter.dense or fitter.is_budgeted or not is_affordable:  # a grid's gradient is too rough
+    if fitter.dense or fitter.is_budgeted or not is_affordable:  # quadrature's gradient is rough
         return None
     sd, precision = first.conditional_sd[0, :size], _precision(fitter, first, psi, seed)
     if np.sum(np.abs(precision) > _NEIGHBOURLY) <= _LEAST_NEIGHBOURS * size:

@@ -1,4 +1,4 @@
-"""The flow's starting point: a Gaussian whose location, scales and correlations follow psi.
+"""The flow's preconditioner: a Gaussian whose location, scales and correlations follow psi.
 
 Gaussians are fitted at a design of psi values, and a polynomial in the warped psi is fitted to
 them. This map is the flow's fixed last layer. The trained layers before it then work on values
@@ -40,8 +40,8 @@ _DESIGN_VALUES, _FOLD_DESIGN_VALUES = 6000, 12_000
 _END_CLEARANCE = 0.003  # share of each axis
 _WARP_FITS = 100  # about what adapting the warp takes
 _WARP_QUANTILES = (0.02, 0.5, 0.98)  # of the other hyperparameters
-_WARP_DECADES = 9  # of the ladder of values that nears an axis's lower end
-_LIMIT_STEP = 1e-3  # this share of the ladder's last rung stands for the end itself
+_WARP_DECADES = 9  # distances from an axis's lower end are tried, each a tenth of the last
+_LIMIT_STEP = 1e-3  # this share of the least distance stands for the end itself
 _STILL = 0.5  # sds from the posterior at the end: a change that the flow can learn unaided
 _NOT_FINITE = (
     "found no region where the model's log density and its gradient are finite. Look for "
@@ -61,7 +61,7 @@ class Preconditioner(NamedTuple):
         return self.shared, self.imputed, self.local
 
     def uncorrelated(self) -> "Preconditioner":
-        """The same start with no correlation inside any block."""
+        """The same preconditioner with no correlation inside any block."""
         blocks = (block._replace(factor=np.zeros_like(block.factor)) for block in self.blocks)
         return self.with_blocks(blocks)
 
@@ -75,8 +75,10 @@ def follows_psi(fitter: GaussianFitter) -> bool:
     return fitter.affordable_fits >= _LEAST_FITS
 
 
-def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int) -> Preconditioner:
-    """The start of a fit at one value."""
+def preconditioner_at(
+    fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int
+) -> Preconditioner:
+    """The preconditioner of a fit at one value."""
     stages = fitter.fit(psi[None], seed)
     _require_found(stages.found)
     # Padded to a polynomial's shape, so that a refit reuses the program that a VMP compiled.
@@ -85,12 +87,12 @@ def start_at(fitter: GaussianFitter, domain: Domain, psi: np.ndarray, seed: int)
     return Preconditioner(domain.warp(), shared, imputed, local, fitter.mixing)
 
 
-def start_given(
+def preconditioner_given(
     fitter: GaussianFitter | None, domain: Domain, psi: np.ndarray, draws: np.ndarray
 ) -> tuple[Preconditioner, bool]:
-    """Of stage two, around draws of the shared values, and whether it has other modes.
+    """Stage two's preconditioner around these shared draws, and whether it has other modes.
 
-    Local sites that need no start have no fitter.
+    Local sites that need no preconditioner have no fitter.
     """
     shared = of_draws(draws, dense=bool(fitter and fitter.dense))
     local, has_other_modes = fitter.fit_local(shared, psi) if fitter else (standard(0), False)
@@ -100,10 +102,10 @@ def start_given(
     return Preconditioner(domain.warp(), first, second, second), has_other_modes
 
 
-def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Preconditioner:
-    """The start of a fit over the whole domain."""
+def preconditioner_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Preconditioner:
+    """The preconditioner of a fit over the whole domain."""
     if not follows_psi(fitter):
-        return start_at(fitter, domain, domain.median, seed)
+        return preconditioner_at(fitter, domain, domain.median, seed)
     axes = len(domain.axes)
     count = _DESIGN_VALUES // fitter.size if fitter.dense else _DIAGONAL_FITS_PER_AXIS * axes
     count = min(count, _FITS_PER_AXIS * min(axes, _MOST_AXES), fitter.affordable_fits)
@@ -112,10 +114,10 @@ def start_over(fitter: GaussianFitter, domain: Domain, seed: int) -> Preconditio
     return _over(fitter, domain, warp, max(count, _LEAST_FITS), seed)
 
 
-def start_by_fold(
+def preconditioner_by_fold(
     fitter: GaussianFitter, domain: Domain, whole: Preconditioner, folds: int, seed: int
 ) -> Preconditioner:
-    """A coarser start for each fold, stacked along a new first axis."""
+    """A coarser preconditioner for each fold, stacked along a new first axis."""
     warp = whole.warp
     if fitter.affordable_fits < _LEAST_FITS * folds:
         return whole.with_blocks(jax.tree.map(lambda part: np.stack([part] * folds), whole.blocks))
@@ -123,9 +125,9 @@ def start_by_fold(
     fitter = begun_with(fitter, search(fitter, psi[None], seed).best, whole.mixing, psi, seed)
     most = _FOLD_FITS_PER_AXIS * len(domain.axes)
     count = fitting(_FOLD_DESIGN_VALUES, folds * fitter.size, _LEAST_FITS, most)
-    starts = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
+    by_fold = [_over(fitter, domain, warp, count, seed, fold) for fold in range(folds)]
     terms = max(n for n in term_counts(len(domain.axes)) if n == 1 or n <= count / FITS_PER_TERM)
-    stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s.blocks for s in starts))
+    stacked = jax.tree.map(lambda *parts: np.stack(parts)[:, :terms], *(s.blocks for s in by_fold))
     return whole.with_blocks(stacked)
 
 
@@ -164,14 +166,14 @@ def _adapted_warp(fitter: GaussianFitter, domain: Domain, seed: int) -> Warp:
     others = np.unique(domain.quantiles(np.full((len(offset), 3), _WARP_QUANTILES).T), axis=0)
     for index in np.flatnonzero(domain.low >= 0):
         low, high = domain.low[index], domain.high[index]
-        ladder = (high - low) * 10.0 ** -np.arange(1, _WARP_DECADES + 1)
-        ladder = ladder[: 1 + np.sum(ladder > low)]
-        psi = np.repeat(others[:, None], len(ladder) + 1, axis=1)
-        psi[..., index] = low + np.append(ladder, _LIMIT_STEP * ladder[-1])
+        distances = (high - low) * 10.0 ** -np.arange(1, _WARP_DECADES + 1)
+        distances = distances[: 1 + np.sum(distances > low)]
+        psi = np.repeat(others[:, None], len(distances) + 1, axis=1)
+        psi[..., index] = low + np.append(distances, _LIMIT_STEP * distances[-1])
         fits = fitter.fit(np.vstack([domain.median, *psi]), seed).shared
         loc, sd = (part[1:].reshape(*psi.shape[:2], -1) for part in (fits.loc, fits.marginal_sd))
         with np.errstate(all="ignore"):
             moved = np.abs(loc - loc[:, -1:]) / sd[:, -1:] + np.abs(np.log(sd / sd[:, -1:]))
         is_still = moved.max(axis=(0, 2))[:-2] < _STILL
-        offset[index] = ladder[np.argmax(np.append(is_still, True))]
+        offset[index] = distances[np.argmax(np.append(is_still, True))]
     return warp._replace(offset=offset)

@@ -180,7 +180,7 @@ class GaussianFitter:
     def fit_local(self, shared: Gaussians, psi: np.ndarray) -> tuple[Gaussians | None, bool]:
         """Stage two alone: the best fit from several origins, and whether it has a rival mode."""
         shared_noise, noise = np.split(self.noise(0), [self.shared_size], axis=1)
-        count, parents = _ORIGINS, shared_noise[:, : self.shared_size * self.dense]
+        count, parents = _ORIGINS, shared_noise if self.dense else shared_noise[:, :0]
         drawn = shared.draws(shared_noise, noise[:, :0])
         score = self._local_score(drawn.repeat(count, axis=0), np.tile(psi, (count, 1)))
         half = np.random.default_rng(0).normal(size=(count // 2, self._local_size))

@@ -89,17 +89,17 @@ def search(fitter: GaussianFitter, psi: np.ndarray, seed: int) -> Modes:
     known: list[_Fits] = []  # each at every psi
     most = np.clip(fitter.affordable_tries // len(psi), 2, _MOST_MODES)
     for index in order:
-        own, at = found[index], where[index]
-        copies = [_near(other, own, is_periodic) for other in known]
-        if len(known) < most and _is_new(fitter, own, copies, psi, at, seed):
-            guesses = own.gaussians.take(np.zeros(len(psi), int))
+        candidate, at = found[index], where[index]
+        copies = [_near(other, candidate, is_periodic) for other in known]
+        if len(known) < most and _is_new(fitter, candidate, copies, psi, at, seed):
+            guesses = candidate.gaussians.take(np.zeros(len(psi), int))
             known.append(_Fits(*fitter.improved(guesses, psi, seed)))
     if not (kept := _with_mass(fitter, known, psi, seed)):
         return _modes(psi[:1], [usual], is_relabelled=False)
     originals = [
-        own
-        for n, own in enumerate(kept)
-        if not any(_is_relabelled(fitter, own, other, psi) for other in kept[:n])
+        candidate
+        for n, candidate in enumerate(kept)
+        if not any(_is_relabelled(fitter, candidate, other, psi) for other in kept[:n])
     ]
     return _modes(psi, originals, is_relabelled=len(originals) < len(kept))
 
@@ -115,8 +115,10 @@ def mixture_at(modes: Modes, fitter: GaussianFitter, psi: np.ndarray) -> Mixture
     kept: list[int] = []
     for index in np.argsort(-fits.elbo):
         if fits.elbo[index] > fits.elbo.max() + np.log(MIN_MODE_MASS):
-            known = [*map(fits.one, kept)] * refits  # only refitted ones can have merged
-            kept += [index] * _is_new(fitter, fits.one(index), known, psi[None], 0, 0)
+            known = list(map(fits.one, kept))
+            # Only refitted ones can have merged.
+            if not refits or _is_new(fitter, fits.one(index), known, psi[None], 0, 0):
+                kept.append(index)
     found, noise = fits.gaussians.take(np.array(kept, int)), fitter.noise(0)
     if not kept:
         return None
@@ -149,8 +151,8 @@ def _tries(values: int) -> np.ndarray:
 
 def _modes(psi: np.ndarray, kept: list[_Fits], *, is_relabelled: bool) -> Modes:
     values = len(psi) if len(kept) > 1 else 1  # a lone mode is never fitted again
-    loc = np.stack([own.gaussians.loc[:values] for own in kept])
-    factor = np.stack([own.gaussians.factor[:values] for own in kept])
+    loc = np.stack([mode.gaussians.loc[:values] for mode in kept])
+    factor = np.stack([mode.gaussians.factor[:values] for mode in kept])
     return Modes(psi[:values], loc, factor, np.array(is_relabelled))
 
 
@@ -159,16 +161,21 @@ def _near(fits: _Fits, other: _Fits, is_periodic: np.ndarray) -> _Fits:
 
 
 def _is_new(
-    fitter: GaussianFitter, own: _Fits, known: list[_Fits], psi: np.ndarray, at: int, seed: int
+    fitter: GaussianFitter,
+    candidate: _Fits,
+    known: list[_Fits],
+    psi: np.ndarray,
+    at: int,
+    seed: int,
 ) -> bool:
-    return all(_are_apart(fitter, own, other.one(at), psi[at], seed) for other in known)
+    return all(_are_apart(fitter, candidate, other.one(at), psi[at], seed) for other in known)
 
 
 def _are_apart(
     fitter: GaussianFitter, one: _Fits, other: _Fits, psi: np.ndarray, seed: int
 ) -> bool:
     """Whether the ELBO dips between two Gaussians. It cannot if the density is log-concave."""
-    (low, floor), (high, _) = sorted([one, other], key=lambda own: own.elbo[0])
+    (low, floor), (high, _) = sorted([one, other], key=lambda fits: fits.elbo[0])
     if np.all(np.abs(high.loc - low.loc) < _SAME_SDS * high.marginal_sd):
         return False
     parts = (a + np.multiply.outer(_PATH, (b - a)[0]) for a, b in zip(low, high, strict=True))
@@ -181,14 +188,14 @@ def _with_mass(
     fitter: GaussianFitter, known: list[_Fits], psi: np.ndarray, seed: int
 ) -> list[_Fits]:
     """Those that matter at some psi, where they are still apart. The largest comes first."""
-    highest, kept = np.max([own.elbo for own in known], axis=0, initial=-np.inf), list[_Fits]()
-    for own in known:
-        near = np.flatnonzero(own.elbo > highest - _KEPT_NATS).tolist()
-        if any(_is_new(fitter, own.one(at), kept, psi, at, seed) for at in near):
-            kept.append(own)
+    highest, kept = np.max([mode.elbo for mode in known], axis=0, initial=-np.inf), list[_Fits]()
+    for mode in known:
+        near = np.flatnonzero(mode.elbo > highest - _KEPT_NATS).tolist()
+        if any(_is_new(fitter, mode.one(at), kept, psi, at, seed) for at in near):
+            kept.append(mode)
     if not kept:
         return []
-    shares = np.nan_to_num(special.softmax([own.elbo for own in kept], axis=0))
+    shares = np.nan_to_num(special.softmax([mode.elbo for mode in kept], axis=0))
     return [kept[n] for n in np.argsort(-shares.sum(axis=1), kind="stable")]
 
 
@@ -209,8 +216,8 @@ def _is_relabelled(fitter: GaussianFitter, copy: _Fits, original: _Fits, psi: np
     lies_in = np.abs(centre[moved, None] - loc[moved]) <= _REACH * sd[moved]
     if np.sum(lies_in.any(axis=0) & lies_in.any(axis=1)) < max(2, moved.sum() / 2):
         return False
-    own, other = (
+    copy_elbo, original_elbo = (
         np.mean([fitter.improved(x.gaussians, psi, seed, steps=1)[1] for seed in _EQUAL_SEEDS], 0)
         for x in (copy, original)
     )
-    return not np.any(np.abs(own - other) > _EQUAL_NATS)
+    return not np.any(np.abs(copy_elbo - original_elbo) > _EQUAL_NATS)

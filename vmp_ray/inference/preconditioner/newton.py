@@ -39,16 +39,16 @@ class Gaussians(NamedTuple):
 
     @property
     def marginal_sd(self) -> np.ndarray:
-        own = np.sum(self.factor**2, axis=-1).reshape(self.loc.shape)
-        return np.sqrt(own + np.sum(self.slope**2, axis=-1))
+        block_variance = np.sum(self.factor**2, axis=-1).reshape(self.loc.shape)
+        return np.sqrt(block_variance + np.sum(self.slope**2, axis=-1))
 
     def draws(self, noise: np.ndarray, parent_noise: np.ndarray) -> np.ndarray:
         """(K, S, d) draws from (S, d) and (S, C) standard normal noise."""
         count, blocks, block, _ = self.factor.shape
-        own = self.factor @ noise.T.reshape(blocks, block, len(noise))
-        own = own.reshape(count, blocks * block, len(noise))
+        deviations = self.factor @ noise.T.reshape(blocks, block, len(noise))
+        deviations = deviations.reshape(count, blocks * block, len(noise))
         inherited = self.slope @ parent_noise[:, : self.slope.shape[-1]].T
-        return np.swapaxes(self.loc[..., None] + own + inherited, 1, 2)
+        return np.swapaxes(self.loc[..., None] + deviations + inherited, 1, 2)
 
 
 def standard(size: int) -> Gaussians:
@@ -107,8 +107,8 @@ def improve(
 def recentre(score: Score, fits: Gaussians, noise: np.ndarray, parents: np.ndarray) -> None:
     """Move the locations in place by L-BFGS. Steps that ignore correlation crawl along a ridge."""
     for index in range(len(fits.loc)):
-        own = fits.take(np.array([index]))
-        draws, (sd,) = own.draws(noise, parents), own.conditional_sd
+        fit = fits.take(np.array([index]))
+        draws, (sd,) = fit.draws(noise, parents), fit.conditional_sd
 
         def loss(moved: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = score(draws + sd * moved, np.array([index]))  # noqa: B023

@@ -19,7 +19,7 @@ FITS_PER_TERM = 1.5  # with fewer, a polynomial follows the fits' noise
 _HELD_OUT = 5  # one fit in this many judges the polynomials' forms
 # The flow soon makes up such an error, but hardly learns the wiggles that a higher degree leaves.
 _AS_GOOD_RATIO, _AS_GOOD_EXCESS = 1.1, 0.01
-_EXACT_RATIO = 3  # a start that is all but exact may need no flow, so it gives up less
+_EXACT_RATIO = 3  # a nearly exact preconditioner may need no flow, so it gives up less
 # High degrees nearly span the linear terms. A slight ridge on those keeps their coefficients from
 # growing huge and cancelling.
 _RIDGE = 0.003
@@ -31,7 +31,7 @@ _WORST_MISFIT = 1e12  # stands for one that overflowed
 
 
 class Affine(NamedTuple):
-    """One block's start at one psi: loc + slope @ parents + factor @ standardised."""
+    """One block's preconditioner at one psi: loc + slope @ parents + factor @ standardised."""
 
     loc: Array  # (d,)
     slope: Array  # (d, C)

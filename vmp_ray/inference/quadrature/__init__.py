@@ -1,1 +1,1 @@
-"""Grids for local sites whose elements are independent."""
+"""Quadrature for local sites whose elements are independent."""

@@ -1,4 +1,4 @@
-"""Integrates and draws each element of the local sites on a grid, however many modes it has.
+"""Adaptive quadrature, which integrates and draws each element of the local sites on a grid.
 
 An element's values are mapped to the unit cube, which is cut into cells. Rounds of splitting then
 cut the cells that may hold most mass into thirds. The density is taken as constant in each cell.

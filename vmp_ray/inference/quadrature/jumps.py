@@ -1,4 +1,7 @@
-"""Metropolis jumps of every element to a draw from its grid. They correct the grid's roughness."""
+"""Independence Metropolis-Hastings, with each element's grid as its proposal.
+
+These jumps correct the error of taking the density as constant in each cell.
+"""
 
 from dataclasses import dataclass
 
@@ -22,8 +25,8 @@ class GridJumps:
         plate, cells = self.grid.plate, self.grid.cells(shared, psi, tempered=False)
 
         def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            own = jax.random.fold_in(key, index)
-            values = self._step(cells, shared, carry[1], psi, own, tempered=False)
+            step_key = jax.random.fold_in(key, index)
+            values = self._step(cells, shared, carry[1], psi, step_key, tempered=False)
             return jnp.where(index < steps // 2, values, carry[0]), values
 
         noise = jax.random.normal(jax.random.fold_in(key, steps), (plate.count, plate.width))

@@ -11,7 +11,7 @@ from vmp_ray.inference.quadrature.grid import Grid
 from vmp_ray.inference.quadrature.plate import Plate
 
 _SPREADS = (0.3, 1.0, 2.0) * 3  # of the random shared values at which it looks
-_VALLEY = 0.05  # nats: any real dip counts, since a grid is safe with one mode too
+_VALLEY = 0.05  # nats: any real dip counts, since quadrature is safe with one mode too
 _CELLS = {1: 256, 2: 32}  # along each axis, by an element's width: at most 1,024 in all
 _PATH_POINTS = 5  # on the line between two peaks
 _ROUNDING = 1e-5  # of a log density in float32. Far out in a tail, that alone makes valleys.

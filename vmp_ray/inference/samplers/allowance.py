@@ -19,7 +19,7 @@ def gradient_operations(scoring_operations: float) -> float:
 
 class Allowance:
     def __init__(self, gradients: float, on_progress: Callable[[float], None]) -> None:
-        """`on_progress` is told the share that has been spent."""
+        """A budget of gradient evaluations. `on_progress` is told the share that has been spent."""
         self._whole = self.left = gradients
         self._on_progress = on_progress
 

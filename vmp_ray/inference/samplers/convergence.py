@@ -1,4 +1,7 @@
-"""Whether chains can be trusted. Their values are arrays of (chains, draws, scalars)."""
+"""MCMC diagnostics: split R-hat, nested R-hat, and bulk and tail effective sample sizes.
+
+The chains' values are arrays of (chains, draws, scalars).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -51,7 +54,7 @@ def _r_hat(values: np.ndarray) -> float:
 
 @np.errstate(all="ignore")
 def nested_r_hat(values: np.ndarray, groups: int) -> float:
-    """Of chains whose consecutive groups each share a start (Margossian et al. 2024), on ranks."""
+    """Nested R-hat (Margossian et al. 2024) on ranks. Each group of chains shares a start."""
     scores = _normal_scores(values).reshape(groups, -1, *values.shape[1:])
     means = scores.mean(axis=2)
     within = scores.var(axis=2, ddof=1).mean(axis=1)
@@ -63,7 +66,7 @@ def nested_r_hat(values: np.ndarray, groups: int) -> float:
 
 @np.errstate(all="ignore")
 def bulk_and_tail_ess(values: np.ndarray) -> tuple[float, float]:
-    """The smallest of each, from split chains (Vehtari et al. 2021)."""
+    """The smallest bulk and tail ESS of any scalar, from split chains (Vehtari et al. 2021)."""
     half = values.shape[1] // 2
     split = np.concatenate([values[:, :half], values[:, -half:]])
     tails = np.concatenate([split <= x for x in np.quantile(split, _TAILS, axis=(0, 1))], axis=-1)
@@ -87,7 +90,10 @@ def largest_shift(before: np.ndarray, after: np.ndarray) -> float:
 def doubling_problems(
     halfway: np.ndarray, final: np.ndarray, start: np.ndarray | None = None
 ) -> list[str]:
-    """Of short chains. One is stuck if it has not moved since its start, or else since halfway."""
+    """Compares short chains at their end and halfway.
+
+    A chain is stuck if it has not moved since its start or, if that is not given, since halfway.
+    """
     stuck = float(np.mean(np.all(final == (halfway if start is None else start), axis=1)))
     return verdicts.short_chain_problems(largest_shift(halfway, final), stuck, *final.shape)
 

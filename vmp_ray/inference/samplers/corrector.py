@@ -1,4 +1,4 @@
-"""Takes the cheapest way to right draws in each stage: the flow, resampling, or chains."""
+"""Chooses and runs each stage's cheapest sufficient correction: none, resampling or chains."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,8 +17,9 @@ from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Modes
-from vmp_ray.inference.samplers import chains, stages
+from vmp_ray.inference.samplers import stages
 from vmp_ray.inference.samplers.allowance import BUDGET, Allowance, gradient_operations
+from vmp_ray.inference.samplers.hmc_rounds import LEAST_DRAWS, LONG_COST, SHORT_COST
 from vmp_ray.inference.samplers.spaces import Kernels
 from vmp_ray.inference.verdicts import Correction, Mark, Verdict
 
@@ -31,7 +32,7 @@ Progress = Callable[[float], None]  # is told the share of a stage's budget that
 
 def batches(count: int, size: int) -> list[int]:
     """How many draws of this size to correct at a time."""
-    most = fitting(_BATCH_VALUES, size, chains.LEAST_DRAWS, _LARGEST_BATCH)
+    most = fitting(_BATCH_VALUES, size, LEAST_DRAWS, _LARGEST_BATCH)
     return list(map(len, np.array_split(np.arange(count), -(-count // most))))
 
 
@@ -44,7 +45,7 @@ class Need(NamedTuple):
 
     @property
     def leaves_out_modes(self) -> bool:
-        """Even after a correction: those that no chain can reach, or likely others among many."""
+        """Whether corrected draws may lack a mode: one that no chain reaches, or one of many."""
         if not self.missed:
             return False
         mixture = self.missed.mixture
@@ -60,7 +61,7 @@ class Corrected(NamedTuple):
     need: Need
     correction: Correction  # it is "flow" too if the budget could not cover what is needed
     problems: list[str]
-    worth: float = 1.0  # as in `Stage`
+    relative_ess: float = 1.0  # as in `Stage`
 
     @property
     def mark(self) -> Mark:
@@ -71,7 +72,7 @@ class Corrected(NamedTuple):
 
 @dataclass(frozen=True)
 class Corrector:
-    """A budget is a multiple of the usual one."""
+    """Corrects the draws of one fit. Each `budget` is a multiple of the usual one."""
 
     fit: Fitted
     kernels: Kernels
@@ -86,15 +87,13 @@ class Corrector:
     def without_search(self) -> "Corrector":
         return self if self.stored_modes else replace(self, search=lambda: None)
 
-    def need(
-        self, psi: np.ndarray, count: int = chains.LEAST_DRAWS, *, quick: bool = False
-    ) -> Need:
+    def need(self, psi: np.ndarray, count: int = LEAST_DRAWS, *, quick: bool = False) -> Need:
         fit = self.fit
         checks = importance.quick_check(fit, psi, count) if quick else importance.check(fit, psi)
         return self._need(psi, count, checks)
 
-    def shared_need(self, psi: np.ndarray, count: int = chains.LEAST_DRAWS) -> Need:
-        """Of stage one alone."""
+    def shared_need(self, psi: np.ndarray, count: int = LEAST_DRAWS) -> Need:
+        """What stage one alone lacks."""
         return self._need(psi, count, [importance.stage_one(self.fit, psi)[0]])
 
     def _need(self, psi: np.ndarray, count: int, checks: list[Check]) -> Need:
@@ -105,8 +104,9 @@ class Corrector:
         if missed:
             checks[0] = checks[0]._replace(verdict="doubtful", missed=missed.share)
         if missed and missed.mixture.can_jump:
-            flows = 1 + fit.evaluator.family.local.is_trained  # none of them has seen that mode
-            needed[:flows] = ["chains"] * min(flows, len(needed))
+            needed[0] = "chains"  # no flow has seen that mode
+            if fit.evaluator.family.local.is_trained and len(needed) > 1:
+                needed[1] = "chains"
         return Need(checks, missed, needed)
 
     def correction_for(self, check: Check, count: int) -> Correction:
@@ -121,21 +121,20 @@ class Corrector:
 
     @property
     def _gradients(self) -> float:
-        """That the usual budget covers."""
+        """The number of gradients that the usual budget covers."""
         return BUDGET / gradient_operations(self.scoring_operations)
 
     def least_gradients(self, needed: Sequence[Correction]) -> float:
         return self.least_budget(needed) * self._gradients
 
     def least_budget(self, needed: Sequence[Correction]) -> float:
-        """To begin these rungs, one for each stage."""
-        costs = [
-            {"resampling": _RESAMPLING_COST, "chains": of_chains}[correction]
-            for correction, of_chains in zip(
-                needed, (chains.LONG_COST, chains.SHORT_COST), strict=False
-            )
-            if correction != "flow"
-        ]
+        """The budget that it takes to begin these corrections, one for each stage."""
+        costs = []
+        for correction, chain_cost in zip(needed, (LONG_COST, SHORT_COST), strict=False):
+            if correction == "chains":
+                costs.append(chain_cost)
+            elif correction == "resampling":
+                costs.append(_RESAMPLING_COST)
         return max(costs) / self._gradients if costs else 0.0
 
     def corrects(self, need: Need, budget: float) -> bool:
@@ -161,11 +160,9 @@ class Corrector:
             parts.append(evaluator.constrain(psi, found[0].values, found[1].values, sites))
             used += [stage._replace(values=stage.values[:0]) for stage in found]
             problems = problems or [problem for stage in found for problem in stage.problems]
-        correction, worth = (
-            verdicts.highest(own.correction for own in used),
-            min(own.worth for own in used),
-        )
-        return Corrected(concatenate(parts), need, correction, problems, worth)
+        correction = verdicts.highest(stage.correction for stage in used)
+        relative_ess = min(stage.relative_ess for stage in used)
+        return Corrected(concatenate(parts), need, correction, problems, relative_ess)
 
     def unconstrained(
         self,
@@ -184,7 +181,7 @@ class Corrector:
             later += [self.correction_for(check, count) for check in checks]
         correction = verdicts.highest(["flow", *later])
         local = self.local(psi, correction, shared.values, rng, budget, on_progress)
-        first, second = (own._replace(values=own.values[:count]) for own in (shared, local))
+        first, second = (stage._replace(values=stage.values[:count]) for stage in (shared, local))
         return first, second
 
     def shared(
@@ -197,8 +194,9 @@ class Corrector:
         on_progress: Progress,
     ) -> stages.Stage:
         """At least so many draws of stage one. Chains that alternate may spend both budgets."""
-        budget *= 1 + (self.kernels.alternates and need.corrections[1:] == ["flow"])
-        first = self._rungs(psi, rng, budget, on_progress)
+        if self.kernels.alternates and need.corrections[1:] == ["flow"]:
+            budget *= 2
+        first = self._stage_draws(psi, rng, budget, on_progress)
         with precision(self.fit.evaluator.x64):
             if need.missed and need.missed.mixture.can_jump:
                 return first.across_modes(self.fitter(), need.missed.mixture, count)
@@ -214,9 +212,9 @@ class Corrector:
         on_progress: Progress,
     ) -> stages.Stage:
         with precision(self.fit.evaluator.x64):
-            return self._rungs(psi, rng, budget, on_progress).local(correction, shared)
+            return self._stage_draws(psi, rng, budget, on_progress).local(correction, shared)
 
-    def _rungs(
+    def _stage_draws(
         self, psi: np.ndarray, rng: np.random.Generator, budget: float, on_progress: Progress
     ) -> stages.StageDraws:
         allowance = Allowance(budget * self._gradients, on_progress)

@@ -1,6 +1,7 @@
 """Stage two for data that no flow has seen, given draws of the shared sites.
 
-Its proposal is the grid, or else a Gaussian that is fitted now. The usual check and rungs follow.
+The proposal comes from quadrature, or else is a Gaussian that is fitted to these data. It is then
+checked and corrected as a flow's draws are.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from vmp_ray.inference.approximation.family import Approximation
 from vmp_ray.inference.checks import importance
 from vmp_ray.inference.draws.scalars import concatenate
 from vmp_ray.inference.numerics.compiling import in_chunks, precision
-from vmp_ray.inference.preconditioner.design import start_given
+from vmp_ray.inference.preconditioner.design import preconditioner_given
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.samplers.corrector import Corrected, Corrector, Need, Progress
 from vmp_ray.inference.samplers.spaces import Kernels
@@ -33,7 +34,7 @@ class Inferred(NamedTuple):
 
 
 def evaluator_for(problem: Problem, fitted: FlowSettings) -> Evaluator:
-    """With the fit's grid if it had one."""
+    """It uses quadrature, on the same grid, if the fit did."""
     flow = FlowSettings(family="mean_field")
     if fitted.local == "grid" and problem.plate:
         flow = replace(flow, local="grid", grid=fitted.grid, splits=fitted.splits)
@@ -55,11 +56,12 @@ def inferred(
     family = evaluator.family
     with precision(evaluator.x64):
         fitter = family.local.gaussian_fitter() if family.local.is_trained else None
-        start, has_other_modes = start_given(fitter, problem.domain, psi, shared)
-    fit = Fitted(evaluator, Approximation({}, start))
+        preconditioner, has_other_modes = preconditioner_given(fitter, problem.domain, psi, shared)
+    fit = Fitted(evaluator, Approximation({}, preconditioner))
     corrector = Corrector(fit, Kernels(family), family.local.gaussian_fitter, None, lambda: None)
     checks = importance.stage_two(fit, psi, shared)
-    need = Need(checks, None, ["flow", *(corrector.correction_for(own, count) for own in checks)])
+    needed = [corrector.correction_for(check, count) for check in checks]
+    need = Need(checks, None, ["flow", *needed])
     correction = need.corrections[-1] if corrector.corrects(need, budget) else "flow"
     if correction == "flow" and family.local.jumps:
         shared = shared[: evaluator.budget.drawn(count, _GRID_SECONDS, _LEAST_GRIDS)]

@@ -1,4 +1,4 @@
-"""The reference: NumPyro's NUTS, nested for semi-modular inference.
+"""The reference: NumPyro's NUTS (Hoffman and Gelman 2014), nested for semi-modular inference.
 
 One long chain samples stage one. For each kept draw of the shared sites, a short chain then
 samples the local sites given it, and its last draw is kept. Every chain works in coordinates
@@ -29,7 +29,7 @@ from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.newton import standard
 from vmp_ray.inference.preconditioner.polynomial import Affine, affine_of
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.samplers.short_chains import (
+from vmp_ray.inference.samplers.nested_hmc import (
     BATCH,
     FIRST_STEP_SIZE,
     moved,
@@ -148,8 +148,8 @@ def _long_chain(
     def jumped(state: Any, jumps: Jumps) -> Any:
         parents, imputed = jnp.split(state.z, [target.shared.size])
         shared = scales.shared.forward(parents, parents[:0])
-        key, own = jax.random.split(state.rng_key)
-        joint = jnp.append(parents, jumps.jump(shared, imputed, psi, own))
+        key, jump_key = jax.random.split(state.rng_key)
+        joint = jnp.append(parents, jumps.jump(shared, imputed, psi, jump_key))
         joint = jnp.where(target.is_cut(psi), state.z, joint)
         value, gradient = jax.value_and_grad(log_density)(joint)
         return state._replace(z=joint, potential_energy=-value, z_grad=-gradient, rng_key=key)
@@ -172,15 +172,15 @@ def _long_chain(
 
 
 def _moved(
-    target: Target, scales: Standardiser, psi: Array, stride: Any, *rows: Array
+    target: Target, scales: Standardiser, psi: Array, lengths: Any, *rows: Array
 ) -> tuple[Array, Array]:
-    def one(parents: Array, *own: Array) -> tuple[Array, Array]:
+    def one(parents: Array, *chain: Array) -> tuple[Array, Array]:
         shared = scales.shared.forward(parents, parents[:0])
 
         def log_density(local: Array) -> Array:
             return target.stage_two(shared, scales.local.forward(local, parents), psi)
 
-        return moved(log_density, stride, *own)
+        return moved(log_density, lengths, *chain)
 
     return jax.vmap(one)(*rows)
 

@@ -1,4 +1,4 @@
-"""Corrects a fit's draws by importance resampling: stage one jointly, then stage two."""
+"""Sampling importance resampling, with Pareto-smoothed weights: stage one, then stage two."""
 
 from collections.abc import Iterable
 
@@ -25,7 +25,7 @@ def resample(
 
 
 def _pool_size(each: int, count: int) -> int:
-    """In whole rows. With one proposal each, there are no weights to estimate."""
+    """The number of proposals, in whole rows. With one each, there are no weights to estimate."""
     return ROW * max(-(-each * count // ROW), _LEAST_ROWS if each > 1 else 1)
 
 
@@ -41,7 +41,7 @@ def _resample(
 
 
 def picks(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """They are evenly spaced, so they repeat no draw unless its weight demands it."""
+    """Indices by systematic resampling, which repeats no draw unless its weight demands it."""
     levels = (np.arange(count) + rng.random()) / count
     return rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels))
 

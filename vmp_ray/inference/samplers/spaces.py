@@ -1,4 +1,4 @@
-"""The spaces in which correcting chains move, and their compiled moves.
+"""The spaces in which HMC corrects a flow: NeuTra, Metropolis within Gibbs, and mode jumping.
 
 In a flow's noise, the posterior is a standard normal wherever the flow is right (Hoffman et al.
 2019). Where it has several modes, each mode's Gaussian takes the flow's place.
@@ -20,7 +20,7 @@ from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, GRADIENT_COST
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Mixture
 from vmp_ray.inference.preconditioner.polynomial import Affine, affine_of
-from vmp_ray.inference.samplers.hamiltonian import Space, move_chains
+from vmp_ray.inference.samplers.hmc import Space, move_chains
 
 _EVEN_SHARE = 0.2  # of the jumps, which go to any mode alike, in case its Gaussian understates it
 
@@ -29,7 +29,7 @@ class Kernel(NamedTuple):
     """`move_chains` in one space. Its costs are in gradients of the density that the flow fits."""
 
     move: Callable[..., Any]
-    leap_cost: float = 1.0
+    leapfrog_cost: float = 1.0
     jump_cost: float = 0.0
 
 
@@ -48,7 +48,7 @@ class ModeContext(NamedTuple):
 
 
 class Kernels:
-    """For any fit in one family. Each is compiled when it is first used."""
+    """The kernels for any fit in one family. Each is compiled when it is first used."""
 
     def __init__(self, family: Family) -> None:
         self.stage_one = _kernel(family, Space(partial(_stage_one, family)))
@@ -78,7 +78,7 @@ def _stage_two(family: Family, context: Any, noise: Array, shared: Array) -> tup
 
 
 def _alternating(family: Family) -> Kernel:
-    """Stage one, with the imputed sites as labels. A leap then needs no integral over the grid."""
+    """Stage one, with the imputed sites as labels. A leapfrog step then needs no quadrature."""
     target, budget, jumps = family.target, family.budget, family.local.jumps
     assert jumps
 
@@ -89,14 +89,14 @@ def _alternating(family: Family) -> Kernel:
         return density - drawn.log_q - jnp.sum(noise**2, axis=-1) / 2, drawn.values
 
     def propose(context: Any, key: Array, shared: Array, imputed: Array) -> Array:
-        jump = budget.map(lambda x, y, own: jumps.jump(x, y, context[1], own))
+        jump = budget.map(lambda x, y, row_key: jumps.jump(x, y, context[1], row_key))
         return jump(shared, imputed, jax.random.split(key, len(shared))).astype(imputed.dtype)
 
     sizes = target.shared.size, target.local.size, target.psi_size
     plain = FLOW_OPERATIONS * family.size + model_cost(target, target.stage_one, *sizes).operations
-    leap_cost = plain / family.scoring_operations
-    jump_cost = leap_cost + budget.drawing / (GRADIENT_COST * family.scoring_operations)
-    return _kernel(family, Space(log_density, propose, is_gibbs=True), leap_cost, jump_cost)
+    leapfrog_cost = plain / family.scoring_operations
+    jump_cost = leapfrog_cost + budget.drawing / (GRADIENT_COST * family.scoring_operations)
+    return _kernel(family, Space(log_density, propose, is_gibbs=True), leapfrog_cost, jump_cost)
 
 
 def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
@@ -108,8 +108,8 @@ def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
 
     def log_density(modes: ModeContext, noise: Array, labels: Array) -> tuple[Array, Array]:
         chains, parents = jnp.arange(len(noise)), noise[:, :0]
-        joint = jax.vmap(lambda own: own.forward(noise, parents))(modes.maps)[labels, chains]
-        scores = jax.vmap(lambda own: own.inverse(joint, parents))(modes.maps)
+        joint = jax.vmap(lambda affine: affine.forward(noise, parents))(modes.maps)[labels, chains]
+        scores = jax.vmap(lambda affine: affine.inverse(joint, parents))(modes.maps)
         claims = (modes.log_shares - modes.maps.log_det)[:, None] - jnp.sum(scores**2, -1) / 2
         density = family.budget.map_model(lambda x: fitter.density(x, jnp.asarray(modes.psi)))(
             joint

@@ -1,4 +1,7 @@
-"""Each stage's unconstrained draws, by each rung. There are always enough of them to judge."""
+"""Draws each stage by a given correction: the flow alone, importance resampling or chains.
+
+The draws are unconstrained, and there are always enough of them to judge.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,24 +17,24 @@ from vmp_ray.inference.draws.pareto import smooth
 from vmp_ray.inference.numerics.compiling import in_chunks
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Mixture
-from vmp_ray.inference.samplers import chains
+from vmp_ray.inference.samplers import hmc_rounds
 from vmp_ray.inference.samplers.allowance import Allowance
 from vmp_ray.inference.samplers.convergence import doubling_problems
-from vmp_ray.inference.samplers.hamiltonian import CHAINS
+from vmp_ray.inference.samplers.hmc import CHAINS
+from vmp_ray.inference.samplers.hmc_tuning import TunedChains
 from vmp_ray.inference.samplers.resampling import picked_local, picks
 from vmp_ray.inference.samplers.spaces import Kernel, Kernels, ModeContext
-from vmp_ray.inference.samplers.walkers import Walkers
 from vmp_ray.inference.verdicts import Correction
 
 _PROPOSALS = 4  # for each shared draw. Sound weights then repeat few.
-_FIRST_JUMPS = 16  # in a short chain on a grid, which then costs what a Hamiltonian one does
+_FIRST_JUMPS = 16  # in a short chain under quadrature, which then costs what an HMC one does
 
 
 class Stage(NamedTuple):
     values: np.ndarray
     correction: Correction
     problems: list[str]
-    worth: float = 1.0  # the effective share of the draws, for the value that mixes slowest
+    relative_ess: float = 1.0  # the least effective sample size of any value, over the draws
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,12 @@ class StageDraws:
     allowance: Allowance
 
     def shared(self, correction: Correction, count: int) -> Stage:
-        """Weights that prove unsound lead on to chains."""
+        """Stage one. If resampling's weights prove unsound, it runs chains instead."""
         family, count = self.fit.evaluator.family, _whole_chains(count)
         if correction == "flow":
             evaluator, approximation = self.fit
             chunks = evaluator.noise_chunks(self.rng, count)
-            parts = [evaluator.shared(approximation, self.psi, own) for own in chunks]
+            parts = [evaluator.shared(approximation, self.psi, chunk) for chunk in chunks]
             return Stage(np.concatenate(parts), correction, [])
         if correction == "resampling":
             noise, values, logs, weights = self._pool(count)
@@ -58,7 +61,7 @@ class StageDraws:
             noise = family.noise(self.rng, count)
             values, logs = self._weighed(noise)
         keys = np.where(np.isfinite(logs), logs, -np.inf) + self.rng.gumbel(size=len(logs))
-        starts = noise[best := np.argsort(-keys)[: chains.STARTS]]
+        starts = noise[best := np.argsort(-keys)[: hmc_rounds.STARTS]]
         kernel, labels = self.kernels.stage_one, starts[:, :0]
         if self.kernels.alternates:
             kernel, starts = self.kernels.alternating(), starts[:, : family.target.shared.size]
@@ -71,7 +74,10 @@ class StageDraws:
         return values, logs
 
     def _pool(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-        """Noise, values and log weights, and smoothed ones if sound. Even weights need half."""
+        """Proposals' noise, values and log weights, and their smoothed weights if those are sound.
+
+        If the first half of the proposals have nearly even weights, the second is not drawn.
+        """
         family, halves = self.fit.evaluator.family, []
         size = family.fitted_size
         for _ in range(2):
@@ -87,8 +93,8 @@ class StageDraws:
 
     def across_modes(self, fitter: GaussianFitter, mixture: Mixture, count: int) -> Stage:
         context, count = ModeContext.of(mixture, self.psi), _whole_chains(count)
-        labels = picks(context.proposed, chains.STARTS, self.rng).astype(np.int32)
-        starts = self.rng.standard_normal((chains.STARTS, fitter.size))
+        labels = picks(context.proposed, hmc_rounds.STARTS, self.rng).astype(np.int32)
+        starts = self.rng.standard_normal((hmc_rounds.STARTS, fitter.size))
         return self._long(self.kernels.across_modes(fitter), context, starts, labels, count)
 
     def local(self, correction: Correction, shared: np.ndarray) -> Stage:
@@ -99,14 +105,17 @@ class StageDraws:
         if family.local.jumps:
             return self._jumped(shared)
         starts = self.rng.standard_normal((len(shared), family.target.local.size))
-        walkers = Walkers(
+        hmc = TunedChains(
             self.kernels.stage_two, self._context, starts, shared, self.allowance, self.rng
         )
-        values, problems = chains.short_chains(walkers, self.allowance)
+        values, problems = hmc_rounds.short_chains(hmc, self.allowance)
         return Stage(values, correction, problems)
 
     def _jumped(self, shared: np.ndarray) -> Stage:
-        """A jump is counted as a gradient."""
+        """Independence Metropolis-Hastings from the grid, with twice the steps until it passes.
+
+        A jump is counted as a gradient.
+        """
         steps = _FIRST_JUMPS
         while True:
             seeds = self.rng.integers(2**31, size=len(shared))
@@ -124,15 +133,15 @@ class StageDraws:
     def _long(
         self, kernel: Kernel, context: Any, starts: np.ndarray, labels: np.ndarray, count: int
     ) -> Stage:
-        """A costly model gains nothing from a batch, so it has few chains, which can go far."""
+        """Long chains. A costly model gains nothing from a batch, so it has one for each start."""
         each = 1 if self.fit.evaluator.budget.is_costly else CHAINS // len(starts)
         starts, labels = (np.repeat(x, each, axis=0) for x in (starts, labels))
-        walkers = Walkers(kernel, context, starts, labels, self.allowance, self.rng)
-        values, mixing = chains.long_chains(walkers, count, self.allowance)
+        hmc = TunedChains(kernel, context, starts, labels, self.allowance, self.rng)
+        values, mixing = hmc_rounds.long_chains(hmc, count, self.allowance)
         values = self.rng.permutation(values)[np.arange(count) % len(values)]
-        worth = float(np.fmin(min(mixing.bulk_ess, mixing.tail_ess) / count, 1))
-        return Stage(values, "chains", verdicts.mixing_problems(mixing), worth)
+        relative_ess = float(np.fmin(min(mixing.bulk_ess, mixing.tail_ess) / count, 1))
+        return Stage(values, "chains", verdicts.mixing_problems(mixing), relative_ess)
 
 
 def _whole_chains(count: int) -> int:
-    return CHAINS * -(-max(count, chains.LEAST_DRAWS) // CHAINS)
+    return CHAINS * -(-max(count, hmc_rounds.LEAST_DRAWS) // CHAINS)

@@ -20,12 +20,12 @@ def sharded(gradient_of: Gradient, devices: Sequence[Any]) -> Gradient:
     """The same gradient, summed over devices. Rows that only fill a device have no share."""
     whole, split = PartitionSpec(), PartitionSpec("rows")
 
-    def own_part(*arguments: Any) -> tuple[Any, Any]:
+    def on_one_device(*arguments: Any) -> tuple[Any, Any]:
         gradient, by_row = gradient_of(*arguments)
         return jax.lax.psum(gradient, "rows"), by_row
 
     everywhere = jax.shard_map(
-        own_part,
+        on_one_device,
         mesh=replicated(devices).mesh,
         in_specs=(whole, split, split, split),
         out_specs=(whole, split),

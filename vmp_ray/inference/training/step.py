@@ -82,7 +82,7 @@ def train_chunk(
     optimizer: optax.GradientTransformation,
     devices: Sequence[Any],
     state: TrainState,
-    start: Preconditioner,
+    preconditioner: Preconditioner,
     batches: Batches,
     limits: Limits,
 ) -> tuple[TrainState, LogWeights]:
@@ -92,10 +92,10 @@ def train_chunk(
         noise: Array,
         shares: Array | None,
     ) -> tuple[Vectors, LogWeights]:
-        weights, start, limit = constants
+        weights, preconditioner, limit = constants
 
         def loss(vectors: Vectors) -> tuple[Array, LogWeights]:
-            fit = Approximation(as_weights(family, vectors, jnp.split), start)
+            fit = Approximation(as_weights(family, vectors, jnp.split), preconditioner)
             row_loss = partial(surrogate_loss, family, fit, limit)
             losses, log_weights = family.budget.map(row_loss)(psi, noise)
             return jnp.mean(losses) if shares is None else losses @ shares, log_weights
@@ -106,7 +106,7 @@ def train_chunk(
 
     def step(state: TrainState, batch: Any) -> tuple[TrainState, LogWeights]:
         gradient, log_weights = whole(
-            (state.weights, start, limits.draw), batch.psi, batch.noise, None
+            (state.weights, preconditioner, limits.draw), batch.psi, batch.noise, None
         )
         direction, optimizer_state = optimizer.update(
             clip_by_stage(gradient, limits.stage), state.optimizer_state

@@ -9,7 +9,7 @@ from vmp_ray.inference.psi.domain import Domain, Warp
 
 _FROM_RHO, _SPREAD = 16, 8  # values at which a fit is judged, besides its landmarks
 _DRAWS = 10_000  # the bare flow should do for so many draws
-_LACKING_SHARE = 0.1  # of the values, at which a good fit may still be worth resampling
+_LACKING_SHARE = 0.1  # of the values, at which a good fit may still need resampling
 # A funnel's neck is learned slowly, and no weight shows what is missing there. With a lower
 # efficiency or a higher least gain, such fits stop with errors of 0.08 sd that pass the check.
 _GOOD_EFFICIENCY = 0.97
@@ -25,10 +25,11 @@ def judged_values(domain: Domain, warp: Warp) -> np.ndarray:
 def is_good(fit: Fitted, psi: np.ndarray) -> bool:
     """At every row of psi. It stops at the first failure, so a poor fit is judged cheaply."""
     values, lacking = np.unique(psi, axis=0), 0
-    for own in values:
-        checks = importance.quick_check(fit, own, _DRAWS)
+    for value in values:
+        checks = importance.quick_check(fit, value, _DRAWS)
         corrections = {check.correction(_DRAWS) for check in checks}
-        lacking += corrections != {"flow"} or min(x.efficiency for x in checks) < _GOOD_EFFICIENCY
+        if corrections != {"flow"} or min(x.efficiency for x in checks) < _GOOD_EFFICIENCY:
+            lacking += 1
         is_doubted = "chains" in corrections or any(check.verdict != "good" for check in checks)
         if is_doubted or lacking > _LACKING_SHARE * len(values):
             return False

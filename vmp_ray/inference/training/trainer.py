@@ -15,9 +15,9 @@ from vmp_ray.inference.preconditioner.correlation import begun_with, mixing_for
 from vmp_ray.inference.preconditioner.design import (
     Preconditioner,
     follows_psi,
-    start_at,
-    start_by_fold,
-    start_over,
+    preconditioner_at,
+    preconditioner_by_fold,
+    preconditioner_over,
 )
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Modes, search
@@ -39,7 +39,7 @@ class Trainer:
         self.evaluator = cache(partial(Evaluator, problem))
         self.chunk_program = cache(self._chunk_program)
         self.modes = lru_cache(maxsize=4)(self._modes)
-        self.start = lru_cache(maxsize=4)(self._start)
+        self.start = lru_cache(maxsize=4)(self._preconditioner)
 
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
         family, devices = self.evaluator(flow).family, self._devices
@@ -58,7 +58,7 @@ class Trainer:
         with precision(self.problem.x64):
             return search(fitter, psi if follows_psi(fitter) else psi[:1], seed)
 
-    def _start(
+    def _preconditioner(
         self, local: LocalSites, at: Point | None, seed: int, correlates: bool
     ) -> Preconditioner:
         domain, fitter = self.problem.domain, self.fitter(local)
@@ -67,8 +67,8 @@ class Trainer:
             mixing = mixing_for(fitter, modes.best, modes.psi[0], seed) if correlates else None
             fitter = begun_with(fitter, modes.best, mixing, modes.psi[0], seed)
             if at is None and domain.axes:
-                return start_over(fitter, domain, seed)
-            return start_at(fitter, domain, modes.psi[0], seed)
+                return preconditioner_over(fitter, domain, seed)
+            return preconditioner_at(fitter, domain, modes.psi[0], seed)
 
     def begin(
         self,
@@ -81,18 +81,17 @@ class Trainer:
         inherited = family.adopted(parent.weights) if parent and parent.weights else None
         weights = inherited or family.initial_weights(recipe.seed)
         correlates = recipe.flow.family != "mean_field"
-        start = (
-            parent.preconditioner
-            if parent
-            else self.start(family.local, recipe.at, recipe.seed, correlates)
-        )
+        if parent:
+            preconditioner = parent.preconditioner
+        else:
+            preconditioner = self.start(family.local, recipe.at, recipe.seed, correlates)
         if recipe.folds and not recipe.box:  # a refinement's parent already has the folds
             with precision(self.problem.x64):
-                arguments = self.problem.domain, start, recipe.folds.count, recipe.seed
-                start = start_by_fold(self.fitter(family.local), *arguments)
+                arguments = self.problem.domain, preconditioner, recipe.folds.count, recipe.seed
+                preconditioner = preconditioner_by_fold(self.fitter(family.local), *arguments)
         if recipe.flow.family == "mean_field":
-            start = start.uncorrelated()
-        return self._training(recipe, tracked, Approximation(weights, start), reports)
+            preconditioner = preconditioner.uncorrelated()
+        return self._training(recipe, tracked, Approximation(weights, preconditioner), reports)
 
     def resume(self, recipe: Recipe, tracked: TrackedMarginals, snapshot: Snapshot) -> Training:
         weights = self.evaluator(recipe.flow).family.initial_weights(recipe.seed)

@@ -65,7 +65,7 @@ class Training:
         if _is_cut_refit(problem, recipe):  # judging it would let the suspect data end it
             recipe = replace(recipe, train=recipe.train.with_set_steps)
         self._problem, self._evaluator, self._program = problem, evaluator, program
-        self._recipe, self._tracked, self._start = recipe, tracked, initial.preconditioner
+        self._recipe, self._tracked, self._preconditioner = recipe, tracked, initial.preconditioner
         self._is_open_ended = recipe.train.steps is None
         weights = as_vectors(initial.weights)
         optimizer_state = jax.eval_shape(OPTIMIZERS[recipe.train.optimizer].init, weights)
@@ -81,7 +81,8 @@ class Training:
     def approximation(self) -> Approximation:
         """An untrained flow is the identity, so a fit that may never need one leaves it out."""
         has_flow = self._chunks or not self._is_open_ended
-        return Approximation(self._weights(self._state.average) if has_flow else {}, self._start)
+        weights = self._weights(self._state.average) if has_flow else {}
+        return Approximation(weights, self._preconditioner)
 
     @property
     def _emphasis(self) -> np.ndarray:
@@ -121,8 +122,8 @@ class Training:
         suits = [x.shape for x in fresh] == [x.shape for x in snapshot.optimizer_state]
         optimizer_state = jax.tree.unflatten(layout, snapshot.optimizer_state if suits else fresh)
         average, adopted = snapshot.approximation.weights, self._evaluator.family.adopted
-        vectors = (as_vectors(adopted(own)) for own in (snapshot.latest or average, average))
-        self._state = TrainState(next(vectors), next(vectors), optimizer_state)
+        latest = as_vectors(adopted(snapshot.latest or average))
+        self._state = TrainState(latest, as_vectors(adopted(average)), optimizer_state)
         self._chunks, self._reports = -(-snapshot.step // CHUNK), snapshot.reports
         self._losses, self._validated = [*map(tuple, snapshot.losses)], [*snapshot.validated]
 
@@ -146,7 +147,9 @@ class Training:
         self._reports += 1
         rate = float(self._schedule.rates[max(self._step - 1, 0)])
         curves = {"learning_rate": rate, **score.curves}
-        stages = ("stage_one", "stage_two")[: 1 + self._evaluator.family.local.is_trained]
+        stages = ["stage_one"]
+        if self._evaluator.family.local.is_trained:
+            stages.append("stage_two")
         for stage, values in zip(stages, np.transpose(training_losses), strict=False):
             curves[f"train/{stage}"] = validation.typical(values)
         sketches = validation.sketches(self._evaluator, approximation, self._tracked)
@@ -171,12 +174,12 @@ class Training:
         rng = np.random.default_rng([self._recipe.seed, chunk])
         assert self._recipe.train.batch
         shape, axes = (CHUNK, self._recipe.train.batch // 2), len(self._problem.domain.axes)
-        own = (part[chunk * CHUNK : (chunk + 1) * CHUNK] for part in self._schedule[:2])
-        rates, shares = (np.pad(part, (0, CHUNK - len(part))) for part in own)
+        scheduled = (part[chunk * CHUNK : (chunk + 1) * CHUNK] for part in self._schedule[:2])
+        rates, shares = (np.pad(part, (0, CHUNK - len(part))) for part in scheduled)
         psi = self._values(
             rng.uniform(-_BEYOND_BOX, 1 + _BEYOND_BOX, (*shape, axes)).clip(0, 1),
             lambda _: self._problem.domain.training_values(
-                rng, shape, self._start.warp, self._emphasis
+                rng, shape, self._preconditioner.warp, self._emphasis
             ),
         )
         noise = self._evaluator.family.noise(rng, *shape)
@@ -186,14 +189,16 @@ class Training:
         """If the flow is new to the validation, their two programs compile together."""
         with ThreadPoolExecutor(1) as beside:
             if self._is_open_ended:
-                untrained = Approximation(self._weights(self._state.weights), self._start)
+                untrained = Approximation(self._weights(self._state.weights), self._preconditioner)
                 beside.submit(self._validation.compile_for, untrained)
             return self._train(0)
 
     def _train(self, chunk: int) -> tuple[float, float]:
         batches = self._ahead.pop(chunk, None) or self.batches(chunk)
         with precision(self._problem.x64):
-            self._state, log_weights = self._program(self._state, self._start, batches, self.limits)
+            self._state, log_weights = self._program(
+                self._state, self._preconditioner, batches, self.limits
+            )
         if chunk + 1 < self._schedule.reports_after[-1]:  # drawn while the device is busy
             self._ahead = {chunk + 1: self.batches(chunk + 1)}
         first, second = (-float(floored(np.ravel(stage)).mean()) for stage in log_weights)
@@ -207,7 +212,7 @@ class Training:
         if recipe.at is not None:
             psi = np.broadcast_to(np.array(recipe.at, dtype=float), shares.shape)
         elif recipe.box:
-            psi = Box(*np.array(recipe.box)).spread(self._start.warp, shares)
+            psi = Box(*np.array(recipe.box)).spread(self._preconditioner.warp, shares)
         else:
             psi = over_domain(shares)
         if not recipe.folds:
@@ -219,7 +224,7 @@ class Training:
         domain, evaluator = self._problem.domain, self._evaluator
         if self._is_open_ended:
             psi = self._values(
-                stopping.judged_values(domain, self._start.warp), lambda values: values
+                stopping.judged_values(domain, self._preconditioner.warp), lambda values: values
             )
             return validation.Validation(
                 evaluator, psi, validation.judged_draws(evaluator, len(psi))

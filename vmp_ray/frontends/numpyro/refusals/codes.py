@@ -209,7 +209,7 @@ def _indexed_length(far_below: Traced, column: _Column) -> tuple[int, str]:
     except Exception as error:
         place, _ = located(error, source_paths(far_below.model.function), quote=True)
         if length := length_in(error):
-            return length, place and f" at {place}"
+            return length, f" at {place}" if place else ""
     codes = np.unique(column.values[(column.values >= 0) & np.isfinite(column.values)])
     return (int(codes[-1]) + 1 if column.lowest == -1 and len(codes) > 1 else 0), ""
 
@@ -260,9 +260,11 @@ def _gap_as_label(traced: Traced, column: _Column) -> str | None:
         return None
     labels = pd.unique(column.values[pd.notna(column.values)]).tolist()
     having = _substituting(traced, column, gaps)
-    highest = max(labels, key=float if is_numeric(column.values) else str, default=None)
+    if len(labels) < 2:
+        return None
+    highest = max(labels, key=float if is_numeric(column.values) else str)
     # The last as they appear, or as they sort. A gap that becomes 0 has been filled on purpose.
-    for last in dict.fromkeys([labels[-1], highest] if len(labels) > 1 else []):
+    for last in dict.fromkeys([labels[-1], highest]):
         other = next(label for label in labels if label != last)
         if last != 0 and _agree(traced, having(last)) and not _agree(traced, having(other)):
             return (

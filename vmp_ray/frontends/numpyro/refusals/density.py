@@ -43,7 +43,7 @@ class _Found(NamedTuple):
 
 
 class Probe:
-    """Of the untempered density. It has every value of every latent, idle or not."""
+    """Evaluates the untempered density. Its vectors hold every latent value, idle or not."""
 
     def __init__(self, model: NumPyroModel, domain: Domain, fill: float) -> None:
         self._model, self._domain = model, domain
@@ -139,7 +139,7 @@ class Probe:
         return self._layout.split(vector).items()
 
     def idle(self, sites: Mapping[str, Site]) -> dict[str, list[int]]:
-        """For `NumPyroModel.idle`. It refuses a value that is flat for any other reason."""
+        """The model's `idle` values. It refuses a value that is flat for any other reason."""
         slopes = np.array([found.slope for _, found in self._points])
         bends = np.array([found.jacobian_slope for _, found in self._points])
         is_flat = np.all(slopes == 0, axis=0)
@@ -160,7 +160,8 @@ class Probe:
                     f"site '{name}' has a flat prior, and no other site depends on all its values, "
                     "so its posterior is improper. Give it a proper prior, or remove it"
                 )
-            idle |= {name: np.flatnonzero(masked).tolist()} if masked.any() else {}
+            if masked.any():
+                idle[name] = np.flatnonzero(masked).tolist()
         self._confirm_unread(idle)
         return idle
 

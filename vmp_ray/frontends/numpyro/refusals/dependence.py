@@ -47,7 +47,7 @@ def what_reads(
     psi: np.ndarray,
     outputs: Callable[..., dict[str, dict[str, Any]]] = outputs_of,
 ) -> dict[str, Reads]:
-    """By default for the sites' densities, and for their values."""
+    """The inputs that each output reads. By default these are the sites' densities and values."""
     try:
         trace = jax.make_jaxpr(lambda *inputs: outputs(model, *inputs), return_shape=True)
         program, shapes = trace(dict(given), jnp.asarray(psi))
@@ -62,16 +62,16 @@ def what_reads(
     names = [path[0].key for path, _ in jax.tree.leaves_with_path(dict(given))]
     paths = [path for path, _ in jax.tree.leaves_with_path(shapes)]
     reads: dict[str, Reads] = defaultdict(dict)
-    for own in paths:
-        _, used = dce_jaxpr(program.jaxpr, [path == own for path in paths])
-        reads[own[0].key][own[1].key] = {
+    for output in paths:
+        _, used = dce_jaxpr(program.jaxpr, [path == output for path in paths])
+        reads[output[0].key][output[1].key] = {
             n for n, is_read in zip(names, used, strict=False) if is_read
         }
     return reads
 
 
 def reads_local_site(target: Target, site: str, psi: np.ndarray) -> bool:
-    """Whether the site's density does."""
+    """Whether the site's density reads a local site."""
     given = {name: np.zeros(shape) for name, shape in target.local.shapes.items()}
 
     def density(model: NumPyroModel, given: Mapping[str, Any], psi: Any) -> dict[str, Any]:
@@ -91,7 +91,7 @@ def local_values(target: Target, psi: np.ndarray) -> list[str]:
 
 def check_dependence(target: Target, sites: Mapping[str, Site], reads: dict[str, Reads]) -> None:
     for name, site in sites.items():
-        is_read = any(name in parents for own in reads.values() for parents in own.values())
+        is_read = any(name in parents for by_site in reads.values() for parents in by_site.values())
         if site.get("is_unfitted") and (is_read or site.get("_control_flow_done")):
             raise InputError(_unfitted(name))
     for name, parents in (*reads["density"].items(), *reads["value"].items()):
@@ -103,13 +103,15 @@ def check_dependence(target: Target, sites: Mapping[str, Site], reads: dict[str,
             )
     discrete = {name for name, site in sites.items() if site.get("role") == "discrete"}
     for name, parents in reads["value"].items():
-        for parent in sorted(parents & discrete) if is_latent(sites[name]) else ():
+        if is_latent(sites[name]) and parents & discrete:
+            parent = min(parents & discrete)
             raise InputError(
                 f"the support of site '{name}' depends on the discrete latent '{parent}', which "
                 "cannot then be summed out. Sample it on a fixed support, and transform it"
             )
-    for name, parents in reads["density"].items() if target.local_sites else ():
-        _check_modules(target, name, sites[name]["role"] == "observed", parents, discrete)
+    if target.local_sites:
+        for name, parents in reads["density"].items():
+            _check_modules(target, name, sites[name]["role"] == "observed", parents, discrete)
     doubt_chained_cuts(target, reads["density"])
 
 
@@ -118,14 +120,16 @@ def _check_modules(
 ) -> None:
     local = set(target.local_sites)
     if name not in target.suspect_sites:
-        for parent in sorted(parents & local):
+        if parents & local:
+            parent = min(parents & local)
             kind, section = ("trusted", "temper") if is_observed else ("shared", "local")
             raise InputError(
                 f"local: the {kind} site '{name}' depends on the local site '{parent}'. "
                 f"Remove '{parent}' from local, or add '{name}' to {section}"
             )
         return
-    for parent in sorted(parents & (discrete - local)):
+    if shared_discrete := parents & (discrete - local):
+        parent = min(shared_discrete)
         raise InputError(
             f"local: site '{name}' is fitted again in stage two, and depends on the discrete "
             f"latent '{parent}', which is shared. Add '{parent}' to local, or remove local"

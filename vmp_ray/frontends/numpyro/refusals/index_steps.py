@@ -149,7 +149,9 @@ def _steps(
             parts = enumerate(value) if type(value) is tuple else [(None, value)]
             for branch, part in parts:
                 if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
-                    address = (*inside, number, name, *(() if branch is None else (branch,)))
+                    address = (*inside, number, name)
+                    if branch is not None:
+                        address = (*address, branch)
                     yield from _steps(getattr(part, "jaxpr", part), paths, address, place)
 
 

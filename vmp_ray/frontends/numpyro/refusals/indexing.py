@@ -61,18 +61,20 @@ def _out_of_range(traced: Traced, suspects: list[Step]) -> InputError:
 
 
 def one_based_hint(model: NumPyroModel, error: Exception) -> str:
-    """For NumPy's own refusal of an index."""
+    """Names the column that may be to blame, if NumPy itself has refused an index."""
     length, (place, _) = length_in(error), located(error, source_paths(model.function), quote=True)
     cause = _culprit(model, [length], place.partition(" (")[2]) if length else ""
-    return cause and f".{cause}"
+    return f".{cause}" if cause else ""
 
 
 def _culprit(model: NumPyroModel, lengths: list[int], code: str) -> str:
     """Of the whole-numbered columns that go beyond either end, the likeliest."""
     candidates = []
     for path, column in columns_of(model.data).items():
+        if not np.issubdtype(column.dtype, np.integer):
+            continue
         name = str(path[-1])
-        for length in lengths if np.issubdtype(column.dtype, np.integer) else ():
+        for length in lengths:
             if (excess := max(int(column.max()), -1 - int(column.min())) - length) >= 0:
                 candidates.append(((not is_named(name, code), excess), name, column, length))
     if not candidates:

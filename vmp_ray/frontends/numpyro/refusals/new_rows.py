@@ -44,7 +44,7 @@ def failure_with(target: Target, data: Mapping[str, Any], error: Exception) -> s
 
 
 def check_new_indices(new: Target, fitted: Target, latents: Latents, psi: np.ndarray) -> None:
-    """For a target whose data are new rows, or end with them."""
+    """Checks the indices in `new`, whose data are new rows or end with them."""
     check_indices(model_of(new), outputs_of, latents, psi, fitted=fitted.model.data)
 
 
@@ -84,7 +84,7 @@ class RowTrial:
             return False
 
     def predicted(self, data: Mapping[str, Any]) -> Any:
-        """Of the new rows in these data, by which two versions of them can be compared."""
+        """A prediction of the new rows in these data, for comparing two versions of them."""
         model = replace(model_of(self.target), data=data)
         return quick_jit(partial(self._prediction, model))(self._draw)
 
@@ -101,7 +101,7 @@ class RowTrial:
         return [n for n in self.target.outline.drawn if shapes[n].shape != outline[n].shape]
 
     def check_fitted_rows(self) -> None:
-        """They, and their own latent values, must have the densities that they had in the fit."""
+        """The fitted rows and their latent values must keep the densities of the fit."""
         outline, joint = self.target.outline, {}
 
         def run(data: Mapping[str, Any] | None, draw: Any) -> Any:
@@ -130,7 +130,9 @@ class RowTrial:
     def check_factors(self) -> None:
         """New latent values come from their own statement, which knows nothing of a factor."""
         factors = self.target.outline.factors
-        for latent in self._grown_latents if factors else ():
+        if not factors:
+            return
+        for latent in self._grown_latents:
             terms = quick_jit(partial(self._factors_at_corners, factors, latent))(self._draw)
             for name, (usual, other_new, other_old, both) in terms.items():
                 if differ(usual + both, other_new + other_old):

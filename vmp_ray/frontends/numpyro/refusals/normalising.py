@@ -47,7 +47,7 @@ Runs = list[dict[str, _Parts]]  # at each of the random points
 
 
 def leaks(problem: Problem, box: Box, site: str | None = None) -> list[Leak]:
-    """Of the hyperparameters that are free in the box, in this site or else in any."""
+    """The leaks of the hyperparameters that are free in the box: in this site, or else in any."""
     model, found = model_of(problem.target), list[Leak]()
     with precision(problem.x64):
         for name, usual, moved in _variations(problem, box):

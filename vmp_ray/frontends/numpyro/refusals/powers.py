@@ -36,8 +36,8 @@ def check_powers(target: Target, domain: Domain, fill: float) -> None:
         with precision(x64=True), suppress(TypeError):
             slopes = quick_jit(partial(_outward_slopes, target, site, fill))
             failing = [psi for psi in ends if _is_improper(*jax.device_get(slopes(psi)))]
-        for psi in failing:
-            values = target.model.hyperparameters.at(psi)
+        if failing:
+            values = target.model.hyperparameters.at(failing[0])
             shown = ", ".join(f"{name}={values[name]:g}" for name in names)
             error = ImproperWidth(
                 f"hyperparameters.{site}.width: at {shown}, the prior of '{site}' is raised to a "
@@ -56,13 +56,12 @@ def _is_improper(prior: Any, written: Any, jacobian: Any, posterior: Any) -> boo
 def _outward_slopes(target: Target, name: str, fill: float, psi: Any) -> Any:
     """Of four log densities, far out on each side of each of the site's values in turn."""
     layouts = target.shared, target.local
-    owners = np.concatenate([np.repeat(list(own.shapes), own.sizes) for own in layouts])
+    owners = np.concatenate([np.repeat(list(layout.shapes), layout.sizes) for layout in layouts])
 
     def densities(joint: Any) -> Any:
         shared, local = jnp.split(joint, [target.shared.size])
-        site = model_of(target).sites(target.shared.split(shared) | target.local.split(local), psi)[
-            name
-        ]
+        latents = target.shared.split(shared) | target.local.split(local)
+        site = model_of(target).sites(latents, psi)[name]
         is_local = name in target.local_sites
         posterior = (target.stage_two if is_local else target.stage_one)(shared, local, psi)
         written = log_density(site | {"fn": site["unpowered"]})

@@ -36,7 +36,7 @@ _REPARAMETERISED = re.compile("_(decentered|base)$")
 
 
 def priors_of(model: NumPyroModel, sites: Mapping[str, Site], psi: np.ndarray) -> dict[str, Prior]:
-    """Of every latent site, from one run of the model as it was written."""
+    """The prior of every latent site, from one run of the model as it was written."""
     latents = {n: site for n, site in sites.items() if site.get("role") in ("latent", "discrete")}
     written = replace(model, is_as_written=True)
     outside = [name for name, site in latents.items() if not site.get("_control_flow_done")]
@@ -133,7 +133,7 @@ def _is_level(site: Site, log_density: Callable[[Array], Any]) -> bool:
 
 
 def changed_widths(target: Target, names: Sequence[str], psi: np.ndarray) -> list[str]:
-    """Those whose meaning differs between the model's conventions and the usual ones."""
+    """The widths whose meaning differs between the model's conventions and the usual ones."""
     model = model_of(target)
     sites = replace(model, is_as_written=True).statements({}, jnp.asarray(psi), FILLS[0])
 
@@ -158,7 +158,7 @@ def check_prior_names(model: NumPyroModel, sites: Mapping[str, Site], psi: np.nd
         if part == WIDTH and prior.is_width_idle:
             note(f"Note: {name} changes nothing: for {prior.family}, {prior.refused[WIDTH]}.")
             continue
-        usable = [f"{site}.{own}" for own in prior.usable]
+        usable = [f"{site}.{parameter}" for parameter in prior.usable]
         if part not in prior.refused:
             fault, hint = f"it has no '{part}' to vary", suggest(name, usable)
         else:

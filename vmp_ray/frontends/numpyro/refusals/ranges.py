@@ -116,8 +116,8 @@ def _why_infinite(site: Site) -> str:
         return f"{opening}, because its data have gaps. Mask them with obs_mask or handlers.mask"
     if np.all(support(values)):
         return f"{opening}. Check that its parameters have no gaps, and leave its data possible"
-    is_one_based = support.is_discrete and values.min() >= 1 and np.all(support(values - 1))
-    return (
-        f"{opening}, because its data, from {values.min():g} to {values.max():g}, leave its support"
-        + ". They look 1-based, and categories start at 0: subtract 1" * bool(is_one_based)
-    )
+    span = f"from {values.min():g} to {values.max():g}"
+    reason = f"{opening}, because its data, {span}, leave its support"
+    if support.is_discrete and values.min() >= 1 and np.all(support(values - 1)):
+        reason += ". They look 1-based, and categories start at 0: subtract 1"
+    return reason

@@ -115,7 +115,7 @@ def _tried(model: NumPyroModel, psi: np.ndarray, reason: Undefined) -> str:
 
 
 def _look_for_bad_index(model: NumPyroModel, psi: np.ndarray) -> None:
-    """`jnp.take` gives NaN for one. If the model cannot even be traced, that is the news."""
+    """`jnp.take` gives NaN for one. If the model cannot be traced, the caller says so."""
     try:
         check_indices(model, outputs_of, {}, psi)
     except InputError:
@@ -132,7 +132,7 @@ def _jittered(given: Mapping[str, Any], sites: Mapping[str, Site]) -> dict[str, 
 
 
 def _check_fixed(model: NumPyroModel, given: Mapping[str, Any], psi: np.ndarray) -> None:
-    """An unused one leaves the posterior that of the model, so it is an error only if misspelt."""
+    """An unused fixed hyperparameter does no harm, so it is an error only if it is misspelt."""
     widths = list(filter(is_width, model.prior_names))  # which have been checked
     names = [
         name
@@ -190,21 +190,23 @@ def _check_arguments(model: NumPyroModel, hyperparameters: Mapping[str, Hyperpar
         "a hyperparameter": hyperparameters,
         "under arguments": model.constants,
     }
-    for (first, own), (second, others) in itertools.combinations(kinds.items(), 2):
-        for name in sorted(own.keys() & others.keys()):
-            raise InputError(f"'{name}' is both {first} and {second}. Remove one of them")
+    for first, second in itertools.combinations(kinds, 2):
+        if common := kinds[first].keys() & kinds[second].keys():
+            raise InputError(f"'{min(common)}' is both {first} and {second}. Remove one of them")
     spare = named.keys() - model.data.keys()
-    for name in () if takes_any else hyperparameters:
-        if name not in (*named, *model.hyperparameters.rates, *model.prior_names):
+    for name in hyperparameters:
+        if not takes_any and name not in (*named, *model.hyperparameters.rates, *model.prior_names):
             raise InputError(
                 f"the model takes no hyperparameter '{name}'. Add it to the model's arguments or, "
                 "if it is a learning rate, to temper. To vary a prior, write SITE.PARAMETER or "
                 f"SITE.width. {suggest(name, spare)}"
             )
-    for name in () if takes_any else model.constants.keys() - named.keys():
+    if not takes_any and (unknown := model.constants.keys() - named.keys()):
+        name = min(unknown)
         raise InputError(f"arguments: the model takes no '{name}'. {suggest(name, spare)}")
     for name, parameter in named.items():
-        if parameter.default is parameter.empty and not any(name in own for own in kinds.values()):
+        is_given = any(name in section for section in kinds.values())
+        if parameter.default is parameter.empty and not is_given:
             raise InputError(
                 f"the model needs '{name}'. Give it as data, a hyperparameter or an argument"
             )

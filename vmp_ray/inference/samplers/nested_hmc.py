@@ -1,6 +1,6 @@
-"""Stage two of the reference: a short chain for each shared draw, side by side.
+"""Nested MCMC for stage two of the reference: a short HMC chain for each shared draw.
 
-They are NumPyro's HMC. They share one warm-up and one path length, so none waits for another.
+They use NumPyro's kernel. They share one warm-up and one path length, so none waits for another.
 """
 
 from collections.abc import Callable
@@ -19,14 +19,16 @@ from vmp_ray.inference.settings import INNER_WARMUP
 BATCH = 250  # chains in one call
 FIRST_STEP_SIZE = 0.3  # in standardised coordinates, and on the safe side
 _WALL = 1e15  # a potential that no posterior draw has
-_PATH, _LEAPS = 2.0, (3, 32)  # in standardised units; and the fewest and most leaps that it takes
+_PATH = 2.0  # in standardised units
+_LEAPFROG_STEPS = 3, 32  # the fewest and the most in a path
 _JITTER = 0.2, 1.4  # of each move's step. The short steps suit a chain whose target is narrow.
 _TUNING_MOVES = 2  # between changes of the step
 _ACCEPTANCE, _SLOWEST_SHARE = 0.7, 0.25  # that all chains but this share should reach
 _REJECTING, _SHORTENING = 0.3, 0.4  # an acceptance at which one chain cuts its step; and the cut
 _GAIN = 2  # of the log step, for each unit by which that acceptance is off
 
-# From the moves and their leaps, and rows of parents, steps, positions and seeds.
+# It takes the numbers of moves and of leapfrog steps, then rows of parents, step sizes, positions
+# and seeds.
 Move = Callable[..., tuple[Array, Array]]
 
 
@@ -41,19 +43,20 @@ def potential_of(log_density: Callable[[Array], Array]) -> Callable[[Array], Arr
 
 
 def moved(
-    log_density: Callable[[Array], Array], stride: Any, size: Array, position: Array, seed: Array
+    log_density: Callable[[Array], Array], lengths: Any, size: Array, position: Array, seed: Array
 ) -> tuple[Array, Array]:
     """One chain's last position, and its mean acceptance."""
-    (moves, leaps), keys = stride, jax.random.split(jax.random.key(seed))
+    (moves, leapfrog_steps), keys = lengths, jax.random.split(jax.random.key(seed))
     initialise, transition = hmc(potential_of(log_density), algo="HMC")
     fixed = {"adapt_step_size": False, "adapt_mass_matrix": False}
     state = initialise(position, 0, trajectory_length=1.0, rng_key=keys[0], **fixed)
 
     def move(index: Array, state: Any) -> Any:
         step = size * jax.random.uniform(jax.random.fold_in(keys[1], index), (), float, *_JITTER)
-        # NumPyro rounds the number of leaps up, and then shortens each to fit the path.
-        tuning = state.adapt_state._replace(step_size=step * leaps / (leaps - 0.5))
-        return transition(state._replace(adapt_state=tuning, trajectory_length=step * leaps))
+        # NumPyro rounds the number of leapfrog steps up, and then shortens each to fit the path.
+        path = step * leapfrog_steps
+        tuning = state.adapt_state._replace(step_size=path / (leapfrog_steps - 0.5))
+        return transition(state._replace(adapt_state=tuning, trajectory_length=path))
 
     state = jax.lax.fori_loop(0, moves, move, state._replace(trajectory_length=jnp.ones(())))
     return state.z, state.mean_accept_prob
@@ -65,10 +68,10 @@ def short_chains(
     """Each chain's state halfway and at its end. The warm-up counts among the steps."""
 
     def advanced(moves: int, shares: np.ndarray, position: np.ndarray) -> Any:
-        stride = moves, int(np.clip(np.ceil(_PATH / step), *_LEAPS))
+        lengths = moves, int(np.clip(np.ceil(_PATH / step), *_LEAPFROG_STEPS))
         seeds = rng.integers(2**31, size=len(position), dtype=np.int32)
         rows = parents[: len(position)], step * shares[: len(position)], position, seeds
-        position, acceptance = in_chunks(partial(move, stride), BATCH, *rows)
+        position, acceptance = in_chunks(partial(move, lengths), BATCH, *rows)
         return position, np.nan_to_num(acceptance)
 
     position = np.zeros((len(parents), size), jax.dtypes.canonicalize_dtype(float))

@@ -1,4 +1,4 @@
-"""Local sites that stage one integrates out on a grid, and that stage two draws from it."""
+"""Local sites that stage one integrates out by quadrature, and stage two draws from a grid."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from vmp_ray.inference.quadrature.jumps import GridJumps
 
 
 @dataclass(frozen=True)
-class GridSites(LocalSites):
+class QuadratureSites(LocalSites):
     """Its draws count as exact, except in `groups_to_check`, which tests that."""
 
     grid: Grid
@@ -43,7 +43,7 @@ class GridSites(LocalSites):
         return self.grid.size
 
     @property
-    def coarse(self) -> "GridSites":
+    def coarse(self) -> "QuadratureSites":
         return replace(self, grid=self.grid.coarse)
 
     @property
@@ -80,7 +80,9 @@ class GridSites(LocalSites):
         rows = noise[:, self.target.shared.size :].reshape(-1, ROW, self.target.local.size)
         pairs = zip(shared[:most], rows, strict=False)
         parts = jax.device_get([self._weigh_elements(psi, *pair) for pair in pairs])
-        return WeightedGroups(*(np.stack(own).swapaxes(1, 2) for own in zip(*parts, strict=True)))
+        return WeightedGroups(
+            *(np.stack(field).swapaxes(1, 2) for field in zip(*parts, strict=True))
+        )
 
     @cached_property
     def _weigh_elements(self) -> Callable[..., Any]:
@@ -89,8 +91,8 @@ class GridSites(LocalSites):
         def weigh_elements(psi: Array, shared: Array, noise: Array) -> tuple[Array, Array]:
             cells = grid.cells(shared, psi, tempered=False)
 
-            def weighted(own: Array) -> tuple[Array, Array]:
-                values = cells.draw(own.reshape(grid.plate.count, -1))
+            def weighted(row: Array) -> tuple[Array, Array]:
+                values = cells.draw(row.reshape(grid.plate.count, -1))
                 return values, grid.log_weights(cells, shared, values, psi, tempered=False)
 
             return jax.lax.map(weighted, noise)
@@ -126,6 +128,6 @@ class GridSites(LocalSites):
 
     def repeated_draws(self, psi: Any, shared: Array, noise: Array) -> Array:
         plate, cells = self.grid.plate, self.grid.cells(shared, psi, tempered=False)
-        return jax.vmap(lambda own: plate.as_vector(cells.draw(own.reshape(plate.count, -1))))(
+        return jax.vmap(lambda row: plate.as_vector(cells.draw(row.reshape(plate.count, -1))))(
             noise
         )
