@@ -22,7 +22,7 @@ from vmp_ray.readers.summary_search import search_frame
 from vmp_ray.readers.table import Column, Gap
 from vmp_ray.readers.text import read_text
 
-# The memory that reading takes, which benchmarks/reading.py measures.
+# The memory that reading takes, which benchmarks/speed/reading.py measures.
 _JSON_BYTES = {",": 8, ".": 24, '"': 28, "[": 128, "{": 400}  # for each such sign
 _PARQUET_COPIES = 3.3  # of its values
 

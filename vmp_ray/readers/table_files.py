@@ -25,7 +25,7 @@ from vmp_ray.readers.text import read_blocks
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 _SAMPLE_LETTERS = 10**6  # from which the delimiter is judged
-_CELL_BYTES, _ROW_BYTES = 7, 24  # of memory, beside the text; benchmarks/reading.py measures them
+_CELL_BYTES, _ROW_BYTES = 7, 24  # of memory beside the text, by benchmarks/speed/reading.py
 _INDEX_NAMES = ("Unnamed: 0", "...1")  # what pandas and readr call row names that they read in
 
 

@@ -19,7 +19,7 @@ _MARKS = {
 _WINDOWS_1252 = {
     n: bytes([n]).decode("cp1252", "ignore") or chr(0xE000 + n) for n in range(0x80, 0xA0)
 }
-_DECODING_COPIES = 3.5  # of a file, beside its bytes; benchmarks/reading.py measures it
+_DECODING_COPIES = 3.5  # of a file, beside its bytes; benchmarks/speed/reading.py measures it
 _BLOCK_BYTES = 2**22  # large enough to hide Python's time, and small beside a large file
 
 

@@ -11,7 +11,7 @@ from vmp_ray.errors import InputError
 from vmp_ray.readers import numerals
 from vmp_ray.readers.rows import Batch, batched
 
-_BYTES_PER_BYTE = 1.5  # of memory, once unpacked; benchmarks/reading.py measures it
+_BYTES_PER_BYTE = 1.5  # of memory, once unpacked; benchmarks/speed/reading.py measures it
 _BLOCK_BYTES = 2**22
 _HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row\b(?=[^>]*\shidden=["'][1t])[^>]*\sr=["'](\d+)""")
 
