@@ -6,7 +6,16 @@ ARVIZ_1 := $(VENV)/arviz-1
 NEWER_PYTHON ?= $(shell pyenv whence --path python3.12 2>/dev/null | tail -1 | grep . || command -v python3.12)
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo check test test-slow lint install
+# Set UV to the path of uv, which installs the same versions sooner than pip.
+ifdef UV
+create = $(UV) venv --quiet --allow-existing --python "$$(command -v $(1))" $(2)
+install = $(UV) pip install --quiet --python $(1)/bin/python pip
+else
+create = $(1) -m venv $(2)
+install = $(1)/bin/python -m pip install --quiet
+endif
+
+.PHONY: demo check test test-slow lint install pytest
 
 demo: install
 	$(BIN)/vmp-ray run hpv
@@ -14,8 +23,10 @@ demo: install
 check: lint
 	$(PYTEST) -m 'not (ray or fit or slow)'
 
-test: install
-	$(MAKE) --no-print-directory -j 2 lint $(if $(NEWER_PYTHON),$(ARVIZ_1)/.installed)
+test:
+	$(MAKE) --no-print-directory -j 2 pytest lint
+
+pytest: install $(if $(NEWER_PYTHON),$(ARVIZ_1)/.installed)
 	$(PYTEST)
 
 lint: install
@@ -31,12 +42,12 @@ install: $(VENV)/.installed
 # The pinned versions were resolved on Python 3.11. Later Pythons take the ranges in pyproject.toml.
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -e '.[dev]' \
-		$$($(BIN)/python -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
+	$(call create,$(PYTHON),$(VENV))
+	$(call install,$(VENV)) -e '.[dev]' \
+		$$($(BIN)/python -c 'import sys; sys.version_info < (3, 12) and print("-c constraints.txt")')
 	touch $@
 
 $(ARVIZ_1)/.installed: $(VENV)/.installed
-	$(NEWER_PYTHON) -m venv $(ARVIZ_1)
-	$(ARVIZ_1)/bin/python -m pip install --quiet 'arviz>=1.3,<2' h5netcdf h5py matplotlib
+	$(call create,$(NEWER_PYTHON),$(ARVIZ_1))
+	$(call install,$(ARVIZ_1)) 'arviz>=1.3,<2' h5netcdf h5py matplotlib
 	touch $@

@@ -1,20 +1,38 @@
 import atexit
 import os
 import shutil
+import sys
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+import forking
+import leftovers
+
+TESTS = Path(__file__).parent
+MARK = leftovers.new_mark()
+IS_FIRST_PROCESS = "PYTEST_XDIST_WORKER" not in os.environ
+# They go first, in this order, so that the two test processes end together.
+LONGEST = ["released/test_program.py", "test_docs.py", "api/test_runner.py"]
 
 # Two test processes share two cores, and no test may reach W&B's servers.
 os.environ.update(
     JAX_PLATFORMS="cpu", PJRT_NPROC="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"
 )
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
-# The test processes, and the commands that they start, compile each program once between them.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+# The test processes, and those that they start, compile each module and program once between them.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+if IS_FIRST_PROCESS:
+    os.environ.update(MARK)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="vmp-ray-tests-")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
-    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**9)  # with a limit, JAX locks it
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+    # The cache has no size limit, with which each write would read all its entries. So it has no
+    # lock either, and a process that finds an entry half written compiles the program itself.
+    os.environ["PYTHONWARNINGS"] = "ignore:Error reading persistent compilation cache"
     # The references and uncompiled operations then compile twice as fast. An unknown flag is fatal.
     if version("jaxlib").startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -29,6 +47,23 @@ settings.load_profile("quick")
 
 
 def pytest_collection_modifyitems(items):
-    """Files that start Ray take longest, so they go first and the two processes end together."""
-    with_ray = {item.path for item in items if item.get_closest_marker("ray")}
-    items.sort(key=lambda item: item.path not in with_ray)
+    places = {TESTS / name: place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests spend far longer compiling their programs than running them."""
+    import jax
+
+    is_optimised = item.get_closest_marker("optimised") or item.get_closest_marker("slow")
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_optimised)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_sessionfinish(session):
+    forking.close()
+    if IS_FIRST_PROCESS and (left := leftovers.end(MARK, seconds=10)):
+        print("\nThe tests left these processes, which were killed:", *left, sep="\n  ")
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

@@ -19,6 +19,7 @@ from scipy import stats
 import survey_case
 import vmp_ray
 import wandb_case
+from printed import missing
 from survey_case import ROOT, exact, worst_error
 from tipping_case import assert_tips_at
 
@@ -28,13 +29,8 @@ PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("reports/*.md")
 BLOCKS = r"(?s)```(\w+)\n(.*?)```"
 
 
-def wording(text):
-    """Without the figures, which differ a little between processors."""
-    return " ".join(re.sub(r"-?\d[\da-f.+-]*", "0", text).split())
-
-
 def follow(page, folder):
-    """Run a page's commands. Each line of output that it shows must have been printed."""
+    """Run a page's commands. Each passage of output that it shows must have been printed."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     printed = ""
     for language, block in re.findall(BLOCKS, (ROOT / page).read_text()):
@@ -46,8 +42,7 @@ def follow(page, folder):
         elif block.startswith("# survey.yaml"):
             assert yaml.safe_load(block) == yaml.safe_load(survey_case.SWEEP)
         elif language == "text":
-            for line in set(block.splitlines()) - {"..."}:
-                assert wording(line) in wording(printed.replace(f"{folder}/", "")), printed
+            assert not missing(block, printed.replace(f"{folder}/", "")), printed
         elif not block.startswith("make "):  # these tests are themselves `make test`
             result = subprocess.run(
                 [*([sys.executable] if language == "python" else ["bash", "-e"]), "-c", block],
@@ -107,6 +102,25 @@ def test_the_guide_to_borrowing_runs_and_agrees_with_the_closed_form(tmp_path):
         "tables/tipping_points",
     ):
         assert key in logged
+
+
+@pytest.mark.parametrize(
+    ("change", "is_same"),
+    [
+        (("0.975", "0.977"), True),
+        (("0.975", "0.985"), False),
+        (("7.6", "7.8"), True),
+        (("7.6", "8.2"), False),
+        (("7.6", "-7.6"), False),
+        (("63", "64"), False),
+        (("0.005 s", "12 s"), True),
+        (("moves", "shifts"), False),
+    ],
+)
+def test_a_figure_may_differ_by_its_error_and_no_more(change, is_same):
+    shown = "It is 0.975 ± 0.001.\n...\nIt moves by 7.6 z, at 63 values, in 0.005 s."
+    output = shown.replace("...", "And more.").replace(*change)
+    assert (not missing(shown, output)) == is_same
 
 
 def test_the_readme_s_examples_are_parts_of_the_guides():

@@ -51,7 +51,8 @@ def test_the_wheel_holds_the_sweeps_and_the_counts(tmp_path):
     subprocess.run(build, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     assert (tmp_path / "site/vmp_ray/reporting/html/sliders.js").exists()
-    result = command("check", "hpv", cwd=tmp_path / "site")  # `-m` finds this copy first
+    line = [sys.executable, "-m", "vmp_ray", "check", "hpv"]  # `-m` finds this copy first
+    result = subprocess.run(line, cwd=tmp_path / "site", capture_output=True, text=True)
     assert "Y: shape (13,), observed, tempered by eta" in result.stdout, result.stderr
     assert "NUTS chains: 20" in result.stdout
     assert (tmp_path / "site/vmp_ray/sweeps/survey.json").exists()

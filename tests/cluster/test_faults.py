@@ -14,7 +14,8 @@ import pytest
 import fault_case
 import survey_case
 import vmp_ray
-from fault_case import QUIET, TINY, Driver, checkpoint_steps
+from benchmarks.faults.driver import Driver, checkpoint_steps
+from fault_case import QUIET, TINY
 from survey_case import command
 from vmp_ray.binding.inputs import read_inputs
 from wandb_case import offline_runs

@@ -17,7 +17,7 @@ import pytest
 
 import fault_case
 import hosts
-from fault_case import checkpoint_steps, until
+from benchmarks.faults.driver import checkpoint_steps, until
 from hosts import Host
 from survey_case import ROOT, command
 from vmp_ray.store.files import read_record

@@ -13,7 +13,8 @@ import pytest
 import fault_case
 import survey_case
 import vmp_ray
-from fault_case import QUIET, Driver, checkpoint_steps, until
+from benchmarks.faults.driver import Driver, checkpoint_steps, until
+from fault_case import QUIET
 from loopback_cluster import cluster
 from survey_case import command
 from vmp_ray.store.files import read_record

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import vmp_ray
-from benchmarks.cases import any_model
+from benchmarks import fits
 from benchmarks.cases.hard_models import CASES
 
 pytestmark = pytest.mark.fit
@@ -27,15 +27,15 @@ pytestmark = pytest.mark.fit
 )
 def test_every_marginal_is_within_a_tenth_of_an_sd(name):
     case = CASES[name]()
-    fitted = any_model.fit(case, train={"steps": 4000}, flow={"layers": 1})
-    error, where = any_model.worst_error(case, fitted, count=2)
+    fitted = fits.fit(case, train={"steps": 4000}, flow={"layers": 1})
+    error, where = fits.worst_error(case, fitted, count=2)
     assert error < 0.1, where
 
 
 def test_a_support_that_depends_on_a_latent_is_obeyed():
     case = CASES["moving_support"]()
-    fitted = any_model.fit(case, train={"steps": 1000}, flow={"layers": 1})
-    assert any_model.worst_error(case, fitted)[0] < 0.1
+    fitted = fits.fit(case, train={"steps": 1000}, flow={"layers": 1})
+    assert fits.worst_error(case, fitted)[0] < 0.1
     for method in ("vmp", "nuts"):
         draws = fitted.sample(4000, method=method)
         assert np.all((draws["x"] < draws["y"]) & (draws["y"] < draws["x"] + 1))

@@ -7,7 +7,7 @@ import pytest
 pytestmark = pytest.mark.fit
 
 SCRIPT = """
-from vmp_ray.compile_cache import use_compile_cache
+from vmp_ray.process.compile_cache import use_compile_cache
 use_compile_cache()
 import jax
 jax.monitoring.register_event_listener(lambda event, **_: event.endswith("hits") and print("hit"))
@@ -40,7 +40,7 @@ def test_a_second_process_reuses_the_program_even_after_a_cut_write(compute, tmp
 
 def test_the_users_settings_win_and_a_bad_folder_is_harmless(compute, tmp_path):
     assert compute(JAX_ENABLE_COMPILATION_CACHE="false") == ["42"]
-    assert compute(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "own")) == ["42"]
-    assert [path.name for path in tmp_path.iterdir()] == ["own"]
+    assert compute(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "theirs")) == ["42"]
+    assert [path.name for path in tmp_path.iterdir()] == ["theirs"]
     (tmp_path / "vmp-ray").touch()
     assert compute() == ["42"]

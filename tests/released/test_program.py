@@ -228,6 +228,18 @@ def test_fit_with_levels():
     assert np.mean(fitted.sample(4000)["slope"]) == pytest.approx(9 / 6, abs=0.03)
 
 
+def test_fit_with_claims():
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y)
+
+    def twice(draws):
+        return 2 * draws["mu"]
+
+    fitted = vmp_ray.fit(model, {"y": [2.0]}, claims=["twice > 2"], functions=[twice])
+    claim = fitted.tables["claims"].iloc[0]
+    assert claim["probability"] == pytest.approx(0.5, abs=4 * claim["se"] + 0.001)
+
+
 def test_errors(study):
     with pytest.raises(vmp_ray.InputError, match="outside the trained range"):
         study.sample(10, eta=2)
@@ -298,6 +310,7 @@ def test_audit_and_its_result(directory, tmp_path):
         functions=[twice],
         columns={"y": "score"},
         missing=[],
+        levels={},
         arguments={"sd": 1},
         overrides=["hyperparameters.likelihood_power=1"],
     )

@@ -1,12 +1,13 @@
 """The two-module Gaussian model, its closed form, and helpers that several test files share."""
 
 import json
-import subprocess
-import sys
+import os
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
+
+import forking
 
 ROOT = Path(__file__).parents[2]
 
@@ -73,6 +74,5 @@ def worst_error(draws, mean, covariance):
     )
 
 
-def command(*arguments, cwd=None, **options):
-    line = [sys.executable, "-m", "vmp_ray", *map(str, arguments)]
-    return subprocess.run(line, cwd=cwd, capture_output=True, text=True, timeout=900, **options)
+def command(*arguments, cwd=".", env=os.environ):
+    return forking.run([*map(str, arguments)], cwd, dict(env))

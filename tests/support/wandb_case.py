@@ -3,11 +3,12 @@
 import gzip
 import json
 import subprocess
-import sys
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
+
+from wandb.util import get_core_path
 
 KEY = "d00d" * 10
 
@@ -29,7 +30,9 @@ class Run(NamedTuple):
 def offline_runs(directory):
     runs = []
     for path in sorted(directory.glob("wandb/offline-run-*/*.wandb")):
-        line = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(path)]
+        # This is what `wandb leet inspect` starts, after a second of imports.
+        line = [get_core_path(), "leet", "inspect", "--no-observability", "--json"]
+        line += ["--run-file", path, path.parents[1]]
         output = subprocess.run(line, capture_output=True, text=True, check=True).stdout
         records = [json.loads(row) for row in output.splitlines()]
         header = next(record["run"] for record in records if "run" in record)

@@ -1,12 +1,12 @@
-"""Small versions of benchmarks/as_written: each model's density, and a short fit of it."""
+"""Small versions of benchmarks/cases/as_written: each model's density, and a short fit of it."""
 
 import numpy as np
 import pytest
 from numpyro.contrib.funsor import config_enumerate, enum
 from numpyro.infer.util import potential_energy
 
+from benchmarks.accuracy.as_written import measure
 from benchmarks.cases.as_written import CASES, by_hand, written
-from benchmarks.cases.as_written.against_nuts import measure
 from bound import evaluated, random_point
 from vmp_ray.binding.inputs import read_inputs
 

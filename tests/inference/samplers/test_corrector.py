@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import vmp_ray
-from benchmarks.accuracy.models import two_modes
+from benchmarks.cases.target_models import two_modes
 from survey_case import error
 from vmp_ray.api import drawing as sampling
 from vmp_ray.inference.numerics.budget import DrawBudget

@@ -14,12 +14,13 @@ from wandb.sdk.lib.urls import DEFAULT_BASE_URL
 
 import fault_case
 import survey_case
-from fault_case import until
+from benchmarks.faults.driver import is_alive, until
 from survey_case import command
 from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.cluster.session import environment
 from vmp_ray.reporting.wandb import tracker
 from vmp_ray.reporting.wandb.mode import choose_mode
+from vmp_ray.reporting.wandb.pipe import kill_with_children
 from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.sweep.schema import Wandb
 from wandb_case import KEY, files_holding, mock_server, offline_runs
@@ -149,7 +150,8 @@ def test_the_printed_leet_command_lists_runs_that_a_person_can_tell_apart(logged
         while wanted:
             wanted.pop(terminal.expect(wanted))
     finally:
-        terminal.close(force=True)
+        kill_with_children(terminal.pid)  # closing the terminal does not end wandb-core
+        terminal.close()
 
 
 def test_runs_that_a_stalled_server_lacks_are_kept_offline(directory, server, monkeypatch):
@@ -169,7 +171,7 @@ def test_runs_that_a_stalled_server_lacks_are_kept_offline(directory, server, mo
     kept = {run.name: run.steps for run in offline_runs(directory.path)}
     assert kept == {"caught": [*range(10)], "later": [*range(10)]}
     assert ["goes on offline" in note for note in notes].count(True) == 1
-    assert not any(map(fault_case.is_alive, started))
+    assert not any(map(is_alive, started))
     assert not files_holding(directory.path, KEY)
 
 

@@ -14,7 +14,8 @@ from vmp_ray.process.heartbeat import beat
 Option = tuple[str, Any]  # of XLA on CPU
 
 # Further optimisation makes compiling half as long again, and our programs no quicker.
-_BRIEF = ("xla_backend_optimization_level", 1), ("xla_cpu_parallel_codegen_split_count", 1)
+_LIGHTLY_OPTIMISED = "xla_backend_optimization_level", 1
+_IN_ONE_PIECE = "xla_cpu_parallel_codegen_split_count", 1
 # Many small operations run slower when they are handed to YNNPACK.
 _SMALL_OPERATIONS = "xla_cpu_experimental_ynn_fusion_type", ""
 # This saves two fifths of a compilation, and makes the program a tenth to a third slower.
@@ -43,17 +44,24 @@ def _usable(*options: Option) -> dict[str, Any]:
     return dict(options)
 
 
+def _brief() -> tuple[Option, ...]:
+    """A level of ours would win over JAX's own switch, so none is named while that is on."""
+    if jax.config.read("jax_disable_most_optimizations"):
+        return (_IN_ONE_PIECE,)
+    return _LIGHTLY_OPTIMISED, _IN_ONE_PIECE
+
+
 def fast_jit(
     function: Callable[..., Any], *, is_heavy: bool = False, **arguments: Any
 ) -> Callable[..., Any]:
     """A heavy program spends longer running than compiling."""
-    options = _usable(*_BRIEF, _SMALL_OPERATIONS, _WIDEST if is_heavy else _PLAIN_LOOPS)
+    options = _usable(*_brief(), _SMALL_OPERATIONS, _WIDEST if is_heavy else _PLAIN_LOOPS)
     return jax.jit(function, compiler_options=options, **arguments)
 
 
 def wide_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
     """For a program of large matrix products."""
-    return jax.jit(function, compiler_options=_usable(*_BRIEF, _WIDEST), **arguments)
+    return jax.jit(function, compiler_options=_usable(*_brief(), _WIDEST), **arguments)
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
