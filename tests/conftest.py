@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
 
 import forking
 import leftovers
@@ -37,13 +38,14 @@ if IS_FIRST_PROCESS:
     if version("jaxlib").startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
-from hypothesis import settings
-
-from vmp_ray.process.garbage import collect_seldom
-
-collect_seldom()  # tracing a model makes many small objects
 settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    from vmp_ray.process.garbage import collect_seldom
+
+    collect_seldom()  # tracing a model makes many small objects
 
 
 def pytest_collection_modifyitems(items):

@@ -138,8 +138,8 @@ def test_the_readme_s_examples_are_parts_of_the_guides():
 def public_objects():
     for name in vmp_ray.__all__:
         yield name, (public := getattr(vmp_ray, name))
-        own = vars(public).items()
-        yield from ((f"{name}.{key}", value) for key, value in own if not key.startswith("_"))
+        members = vars(public).items()
+        yield from ((f"{name}.{key}", value) for key, value in members if not key.startswith("_"))
 
 
 PUBLIC = dict(public_objects())
@@ -182,7 +182,9 @@ def test_links_lead_somewhere(page):
         assert target.exists(), name
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
-            assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings
+            ]
 
 
 def test_the_map_of_the_code_names_every_folder_and_no_other():

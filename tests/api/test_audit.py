@@ -25,10 +25,10 @@ CLAIM = "quiet > 1"
 
 
 def model(y):
-    means = [numpyro.sample(name, dist.Normal(0, own[0])) for name, own in SITES.items()]
+    means = [numpyro.sample(name, dist.Normal(0, numbers[0])) for name, numbers in SITES.items()]
     twins = [numpyro.sample(name, dist.Normal(0, 2**-0.5)) for name in ("one", "other")]
     means.append(numpyro.deterministic("both", sum(twins)))
-    sds = np.array([own[2] for own in (*SITES.values(), TWINS)]) ** -0.5
+    sds = np.array([numbers[2] for numbers in (*SITES.values(), TWINS)]) ** -0.5
     numpyro.sample("y", dist.Normal(jnp.stack(means), sds), obs=y)
 
 
@@ -45,7 +45,7 @@ def movement(site, one, other):
 
 @pytest.fixture(scope="module")
 def audit():
-    y = np.array([own[1] for own in (*SITES.values(), TWINS)])
+    y = np.array([numbers[1] for numbers in (*SITES.values(), TWINS)])
     return vmp_ray.audit(model, {"y": y}, claims=CLAIM)
 
 
@@ -76,7 +76,9 @@ def test_the_local_figures_are_those_of_arviz(audit, priors):
     draws = {site: exact(site).rvs((1, 100_000), rng) for site in SITES}
     groups = dict(  # noqa: C408
         posterior=draws,
-        log_prior={site: stats.norm.logpdf(draws[site], 0, own[0]) for site, own in SITES.items()},
+        log_prior={
+            site: stats.norm.logpdf(draws[site], 0, numbers[0]) for site, numbers in SITES.items()
+        },
         log_likelihood={
             site: stats.norm.logpdf(mean, draws[site], precision**-0.5)
             for site, (_, mean, precision) in SITES.items()
@@ -132,8 +134,8 @@ def test_the_verdict_says_where_the_claim_tips(audit):
 @pytest.mark.fit
 def test_a_width_is_1_unless_it_is_given(audit):
     draws = audit.sample(10_000, **{"torn.width": 0.5})
-    for site, own in (("torn", exact("torn", 0.5)), ("quiet", exact("quiet"))):
-        assert draws[site].mean() == pytest.approx(own.mean(), abs=0.05 * own.std())
+    for site, expected in (("torn", exact("torn", 0.5)), ("quiet", exact("quiet"))):
+        assert draws[site].mean() == pytest.approx(expected.mean(), abs=0.05 * expected.std())
 
 
 SOURCE = """

@@ -69,9 +69,9 @@ def test_each_new_row_gets_its_own_local_value_with_the_fitted_codes(rows_fit, f
     assert {name: x.shape for name, x in draws.items()} == dict.fromkeys(
         ("u", "level"), (4000, len(farms))
     )
-    for row, own in zip(new.itertuples(), draws["u"].T, strict=True):
+    for row, column in zip(new.itertuples(), draws["u"].T, strict=True):
         shared = trusted(TABLE["z"][TABLE["farm"] == row.farm])
-        assert error(own, conditional(shared, row.y - row.x, 4)) < NOISE
+        assert error(column, conditional(shared, row.y - row.x, 4)) < NOISE
 
 
 @pytest.fixture(scope="module")
@@ -85,8 +85,8 @@ def test_new_groups_have_their_own_labels_and_a_constant_may_count_them():
     new = {"lab": ["q", "p", "q", "a"], "y": [3.0, -2.0, 4.0, 0.0]}
     draws, labels = drawing.infer(fitted._fit, 4000, new, 0, None, {})
     assert labels == {"bias": {0: ["a", "p", "q"]}}
-    for own, y, count in zip(draws["bias"].T, (0, -2, 3.5), (1, 1, 2), strict=True):
-        assert error(own, conditional(trusted(TABLE["z"]), y, count)) < NOISE
+    for column, y, count in zip(draws["bias"].T, (0, -2, 3.5), (1, 1, 2), strict=True):
+        assert error(column, conditional(trusted(TABLE["z"]), y, count)) < NOISE
 
 
 @pytest.mark.fit

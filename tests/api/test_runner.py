@@ -109,7 +109,8 @@ def test_gaps_are_per_stage_and_distances_have_floors(study):
     assert study.tables["costs"]["method"].tolist() == ["vmp", "vp", "nuts"]
     references = study._fit.plan.references.values()
     seconds = [
-        sum(study._fit.directory.get(c.key).meta["seconds"] for c in own) for own in references
+        sum(study._fit.directory.get(c.key).meta["seconds"] for c in chains)
+        for chains in references
     ]
     scaled = 4000 * np.array(seconds) / study.tables["references"]["ess"]
     assert study.tables["costs"]["seconds_per_psi"][2] == pytest.approx(np.median(scaled))
@@ -130,8 +131,8 @@ def test_diverged_trials_end_at_once_and_the_best_trial_trains_the_fits(study):
     assert Counter(trials["method"]) == {"vmp": 5, "vp": 5}
     wild = trials[trials["train.peak_rate"] == 1000]
     assert set(zip(wild["status"], wild["steps"], strict=True)) == {("diverged", 50)}
-    for method, own in trials.query("status == 'finished'").groupby("method"):
-        best = own.loc[own["objective"].idxmin()]
+    for method, searched in trials.query("status == 'finished'").groupby("method"):
+        best = searched.loc[searched["objective"].idxmin()]
         assert best["best"]
         for path in study.directory.glob(f"units/{method}-*"):
             train = read_record(path).meta["recipe"]["train"]

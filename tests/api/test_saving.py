@@ -64,13 +64,13 @@ def test_a_notebook_displays_saves_and_reports(tmp_path, monkeypatch):
     *_, audited, saved, fitted, refused = (cell.outputs for cell in notebook.cells)
 
     def shown(outputs):
-        assert not [own for own in outputs if own.output_type == "error"]
-        return next(own.data for own in outputs if own.output_type == "execute_result")
+        assert not [output for output in outputs if output.output_type == "error"]
+        return next(output.data for output in outputs if output.output_type == "execute_result")
 
     verdict = shown(audited)["text/html"]
     assert "gap &gt; 0 has a probability above 0.95 for the model as written" in verdict
     assert "<b>a" not in verdict
-    assert re.search(r"\|.{20}\| \d\d:\d\d", "".join(own.get("text", "") for own in audited))
+    assert re.search(r"\|.{20}\| \d\d:\d\d", "".join(output.get("text", "") for output in audited))
     assert "audit.html" in shown(saved)["text/plain"]
     assert "Where not to trust it" in shown(fitted)["text/html"]
     assert refused[-1].ename == "InputError"
@@ -114,9 +114,9 @@ def test_a_model_that_a_file_wraps_or_binds_is_stored_as_that_file(tmp_path, mon
         "wrapped, maker = numpyro.handlers.scale(plain, 2.0), Maker()\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    own = importlib.import_module("own_models")
-    assert inputs_of(own.wrapped).source.function == "wrapped"
-    assert inputs_of(own.maker.model).source.function == "maker.model"
+    module = importlib.import_module("own_models")
+    assert inputs_of(module.wrapped).source.function == "wrapped"
+    assert inputs_of(module.maker.model).source.function == "maker.model"
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,11 @@ import vmp_ray
 from benchmarks.faults.driver import Driver, checkpoint_steps
 from survey_case import command
 
-pytestmark = [pytest.mark.fit, pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")]
+pytestmark = [
+    pytest.mark.fit,
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning"),
+]
 
 SOURCE = """
 import numpyro

@@ -119,7 +119,7 @@ def test_columns_that_name_the_same_things_share_their_codes():
     [
         lambda region: region == "west",
         lambda region: np.isin(region, ["west"]),
-        lambda region: np.array([{"west": 1, "north": 0, "Zed": 0}[own] for own in region]),
+        lambda region: np.array([{"west": 1, "north": 0, "Zed": 0}[label] for label in region]),
     ],
 )
 def test_a_model_that_reads_the_words_gets_the_words(is_west):
@@ -180,7 +180,7 @@ def test_whole_numbers_become_an_index_or_a_mask_only_where_the_model_needs_it(b
     data = bind(
         model, TABLE.assign(side=[0.0, 1, 1, 0], weight=[1.0, 0, 1, 1]), **Y
     ).target.model.data
-    kinds = {name: own.dtype.kind for name, own in data.items()}
+    kinds = {name: column.dtype.kind for name, column in data.items()}
     assert kinds == {"x2": "i", "seen": "b", "side": "i", "weight": "f", "y": "f"}
 
 

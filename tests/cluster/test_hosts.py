@@ -52,7 +52,7 @@ def test_three_hosts_through_a_cut_and_a_slow_link_give_one_machine_s_draws(tmp_
     for name in ("whole", "troubled"):
         found = units(tmp_path / "runs" / name)
         np.testing.assert_equal(
-            *({k: x.arrays for k, x in own.items()} for own in (found, expected))
+            *({k: x.arrays for k, x in stored.items()} for stored in (found, expected))
         )
         assert len({record.meta["worker"]["node"] for record in found.values()}) > 1, output
     for run in ("alone", "runs/whole", "runs/troubled"):
@@ -135,19 +135,24 @@ def test_the_slurm_script_runs_a_study_on_one_node(tmp_path):
 
 
 def slurm(folder):
-    own = Path("/run/slurm-test")  # munged wants folders that only root can write
+    slurm_folder = Path("/run/slurm-test")  # munged wants folders that only root can write
     hosts.run("mount -t tmpfs -o mode=755 none /run")
-    for path in (own / "state", own / "spool", folder / "home"):
+    for path in (slurm_folder / "state", slurm_folder / "spool", folder / "home"):
         path.mkdir(parents=True)
-    (own / "slurm.conf").write_text(SLURM.format(own))
+    (slurm_folder / "slurm.conf").write_text(SLURM.format(slurm_folder))
     for name in [name for name in os.environ if name.startswith(("JAX_COMPILATION", "XDG_"))]:
         del os.environ[name]
     os.environ.update(
-        SLURM_CONF=f"{own}/slurm.conf", HOME=f"{folder}/home", NOTES=f"{folder}/cores"
+        SLURM_CONF=f"{slurm_folder}/slurm.conf", HOME=f"{folder}/home", NOTES=f"{folder}/cores"
     )
     os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    files = " ".join(f"--{name}-file={own}/munge.{name}" for name in ("key", "log", "pid", "seed"))
-    hosts.run(f"mungekey --keyfile={own}/munge.key", f"munged --socket={own}/munge.socket {files}")
+    files = " ".join(
+        f"--{name}-file={slurm_folder}/munge.{name}" for name in ("key", "log", "pid", "seed")
+    )
+    hosts.run(
+        f"mungekey --keyfile={slurm_folder}/munge.key",
+        f"munged --socket={slurm_folder}/munge.socket {files}",
+    )
     hosts.run("slurmctld", "slurmd")
     line = ["sbatch", "--wait", "--nodes=1", "--cpus-per-task=2", f"--output={folder}/job.log"]
     line += [ROOT / "cluster/slurm.sh", folder / "study/survey.yaml", *fault_case.QUIET]
@@ -156,7 +161,7 @@ def slurm(folder):
         subprocess.run([*line, "--out", folder / "run"], check=True, cwd=folder, timeout=400)
         until(lambda: subprocess.run(["pgrep", "-x", "raylet|gcs_server"]).returncode, 90)
     finally:
-        for log in (*own.glob("*d.log"), *folder.glob("job.log")):
+        for log in (*slurm_folder.glob("*d.log"), *folder.glob("job.log")):
             print(log.read_text())
 
 

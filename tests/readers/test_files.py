@@ -33,7 +33,7 @@ EXPECTED = {"n": ([3, 1200], "i"), "dose_rate": ([0.5, -1.234], "f")}
 def read(path, names=tuple(EXPECTED)):
     with collected_doubts():  # test_untidy.py has those
         values = {name: e.numbers() for name, e in by_name(entries_of(path, names), names).items()}
-    return {name: (own.tolist(), own.dtype.kind) for name, own in values.items()}
+    return {name: (column.tolist(), column.dtype.kind) for name, column in values.items()}
 
 
 def saved(folder, text, name="a.csv", encoding="utf-8"):

@@ -80,8 +80,8 @@ def test_a_batch_split_across_devices_gives_the_one_device_fit(sweep, plan, engi
     assert split.meta["compiled"].count("jit(train_chunk)") == 1
     for name, array in whole.arrays.items():  # only the order of float32 sums differs
         np.testing.assert_allclose(split.arrays[name], array, atol=1e-3, err_msg=name)
-    for own, other in zip(split.meta["history"], whole.meta["history"], strict=True):
-        assert own | {"seconds": 0} == pytest.approx(other | {"seconds": 0}, abs=1e-3)
+    for resumed_row, other in zip(split.meta["history"], whole.meta["history"], strict=True):
+        assert resumed_row | {"seconds": 0} == pytest.approx(other | {"seconds": 0}, abs=1e-3)
 
 
 @pytest.mark.parametrize(("score", "decision"), [(9.0, "STOP"), (0.5, "CONTINUE")])

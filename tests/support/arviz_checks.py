@@ -22,7 +22,8 @@ def figures(found):
         "version": arviz.__version__,
         "means": summary["mean"].astype(float).to_dict(),
         "elpd": float(loo.elpd_loo if is_old else loo.elpd),
-        "curves": len(axes.lines) + sum(len(own.get_paths()) for own in axes.collections),
+        "curves": len(axes.lines)
+        + sum(len(collection.get_paths()) for collection in axes.collections),
         "sensitivity": float(sensitivity if is_old else sensitivity["slope"]),
     }
 

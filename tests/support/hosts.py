@@ -92,11 +92,11 @@ class Host:
         self.disk = folder / f"host-{number}"
         (self.disk / "home").mkdir(parents=True)
         (self.disk / "home/ray_bootstrap_config.yaml").write_text("{}")
-        own = {"HOME": "/tmp/home", "TMPDIR": "/tmp", "RAY_TMPDIR": "/tmp"}
+        private = {"HOME": "/tmp/home", "TMPDIR": "/tmp", "RAY_TMPDIR": "/tmp"}
         shared = {k: x for k, x in os.environ.items() if not k.startswith("JAX_COMPILATION")}
         self._process = subprocess.Popen(
             ["unshare", "--net", "--mount", sys.executable, __file__],
-            env=shared | own,
+            env=shared | private,
             cwd="/",
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -163,14 +163,16 @@ def _serve():
     from ray._private.parameter import RayParams
 
     # `ray start --address` refuses the first of the settings, so this starts the node as it would.
-    own = {"gcs_address": head} if head else {"gcs_server_port": 6379, "dashboard_host": address}
+    of_node = (
+        {"gcs_address": head} if head else {"gcs_server_port": 6379, "dashboard_host": address}
+    )
     resources = {"num_cpus": cpus, "num_gpus": 0, "resources": {"TPU": 0}}
     options = {
         "include_dashboard": not head,
         "object_store_memory": 200 * 2**20,
         "no_monitor": True,
     }
-    parameters = RayParams(node_ip_address=address, **own, **resources, **options)
+    parameters = RayParams(node_ip_address=address, **of_node, **resources, **options)
     while True:  # as a supervisor does, when Ray gives up a node that it could not reach
         node = Node(copy.deepcopy(parameters), head=not head)
         print("node", node.node_id, flush=True)

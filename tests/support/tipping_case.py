@@ -10,12 +10,16 @@ def assert_tips_at(tables, claim, name, ends, probability):
     curve = np.array([probability(value) for value in values])
     found = tables["tipping_points"].query("claim == @claim and hyperparameter == @name")
     for level in (0.8, 0.9, 0.95, 0.975):
-        steps, own = np.flatnonzero(np.diff(curve > level)), found[found["level"] == level]
+        steps, at_level = np.flatnonzero(np.diff(curve > level)), found[found["level"] == level]
         exact = [
             optimize.brentq(lambda x, p=level: probability(x) - p, *values[n : n + 2])
             for n in steps
         ]
-        assert list(own["holds"] == "above") == list(curve[steps] < level), (claim, name, level)
-        errors += list(abs(own["value"] - exact) / np.ptp(ends))
+        assert list(at_level["holds"] == "above") == list(curve[steps] < level), (
+            claim,
+            name,
+            level,
+        )
+        errors += list(abs(at_level["value"] - exact) / np.ptp(ends))
     assert all(error < 0.015 for error in errors), (claim, name, errors)
     return errors

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from vmp_ray.inference.analysis.slider_stops import reachable
+from vmp_ray.inference.analysis.slider_values import reachable
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.draws.scalars import picked, plotted_elements
 from vmp_ray.inference.numerics.compiling import precision

@@ -56,7 +56,7 @@ def by_states(model, eta=1.0, kept=True):
 
 def assert_recovered(target, vectors, psi, log_weights, count=4000):
     entropy = np.random.default_rng(0).normal(size=(count, 2))
-    draw = jax.vmap(lambda own: target.constrain(*vectors, psi, own)["state"])
+    draw = jax.vmap(lambda uniforms: target.constrain(*vectors, psi, uniforms)["state"])
     found = np.all(evaluated(draw, entropy)[:, None] == STATES, axis=-1).sum(axis=0)
     assert stats.chisquare(found, count * special.softmax(log_weights)).pvalue > 1e-3
 
@@ -128,7 +128,9 @@ def exact_two_layers(options):
 )
 def test_nested_discrete_latents_are_drawn_jointly(model, exact):
     target, entropy = problem_of(model).target, np.random.default_rng(0).normal(size=(8000, 2))
-    draws = evaluated(jax.vmap(lambda own: target.constrain(PHI, PHI[:0], PHI[:0], own)), entropy)
+    draws = evaluated(
+        jax.vmap(lambda uniforms: target.constrain(PHI, PHI[:0], PHI[:0], uniforms)), entropy
+    )
     drawn = np.hstack([draws[name].reshape(8000, -1) for name in target.outline.discrete])
     options = np.array(list(itertools.product((0, 1), repeat=drawn.shape[1])))
     moments = options.T * special.softmax(exact(options)) @ options

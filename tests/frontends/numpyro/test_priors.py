@@ -218,7 +218,9 @@ def test_a_power_is_refused_just_when_the_posterior_is_improper(
 
 def test_each_prior_is_listed_with_the_names_that_work():
     target = problem_of(many_priors, {"count": 3}, hyperparameters={"mu.scale": 2}).target
-    assert {n: own.usable for n, own in listed_priors(target, ONES[:0], x64=False).items()} == {
+    assert {
+        n: listed.usable for n, listed in listed_priors(target, ONES[:0], x64=False).items()
+    } == {
         "mu": ["loc", "scale", "width"],
         "tau": ["scale", "width"],
         "effect_decentered": ["loc", "scale", "width"],

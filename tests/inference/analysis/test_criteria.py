@@ -171,7 +171,9 @@ def test_several_starts_find_the_higher_of_two_peaks(fitted):
 
 
 def test_every_listed_criterion_has_an_estimator_of_its_own():
-    assert len({getattr(estimators, own.estimator) for own in CRITERIA.values()}) == len(CRITERIA)
+    assert len(
+        {getattr(estimators, criterion.estimator) for criterion in CRITERIA.values()}
+    ) == len(CRITERIA)
 
 
 def test_a_criterion_without_an_estimator_never_becomes_another(fitted, monkeypatch):

@@ -23,7 +23,7 @@ def scores(prior, draws, truth):
 
     def batch(values):
         found, groups = jax.vmap(free)(values), marginal_density.point_groups(truth)
-        return jnp.concatenate([marginal_density.from_draws(found, own) for own in groups])
+        return jnp.concatenate([marginal_density.from_draws(found, group) for group in groups])
 
     with precision(x64=True):
         found = np.asarray(jax.jit(jax.vmap(batch))(draws))

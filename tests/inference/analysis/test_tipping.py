@@ -19,7 +19,7 @@ def crossings(score, noise=0.0, seconds=1e9):
 
     line = Line(Warp(*np.array([0, 1, 0.01])), estimate, lambda value, count: count)
     stops = line.follow(line.warp.spread(np.linspace(0, 1, 17)).tolist(), 4096, 2**19, seconds)
-    return [own for own in line.crossings(stops) if own.level == 0.95]
+    return [crossing for crossing in line.crossings(stops) if crossing.level == 0.95]
 
 
 LEVEL = special.ndtri(0.95)
@@ -36,8 +36,8 @@ LEVEL = special.ndtri(0.95)
 )
 def test_each_crossing_is_found(score, exact, rises):
     found = crossings(score)
-    assert [own.value for own in found] == pytest.approx(exact, abs=0.004, rel=0.004)
-    assert [own.is_rising for own in found] == rises
+    assert [crossing.value for crossing in found] == pytest.approx(exact, abs=0.004, rel=0.004)
+    assert [crossing.is_rising for crossing in found] == rises
 
 
 def test_a_shallow_crossing_gets_more_draws_and_an_error_that_covers_it():
@@ -46,8 +46,8 @@ def test_a_shallow_crossing_gets_more_draws_and_an_error_that_covers_it():
 
     (rough,), (fine,) = crossings(score, 1, seconds=0), crossings(score, 1)
     assert fine.se < rough.se / 4
-    for own in (rough, fine):
-        assert 0.5 - own.value == pytest.approx(2 * own.se, rel=0.3)
+    for crossing in (rough, fine):
+        assert 0.5 - crossing.value == pytest.approx(2 * crossing.se, rel=0.3)
 
 
 def test_noise_makes_no_crossing_where_a_curve_runs_just_above_a_level():

@@ -61,8 +61,8 @@ def test_many_draws_at_once_are_what_a_few_would_be():
     features = np.float32([0.3])
     weights = randomised(flow, noise, parents, features, scale=0.1)
     many, few = (jax.jit(flow.apply)(weights, noise[:n], parents[:n], features) for n in (256, 8))
-    for own, other in zip(many, few, strict=True):
-        np.testing.assert_allclose(own[:8], other, atol=1e-4)
+    for batched, other in zip(many, few, strict=True):
+        np.testing.assert_allclose(batched[:8], other, atol=1e-4)
 
 
 @given(st.floats(-30, 30), st.floats(0.25, 4), st.floats(0.25, 4))

@@ -52,7 +52,10 @@ def error(draws, grid, probabilities):
 
 def worst_error(draws, eta):
     phi, thetas = exact(eta)
-    errors = [error(x, THETA, own) for x, own in zip(draws["theta"].T, thetas, strict=True)]
+    errors = [
+        error(x, THETA, cell_values)
+        for x, cell_values in zip(draws["theta"].T, thetas, strict=True)
+    ]
     return max(error(draws["phi"], PHI, phi), *errors)
 
 

@@ -68,7 +68,7 @@ def test_a_budget_that_means_nothing_is_refused(poor, options):
         poor.sample(10, **options)
 
 
-def test_each_rung_is_taken_only_if_the_cheaper_ones_will_not_do(caplog):
+def test_each_correction_is_taken_only_if_the_cheaper_ones_will_not_do(caplog):
     """The hyperparameter has an option's name, as one in a released program might."""
 
     def model(correction_budget):
@@ -81,15 +81,15 @@ def test_each_rung_is_taken_only_if_the_cheaper_ones_will_not_do(caplog):
         draws = fitted.sample(20_000, correction_budget=shape)["x"]
         assert said in caplog.messages[-1]
         assert error(draws, stats.gamma(shape)) < (0.04 if shape == 2000 else 0.025)
-    own, bare = (fitted.sample(9, method=x, correction_budget=2000) for x in ("auto", "vmp"))
-    np.testing.assert_equal(own, bare)
+    chosen, bare = (fitted.sample(9, method=x, correction_budget=2000) for x in ("auto", "vmp"))
+    np.testing.assert_equal(chosen, bare)
 
 
 def counts(z, y):
     rate = numpyro.sample("rate", dist.Gamma(0.8))
-    own = numpyro.sample("own", dist.Gamma(0.6, rate).expand([2]))
+    effect = numpyro.sample("own", dist.Gamma(0.6, rate).expand([2]))
     numpyro.sample("z", dist.Poisson(rate), obs=z)
-    numpyro.sample("y", dist.Poisson(own), obs=y)
+    numpyro.sample("y", dist.Poisson(effect), obs=y)
 
 
 def test_both_stages_are_corrected():
@@ -132,7 +132,7 @@ def test_chains_that_alternate_with_a_coarse_grid_reach_the_exact_power_posterio
     fitted = vmp_ray.fit(model, {"y": y}, *smi, train={"steps": 1}, flow=flow)
     level, x = stats.gamma(0.7).ppf(np.linspace(0, 1, 4002)[1:-1]), np.linspace(-2, 2, 401)
     for eta in (0, 0.6):
-        terms = (stats.norm(level[:, None] + x**2, 0.6).pdf(own) ** eta for own in y)
+        terms = (stats.norm(level[:, None] + x**2, 0.6).pdf(point) ** eta for point in y)
         weights = np.prod([np.trapezoid(term) for term in terms], axis=0)
         caplog.clear()
         draws = fitted.sample(10_000, eta=eta, sites="level")["level"]
@@ -190,15 +190,15 @@ def test_local_and_discrete_sites_follow_a_shared_one_into_a_mode_that_their_flo
     def model():
         root = numpyro.sample("root", dist.Normal(0.2, 1.5))
         numpyro.sample("z", dist.Normal(root**2, 0.5), obs=9.0)
-        own = numpyro.sample("own", dist.Normal(root**3 / 9, jnp.exp(root / 4)))
-        numpyro.sample("y", dist.Normal(own, 1), obs=0.0)
-        numpyro.sample("coin", dist.Bernoulli(logits=own))
+        effect = numpyro.sample("own", dist.Normal(root**3 / 9, jnp.exp(root / 4)))
+        numpyro.sample("y", dist.Normal(effect, 1), obs=0.0)
+        numpyro.sample("coin", dist.Bernoulli(logits=effect))
 
     smi = {"eta": 0}, {"eta": ["y"]}, ["own", "coin"]
     fitted = vmp_ray.fit(model, {}, *smi, train={"steps": 100, "x64": x64}, flow=POOR["flow"])
-    root, own, coin = fitted.sample(10_000).values()
+    root, effect, coin = fitted.sample(10_000).values()
     assert np.mean(root > 0) == pytest.approx(special.expit(2 * 3 * 0.2 / 1.5**2), abs=0.025)
     precision = 1 + np.exp(-root / 2)
-    scores = (own - (precision - 1) * root**3 / 9 / precision) * np.sqrt(precision)
+    scores = (effect - (precision - 1) * root**3 / 9 / precision) * np.sqrt(precision)
     assert error(scores, stats.norm()) < 0.04
-    assert coin.mean() == pytest.approx(special.expit(own).mean(), abs=0.02)
+    assert coin.mean() == pytest.approx(special.expit(effect).mean(), abs=0.02)

@@ -60,16 +60,16 @@ def papers_likelihood(x, y, gamma, attested_only):
     for i in range(len(x["mu"])):
         forms, zeta = np.flatnonzero(DATA["item"] == i), x["zeta"][i]
         weights = {f: np.exp(x["a"][f] + gamma @ x["W"][f]) for f in forms}
-        own, log_unshown = 0, 0
+        item_total, log_unshown = 0, 0
         for f in forms:
             unused = np.exp(-x["mu"][i] * weights[f] / sum(weights.values()))
             count = (1 - unused) ** y[f] * unused ** (1 - y[f])
-            own += np.log(zeta * (1 - y[f]) + (1 - zeta) * count)
+            item_total += np.log(zeta * (1 - y[f]) + (1 - zeta) * count)
             log_unshown += np.log(zeta + (1 - zeta) * unused).mean()
         if not attested_only:
-            total += own
+            total += item_total
         elif y[forms].any():
-            total += own - np.log(1 - np.exp(log_unshown))
+            total += item_total - np.log(1 - np.exp(log_unshown))
     return total
 
 

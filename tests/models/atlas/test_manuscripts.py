@@ -77,7 +77,7 @@ def test_a_fitted_profile_given_afresh_is_placed_where_the_fit_places_it(study, 
 @pytest.mark.slow
 def test_a_group_s_places_do_not_move_the_values_at_which_it_is_scored(study):
     known = StudyState(study._fit.plan, study._fit.directory).units()
-    unit = next(own for own in known if isinstance(own, RotationUnit))
+    unit = next(one for one in known if isinstance(one, RotationUnit))
     for row in unit.rows:
         unit.select.truth[row] = [0.01, 0.01]
     (moved, *_) = run_here(unit, study._fit.engine, study._fit.records).meta["tables"]["rotation"]
@@ -87,7 +87,7 @@ def test_a_group_s_places_do_not_move_the_values_at_which_it_is_scored(study):
 
 def test_the_standard_errors_match_the_spread_over_surveys():
     errors = stats.rayleigh.rvs(size=(400, 40), random_state=0)
-    surveys = ({"rotation": [{"error": x, "in_90": x < 2} for x in own]} for own in errors)
-    found = pd.DataFrame(rotated_accuracy(own)["rotated_accuracy"][0] for own in surveys)
+    surveys = ({"rotation": [{"error": x, "in_90": x < 2} for x in one]} for one in errors)
+    found = pd.DataFrame(rotated_accuracy(one)["rotated_accuracy"][0] for one in surveys)
     for figure, se in (("rmse", "rmse_se"), ("coverage_90", "coverage_se")):
         assert found[se].mean() == pytest.approx(found[figure].std(), rel=0.12)

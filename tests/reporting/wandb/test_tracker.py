@@ -131,8 +131,8 @@ def test_the_printed_sync_command_uploads_every_run_after_a_move(logged, server,
     assert {(header["project"], *header["tags"]) for header in headers} == {("mine", "one", "two")}
     ids = [header["run_id"] for header in headers]
     assert len(set(ids)) == 3
-    for own in ids:
-        streamed = (body for path, body in server.requests if f"{own}/file_stream" in path)
+    for run_id in ids:
+        streamed = (body for path, body in server.requests if f"{run_id}/file_stream" in path)
         files = [json.loads(body).get("files", {}) for body in streamed]
         assert sum(len(x.get("wandb-history.jsonl", {}).get("content", ())) for x in files) == 11
 

@@ -27,7 +27,7 @@ from vmp_ray.inference.samplers.spaces import Kernel, Kernels, ModeContext
 from vmp_ray.inference.verdicts import Correction
 
 _PROPOSALS = 4  # for each shared draw. Sound weights then repeat few.
-_FIRST_JUMPS = 16  # in a short chain under quadrature, which then costs what an HMC one does
+_FIRST_JUMPS = 8  # in a short chain under quadrature
 
 
 class Stage(NamedTuple):
@@ -114,17 +114,19 @@ class StageDraws:
     def _jumped(self, shared: np.ndarray) -> Stage:
         """Independence Metropolis-Hastings from the grid, with twice the steps until it passes.
 
-        A jump is counted as a gradient.
+        Chains that barely pass can keep an error as large as the test's noise, so two lengths in
+        a row must pass. A jump is counted as a gradient.
         """
-        steps = _FIRST_JUMPS
+        steps, has_passed = _FIRST_JUMPS, False
         while True:
             seeds = self.rng.integers(2**31, size=len(shared))
             jumps = partial(self.kernels.jumps, self.psi, steps)
             halfway, final = in_chunks(jumps, CHAINS, shared, seeds)
             self.allowance.spend(steps * len(shared))
             problems, steps = doubling_problems(halfway, final), 2 * steps
-            if not problems or steps * len(shared) > self.allowance.left:
+            if (has_passed and not problems) or steps * len(shared) > self.allowance.left:
                 return Stage(final, "chains", problems)
+            has_passed = not problems
 
     @property
     def _context(self) -> Any:

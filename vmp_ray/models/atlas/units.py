@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from vmp_ray.inference.analysis.slider_stops import slider_line
+from vmp_ray.inference.analysis.slider_values import slider_line
 from vmp_ray.inference.checks.distances import JOINT_DRAWS, halves
 from vmp_ray.inference.checks.gap import mean_and_se
 from vmp_ray.inference.draws.scalars import evenly_spaced

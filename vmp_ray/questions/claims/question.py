@@ -13,7 +13,7 @@ from scipy import special
 
 from vmp_ray.inference.analysis import weighted
 from vmp_ray.inference.analysis.extremes import climb
-from vmp_ray.inference.analysis.slider_stops import slider_line
+from vmp_ray.inference.analysis.slider_values import slider_line
 from vmp_ray.inference.analysis.tipping import Estimate, Line, normal_scores
 from vmp_ray.inference.psi.domain import Point, Warp
 from vmp_ray.questions.base import Counts, Frames, Question, StudyView, doubtful_rows, found_tables

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vmp_ray.inference.analysis.slider_stops import reachable, slider_line
+from vmp_ray.inference.analysis.slider_values import reachable, slider_line
 from vmp_ray.inference.draws.scalars import picked, plotted_elements
 from vmp_ray.inference.psi.domain import Warp
 
