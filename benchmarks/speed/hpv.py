@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from vmp_ray.study.tables import break_even
 
 import vmp_ray
 from benchmarks.cases.hpv_exact import PUBLISHED, exact, worst_error
@@ -23,6 +22,7 @@ from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.training.trainer import Training
 from vmp_ray.models.hpv import published_counts
 from vmp_ray.models.hpv.hpv import model
+from vmp_ray.questions.comparison.costs import break_even
 from vmp_ray.study.plan import Plan
 from vmp_ray.units.engine import Engine
 

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro.infer import autoguide, init_to_feasible
-from vmp_ray.study.tables import break_even
 
 import vmp_ray
 from benchmarks.cases.random_effects_exact import marginals, worst_error
@@ -21,6 +20,7 @@ from benchmarks.tools import print_table
 from vmp_ray.binding.inputs import read_inputs
 from vmp_ray.inference.psi.domain import Domain
 from vmp_ray.models.random_effects.random_effects import model
+from vmp_ray.questions.comparison.costs import break_even
 
 _TIMED, _VALUES, _SCORED_DRAWS = 10, 1000, 20_000
 _OURS_TIMED = 100  # more, since a few values take most of the correcting

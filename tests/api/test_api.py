@@ -102,7 +102,7 @@ def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
     def shifted(block, by):
         return block._replace(loc=block.loc + by * np.eye(len(block.loc), 1))
 
-    spoilt = copy.copy(smi)
+    spoilt = vmp_ray.MetaPosterior(copy.copy(smi._fit))
     # Phi is half an sd too high. Bias follows it down, but by 0.4 of its conditional sd too little.
     start = start._replace(shared=shifted(start.shared, 0.26), local=shifted(start.local, -0.2))
     spoilt._fit.corrector = replace(

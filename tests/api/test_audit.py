@@ -69,11 +69,9 @@ def test_each_prior_is_diagnosed_and_ranked(audit, priors):
     assert audit.ranges["likelihood_power"] == (0.5, 2)
 
 
-@pytest.mark.fit
-def test_the_local_figures_are_those_of_arviz(audit, priors):
-    """ArviZ gets exact draws and densities from SciPy, so the two share nothing."""
-    rng = np.random.default_rng(0)
-    draws = {site: exact(site).rvs((1, 100_000), rng) for site in SITES}
+def for_arviz(rng):
+    """As many draws as an audit takes, since the measure falls as their range grows."""
+    draws = {site: exact(site).rvs((1, 16_384), rng) for site in SITES}
     groups = dict(  # noqa: C408
         posterior=draws,
         log_prior={
@@ -84,12 +82,19 @@ def test_the_local_figures_are_those_of_arviz(audit, priors):
             for site, (_, mean, precision) in SITES.items()
         },
     )
-    found = arviz.InferenceData(**{name: arviz.dict_to_dataset(x) for name, x in groups.items()})
+    return arviz.InferenceData(**{name: arviz.dict_to_dataset(x) for name, x in groups.items()})
+
+
+@pytest.mark.fit
+def test_the_local_figures_are_those_of_arviz(audit, priors):
+    """ArviZ gets exact draws and densities from SciPy, so the two share nothing."""
+    samples = list(map(for_arviz, np.random.default_rng(0).spawn(6)))
     for site, part in itertools.product(SITES, ("prior", "likelihood")):
         names = [site] if part == "prior" else None
-        theirs = arviz.psens(found, component=part, component_var_names=names, var_names=[site])
+        asked = {"component": part, "component_var_names": names, "var_names": [site]}
+        theirs = np.mean([arviz.psens(sample, **asked).item() for sample in samples])
         ours = priors[f"{part}_sensitivity"][site]
-        assert ours == pytest.approx(theirs.item(), rel=0.1, abs=0.015), (site, part)
+        assert ours == pytest.approx(theirs, rel=0.1, abs=0.015), (site, part)
 
 
 @pytest.mark.fit

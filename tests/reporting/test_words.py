@@ -14,6 +14,10 @@ from survey_case import ROOT
 from vmp_ray.inference.analysis.tipping import Estimate, Line
 from vmp_ray.inference.analysis.weighted import Weighted
 from vmp_ray.inference.psi.domain import Warp
+from vmp_ray.questions.claims.question import ClaimRow, TippingRow
+from vmp_ray.questions.comparison.rows import CorrectionRow
+from vmp_ray.questions.priors import PriorRow, WorstCaseRow
+from vmp_ray.questions.sensitivity.curves import InfluenceRow
 from vmp_ray.reporting.claim_words import claim_sentences, place_text
 from vmp_ray.reporting.html.findings import answers
 from vmp_ray.reporting.prior_words import diagnosis_sentences, priors_table, range_sentences
@@ -35,7 +39,7 @@ def stored(tmp_path_factory):
 
 def study(stored, *parts, centre=CENTRE, **sections):
     ranges = dict.fromkeys(centre, "LogUniform(0.2, 5)") | sections.pop("fixed", {})
-    priors = rows.tables_of([rows.PriorRow("a", "Normal")])
+    priors = rows.tables_of([PriorRow("a", "Normal")])
     tables = {name: pd.DataFrame(x) for name, x in (priors | rows.joined(parts)).items()}
     return replace(
         stored,
@@ -53,7 +57,7 @@ def probability(y, widths):
 
 def claim_tables(exact, se=0.0002):
     def row(kind, widths, **where):
-        found = rows.ClaimRow("sum > 0", kind, exact(widths), se, False, **where)
+        found = ClaimRow("sum > 0", kind, exact(widths), se, False, **where)
         return rows.at_psi(dict(zip(NAMES, widths, strict=True)), rows.tables_of([found]))
 
     yield row("centre", (1, 1))
@@ -63,7 +67,7 @@ def claim_tables(exact, se=0.0002):
         yield from (row("line", psi, hyperparameter=name, value=x) for x, psi in line.items())
         stops = {x: Estimate(*np.array([[exact(psi)], [se]]), False) for x, psi in line.items()}
         yield rows.tables_of(
-            rows.TippingRow("sum > 0", name, tip.level, tip.value, tip.se, "above", False)
+            TippingRow("sum > 0", name, tip.level, tip.value, tip.se, "above", False)
             for tip in Line(Warp(*np.array([*ENDS, 0])), None, None).crossings(stops)
         )
 
@@ -127,8 +131,8 @@ def test_a_model_that_was_changed_is_not_called_as_written(stored, options):
 
 def test_the_local_check_speaks_only_of_the_priors_that_it_covered(stored):
     priors = [
-        rows.PriorRow("a", "Normal", "neither", "a", 0.01, 0.2, doubtful=True),
-        rows.PriorRow("c", "Normal"),
+        PriorRow("a", "Normal", "neither", "a", 0.01, 0.2, doubtful=True),
+        PriorRow("c", "Normal"),
     ]
     outcome = study(stored, rows.tables_of(priors))
     assert diagnosis_sentences(outcome) == [
@@ -154,13 +158,11 @@ def test_the_local_check_speaks_only_of_the_priors_that_it_covered(stored):
     ],
 )
 def test_a_search_is_credited_with_what_it_found(stored, joint, expected):
-    alone = [
-        rows.InfluenceRow("w", name, 2 - n, "w[1]", False, n, "z") for n, name in enumerate(NAMES)
-    ]
-    far = rows.WorstCaseRow("w", "w[0]", "furthest", 0, 1, joint, False, "z")
+    alone = [InfluenceRow("w", name, 2 - n, "w[1]", False, n, "z") for n, name in enumerate(NAMES)]
+    far = WorstCaseRow("w", "w[0]", "furthest", 0, 1, joint, False, "z")
     outcome = study(
         stored,
-        rows.tables_of([*alone, *(rows.PriorRow(site, "Normal") for site in "ab")]),
+        rows.tables_of([*alone, *(PriorRow(site, "Normal") for site in "ab")]),
         rows.at_psi(CENTRE | {"a.width": 0.2}, rows.tables_of([far])),
     )
     assert range_sentences(outcome)[0].endswith(expected)
@@ -168,7 +170,7 @@ def test_a_search_is_credited_with_what_it_found(stored, joint, expected):
 
 
 def test_draws_that_could_not_be_corrected_are_counted(stored):
-    marks = rows.tables_of(rows.CorrectionRow("chains", x) for x in ("corrected", "doubtful"))
+    marks = rows.tables_of(CorrectionRow("chains", x) for x in ("corrected", "doubtful"))
     trust = {"trust": [{"point": "p", "verdict": "doubtful"}]}
     outcome = replace(study(stored, marks, trust), sliders=None)
     assert "and could not be at 1." in trust_sentence(outcome)

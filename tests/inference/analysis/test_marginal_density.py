@@ -8,6 +8,7 @@ import pytest
 from numpyro.distributions import biject_to
 from scipy import stats
 
+from vmp_ray.frontends.numpyro.run import NumPyroRun
 from vmp_ray.inference.analysis import marginal_density
 from vmp_ray.inference.numerics.compiling import precision
 
@@ -19,7 +20,7 @@ def scores(prior, draws, truth):
 
     def free(value):
         site = {"fn": prior, "value": value, "unconstrained": biject_to(prior.support).inv(value)}
-        return marginal_density.unconstrained(site, truth)
+        return NumPyroRun({"x": site}).unconstrained("x", truth)
 
     def batch(values):
         found, groups = jax.vmap(free)(values), marginal_density.point_groups(truth)
