@@ -1,9 +1,11 @@
-PYTHON ?= python3
+# The newest of these versions that pyenv or the path has.
+newest = $(firstword $(foreach version,$(1),$(shell pyenv whence --path python$(version) 2>/dev/null | tail -1 | grep . || command -v python$(version))))
+PYTHON ?= $(or $(call newest,3.13 3.12 3.11),python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
-# ArviZ 1.x needs Python 3.12, so its tests have an environment of their own. They skip without it.
+# The tests of ArviZ 1.x have an environment of their own, which needs Python 3.12. They skip without it.
 ARVIZ_1 := $(VENV)/arviz-1
-NEWER_PYTHON ?= $(shell pyenv whence --path python3.12 2>/dev/null | tail -1 | grep . || command -v python3.12)
+NEWER_PYTHON ?= $(call newest,3.13 3.12)
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Set UV to the path of uv, which installs the same versions sooner than pip.
@@ -39,12 +41,10 @@ test-slow: install
 
 install: $(VENV)/.installed
 
-# The pinned versions were resolved on Python 3.11. Later Pythons take the ranges in pyproject.toml.
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
 	$(call create,$(PYTHON),$(VENV))
-	$(call install,$(VENV)) -e '.[dev]' \
-		$$($(BIN)/python -c 'import sys; sys.version_info < (3, 12) and print("-c constraints.txt")')
+	$(call install,$(VENV)) -e '.[dev]' -c constraints.txt
 	touch $@
 
 $(ARVIZ_1)/.installed: $(VENV)/.installed

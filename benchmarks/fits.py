@@ -15,6 +15,7 @@ from vmp_ray.api import drawing, functions
 from vmp_ray.api.fit import Fit
 from vmp_ray.api.planning import read_plan
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, names_of
+from vmp_ray.inference.posterior.answer import Ask
 from vmp_ray.sweep.distributions import parse_hyperparameter
 
 PLAIN = ("search=null", "compare=null", "train=null")  # a sweep's problem, with every default
@@ -41,6 +42,17 @@ def fit_sweep(sweep: str | Path, *overrides: str) -> MetaPosterior:
 
 def steps_of(fitted: MetaPosterior) -> int:
     return int(fitted._fit.records[fitted._fit.vmp_key].meta["history"][-1]["step"])
+
+
+def anchors_of(fitted: MetaPosterior) -> int:
+    return len(fitted._fit.records[fitted._fit.vmp_key].meta.get("anchors", ()))
+
+
+def effective_size(fitted: MetaPosterior, count: int, psi: Mapping[str, float]) -> float:
+    """Of what `sample` gives. Picking from weighted draws is charged as if it were at random."""
+    point = tuple(fitted._fit.plan.problem.psi(psi).tolist())
+    answer = fitted._fit.posterior.at(point, Ask(count, seed=0, budget=1))
+    return 1 / (1 / answer.stages[0].ess + 1 / count)
 
 
 def default_draws(fitted: MetaPosterior, count: int, psi: Mapping[str, float]) -> tuple[Draws, str]:

@@ -30,7 +30,7 @@ PAPER = {
 
 def psis_elpd(study: vmp_ray.Study, site: str, psi: dict[str, float]) -> tuple[float, int]:
     """The estimate, and how many folds it says must be refitted."""
-    evaluator, approximation = study._fit.corrector.fit
+    evaluator, approximation = study._fit.posterior.fit
     family = evaluator.family
     noise = family.noise(np.random.default_rng(0), 8192)
     with precision(True):

@@ -1,7 +1,7 @@
 """Bare and corrected draws of every model, against exact answers and long NUTS runs.
 
 Each model is fitted with the default settings. The groups are posteriordb, targets, large, hard
-and written. The exit status is 1 if a default result is over 0.08 sd off with no warning.
+and written. The exit status is 1 if a default result is over 0.06 sd off with no warning.
 """
 
 import logging
@@ -19,11 +19,11 @@ import pandas as pd
 
 import vmp_ray
 from benchmarks.accuracy.suite_cases import cases_by_group_and_name
-from benchmarks.fits import default_draws, steps_of
+from benchmarks.fits import anchors_of, default_draws, steps_of
 from benchmarks.tools import print_table
 
 DRAWS = 10_000
-SILENT_LIMIT = 0.08
+SILENT_LIMIT = 0.06
 
 
 def measure(options: Namespace, key: tuple[str, str]) -> list[dict[str, Any]]:
@@ -34,18 +34,21 @@ def measure(options: Namespace, key: tuple[str, str]) -> list[dict[str, Any]]:
     began = time.process_time()
     fitted, rows = case.fit(), []
     facts = {"group": group, "case": name, "fit": time.process_time() - began}
-    facts["steps"] = steps_of(fitted)
+    facts |= {"steps": steps_of(fitted), "anchors": anchors_of(fitted)}
     for psi, error in case.values(fitted):
         began = time.process_time()
         with warnings.catch_warnings(record=True, action="always") as caught:
             draws, correction = default_draws(fitted, DRAWS, psi)
         seconds = time.process_time() - began
         doubts = [str(said.message) for said in caught if said.category is vmp_ray.TrustWarning]
-        corrector, vector = fitted._fit.corrector, fitted._fit.plan.problem.psi(psi)
-        bare = corrector.fit.draws(vector, DRAWS, np.random.default_rng(0))
+        posterior, vector = fitted._fit.posterior, fitted._fit.plan.problem.psi(psi)
+        verdict, bare = "no flow", np.nan
+        if posterior.has_flow:
+            verdict = posterior.need(tuple(vector.tolist())).verdict
+            bare = error(posterior.fit.draws(vector, DRAWS, np.random.default_rng(0), [*draws]))
         row = {
-            "verdict": corrector.need(vector).verdict,
-            "bare": error({site: bare[site] for site in draws}),
+            "verdict": verdict,
+            "bare": bare,
             "correction": correction,
             "error": error(draws),
             "warned": bool(doubts),
@@ -69,6 +72,7 @@ def by_case(rows: pd.DataFrame) -> dict[str, Any]:
         "Corrections": ", ".join(f"{count} {name}" for name, count in corrections.items()),
         "Warned": int(rows["warned"].sum()),
         "Steps": rows["steps"].iloc[0],
+        "Anchors": rows["anchors"].iloc[0],
         "Fit (s)": rows["fit"].iloc[0],
         "First sample (s)": rows["seconds"].iloc[0],
         "Later, median (s)": rows["seconds"].iloc[1:].median(),
@@ -77,7 +81,7 @@ def by_case(rows: pd.DataFrame) -> dict[str, Any]:
 
 def by_verdict(name: str, errors: pd.Series) -> dict[str, Any]:
     counts = np.histogram(errors.clip(upper=1), [0, 0.05, SILENT_LIMIT, 0.2, 1])[0].tolist()
-    bands = "Under 0.05", "0.05 to 0.08", "0.08 to 0.2", "Over 0.2"
+    bands = "Under 0.05", "0.05 to 0.06", "0.06 to 0.2", "Over 0.2"
     return {
         "Draws and verdict": name,
         **dict(zip(bands, counts, strict=True)),

@@ -1,4 +1,4 @@
-"""All the parts of the benchmarks from cold to service, with one table of their ratios."""
+"""All the parts of the benchmarks from audit to service, with one table of their ratios."""
 
 from argparse import ArgumentParser
 

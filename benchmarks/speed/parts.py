@@ -3,8 +3,9 @@
 import math
 import time
 from argparse import ArgumentParser
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from statistics import mean, stdev
 from typing import Any, NamedTuple
 
 from benchmarks.tools import in_fresh_process, print_table
@@ -20,6 +21,13 @@ class Ratio(NamedTuple):
     value: float
     least: float = -math.inf
     most: float = math.inf
+    error: float = math.nan
+
+    @classmethod
+    def of(cls, name: str, runs: Iterable[float], **bounds: float) -> "Ratio":
+        """Their mean, with its standard error."""
+        values = [*map(float, runs)]
+        return cls(name, mean(values), error=stdev(values) / len(values) ** 0.5, **bounds)
 
     @property
     def is_met(self) -> bool:
@@ -30,7 +38,12 @@ class Ratio(NamedTuple):
         bounds = {"at least": self.least, "at most": self.most}
         target = "".join(f"{words} {x:g}" for words, x in bounds.items() if math.isfinite(x))
         missed = "" if self.is_met else ": MISSED"
-        return {"Measure": self.name, "Value": self.value, "Target": target + missed}
+        error = "" if math.isnan(self.error) else f" ± {self.error:.1g}"
+        return {
+            "Measure": self.name,
+            "Value": f"{self.value:.3g}{error}",
+            "Target": target + missed,
+        }
 
 
 class Part(NamedTuple):

@@ -173,7 +173,7 @@ def cache_and_workers() -> list[Ratio]:
             run = Path(folder, f"run{number}")
             usage = run_sweep("hpv", run, *PLAIN, *overrides, **cache)
             gains.append(_machine_gain())
-            metas, vmp = _metas(run), vmp_ray.load(run)._fit.corrector.fit
+            metas, vmp = _metas(run), vmp_ray.load(run)._fit.posterior.fit
             rng = np.random.default_rng(1)
             draws = [vmp.draws(np.array(psi, dtype=float), 20_480, rng) for psi in PUBLISHED]
             rows.append(

@@ -37,7 +37,7 @@ def test_smi_matches_the_closed_form(smi, eta, bias_scale):
 
 
 def test_the_elbo_reaches_the_log_evidence(smi):
-    evaluator, approximation = smi._fit.corrector.fit
+    evaluator, approximation = smi._fit.posterior.fit
     psi = np.array([[0, 1], [0.3, 0.2], [1, 5]])
     noise = evaluator.family.noise(np.random.default_rng(0), 3, 4096)
     losses = evaluator.losses(approximation, psi, noise)
@@ -97,7 +97,7 @@ def test_sensitivity_follows_the_closed_form(smi):
 
 
 def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
-    evaluator, (weights, start) = smi._fit.corrector.fit
+    evaluator, (weights, start) = smi._fit.posterior.fit
 
     def shifted(block, by):
         return block._replace(loc=block.loc + by * np.eye(len(block.loc), 1))
@@ -105,8 +105,8 @@ def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
     spoilt = vmp_ray.MetaPosterior(copy.copy(smi._fit))
     # Phi is half an sd too high. Bias follows it down, but by 0.4 of its conditional sd too little.
     start = start._replace(shared=shifted(start.shared, 0.26), local=shifted(start.local, -0.2))
-    spoilt._fit.corrector = replace(
-        smi._fit.corrector, fit=Fitted(evaluator, Approximation(weights, start))
+    spoilt._fit.posterior = replace(
+        smi._fit.posterior, fit=Fitted(evaluator, Approximation(weights, start))
     )
     errors = []
     for resample in (False, True):

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from vmp_ray.inference.analysis.weighted import Weighted
 
 from survey_case import ROOT
 from vmp_ray.inference.analysis.tipping import Estimate, Line
-from vmp_ray.inference.analysis.weighted import Weighted
 from vmp_ray.inference.psi.domain import Warp
 from vmp_ray.questions.claims.question import ClaimRow, TippingRow
 from vmp_ray.questions.comparison.rows import CorrectionRow

@@ -135,13 +135,13 @@ def test_format_4_keeps_its_keys_and_its_draws(name, psi, tmp_path):
     assert not StudyState(study._fit.plan, study._fit.directory).remaining()
     if psi:
         assert set(study._fit.outcome.sliders.marks) == {"corrected"}
-        assert len(study._fit.corrector.stored_modes.loc) == 2
+        assert len(study._fit.posterior.stored_modes.loc) == 2
 
 
 def test_format_5_has_no_flow_and_keeps_its_keys_and_its_draws(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "run"))
     assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
-    assert not study._fit.corrector.fit.approximation.weights
+    assert not study._fit.posterior.fit.approximation.weights
     draws = study.sample(10, 7, method="vmp", eta=0.3, bias_scale=1)
     for site, stored in np.load(ROOT / "tests/fixtures/format-5-draws.npz").items():
         np.testing.assert_allclose(draws[site], stored, rtol=1e-4, atol=1e-5)
@@ -183,7 +183,7 @@ def test_format_6_keeps_its_audit_its_claims_and_its_matrix(tmp_path):
 @pytest.mark.fit
 def test_a_structured_fit_goes_on_from_weights_that_lack_the_newer_layers(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "run"))
-    evaluator, stored = study._fit.corrector.fit
+    evaluator, stored = study._fit.posterior.fit
     unit, sizes = study._fit.plan.fit(None, 0, {}), jax.tree.map(np.size, stored.weights)
     moments = [np.zeros((), "int32"), *np.ones((2, sum(jax.tree.leaves(sizes))), "float32")]
     snapshot = Snapshot(stored, {}, moments, 50, 2, np.empty((0, 2)), np.empty((0, 1)))

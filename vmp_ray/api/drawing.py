@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from vmp_ray import limits
 from vmp_ray.api.fit import Fit
@@ -19,14 +20,18 @@ from vmp_ray.errors import InputError, TrustWarning, note, suggest
 from vmp_ray.frontends.numpyro import check_defined
 from vmp_ray.inference.draws.scalars import Draws, Labels, concatenate
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.posterior import new_data
+from vmp_ray.inference.posterior.answer import Answer, Ask
+from vmp_ray.inference.posterior.posterior import batches
+from vmp_ray.inference.posterior.stages import whole_count
 from vmp_ray.inference.psi.domain import Point, describe
-from vmp_ray.inference.samplers import new_data, resampling
+from vmp_ray.inference.samplers import resampling
 from vmp_ray.inference.samplers.allowance import INFER_BUDGET
 from vmp_ray.inference.samplers.convergence import assess, assessed_sites
-from vmp_ray.inference.samplers.corrector import Corrected, Need, batches
 from vmp_ray.inference.verdicts import Correction
 from vmp_ray.questions import draw_doubts
 from vmp_ray.questions.base_plan import known_sites
+from vmp_ray.questions.claims import batch
 from vmp_ray.questions.predictions.new_suspects import NewSuspects, new_suspects, with_arguments
 from vmp_ray.questions.predictions.predictor import Predictor
 from vmp_ray.reporting.terminal.bar import is_watched, show, working
@@ -75,11 +80,16 @@ class _SlowProgress:
             note(text)
 
 
-def _announce(correction: Correction, where: str) -> None:
-    if correction == "flow":
+def _announce(answer: Answer, where: str) -> None:
+    if answer.correction == "flow":
         logging.getLogger("vmp_ray").info(f"Note: at {where}, the draws are the flow's own.")
+    elif answer.is_from_pool:
+        note(
+            f"Note: at {where}, the draws are corrected by chains from the pool, which every seed "
+            f"shares. Its effective sample size there is {answer.stages[0].ess:,.0f}."
+        )
     else:
-        note(f"Note: at {where}, the flow's draws are corrected by {correction}.")
+        note(f"Note: at {where}, the draws are corrected by {answer.correction}.")
 
 
 def _check_counts(n: Any, seed: Any) -> None:
@@ -114,6 +124,7 @@ def sample(
     method, _, extrapolate, sites, _ = options
     _check_counts(n, seed)
     options.check()
+    fit = fit.covering(psi)
     problem = fit.plan.problem
     doubts = list(problem.doubts)
     listed = [sites] if isinstance(sites, str) else () if sites is None else sites
@@ -129,17 +140,18 @@ def sample(
             doubts.append(f"{outside[0]} is outside the trained range")
     where = describe(problem.domain.values(vector), 4)
     with working(f"Drawing at {where}"):
-        draws, correction, found = _draws(fit, vector, int(n), int(seed), options, picked, where)
+        draws, answer, found = _draws(fit, vector, int(n), int(seed), options, picked, where)
     doubts += found
-    if correction:
-        _announce(correction, where)
+    if answer:
+        _announce(answer, where)
     _warn(doubts, draws)
-    return {site: draws[site] for site in picked}, correction
+    return {site: draws[site] for site in picked}, answer.correction if answer else None
 
 
 def predict(
     fit: Fit, n: int, data: Any, seed: int, options: Options, psi: Mapping[str, Any]
 ) -> Draws:
+    fit = fit.covering(psi)
     problem = fit.plan.problem
     vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
     rows = None if data is None else new_rows(fit.data, fit.plan.sweep, data)
@@ -154,6 +166,7 @@ def predict(
 def infer(
     fit: Fit, n: int, data: Any, seed: int, budget: Any, psi: Mapping[str, Any]
 ) -> tuple[Draws, Labels]:
+    fit = fit.covering(psi)
     problem, plan = fit.plan.problem, fit.plan
     if not problem.target.local_sites:
         raise InputError(
@@ -169,7 +182,19 @@ def infer(
         return _inferred(fit, n, seed, budget, vector, new), new.problem.labels
 
 
+def probability(fit: Fit, claim: str, at: Any) -> pd.DataFrame:
+    frame, text = batch.frame_of(at), f"Following {claim}"
+    fit = fit.covering({name: frame[name].to_numpy() for name in frame})
+    with working(text):
+        found, doubts = batch.probabilities(
+            fit.plan, fit.posterior, claim, frame, partial(show, text)
+        )
+    _warn([*fit.plan.problem.doubts, *draw_doubts.mode_doubts(fit.posterior.modes), *doubts], {})
+    return found
+
+
 def export(fit: Fit, n: int, seed: int, options: Options, psi: Mapping[str, Any]) -> Any:
+    fit = fit.covering(psi)
     problem = fit.plan.problem
     vector = problem.psi(psi, extrapolate=options.method in ("vp", "nuts"))
     predictor = Predictor.of(problem, vector, None)
@@ -186,20 +211,19 @@ def export(fit: Fit, n: int, seed: int, options: Options, psi: Mapping[str, Any]
 
 def _draws(
     fit: Fit, psi: np.ndarray, n: int, seed: int, options: Options, sites: Sequence[str], where: str
-) -> tuple[Draws, Correction | None, list[str]]:
+) -> tuple[Draws, Answer | None, list[str]]:
     point, rng = tuple(psi.tolist()), np.random.default_rng(seed)
     if options.method == "nuts":
         draws, problems = _nuts(fit, point, n, seed, sites)
         return draws, None, [f"NUTS has not converged: {'; '.join(problems)}"] if problems else []
-    corrector = fit.refit(point) if options.method == "vp" else fit.corrector
     if options.method == "auto" and not options.resample:
-        need, budget = corrector.need(psi, n, quick=True), options.correction_budget or 1
-        found = corrector.draws(psi, need, n, rng, sites, budget, _SlowProgress(where))
-        doubts = draw_doubts.correction_doubts(corrector, found, where, budget)
-        return found.draws, found.correction, draw_doubts.mode_doubts(corrector.modes) + doubts
-    corrector = corrector.without_search()
-    doubts = draw_doubts.flow_doubts(corrector, corrector.need(psi, n, quick=True), where)
-    draw = partial(resampling.resample, corrector.fit) if options.resample else corrector.fit.draws
+        ask = Ask(n, sites, False, seed, options.correction_budget or 1, _SlowProgress(where))
+        answer = fit.posterior.at(point, ask)
+        doubts = draw_doubts.answer_doubts(fit.posterior, answer, where, ask.budget)
+        return answer.draws, answer, draw_doubts.mode_doubts(fit.posterior.modes) + doubts
+    bare = (fit.refit(point) if options.method == "vp" else fit.with_flow).without_search()
+    doubts = draw_doubts.flow_doubts(bare, bare.need(point, n), where)
+    draw = partial(resampling.resample, bare.fit) if options.resample else bare.fit.draws
     return draw(psi, n, rng, sites), None, fit.stored_mode_doubts + doubts
 
 
@@ -221,24 +245,22 @@ def _inferred(fit: Fit, n: int, seed: int, budget: Any, psi: np.ndarray, new: Ne
     Options(correction_budget=budget).check()
     problem, sites, budget = new.problem, new.sites(psi), budget or INFER_BUDGET
     check_size(n, problem.target, sites, x64=problem.x64)
-    corrector, rng = fit.corrector, np.random.default_rng(seed)
-    where = describe(problem.domain.values(psi), 4)
-    progress, parts = _SlowProgress(where), []
-    need = corrector.shared_need(psi, n)
-    doubts = [*fit.plan.problem.doubts, *new.doubts, *draw_doubts.mode_doubts(corrector.modes)]
-    evaluator = new_data.evaluator_for(problem, corrector.fit.evaluator.family.settings)
-    taken = need if corrector.corrects(need, budget) else Need([], None, ["flow"])
+    posterior, point, rng = fit.posterior, tuple(psi.tolist()), np.random.default_rng(seed)
+    where, parts = describe(problem.domain.values(psi), 4), []
+    need = posterior.shared_need(point, n)
+    doubts = [*fit.plan.problem.doubts, *new.doubts, *draw_doubts.mode_doubts(posterior.modes)]
+    evaluator = new_data.evaluator_for(problem, posterior.fit.evaluator.family.settings)
     for count in batches(int(n), evaluator.family.size):
-        shared = corrector.shared(psi, taken, count, rng, budget, progress)
-        first = Corrected({}, need, shared.correction, shared.problems)
-        second = new_data.inferred(
-            problem, evaluator, psi, shared.values, sites, count, rng, budget, progress
+        ask = Ask(count, sites, False, seed, budget, _SlowProgress(where))
+        (shared,) = posterior.stages(
+            point, need, replace(ask, count=whole_count(count)), rng, ask.aim * n / count
         )
-        doubts += draw_doubts.correction_doubts(corrector, first, where, budget)
-        doubts += draw_doubts.correction_doubts(second.corrector, second.corrected, where, budget)
+        second = new_data.inferred(problem, evaluator, point, shared.values, ask, rng)
+        doubts += draw_doubts.answer_doubts(posterior, Answer({}, need, [shared]), where, budget)
+        doubts += draw_doubts.answer_doubts(second.posterior, second.answer, where, budget)
         if second.has_other_modes:
             doubts.append(draw_doubts.OTHER_LOCAL_MODES)
-        parts.append(second.corrected.draws)
+        parts.append(second.answer.draws)
     if second.shared_draws < count:
         note(f"Note: the draws rest on {second.shared_draws} draws of the shared sites.")
     _warn(doubts, draws := new.new_parts(concatenate(parts)))

@@ -1,20 +1,24 @@
 """A trained VMP with its plan and its units of work. Python's classes and the commands use it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from vmp_ray.api.reports import mend_report
 from vmp_ray.api.saving import save_run, storable_inputs
+from vmp_ray.binding.audit import WIDTHS
+from vmp_ray.binding.binding import Binding
 from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Inputs, with_truth
 from vmp_ray.errors import note
 from vmp_ray.frontends.numpyro import function_of
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.inference.samplers.corrector import Corrector
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.questions import draw_doubts
 from vmp_ray.questions.functions import UserFunction
@@ -23,22 +27,23 @@ from vmp_ray.questions.selection.question import SelectionQuestion
 from vmp_ray.questions.selection.request import SelectionPlan
 from vmp_ray.questions.selection.unit import SelectionResult
 from vmp_ray.reporting.terminal.bar import show_training, working
+from vmp_ray.reporting.terminal.verdict import EarlyVerdict
 from vmp_ray.store import migrations
 from vmp_ray.store.files import Record
 from vmp_ray.store.ledger import damage
-from vmp_ray.store.migrations import FORMAT
-from vmp_ray.store.results import Manifest, Outcome, StoredModel
-from vmp_ray.store.run_directory import RunDirectory, unit_file, versions
+from vmp_ray.store.records import has_flow
+from vmp_ray.store.results import Outcome
+from vmp_ray.store.run_directory import RunDirectory, unit_file
 from vmp_ray.store.staging import copy_run
 from vmp_ray.store.units import InMemory
-from vmp_ray.study.conclusion import concluded, finish_here
+from vmp_ray.study.conclusion import finish_here, outcome_of
 from vmp_ray.study.mending import mend, stored_plan
 from vmp_ray.study.plan import Plan
 from vmp_ray.study.state import StudyState
 from vmp_ray.sweep.schema import Select
 from vmp_ray.units.base import Unit, run_here
 from vmp_ray.units.engine import Engine
-from vmp_ray.units.fit import FitUnit
+from vmp_ray.units.fit import FitUnit, flow_for
 from vmp_ray.units.search import Settings
 
 
@@ -51,19 +56,20 @@ class Fit:
         """The origin is the user's own function, or its source. It is what `save` stores."""
         self.plan, self.engine, self.data = plan, engine, data
         self.vmp_key, self.records = vmp[0], dict([vmp])
-        self.corrector = engine.corrector(vmp[1])
-        self.stored_mode_doubts = draw_doubts.mode_doubts(self.corrector.stored_modes)
+        self.posterior = engine.posterior(vmp[1])
+        self.stored_mode_doubts = draw_doubts.mode_doubts(self.posterior.stored_modes)
         self.on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
         self.known_outcome: Outcome | None = None
         self._origin = origin or function_of(plan.problem.target)
         self._name = "audit" if plan.varied_priors else "fit"
         self._vp_settings: Settings = {}
+        self._wider: dict[tuple[str, ...], Fit] = {}
 
     @classmethod
     def trained(cls, plan: Plan, data: Data, origin: Any = None) -> Self:
         engine, unit = Engine(plan.problem), plan.fit(None, 0, {})
         show_progress = partial(show_training, "Training", unit.recipe)
-        with working("Fitting the Gaussian preconditioner"):
+        with working("Fitting"):
             record = run_here(unit, engine, on_report=show_progress)
         return cls(plan, engine, (unit.key, record), data, origin)
 
@@ -77,20 +83,17 @@ class Fit:
             self.known_outcome = self.finished(for_report=False)
         return self.known_outcome
 
-    def finished(self, *, for_report: bool) -> Outcome:
+    def finished(self, *, for_report: bool, announces: bool = False) -> Outcome:
         """The rest of the study, done in this process."""
         state = StudyState(self.plan, InMemory(self.records))
+        verdict = EarlyVerdict(state, note, for_report=for_report)
         with working("Checking the fit"):
-            finish_here(state, self.record, for_report=for_report)
-        (results, tables), plan = concluded(state), self.plan
-        for text in plan.question(PredictiveQuestion).unchecked_sites(state):
+            for _ in finish_here(state, self.record, for_report=for_report):
+                if announces:
+                    verdict.review()
+        for text in self.plan.question(PredictiveQuestion).unchecked_sites(state):
             note(f"Note: {text}.")
-        manifest = Manifest(
-            FORMAT, self._name, "", {}, StoredModel([], "", ""), "", self.ranges, versions()
-        )
-        return Outcome(
-            manifest, plan.sweep, results, tables, results.sliders(state.store), plan.extension
-        )
+        return outcome_of(state, self._name)
 
     def record(self, unit: Unit, *, keep: bool = True) -> Record:
         """A unit's result, computed here if it is not known yet."""
@@ -106,9 +109,30 @@ class Fit:
                 self.records[unit.key] = run_here(unit, self.engine, self.records, on_report)
         return self.records[unit.key]
 
-    def refit(self, point: Point) -> Corrector:
+    def covering(self, values: Mapping[str, Any]) -> "Fit":
+        """Itself, unless these values change the width of noise, which then needs another fit."""
+        plan, widths = self.plan, self.plan.problem.noise_widths(values)
+        if not (names := tuple(sorted(name for name in widths if np.any(values[name] != 1)))):
+            return self
+        if names not in self._wider:
+            note(f"Note: the audit left out {', '.join(names)}, so the model is fitted again.")
+            ranges = {**plan.sweep.hyperparameters, **dict.fromkeys(names, WIDTHS)}
+            sweep = replace(plan.sweep, hyperparameters=ranges)
+            problem = Binding(sweep, function_of(plan.problem.target)).problem(self.data)
+            wider = Plan(sweep, problem, plan.functions, plan.extension)
+            self._wider[names] = Fit.trained(wider, self.data)
+        return self._wider[names]
+
+    @cached_property
+    def with_flow(self) -> Posterior:
+        """If the VMP is its pool, its flow is trained now."""
+        if has_flow(vmp := self.records[self.vmp_key]):
+            return self.posterior
+        return self.engine.posterior(self.record(flow_for(self.vmp_key, vmp)), vmp)
+
+    def refit(self, point: Point) -> Posterior:
         record = self.record(self.plan.fit(point, 0, self._vp_settings))
-        return self.engine.corrector(record, self.records[self.vmp_key])
+        return self.engine.posterior(record, self.records[self.vmp_key])
 
     def select(self, select: Select, function: UserFunction | None) -> SelectionResult:
         select = with_truth(select, Path.cwd(), self.plan.extension)
@@ -146,7 +170,7 @@ class StoredFit(Fit):
         results = replace(results, warnings=[*lacking, *results.warnings])
         self.known_outcome = replace(outcome, results=results)
 
-    def finished(self, *, for_report: bool) -> Outcome:
+    def finished(self, *, for_report: bool, announces: bool = False) -> Outcome:
         return self.outcome
 
     def record(self, unit: Unit, *, keep: bool = True) -> Record:

@@ -213,7 +213,9 @@ def audit(
     with precision(sweep.train.x64):
         live = origin.load() if isinstance(origin, ModelSource) else origin
     plan, bound = live_plan(sweep, live, data, functions, audited)
-    found = MetaPosterior(Fit.trained(plan, bound, origin))
+    fitted = Fit.trained(plan, bound, origin)
+    fitted.known_outcome = fitted.finished(for_report=False, announces=True)
+    found = MetaPosterior(fitted)
     for doubt in found.warnings:
         if doubt not in plan.problem.doubts:  # those were given before the work
             warnings.warn(doubt, TrustWarning, stacklevel=2)

@@ -14,13 +14,12 @@ from vmp_ray.api import drawing
 from vmp_ray.api.drawing import Options
 from vmp_ray.api.fit import Fit, StoredFit
 from vmp_ray.errors import InputError
-from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.questions.functions import UserFunction
 from vmp_ray.questions.selection.question import SelectionQuestion
 from vmp_ray.questions.selection.unit import ProfileRow
-from vmp_ray.questions.sensitivity.curves import axis_tables, sensitivity_request, with_axes
+from vmp_ray.questions.sensitivity.curves import sensitivity_request
 from vmp_ray.questions.sensitivity.question import diagnose
-from vmp_ray.reporting.terminal.bar import show, working
+from vmp_ray.reporting.terminal.bar import working
 from vmp_ray.reporting.terminal.results import summary_text
 from vmp_ray.store.export import for_arviz
 from vmp_ray.store.run_directory import RunDirectory
@@ -65,8 +64,8 @@ class MetaPosterior:
     """A model's posterior at every hyperparameter value in the ranges that it was fitted for.
 
     `fit` and `audit` give one, and a `Study` is one. In a notebook it displays its verdict.
-    It is a single normalising flow, the variational
-    meta-posterior (VMP), so draws at a new value need no refit.
+    Its draws come from one normalising flow, the variational meta-posterior (VMP), or from a pool
+    of chains' draws, so a new value needs no refit.
 
     Example:
         >>> posterior = vmp_ray.load("runs/survey")
@@ -177,6 +176,30 @@ class MetaPosterior:
         given = {"method": method, "resample": resample, "extrapolate": extrapolate, "sites": sites}
         options = self._options(psi, correction_budget, **given)
         return drawing.sample(self._fit, n, seed, options, psi)[0]
+
+    def probability(self, claim: str, at: Any = None) -> pd.DataFrame:
+        """Find a claim's probability at many hyperparameter values, in one batch.
+
+        Args:
+            claim: A comparison such as "slope > 0", as under `claims` in `fit`.
+            at: A pandas frame with a row for each value and a column for each hyperparameter, or
+                anything that makes one. As in `sample`, widths and `likelihood_power` are 1 if
+                they are left out.
+
+        Returns:
+            That frame, with the columns "probability", "se" for its Monte Carlo error, and
+            "doubtful".
+
+        Warns:
+            TrustWarning: If any row is doubtful.
+
+        Example:
+            >>> study = vmp_ray.load("runs/survey")
+            >>> found = study.probability("phi > 0", at={"eta": [0, 1], "bias_scale": 0.3})
+            >>> found.columns.tolist()
+            ['eta', 'bias_scale', 'probability', 'se', 'doubtful']
+        """
+        return drawing.probability(self._fit, claim, at)
 
     def predict(
         self,
@@ -375,7 +398,7 @@ class MetaPosterior:
         options = asdict(listed[0].select) if len(listed) == 1 else {"criterion": name}
         select = parse_select(options | {k: v for k, v in given.items() if v is not None})
         function = function or (listed[0].function if len(listed) == 1 else None)
-        found = self._fit.select(select, function)
+        found = self._fit.covering(select.hold).select(select, function)
         profiles = pd.DataFrame(found.tables[ProfileRow.table])
         return Selection(**vars(found.result), profiles=profiles)
 
@@ -407,19 +430,15 @@ class MetaPosterior:
             >>> sorted(set(tables["influence"]["site"]))
             ['phi', 'total']
         """
-        problem = self._fit.plan.problem
+        fit = self._fit.covering(at or {})
+        problem = fit.plan.problem
         by_number = {str(number): function for number, function in enumerate(functions)}
         listed: Iterable[str] = [sites] if isinstance(sites, str) else sites
         section = Sensitivity(dict(at or {}), tuple(listed), tuple(by_number))
         request = sensitivity_request(problem, section, by_number)
-        along = DrawsAlong(self._fit.corrector, quick=False)
-        with working("Checking the fit along each range"):
-            bare, axes = diagnose(along, problem, request), []
-            for done, axis in enumerate(bare.axes_to_correct):
-                text = f"Correcting the draws along {problem.domain.names[axis]}"
-                show(text, done / len(bare.axes_to_correct))
-                axes.append(axis_tables(along, problem, request, axis))
-        return {name: pd.DataFrame(rows) for name, rows in with_axes(bare.tables, axes).items()}
+        with working("Following the posterior along each range"):
+            found = diagnose(fit.posterior.growing(), problem, request)
+        return {name: pd.DataFrame(rows) for name, rows in found.tables.items()}
 
     def _options(self, psi: dict[str, Any], budget: Any, **given: Any) -> Options:
         """A model may have a hyperparameter with the budget's name. It is then moved to psi."""

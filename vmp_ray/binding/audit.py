@@ -22,7 +22,7 @@ from vmp_ray.inference.psi.rho import Rho, medians
 from vmp_ray.sweep.claims import parse_claim
 from vmp_ray.sweep.schema import Sweep
 
-_WIDTHS = Rho.of("LogUniform", 0.2, 5)
+WIDTHS = Rho.of("LogUniform", 0.2, 5)
 _POWERS = Rho.of("LogUniform", 0.5, 2)
 _HEADING = "# This audit as a sweep. Edit it, and give it to `vmp-ray run` with a new --out.\n"
 
@@ -43,9 +43,9 @@ def audited(binding: Binding, data: Data) -> tuple[Sweep, Problem]:
             problem = Binding(whole, binding.model, binding.unread).problem(data)
             return whole, replace(problem, doubts=(*problem.doubts, *doubts))
         except ImproperWidth as error:
-            if error.name in sweep.hyperparameters or added.hyperparameters[error.name] != _WIDTHS:
+            if error.name in sweep.hyperparameters or added.hyperparameters[error.name] != WIDTHS:
                 raise
-            low, high = _WIDTHS.support
+            low, high = WIDTHS.support
             kept = Rho.of("LogUniform", *((1, high) if error.is_narrow else (low, 1)))
             added.hyperparameters[error.name] = kept
             note(f"Note: {error.name} is {kept}, or else the posterior would be improper.")
@@ -64,14 +64,26 @@ def _additions(binding: Binding, data: Data) -> Sweep:
     for site, prior in priors.items():
         if site in varied or site.endswith("_unobserved"):
             continue
-        if not prior.why_unvaried and (prior.is_top_level or sweep.conventions.audits_lower_priors):
-            ranges[f"{site}.{WIDTH}"] = _WIDTHS
+        if (prior.is_noise and f"{site}.{WIDTH}" in _given_values(sweep)) or (
+            not prior.why_unvaried and (prior.is_top_level or sweep.conventions.audits_lower_priors)
+        ):
+            ranges[f"{site}.{WIDTH}"] = WIDTHS
         elif prior.why_unvaried and not prior.is_top_level:  # the others are in the verdict's table
             note(f"Note: the prior of '{site}' is not varied, because {prior.why_unvaried}.")
     temper = sweep.temper or {LIKELIHOOD_POWER: _likelihood(target, median, x64=sweep.train.x64)}
     if LIKELIHOOD_POWER in temper:
         ranges[LIKELIHOOD_POWER] = _POWERS
     return replace(sweep, hyperparameters=ranges, temper=temper)
+
+
+def _given_values(sweep: Sweep) -> set[str]:
+    """The hyperparameters at whose values it asks for something."""
+    points = [sweep.sensitivity.at, *(select.hold for select in sweep.select)]
+    return {
+        name
+        for point in (*points, *(sweep.compare.points if sweep.compare else ()))
+        for name in point
+    }
 
 
 def _likelihood(target: Target, psi: np.ndarray, *, x64: bool) -> tuple[str, ...]:

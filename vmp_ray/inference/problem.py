@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -90,6 +90,20 @@ class Problem(ABC):
     def prior_factors(self) -> dict[str, tuple[str, ...]]:
         """By latent site. In an audit they are the factors that the likelihood's power skips."""
 
+    def noise_widths(self, names: Iterable[str]) -> list[str]:
+        """Those that an audit left without a range, since their sites are noise."""
+        if LIKELIHOOD_POWER not in self.domain.names and not self._plain_widths:
+            return []
+        known = self.target.model.hyperparameters.names
+        sites = {
+            name: name.rpartition(".")[0] for name in names if is_width(name) and name not in known
+        }
+        return [
+            name
+            for name, site in sites.items()
+            if site in self.priors and self.priors[site].is_noise
+        ]
+
     def _is_idle_width(self, name: str) -> bool:
         """A width that changes nothing has no range, but a program may still give it."""
         prior = self.priors.get(name.rpartition(".")[0]) if is_width(name) else None
@@ -116,7 +130,8 @@ class Problem(ABC):
         defaults = self._plain_widths
         if LIKELIHOOD_POWER in names and LIKELIHOOD_POWER in self.target.weights.temper:
             defaults[LIKELIHOOD_POWER] = 1.0
-        values = defaults | values
+        unchanged = [name for name in self.noise_widths(values) if np.all(values[name] == 1)]
+        values = defaults | {name: x for name, x in values.items() if name not in unchanged}
         for name, value in values.items():
             if name not in names and name not in fixed and not self._is_idle_width(name):
                 raise InputError(

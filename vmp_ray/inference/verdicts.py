@@ -28,8 +28,10 @@ _SMALL_VARIANCE = 0.05  # of the log weights, for each latent: a shift of about 
 # A shift is left if it is within the worst marginal's noise, which is this over root n sds.
 _DRAW_NOISE, _UNSEEN_SHIFT = 2.5, (0.03, 0.04)  # the limits hold from 7,000 and below 4,000 draws
 _RESAMPLING_EFFICIENCY = 0.7  # below this, a few thousand weights can hide a heavy tail
-_AIMED_BULK, _AIMED_TAIL = 0.5, 0.25  # ESS for each draw, at which chains stop
+SAMPLE_ESS, STUDY_ESS = 0.5, 0.25  # bulk ESS for each draw that is asked for. Tails need half.
 _LEAST_CORRECTED_ESS = 1000  # the worst marginal's noise is then about MAX_SHIFT
+_SETTLED_R_HAT = 1.05
+_OUTSTANDING = 5  # times the weight of a typical draw from the pool
 _MAX_MEMORY = 0.1  # a short chain's correlation with its start: the share of the error that is left
 
 # Modes
@@ -40,7 +42,7 @@ MANY_MODES = 4  # that hold mass. A search that finds so many has probably misse
 # Chains
 MAX_R_HAT, MIN_ESS = 1.01, 400  # Vehtari et al. (2021)
 _MAX_DIVERGENT_SHARE = 0.001  # a handful in a usual reference, too few to move a quantile
-_MAX_STUCK_SHARE = 0.01  # of the short chains, for the same reason
+_MAX_STUCK_SHARE = 0.01  # of the short chains; and of the long ones' moves, that may diverge
 _FALSE_ALARMS = 1 / 500  # of the test that two samples agree
 
 # Selection
@@ -82,13 +84,13 @@ class WeightSummary(NamedTuple):
 
 
 class Mixing(NamedTuple):
-    """What a round of correcting chains says of its slowest values."""
+    """What long chains say of their slowest values."""
 
     nested_r_hat: float
     bulk_ess: float
     tail_ess: float
-    shift: float  # W1 from the round before, in sds
-    earlier_share: float  # that round's work, over this one's
+    shift: float  # W1 between their first and second halves, in sds
+    divergent: float  # share of their moves
 
 
 def pareto_limit(draws: int) -> float:
@@ -119,12 +121,15 @@ def of_elements(pooled: WeightSummary, shifts: np.ndarray, shift_noise: np.ndarr
     return "doubtful" if has_moved or pooled.efficiency < MIN_EFFICIENCY else of_weights(pooled)
 
 
+def unseen_shift(draws: int) -> float:
+    return float(np.clip(_DRAW_NOISE / np.sqrt(draws), *_UNSEEN_SHIFT))
+
+
 def correction_for(
     stage: int, efficiency: float, shift: float, impossible: float, draws: int
 ) -> Correction:
     """From one stage's weights, for so many draws."""
-    unseen = np.clip(_DRAW_NOISE / np.sqrt(draws), *_UNSEEN_SHIFT)
-    if efficiency > CLEAR_EFFICIENCY and shift < unseen and not impossible:
+    if efficiency > CLEAR_EFFICIENCY and shift < unseen_shift(draws) and not impossible:
         return "flow"
     # Stage two's pick among a few proposals keeps part of an error, which marginals hardly show.
     least = _RESAMPLING_EFFICIENCY if stage == 1 else CLEAR_EFFICIENCY
@@ -132,32 +137,52 @@ def correction_for(
 
 
 def is_sound(pareto_k: float, efficiency: float, draws: int) -> bool:
-    """Whether a pool's weights can be resampled."""
+    """Whether the weights of a flow's draws can be used."""
     is_light = pareto_k <= pareto_limit(draws)
     return efficiency > (_RESAMPLING_EFFICIENCY if is_light else CLEAR_EFFICIENCY)
 
 
-def is_well_mixed(mixing: Mixing, draws: int) -> bool:
-    return (
-        mixing.nested_r_hat <= MAX_R_HAT
-        and mixing.bulk_ess >= _AIMED_BULK * draws
-        and mixing.tail_ess >= _AIMED_TAIL * draws
-        and mixing.shift <= _rounds_noise(mixing)
-    )
-
-
-def mixing_problems(mixing: Mixing) -> list[str]:
-    """Chains that fall short of their aim may still be good enough."""
-    problems = _r_hat_problems("nested R-hat", mixing.nested_r_hat)
-    problems += _ess_problems("bulk", mixing.bulk_ess, _LEAST_CORRECTED_ESS)
-    problems += _ess_problems("tail", mixing.tail_ess, MIN_ESS)
-    if not mixing.shift <= max(_rounds_noise(mixing), MAX_SHIFT):
-        problems.append(f"the last round moved the draws by {mixing.shift:.2f} sd")
+def pool_problems(ess: float, aim: float, pareto_k: float, largest: float) -> list[str]:
+    """A heavy tail of weights counts only if the largest stands out."""
+    problems = _ess_problems("the pool's", ess, int(aim))
+    if pareto_k > MAX_PARETO_K and largest > _OUTSTANDING:
+        problems.append(f"the pool's Pareto k is {pareto_k:.2f}")
     return problems
 
 
-def _rounds_noise(mixing: Mixing) -> float:
-    return _samples_noise(mixing.bulk_ess, mixing.bulk_ess * mixing.earlier_share)
+def diverges(mixing: Mixing) -> bool:
+    return mixing.divergent > _MAX_STUCK_SHARE
+
+
+def has_settled(mixing: Mixing) -> bool:
+    """Whether the chains have forgotten their starts, and only need to be longer."""
+    is_steady = mixing.shift <= _halves_noise(mixing)
+    return mixing.nested_r_hat <= _SETTLED_R_HAT and is_steady and not diverges(mixing)
+
+
+def is_well_mixed(mixing: Mixing, aim: float) -> bool:
+    return (
+        has_settled(mixing)
+        and mixing.nested_r_hat <= MAX_R_HAT
+        and mixing.bulk_ess >= aim
+        and mixing.tail_ess >= aim / 2
+    )
+
+
+def mixing_problems(mixing: Mixing, least_ess: int = _LEAST_CORRECTED_ESS) -> list[str]:
+    """Chains that fall short of their aim may still be good enough."""
+    problems = _r_hat_problems("nested R-hat", mixing.nested_r_hat)
+    problems += _ess_problems("bulk", mixing.bulk_ess, least_ess)
+    problems += _ess_problems("tail", mixing.tail_ess, MIN_ESS)
+    if not mixing.shift <= max(_halves_noise(mixing), MAX_SHIFT):
+        problems.append(f"their two halves differ by {mixing.shift:.2f} sd")
+    if diverges(mixing):
+        problems.append(f"{mixing.divergent:.0%} of their moves diverged")
+    return problems
+
+
+def _halves_noise(mixing: Mixing) -> float:
+    return _samples_noise(mixing.bulk_ess / 2, mixing.bulk_ess / 2)
 
 
 def _samples_noise(one: float, other: float, scalars: int = 1) -> float:

@@ -18,12 +18,12 @@ from vmp_ray.questions.training import TrainingQuestion
 # Their units are run in this order, except for those that can wait.
 QUESTIONS: list[Callable[[BasePlan], Question]] = [
     TrainingQuestion,
+    ClaimsQuestion,
+    PriorsQuestion,
     SelectionQuestion,
     ComparisonQuestion,
-    PriorsQuestion,
     SensitivityQuestion,
     SlidersQuestion,
-    ClaimsQuestion,
     PredictiveQuestion,
     built_in_question,
 ]

@@ -7,8 +7,10 @@ import numpy as np
 from vmp_ray.inference.checks.angles import one_sided_angles
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.local.interface import LocalSites
+from vmp_ray.inference.posterior.answer import Answer
+from vmp_ray.inference.posterior.need import Need
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.preconditioner.modes import Modes
-from vmp_ray.inference.samplers.corrector import Corrected, Corrector, Need
 from vmp_ray.inference.verdicts import MANY_MODES, MAX_IMPOSSIBLE
 
 UNINFORMATIVE = (
@@ -45,10 +47,10 @@ def mode_doubts(modes: Modes | None) -> list[str]:
     return [relabelled] if modes and modes.is_relabelled else []
 
 
-def _for_modes(corrector: Corrector, need: Need, usual: str) -> str:
+def _for_modes(posterior: Posterior, need: Need, usual: str) -> str:
     """The remedy for several modes, which may be the two ends of one arc of an angle."""
     assert need.missed
-    evaluator = corrector.fit.evaluator
+    evaluator = posterior.fit.evaluator
     target, centres = evaluator.family.target, need.missed.mixture.fits.loc
     angles = target.outline.angles
     has_both_signs = target.shared.split((centres.min(axis=0) < 0) & (centres.max(axis=0) > 0))
@@ -64,22 +66,22 @@ def _for_angles(names: list[str]) -> str:
     )
 
 
-def _lost_arcs(corrector: Corrector, draws: Draws, where: str) -> list[str]:
-    names = one_sided_angles(corrector.fit.evaluator.family.target, draws)
+def _lost_arcs(posterior: Posterior, draws: Draws, where: str) -> list[str]:
+    names = one_sided_angles(posterior.fit.evaluator.family.target, draws)
     return [f"the draws at {where} miss part of an arc. {_for_angles(names)}"] if names else []
 
 
-def flow_doubts(corrector: Corrector, need: Need, where: str, usual: str = _BY_AUTO) -> list[str]:
+def flow_doubts(posterior: Posterior, need: Need, where: str, usual: str = _BY_AUTO) -> list[str]:
     """Of the bare flow. `usual` is the remedy."""
     if need.missed:
         if not need.missed.mixture.can_jump:
-            usual = f"No chain can cross to it. {_for_modes(corrector, need, _ONE_AT_A_TIME)}"
+            usual = f"No chain can cross to it. {_for_modes(posterior, need, _ONE_AT_A_TIME)}"
         return [
             f"the fit is doubtful at {where}: the posterior has another mode that the fit misses, "
             f"with about {100 * need.missed.share:.3g}% of the mass. {usual}"
         ]
-    doubts, family = [], corrector.fit.evaluator.family
-    if corrector.fit.evaluator.has_false_gradient:
+    doubts, family = [], posterior.fit.evaluator.family
+    if posterior.fit.evaluator.has_false_gradient:
         usual = _FALSE_GRADIENT
     for check in need.checks:
         part = f"stage {check.stage} of " if family.target.has_two_stages else ""
@@ -100,38 +102,38 @@ def flow_doubts(corrector: Corrector, need: Need, where: str, usual: str = _BY_A
     return doubts
 
 
-def correction_doubts(
-    corrector: Corrector, corrected: Corrected, where: str, budget: float
-) -> list[str]:
-    need = corrected.need
-    doubts = [] if need.leaves_out_modes else _lost_arcs(corrector, corrected.draws, where)
+def answer_doubts(posterior: Posterior, answer: Answer, where: str, budget: float) -> list[str]:
+    need = answer.need
+    doubts = [] if need.leaves_out_modes else _lost_arcs(posterior, answer.draws, where)
     if need.missed and not need.missed.mixture.can_jump:
-        doubts += flow_doubts(corrector, need, where)
+        doubts += flow_doubts(posterior, need, where)
         need = need._replace(missed=None, checks=[])
-    if corrected.correction == "flow":
-        least = math.ceil(max(corrector.least_budget(need.corrections), 1))
-        slow = (
-            f"The draws are not corrected, since this model is slow. Sample with {raising(least)}"
-        )
-        return doubts + flow_doubts(corrector, need, where, slow)
+    elif left := answer.uncorrected:
+        least = max(posterior.least_budget(x.stage, need.corrections[x.stage - 1]) for x in left)
+        slow = "The draws are not corrected, since this model is slow. Sample with "
+        slow += raising(math.ceil(max(least, 1)))
+        need = need._replace(missed=None) if left[0].stage == 2 else need
+        doubts += flow_doubts(posterior, need._replace(checks=left), where, slow)
+    if answer.correction == "flow":
+        return doubts
     if need.leaves_out_modes:
-        restrict = _for_modes(corrector, need, "Restrict the priors to the modes that you mean")
+        restrict = _for_modes(posterior, need, "Restrict the priors to the modes that you mean")
         doubts.append(
             f"the draws at {where} cover {MANY_MODES} or more modes. With so many, the search has "
             f"probably missed others. {restrict}"
         )
-    if corrected.problems:
+    if answer.problems:
         doubts.append(
-            f"the correcting chains have not converged at {where}: {'; '.join(corrected.problems)}."
-            f" {_for_chains(corrector, need, budget)}"
+            f"the correcting chains have not converged at {where}: {'; '.join(answer.problems)}."
+            f" {_for_chains(posterior, need, budget)}"
         )
     return doubts
 
 
-def _for_chains(corrector: Corrector, need: Need, budget: float) -> str:
-    if corrector.fit.evaluator.has_false_gradient:
+def _for_chains(posterior: Posterior, need: Need, budget: float) -> str:
+    if posterior.fit.evaluator.has_false_gradient:
         return _FALSE_GRADIENT
     longer = f"Sample with {raising(max(4 * budget, 1))}. If that does not help"
     if not need.missed:
         return f"{longer}, reparameterise the model, for example with LocScaleReparam(centered=0)"
-    return _for_modes(corrector, need, f"{longer}, restrict the prior to each mode in turn")
+    return _for_modes(posterior, need, f"{longer}, restrict the prior to each mode in turn")

@@ -11,17 +11,19 @@ import numpy as np
 
 from vmp_ray.frontends.numpyro import AtDraws
 from vmp_ray.inference import verdicts
-from vmp_ray.inference.analysis import movement, weighted
+from vmp_ray.inference.analysis import counts, movement
 from vmp_ray.inference.analysis.extremes import climb
 from vmp_ray.inference.analysis.power_scaling import local_sensitivity
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, evenly_spaced, picked, scalar_names
 from vmp_ray.inference.draws.sketch import LEVELS
 from vmp_ray.inference.model.priors import Prior
 from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.posterior.answer import Ask
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.psi.hyperparameters import WIDTH
 from vmp_ray.questions.base import Counts, Frames, Question, StudyView, doubtful_rows, found_tables
-from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.questions.sensitivity.curves import InfluenceRow, angular_sites
 from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.store.files import Record
@@ -133,15 +135,17 @@ class PriorsUnit(UnitTraits):
         return (self.vmp,)
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        along, problem = DrawsAlong(engine.corrector(needed[self.vmp])), engine.problem
+        posterior, problem = engine.posterior(needed[self.vmp]).growing(), engine.problem
         with (clock := Stopwatch()).running():
             angles = angular_sites(problem)
-            worst = _WorstCases(along, problem, self.centre, self.sites, angles)
-            tables = joined([tables_of(self._diagnoses(along, problem, angles)), *worst.tables()])
+            worst = _WorstCases(posterior, problem, self.centre, self.sites, angles)
+            tables = joined(
+                [tables_of(self._diagnoses(posterior, problem, angles)), *worst.tables()]
+            )
         yield Findings(tables).record(clock.timing)
 
     def _diagnoses(
-        self, along: DrawsAlong, problem: Problem, angles: list[str]
+        self, posterior: Posterior, problem: Problem, angles: list[str]
     ) -> Iterator[PriorRow]:
         target, latents = problem.target, problem.target.outline.drawn
         row = partial(PriorRow, movement_unit=movement.UNIT)
@@ -150,17 +154,20 @@ class PriorsUnit(UnitTraits):
                 yield row(site, prior.family, note=_note(prior))
             return
 
-        corrector, psi = along.corrector, np.array(self.centre)
-        count = min(_CLOSER * weighted.usual_count(corrector), weighted.largest_count(corrector))
-        draws = along.draws(self.centre, count, latents, corrects=True)
+        psi, count = np.array(self.centre), counts.closer_count(posterior, _CLOSER)
+        answer = posterior.at(self.centre, Ask(count, latents))
+        draws = answer.draws
         powered = [name for name, prior in self.priors.items() if prior.is_powered]
         with precision(problem.x64):
             logs = AtDraws(target, psi).totals(draws, powered)
         draws = movement.unrolled(draws, draws, angles)
-        powers, doubtful = target.powers(psi), along.mark(self.centre) not in ("good", "corrected")
+        powers, doubtful = target.powers(psi), not answer.is_sound
         observed = logs.keys() - set(latents).union(*problem.prior_factors.values())
         likelihood = sum((powers.get(n, 1) * logs[n] for n in sorted(observed)), np.zeros(count))
         for site, prior in self.priors.items():
+            if prior.is_noise and f"{site}.{WIDTH}" not in problem.domain.names:
+                yield row(site, prior.family, note=_note(prior))
+                continue
             terms = sum((logs[name] for name in prior.factors), logs[site]), likelihood
             if not np.isfinite(terms).all():
                 yield row(site, prior.family, doubtful=True, note=_note(prior))
@@ -223,43 +230,51 @@ class _Distances:
 
 
 class _WorstCases:
-    """The bare flow leads the search. What it finds is measured again, with corrected draws."""
+    """Rough draws lead the search. What it finds is measured again."""
 
     def __init__(
         self,
-        along: DrawsAlong,
+        posterior: Posterior,
         problem: Problem,
         centre: Point,
         sites: tuple[str, ...],
         angles: list[str],
     ) -> None:
-        self._along, self._problem, self._centre, self._sites = along, problem, centre, sites
+        self._posterior, self._problem, self._centre = posterior, problem, centre
         self._options = [
             [held] if axis.name in problem.target.weights.temper else [axis.low, axis.high]
             for axis, held in zip(problem.domain.axes, centre, strict=True)
         ]
         self._elements = {site: kept for site in sites if len(kept := _elements(problem, site))}
-        count = weighted.usual_count(along.corrector)
+        self._ask = Ask(counts.usual_count(posterior.fit.evaluator), sites)
+        self._doubtful: set[Point] = set()
         measure = partial(_Distances, centre=centre, elements=self._elements, angles=angles)
-        self._rough = measure(partial(along.rough, sites=sites))
-        self._exact = measure(partial(along.draws, count=count, sites=sites, corrects=True))
+        self._rough = measure(partial(posterior.rough, sites=sites))
+        self._exact, self._reaches = measure(self._draws), cache(posterior.reaches)
+        self._corners = [tuple(map(end, self._options)) for end in (min, max)]
+
+    def _draws(self, psi: Point) -> Draws:
+        if not (answer := self._posterior.at(psi, self._ask)).is_sound:
+            self._doubtful.add(psi)
+        return answer.draws
 
     def _furthest(self, site: str, origin: Point) -> Point:
         def score(psi: Point) -> float:
+            if psi not in self._corners and not self._reaches(psi):
+                return -math.inf
             return float(np.log1p(self._rough.between(site, origin, psi).max()))
 
         return climb(score, self._centre, self._options, _LEAST_GAIN)
 
     def tables(self) -> Iterator[Tables]:
-        low, high = (tuple(map(end, self._options)) for end in (min, max))
-        reach = {s: self._rough.between(s, low, high).max() for s in self._elements}
+        reach = {s: self._rough.between(s, *self._corners).max() for s in self._elements}
         for site in sorted(reach, key=lambda site: -reach[site])[:_SEARCHED_SITES]:
             far = self._furthest(site, self._centre)
             ends = {"furthest": far, "opposite": self._furthest(site, far)}
             moved = self._exact.between(site, *ends.values())
             shapes, most = {site: self._problem.target.outline[site].shape}, int(moved.argmax())
             scalar = scalar_names(shapes, self._problem.labels)[self._elements[site][most]]
-            is_sure = all(self._along.mark(psi) in ("good", "corrected") for psi in ends.values())
+            is_sure = self._doubtful.isdisjoint([self._centre, *ends.values()])
             for end, psi in ends.items():
                 mean, sd = (moment[most] for moment in self._exact.at(psi)[site][:2])
                 row = WorstCaseRow(

@@ -1,10 +1,10 @@
-"""Draws, checks and corrects the VMP wherever the report's sliders can go."""
+"""Draws the posterior wherever the report's sliders can go."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,12 +13,16 @@ from scipy import special
 from vmp_ray.inference.analysis.slider_values import reachable
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.draws.scalars import picked, plotted_elements
+from vmp_ray.inference.draws.sketch import quantiles_of
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.numerics.operations import ONE_SECOND
+from vmp_ray.inference.posterior.answer import Ask
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.samplers.allowance import usual_gradients
+from vmp_ray.inference.verdicts import Mark
 from vmp_ray.questions.base import Counts, Question, StudyView
-from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.questions.selection.question import SelectionQuestion
 from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.store.files import Record
@@ -30,7 +34,7 @@ from vmp_ray.units.stopwatch import Stopwatch
 
 _MAX_ANCHORS = 12  # as many as have panels of their own in the report
 _SECONDS, _MOST_POINTS = 16, 800  # for all the points, which then add about 1 MB to the page
-_CORRECTING_BUDGET = 1 / 2  # for the first rounds at all the points together, where they need one
+_CORRECTING_BUDGET = 1 / 2  # of the usual one, for all the points together
 _COPY_OPERATIONS = 5  # for each value that is drawn
 # At each point. A costly model gets fewer draws, and has fewer quantiles taken from them.
 _DRAWS, _LEAST_DRAWS, _CHECK_SECONDS, _DRAWING_SECONDS = 4096, 512, 0.1, 0.2
@@ -102,6 +106,7 @@ def _affordable_points(fit: Fitted) -> int:
 @dataclass(frozen=True)
 class SlidersUnit(UnitTraits):
     kind: ClassVar[str] = "explorer"  # as run directories name it
+    can_wait: ClassVar[bool] = True
     is_for_report: ClassVar[bool] = True
     label: ClassVar[str] = "the report's sliders"
     vmp: str
@@ -117,22 +122,27 @@ class SlidersUnit(UnitTraits):
         return (self.vmp,)
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        along, clock = DrawsAlong(engine.corrector(needed[self.vmp])), Stopwatch()
-        corrector, warp = along.corrector, along.corrector.fit.approximation.preconditioner.warp
+        posterior, clock = engine.posterior(needed[self.vmp]).growing(), Stopwatch()
         with clock.running():
-            lines = reachable(warp, self.anchors, 0)
-            awaiting = map(along.need, filter(along.awaits_correction, lines))
-            cost = sum(corrector.least_budget(need.corrections) for need in awaiting) / len(lines)
-            most = min(
-                _affordable_points(corrector.fit), _CORRECTING_BUDGET / cost if cost else np.inf
-            )
-            points = reachable(warp, self.anchors, int(most))
-            curves = slider_curves(along, engine.problem, points, self.elements, corrects=False)
+            drawn = cache(partial(_drawn, posterior, engine.problem, self.elements))
+            lines = self._reached(posterior, 0, drawn)
+            each = max(posterior.gradients, 1) / len(lines)
+            budget = _CORRECTING_BUDGET * usual_gradients(posterior.operations)
+            most = min(_affordable_points(posterior.fit), int(budget / each))
+            curves = _joined(self._reached(posterior, most, drawn))
         yield curves.record(clock.timing)
+
+    def _reached(
+        self, posterior: Posterior, most: int, drawn: Callable[[Point], SliderCurves]
+    ) -> list[SliderCurves]:
+        points = reachable(posterior.fit.approximation.preconditioner.warp, self.anchors, most)
+        return [drawn(psi) for psi in points if psi in self.anchors or posterior.reaches(psi)]
 
 
 @dataclass(frozen=True)
 class SlidersCorrection(UnitTraits):
+    """Draws some points again, for stored sliders that have the bare flow's curves."""
+
     kind: ClassVar[str] = CORRECTION
     worker_share: ClassVar[Fraction] = SHORT
     can_wait: ClassVar[bool] = True
@@ -160,40 +170,40 @@ class SlidersCorrection(UnitTraits):
         return self.sliders.needs
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        along, clock = DrawsAlong(engine.corrector(needed[self.sliders.vmp])), Stopwatch()
+        posterior, clock = engine.posterior(needed[self.sliders.vmp]).growing(), Stopwatch()
         with clock.running():
-            elements = self.sliders.elements
-            curves = slider_curves(along, engine.problem, self.points, elements, corrects=True)
+            drawn = partial(_drawn, posterior, engine.problem, self.sliders.elements)
+            curves = _joined([drawn(psi) for psi in self.points])
         yield curves.record(clock.timing)
 
 
 @np.errstate(all="ignore")
-def slider_curves(
-    along: DrawsAlong,
-    problem: Problem,
-    points: Sequence[Point],
-    elements: Mapping[str, tuple[int, ...]],
-    *,
-    corrects: bool,
+def _drawn(
+    posterior: Posterior, problem: Problem, elements: Mapping[str, tuple[int, ...]], psi: Point
 ) -> SliderCurves:
-    count = along.corrector.fit.evaluator.budget.drawn(_DRAWS, _DRAWING_SECONDS, _LEAST_DRAWS)
+    """At one point."""
+    count = posterior.fit.evaluator.budget.drawn(_DRAWS, _DRAWING_SECONDS, _LEAST_DRAWS)
     levels = int(np.clip(count**0.5 / 2, *_LEVELS))
     shares = special.ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, levels))
-    quantiles, columns = [], {}
-    for psi in points:
-        if elements:
-            draws = along.draws(psi, count, elements, corrects=corrects)
-            columns = picked(draws, elements, problem.labels)
-        matrix = np.array([*columns.values()], dtype=float).reshape(-1, count)
-        quantiles.append(np.quantile(np.sort(matrix), shares, axis=1).T)
-    verdicts = [along.need(psi).verdict for psi in points]
+    verdict, columns = posterior.need(psi, count).verdict, {}
+    mark: Mark = verdict
+    if elements:
+        answer = posterior.at(psi, Ask(count, [*elements]))
+        columns, mark = picked(answer.draws, elements, problem.labels), answer.mark
+    if not posterior.has_flow:
+        verdict = mark = "doubtful" if mark == "doubtful" else "good"
+    matrix = np.array([*columns.values()], dtype=float).reshape(-1, count)
+    quantiles = quantiles_of(matrix.T, shares).T[None]
     return SliderCurves(
-        list(columns),
-        verdicts,
-        count,
-        np.array(points),
-        shares,
-        np.array(quantiles),
-        marks=[along.marks.get(psi, bare) for psi, bare in zip(points, verdicts, strict=True)],
-        awaiting=[n for n, psi in enumerate(points) if elements and along.awaits_correction(psi)],
+        [*columns], [verdict], count, np.array([psi]), shares, quantiles, [mark], []
+    )
+
+
+def _joined(points: Sequence[SliderCurves]) -> SliderCurves:
+    return replace(
+        points[0],
+        verdicts=[point.verdicts[0] for point in points],
+        psi=np.vstack([point.psi for point in points]),
+        quantiles=np.vstack([point.quantiles for point in points]),
+        marks=[point.marks[0] for point in points],
     )

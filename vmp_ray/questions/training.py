@@ -10,7 +10,7 @@ import numpy as np
 from vmp_ray.inference.settings import MOST_STEPS
 from vmp_ray.questions.base import Counts, Question, StudyView
 from vmp_ray.store.files import Record
-from vmp_ray.store.records import reports_of, tracked_of
+from vmp_ray.store.records import anchors_of, has_flow, reports_of, tracked_of
 from vmp_ray.store.rows import Row, Tables, tables_of
 from vmp_ray.units.base import Unit
 from vmp_ray.units.chain import ChainUnit
@@ -71,6 +71,11 @@ class TrainingQuestion(Question):
 
     def units(self, study: StudyView) -> list[Unit]:
         return [*self.scoring_chains, *(study.fits(None) or [])]
+
+    def results(self, study: StudyView) -> dict[str, Any]:
+        if not study.vmp or has_flow(record := study.get(study.vmp.key)):
+            return {}
+        return {"anchors": len(anchors_of(record))}
 
     def tables(self, study: StudyView) -> Tables:
         return tables_of(self._history(study)) | {"trials": list(self._trials(study))}

@@ -8,6 +8,7 @@ from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.reporting.terminal.bar import step_text
 from vmp_ray.reporting.terminal.progress import Progress
+from vmp_ray.reporting.terminal.verdict import EarlyVerdict
 from vmp_ray.reporting.wandb.tracker import Tracker
 from vmp_ray.study.state import StudyState
 from vmp_ray.study.status_log import StatusLog
@@ -29,6 +30,7 @@ class Monitor:
         self._state, self._progress, self._tracker = state, progress, tracker
         self._status, self.note, self.tick = status, progress.line, status.tick
         self._runs: dict[str, _Run] = {}
+        self._verdict = EarlyVerdict(state, progress.note, for_report=True)
         self._awaited = {chain.key for chains in state.plan.references.values() for chain in chains}
 
     def started(self, label: str) -> None:
@@ -66,6 +68,7 @@ class Monitor:
     def ended(self, key: str, label: str, kind: str, status: str, detail: str = "") -> None:
         self._progress.ended(label, kind, status, detail)
         self._status.ended(label, kind, failed=status == "failed")
+        self._verdict.review()
         if key in self._runs:
             self._runs[key].status = status
         self._flush([*self._runs] if key in self._awaited else self._runs.keys() & {key})

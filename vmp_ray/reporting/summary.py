@@ -154,6 +154,11 @@ def trust_sentence(outcome: Outcome) -> str:
     marks = marks or [row.verdict for row in outcome.rows(CorrectionRow)]
     count, failed = trust["point"].nunique(), trust["point"][trust["verdict"] != "good"].nunique()
     sentences = []
+    if anchors := outcome.results.anchors:
+        where = f" at {anchors} hyperparameter values" if anchors > 1 else ""
+        passed = f", and pass their checks at all {count} that were followed" if count > 1 else ""
+        pooled = f"The draws come from chains{where}{'' if failed else passed}."
+        return f"{pooled} No flow was needed. A mode could still be missed."
     if not failed:
         where = f" at all {count} hyperparameter values of the trust map" if count > 1 else ""
         sentences.append(f"The VMP passes the importance check{where}.")

@@ -104,6 +104,7 @@ _EARLY = Conventions(
     widths_keep_centre=False,
     counts_linear_algebra=False,
     audits_lower_priors=False,
+    audits_noise=True,
     tells_priors_from_likelihood=False,
 )
 

@@ -8,11 +8,13 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from vmp_ray.inference.approximation.family import Approximation
 from vmp_ray.inference.model.folds import Folds
+from vmp_ray.inference.posterior.pool import Anchor, Pool
 from vmp_ray.inference.preconditioner.design import Preconditioner
 from vmp_ray.inference.preconditioner.modes import Modes
 from vmp_ray.inference.preconditioner.polynomial import Polynomial
 from vmp_ray.inference.psi.domain import Warp
 from vmp_ray.inference.samplers.nuts import Chain
+from vmp_ray.inference.samplers.tuning import Tuning
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.training import Snapshot
@@ -51,6 +53,29 @@ def modes_arrays(modes: Modes) -> dict[str, np.ndarray]:
 
 def modes_of(record: Record) -> Modes | None:
     return Modes(**arrays) if (arrays := _under("modes/", record)) else None
+
+
+def pool_record(pool: Pool) -> Record:
+    """A part of a VMP's record."""
+    arrays, listed = {"pool/log_normalisers": pool.log_normalisers}, []
+    for number, anchor in enumerate(pool.anchors):
+        facts = anchor._asdict() | {"tuning": [*map(float, anchor.tuning)], "psi": [*anchor.psi]}
+        arrays |= {f"pool/{number}/{name}": facts.pop(name) for name in ("centre", "offsets")}
+        listed.append(facts)
+    return Record({"anchors": listed}, arrays)
+
+
+def anchors_of(record: Record) -> list[Anchor]:
+    anchors = []
+    for number, facts in enumerate(record.meta.get("anchors", ())):
+        typed = {"psi": tuple(facts["psi"]), "tuning": Tuning(*facts["tuning"])}
+        anchors.append(Anchor(**(facts | typed | _under(f"pool/{number}/", record))))
+    return anchors
+
+
+def has_flow(record: Record) -> bool:
+    """If not, the VMP is its pool."""
+    return bool(record.meta.get("has_flow", True))
 
 
 def recipe_of(record: Record) -> Recipe:

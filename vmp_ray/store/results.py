@@ -162,6 +162,7 @@ class Results(Stored):
     tables: list[str]
     explorer: str | None = None  # the key of the sliders' unit
     corrections: list[str] = field(default_factory=list)  # the keys of those that correct it
+    anchors: int = 0  # of the pool, if that is the whole VMP
     extras: dict[str, Any] = field(default_factory=dict)  # an extension's keys, stored beside these
 
     @classmethod

@@ -7,14 +7,14 @@ from typing import Any
 
 from vmp_ray.errors import FitError
 from vmp_ray.inference.analysis.scorer import Scorer
-from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import Folds
+from vmp_ray.inference.posterior.pool import Pool
+from vmp_ray.inference.posterior.posterior import Posterior, Programs
 from vmp_ray.inference.preconditioner.modes import Modes
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.samplers.corrector import Corrector
 from vmp_ray.inference.samplers.nuts import Sampler
-from vmp_ray.inference.samplers.spaces import Kernels
 from vmp_ray.inference.training.recipes import Recipe
 from vmp_ray.inference.training.trainer import Trainer
 from vmp_ray.store import records
@@ -27,7 +27,8 @@ class Engine:
         self._trainers: dict[Folds | None, Trainer] = {None: Trainer(problem, devices)}
         self.scorers: dict[Any, Scorer] = {}
         self.sampler = cache(self._sampler)
-        self._kernels = cache(lambda evaluator: Kernels(evaluator.family))
+        self.programs = cache(self._programs)
+        self._last_pool: tuple[Any, Pool | None] = None, None
 
     def trainer(self, folds: Folds | None = None) -> Trainer:
         if folds and folds not in self._trainers:
@@ -47,8 +48,11 @@ class Engine:
         trainer = self.trainer()
         return trainer.modes(trainer.evaluator(recipe.flow).family.local, None, recipe.seed)
 
-    def corrector(self, record: Record, vmp: Record | None = None) -> Corrector:
-        """The modes are those of the VMP. A fit to folds has another posterior, so it has none."""
+    def _programs(self, evaluator: Evaluator) -> Programs:
+        return Programs(evaluator, partial(self.trainer().fitter, evaluator.family.local))
+
+    def posterior(self, record: Record, vmp: Record | None = None) -> Posterior:
+        """The modes and pool are the VMP's. A fit to folds, of another posterior, has none."""
         fit, vmp = self.fitted(record), vmp or record
 
         def search() -> Modes | None:
@@ -56,8 +60,19 @@ class Engine:
                 return self.searched_modes(records.recipe_of(vmp))
             return None
 
-        fitter = partial(self.trainer().fitter, fit.evaluator.family.local)
-        parts = fit, self._kernels(fit.evaluator), fitter
+        programs = self.programs(fit.evaluator)
         if fit.evaluator.family.target.weights.folds:
-            return Corrector(*parts, None, lambda: None)
-        return Corrector(*parts, records.modes_of(vmp), search)
+            return Posterior(fit, programs)
+        known = records.modes_of(vmp), search, self._pool(programs, vmp)
+        return Posterior(fit, programs, *known, has_flow=records.has_flow(record))
+
+    def keep_pool(self, vmp: Record, pool: Pool) -> None:
+        """Its stored terms then serve every unit in this process."""
+        self._last_pool = vmp.meta["anchors"], pool
+
+    def _pool(self, programs: Programs, vmp: Record) -> Pool | None:
+        if not (anchors := records.anchors_of(vmp)):
+            return None
+        if self._last_pool[0] != vmp.meta["anchors"]:
+            self.keep_pool(vmp, programs.pool_of(anchors, vmp.arrays["pool/log_normalisers"]))
+        return self._last_pool[1]

@@ -1,4 +1,4 @@
-"""The unit that trains a flow: the VMP, a refit, or one for folds or a refinement."""
+"""The unit that fits the VMP with its pool, a refit, or a flow for folds or a refinement."""
 
 import math
 import time
@@ -8,9 +8,15 @@ from fractions import Fraction
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
+
 from vmp_ray.errors import FitError
+from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.posterior.covering import cover
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.settings import TrainSettings
-from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
+from vmp_ray.inference.training import stopping
+from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.training import Training
 from vmp_ray.store import records
 from vmp_ray.store.files import Record
@@ -28,13 +34,16 @@ class FitUnit(UnitTraits):
     label: str
     recipe: Recipe
     tracked: TrackedMarginals
+    pools: bool = False  # only the VMP that users draw from does
     checkpoint_seconds: float = math.inf
     checkpoint: Record | None = field(default=None, compare=False)  # to go on from
 
     @property
     def method(self) -> str:
+        if self.recipe.box:
+            return "refinement"
         if self.recipe.parent:
-            return "refinement" if self.recipe.box else "folds"
+            return "folds" if self.recipe.folds else "flow"
         return "vmp" if self.recipe.at is None else "vp"
 
     @property
@@ -53,6 +62,14 @@ class FitUnit(UnitTraits):
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Message]:
         stored = self.checkpoint
         clock = Stopwatch(Timing.of(stored.meta["clock"] if stored else {}))
+        if self._tries_pool_first(engine) and not stored:
+            with clock.running():
+                alone = self._pool_alone(engine)
+            if alone:
+                first = _untrained_report(alone, engine).adding({"seconds": clock.timing.seconds})
+                yield first
+                yield self._record(engine, [first], alone, clock)
+                return
         with clock.running():
             training = self._training(engine, needed)
         reports = records.reports_of(stored) if stored else []
@@ -74,13 +91,60 @@ class FitUnit(UnitTraits):
                 due = time.monotonic() + self.checkpoint_seconds
         if reports[-1].status == "diverged":
             raise FitError(f"training diverged by step {reports[-1].step}. {self._remedy}")
+        with clock.running():
+            fit = Fitted(
+                engine.trainer(self.recipe.folds).evaluator(self.recipe.flow),
+                training.approximation,
+            )
+            posterior = self._with_pool(engine, fit)
+        yield self._record(engine, reports, posterior, clock)
+
+    def _record(
+        self, engine: Engine, reports: list[TrainingReport], posterior: Posterior, clock: Stopwatch
+    ) -> Record:
         history = records.history_record(reports, self.recipe, self.tracked)
-        arrays = history.arrays | records.approximation_arrays(training.approximation)
-        if self.method == "vmp":
-            # They are known already, unless the fit went on from a checkpoint.
-            with clock.running():
-                arrays |= records.modes_arrays(engine.searched_modes(self.recipe))
-        yield Record(history.meta | clock.timing.as_plain(), arrays)
+        meta = history.meta | clock.timing.as_plain() | {"has_flow": posterior.has_flow}
+        arrays = history.arrays | records.approximation_arrays(posterior.fit.approximation)
+        if posterior.stored_modes:
+            arrays |= records.modes_arrays(posterior.stored_modes)
+        if posterior.pool:
+            pool = records.pool_record(posterior.pool)
+            meta, arrays = meta | pool.meta, arrays | pool.arrays
+            engine.keep_pool(pool, posterior.pool)
+        return Record(meta, arrays)
+
+    def _tries_pool_first(self, engine: Engine) -> bool:
+        """Set steps, a comparison with NUTS and a second stage all call for a flow."""
+        is_free = self.recipe.train.steps is None and not self.tracked.psi
+        return self.pools and is_free and not engine.problem.target.has_two_stages
+
+    def _posterior(self, engine: Engine, fit: Fitted) -> Posterior:
+        modes = engine.searched_modes(self.recipe) if self.method == "vmp" else None
+        return Posterior(fit, engine.programs(fit.evaluator), modes)
+
+    def _pool_alone(self, engine: Engine) -> Posterior | None:
+        """None if a Gaussian is already right at every psi, or if chains need a flow's help."""
+        trainer, domain = engine.trainer(), engine.problem.domain
+        posterior = self._posterior(engine, trainer.gaussian(self.recipe))
+        if not posterior.can_pool:
+            return None
+        is_normal = stopping.is_good(posterior.fit, domain.median[None])
+        if is_normal and trainer.begin(self.recipe, self.tracked).advance().status == "finished":
+            return None
+        posterior = replace(posterior, has_flow=False, prefers_noise=False).growing()
+        return posterior if cover(posterior, engine.problem) else None
+
+    def _with_pool(self, engine: Engine, fit: Fitted) -> Posterior:
+        """Chains first try the model's own values, unless those have failed already."""
+        posterior = self._posterior(engine, fit)
+        if not (self.pools and posterior.can_pool):
+            return posterior
+        if not (self._tries_pool_first(engine) or engine.problem.target.has_two_stages):
+            plain = replace(posterior, prefers_noise=False).growing()
+            if cover(plain, engine.problem):
+                return plain
+        cover(posterior := posterior.growing(), engine.problem)
+        return posterior
 
     @property
     def _remedy(self) -> str:
@@ -95,5 +159,21 @@ class FitUnit(UnitTraits):
         recipe, trainer = self.recipe, engine.trainer(self.recipe.folds)
         if self.checkpoint:
             return trainer.resume(recipe, self.tracked, records.snapshot_of(self.checkpoint))
-        parent = records.approximation_of(needed[recipe.parent]) if recipe.parent else None
+        parent = None
+        if recipe.parent and self.method != "flow":
+            parent = records.approximation_of(needed[recipe.parent])
         return trainer.begin(recipe, self.tracked, parent)
+
+
+def flow_for(vmp: str, record: Record) -> FitUnit:
+    """The flow of a VMP that is its pool. It is trained only when a question needs it."""
+    return FitUnit("VMP's flow", replace(records.recipe_of(record), parent=vmp), TrackedMarginals())
+
+
+def _untrained_report(posterior: Posterior, engine: Engine) -> TrainingReport:
+    """Its loss is the Gaussian's, at the median of rho."""
+    evaluator, approximation = posterior.fit
+    noise = evaluator.family.even_noise(evaluator.tile)[None]
+    (loss,) = evaluator.losses(approximation, engine.problem.domain.median[None], noise).stage_one
+    curves = {"learning_rate": 0.0, "validation/stage_one": float(loss)}
+    return TrainingReport(0, "finished", float(loss), curves, np.empty((0, 0, 0)))

@@ -62,7 +62,7 @@ def test_a_fitted_profile_given_afresh_is_placed_where_the_fit_places_it(study, 
     out = tmp_path / "place.csv"
     infer(study.directory, ["eta=0.3"], tmp_path / "new.csv", 4000, 0, out, None)
     draws = pd.read_csv(out)[["location[<b>MS,0]", "location[<b>MS,1]"]].to_numpy()
-    fitted = fitted_marginals(study._fit.corrector.fit, atlas.site_map, np.array([0.3]))
+    fitted = fitted_marginals(study._fit.posterior.fit, atlas.site_map, np.array([0.3]))
     assert np.all(abs(draws.mean(axis=0) - fitted.mean[2]) < 0.1 * fitted.sd[2])
     within_a_cell = np.array(atlas.site_map.extent) / 12 / np.sqrt(12)  # draws fill their cells
     np.testing.assert_allclose(draws.std(axis=0), np.hypot(fitted.sd[2], within_a_cell), rtol=0.05)

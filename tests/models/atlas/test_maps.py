@@ -51,7 +51,7 @@ def finished(tmp_path_factory):
 @pytest.mark.ray
 @pytest.mark.slow
 def test_the_profiles_share_their_cells_so_that_none_is_split(finished):
-    flow = finished[1]._fit.corrector.fit.evaluator.family.settings
+    flow = finished[1]._fit.posterior.fit.evaluator.family.settings
     assert (flow.local, flow.splits) == ("grid", 0)
 
 

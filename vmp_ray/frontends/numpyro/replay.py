@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,15 +55,15 @@ class Replay:
         """What is read from the model at each draw, along a new first axis."""
         latents = self.model.outline.drawn
 
-        def one(psi: Array, number: Array, *values: Array) -> Any:
-            inner, outer = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+        def one(psi: Array, key: Array, number: Array, *values: Array) -> Any:
+            inner, outer = jax.random.split(jax.random.fold_in(key, number))
             return read(self.sites(dict(zip(latents, values, strict=True)), psi, inner), outer)
 
         arrays = [draws[name] for name in latents]
-        batch = fast_jit(jax.vmap(one, (None, 0, *[0] * len(arrays))))
+        batch = fast_jit(jax.vmap(one, (None, None, 0, *[0] * len(arrays))))
         count, size = len(arrays[0]), self._size({n: draws[n][0] for n in latents}, psi)
         rows = min(fitting(_VALUES, size, 1, _MOST_ROWS), count)
-        return in_chunks(lambda *x: batch(psi, *x), rows, np.arange(count), *arrays)
+        return in_chunks(partial(batch, psi, jax.random.key(seed)), rows, np.arange(count), *arrays)
 
 
 def densities(sites: dict[str, Site], _: Array) -> dict[str, Array]:

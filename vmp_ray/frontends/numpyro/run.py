@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
@@ -19,6 +20,7 @@ from vmp_ray.frontends.numpyro.sites import (
 from vmp_ray.inference.model.contract import Free
 
 _EDGE = 15.0  # the unconstrained value that stands for the end of an interval
+_LOCATED = (dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic)
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,15 @@ class NumPyroRun:
         free = jnp.clip(transform.inv(truth), -limit, limit)
         log_slope = jnp.where(is_inside, transform.log_abs_det_jacobian(free, truth), jnp.inf)
         return Free(record["unconstrained"], free, log_slope)
+
+    def location_and_scale(self, site: str) -> tuple[Array, Array] | None:
+        record = self._sites[site]
+        fn, shape = record["fn"], record["unconstrained"].shape
+        while isinstance(fn, dist.Independent | dist.ExpandedDistribution):
+            fn = fn.base_dist
+        if type(fn) not in _LOCATED or record.get("_control_flow_done"):
+            return None
+        return jnp.broadcast_to(fn.loc, shape), jnp.broadcast_to(fn.scale, shape)
 
     def prior_draws(self, site: str, key: Array, count: int) -> Array:
         record = self._sites[site]

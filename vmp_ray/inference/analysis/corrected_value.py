@@ -13,8 +13,10 @@ from vmp_ray.inference.analysis.estimators import Estimator, pointwise_draws
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.local.absent import NoLocalSites
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks, precision
-from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
-from vmp_ray.inference.samplers.corrector import Corrector, Need
+from vmp_ray.inference.posterior.answer import Answer, Ask
+from vmp_ray.inference.posterior.need import Need
+from vmp_ray.inference.posterior.posterior import Posterior
+from vmp_ray.inference.psi.domain import Point
 
 _DRAWS = 8192
 # Draws that must share a held-out point's density. An outlier's is better found by the flow,
@@ -39,33 +41,35 @@ class _Drawn(Family):
         return shared, local
 
 
-def _rows(corrector: Corrector, psi: np.ndarray, need: Need) -> np.ndarray | None:
-    """None if they could not be corrected."""
-    if not corrector.corrects(need, STUDY_BUDGET):
+def _rows(posterior: Posterior, psi: Point, need: Need) -> np.ndarray | None:
+    """None if they needed no correction, or could not be corrected."""
+    if set(need.corrections) == {"flow"}:
         return None
-    stages = corrector.unconstrained(psi, need, _DRAWS, np.random.default_rng(0), STUDY_BUDGET)
-    is_settled = not any(stage.problems for stage in stages)
-    return np.hstack([stage.values for stage in stages]) if is_settled else None
+    stages = posterior.stages(psi, need, Ask(_DRAWS), np.random.default_rng(0))
+    if Answer({}, need, stages).mark != "corrected":
+        return None
+    rows = np.hstack([stage.values for stage in stages])
+    return np.pad(rows, [(0, 0), (0, posterior.fit.evaluator.family.size - rows.shape[1])])
 
 
 def of_draws(
-    corrector: Corrector, psi: np.ndarray, need: Need, build: Callable[[Family], Estimator]
+    posterior: Posterior, psi: Point, need: Need, build: Callable[[Family], Estimator]
 ) -> np.ndarray | None:
-    evaluator, approximation = corrector.fit
-    if (rows := _rows(corrector, psi, need)) is None:
+    evaluator, approximation = posterior.fit
+    if (rows := _rows(posterior, psi, need)) is None:
         return None
     with precision(evaluator.x64):
         estimator = build(_Drawn.like(evaluator.family))
         terms, (each,) = fast_jit(estimator.terms), estimator.noise_shape
         batches = rows[: len(rows) // each * each].reshape(-1, each, rows.shape[1])
-        return np.array([terms(approximation, psi, x, jnp.zeros(())) for x in batches])
+        return np.array([terms(approximation, np.array(psi), x, jnp.zeros(())) for x in batches])
 
 
 def of_folds(
-    corrector: Corrector, psi: np.ndarray, estimates: np.ndarray, *, is_powered: bool
+    posterior: Posterior, psi: np.ndarray, estimates: np.ndarray, *, is_powered: bool
 ) -> Revised:
     """Only doubtful folds are drawn again, since the flow's estimates are already weighted."""
-    evaluator, approximation = corrector.fit
+    evaluator, approximation = posterior.fit
     family, folds = _Drawn.like(evaluator.family), evaluator.family.target.weights.folds
     assert folds
     densities = fast_jit(lambda *x: pointwise_draws(family, folds.site, *x, is_powered=is_powered))
@@ -77,12 +81,11 @@ def of_folds(
     stages = 2 if folds.site in family.target.suspect_sites else 1
     revised, unresolved = estimates.copy(), 0
     for fold, fold_psi in enumerate(folds.with_each(psi)):
-        whole = corrector.need(fold_psi)
-        need = whole._replace(checks=whole.checks[:stages], corrections=whole.corrections[:stages])
+        need = posterior.need(tuple(fold_psi.tolist())).of_stages(stages)
         if need.verdict == "good":
             continue
         points = np.flatnonzero(folds.of_point.ravel() == fold)
-        rows = _rows(corrector, fold_psi, need)
+        rows = _rows(posterior, tuple(fold_psi.tolist()), need)
         if rows is not None:
             each = len(rows) // len(estimates)
             with precision(evaluator.x64):

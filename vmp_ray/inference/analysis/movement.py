@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from vmp_ray.inference.approximation.evaluator import Evaluator
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, varies
-from vmp_ray.inference.draws.sketch import LEVELS
+from vmp_ray.inference.draws.sketch import LEVELS, quantiles_of
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Point, Warp
@@ -76,7 +76,7 @@ def line(warp: Warp, centre: Point, axis: int) -> list[Point]:
 @np.errstate(all="ignore")
 def curves(
     evaluator: Evaluator,
-    draw: Callable[[Point, int, tuple[str, ...] | None], Draws],
+    draw: Callable[[Point, int, tuple[str, ...]], Draws],
     centre: Point,
     points: Iterable[Point],
     sites: tuple[str, ...],
@@ -88,7 +88,7 @@ def curves(
     means, sds, sketches = [], [], []
     at_centre: Draws = {}
     for psi in (centre, *points):
-        draws = draw(psi, count, None if functions else sites)
+        draws = draw(psi, count, () if functions else sites)
         with precision(evaluator.x64):
             values = {name: function(draws) for name, function in functions.items()}
         values |= {site: draws[site] for site in sites}
@@ -96,7 +96,7 @@ def curves(
         matrix = as_matrix(unrolled(values, at_centre, angles), values).astype(float)
         means.append(matrix.mean(axis=0))
         sds.append(matrix.std(axis=0))
-        sketches.append(np.quantile(matrix, LEVELS, axis=0))
+        sketches.append(quantiles_of(matrix, LEVELS))
     mean, sd, quantiles = (np.array(x[1:]) for x in (means, sds, sketches))
     scores = scored(quantiles, sketches[0], np.max(sds, axis=0))
     return Curves(

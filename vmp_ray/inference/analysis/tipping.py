@@ -44,7 +44,8 @@ class Crossing(NamedTuple):
 class Line:
     warp: Warp  # of this axis alone
     estimate: Callable[[float, int], Estimate]  # at a value, from so many draws
-    seconds: Callable[[float, int], float]  # that this takes
+    spent: Callable[[], float]  # the seconds that all estimates have taken so far
+    least: float = 0.0  # seconds that any new draws take, at the first count
 
     def follow(
         self, values: Iterable[float], count: int, most: int, seconds: float, patience: float = 1
@@ -53,20 +54,25 @@ class Line:
 
         While some error is poor, those seconds are multiplied by the patience.
         """
-        estimates, spent = {value: self.estimate(value, count) for value in values}, 0.0
+        estimates, wanted, first = dict[float, Estimate](), set(values), count
+        allowed_from = None
         while True:
+            before = self.spent()
+            estimates |= {value: self.estimate(value, count) for value in sorted(wanted)}
+            each = (self.spent() - before) / (len(wanted) * count)
+            allowed_from = self.spent() if allowed_from is None else allowed_from
             found = list(self.crossings(estimates))
             coarse = (crossing.between for crossing in found if crossing.is_coarse)
-            wanted = {self._middle(*ends) for ends in coarse} - estimates.keys()
+            wanted, least = {self._middle(*ends) for ends in coarse} - estimates.keys(), 0.0
             if not wanted or len(estimates) > _MOST_VALUES:
                 count, wanted = _GROWTH * count, _unsettled(estimates, found)
-            spent += sum(self.seconds(value, count) for value in wanted)
+                least = self.least * count / first
+            expected = self.spent() - allowed_from + max(each * len(wanted) * count, least)
             span = self.warp.high - self.warp.low
             errors = np.array([crossing.se for crossing in found]) / span
             is_urgent = np.any((errors > _POOR[0]) & (errors < _POOR[1]))
-            if not wanted or count > most or spent > seconds * (patience if is_urgent else 1):
+            if not wanted or count > most or expected > seconds * (patience if is_urgent else 1):
                 return dict(sorted(estimates.items()))
-            estimates |= {value: self.estimate(value, count) for value in wanted}
 
     def _value(self, share: float) -> float:
         return float(self.warp.spread(np.clip(share, 0, 1)))
@@ -95,15 +101,17 @@ class Line:
                     error = min(noise * width / abs(rise), 1)
                     straight = shares[n] - scores[n] * width / rise
                     guess = width / 2 if abs(rise) > _STEEP else abs(share - straight)
+                    is_coarse = self._is_beyond_aim(share, guess)
+                    whole = np.hypot(error, guess / 2) if is_coarse else error
                     yield Crossing(
                         claim,
                         level,
                         self._value(share),
-                        (self._value(share + error) - self._value(share - error)) / 2,
+                        (self._value(share + whole) - self._value(share - whole)) / 2,
                         bool(rise > 0),
                         (values[n], values[n + 1]),
                         self._is_beyond_aim(share, error),
-                        self._is_beyond_aim(share, guess),
+                        is_coarse,
                     )
 
 

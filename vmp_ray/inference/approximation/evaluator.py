@@ -58,7 +58,7 @@ class Evaluator:
         # Drawing, checking and validating all share the program of the shared sites' flow.
         self._shared = at_one_psi(family.shared_draws)
         self._weigh = of_local(partial(weigh_shared, family))
-        self._complete = of_local(family.complete, static_argnames="sites")
+        self._complete = of_local(family.complete)
         self._second = of_local(partial(stage_two_log_weights, family))
 
         def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -72,7 +72,7 @@ class Evaluator:
                 *rows
             )
         )
-        self._atoms = budget.jit(family.atoms, static_argnums=0)
+        self._atoms = budget.jit(lambda *arguments, site: family.atoms(site, *arguments))
         self._last: tuple[Approximation | None, Any] = None, None
 
     def on_device(self, approximation: Approximation) -> Approximation:
@@ -123,7 +123,7 @@ class Evaluator:
         """`Family.atoms`, a few draws at a time."""
         for rows in np.split(noise, len(noise) // self.budget.row):
             with precision(self.x64):
-                chunk = jax.device_get(self._atoms(site, approximation, psi, rows))
+                chunk = jax.device_get(self._atoms(approximation, psi, rows, site=site))
             yield chunk
 
     def noise_chunks(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:

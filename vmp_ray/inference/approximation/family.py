@@ -5,7 +5,7 @@ unconstrained ones. Every function here takes one psi and a batch of draws.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -41,6 +41,11 @@ class SharedDraws(NamedTuple):
     standardised: Array
     values: Array  # unconstrained
     log_q: Array
+
+
+@lru_cache(maxsize=4)
+def _even_noise(count: int, size: int) -> np.ndarray:
+    return special.ndtri(stats.qmc.LatinHypercube(size, seed=0).random(count)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -143,8 +148,7 @@ class Family:
 
     def even_noise(self, count: int) -> np.ndarray:
         """A fixed Latin hypercube, whose quantiles are steadier than independent draws'."""
-        cube = stats.qmc.LatinHypercube(self.size, seed=0).random(count)
-        return special.ndtri(cube).astype(np.float32)
+        return _even_noise(count, self.size)
 
     def adopted(self, weights: Weights) -> Weights:
         """Another fit's weights. Inputs and layers that it lacked start with no effect."""

@@ -11,15 +11,16 @@ _NO_TAIL = 1e-4  # a spread of the largest weights that rounding alone can give
 _NO_WEIGHT = 1e-200  # relative to the largest; its reciprocal is still far from overflow
 
 
-def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Weights that sum to 1, and the Pareto shape k of their upper tail."""
+def smooth(log_weights: np.ndarray, *, changes: bool = True) -> tuple[np.ndarray, float]:
+    """Weights that sum to 1, and the Pareto shape k of their upper tail, which it `changes`."""
     finite = np.isfinite(log_weights)
     if not finite.any():
         return np.full(len(log_weights), 1 / len(log_weights)), np.inf
     logs = np.where(finite, log_weights, -np.inf).astype(float)
     weights = np.exp(logs - logs.max())
     size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
-    order = np.argsort(weights)
+    order = np.argpartition(weights, -size - 1)[-size - 1 :]
+    order = order[np.argsort(weights[order])]
     tail, cutoff = order[-size:], weights[order[-size - 1]]
     excess = weights[tail] - cutoff
     if excess[-1] < _NO_TAIL:
@@ -27,6 +28,8 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     if excess[size // 4] < _NO_WEIGHT:  # a few draws hold all the weight
         return weights / weights.sum(), np.inf
     shape, scale = _fit_pareto(excess)
+    if not changes:
+        return weights / weights.sum(), shape
     levels = (np.arange(size) + 0.5) / size
     with np.errstate(over="ignore"):  # the generalised Pareto's quantiles
         weights[tail] = np.minimum(cutoff - scale * special.boxcox1p(-levels, -shape), 1)

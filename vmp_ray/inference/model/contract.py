@@ -46,6 +46,9 @@ class Run(Protocol):
     def unconstrained(self, site: str, known: np.ndarray) -> Free:
         """At this run, since a support may move with other latents."""
 
+    def location_and_scale(self, site: str) -> tuple[Array, Array] | None:
+        """Of each unconstrained value's prior, given the other latents, if it has those."""
+
     def prior_draws(self, site: str, key: Array, count: int) -> Array:
         """Unconstrained, given the other latents. They are NaN if it cannot be drawn from."""
 

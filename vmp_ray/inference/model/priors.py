@@ -17,6 +17,7 @@ class Prior(NamedTuple):
     is_powered: bool = False  # whether its width acts as a power
     is_top_level: bool = False  # whether it is continuous, and depends on no other latent
     scaled_by: str = ""  # a latent that stretches its values, as in a non-centred hierarchy
+    is_noise: bool = False  # whether it is standard, and only multiplies that latent
     is_width_idle: bool = False  # whether its width is accepted, and changes nothing
     factors: tuple[str, ...] = ()  # that are part of it
 
@@ -30,6 +31,8 @@ class Prior(NamedTuple):
     @property
     def why_unvaried(self) -> str:
         """Why an audit leaves its width alone, if it does."""
+        if self.is_noise:
+            return f"it is noise that '{self.scaled_by}' scales"
         if self.scaled_by:
             return f"its scale depends on the latent site '{self.scaled_by}'"
         return self.refused.get(WIDTH, "")

@@ -101,12 +101,12 @@ class Target:
     def trusted(self, shared: Array, psi: Array) -> Array:
         """The shared sites' prior and the untempered data, neither of which reads a local site."""
         run = self.run(shared, jnp.zeros(self.local.size), psi)
-        return self._total(run, self._trusted_sites, psi)
+        return self.total(run, self._trusted_sites, psi)
 
     @cached_property
     def stage_one(self) -> Density:
         """The power posterior. At the cut it is the density of the shared sites alone."""
-        return jax.jit(self._stage_one)  # so that all programs share one trace of the model
+        return jax.jit(self._stage_one, inline=True)  # all programs share one trace of the model
 
     def stage_one_padded(self, joint: Array, psi: Array) -> Array:
         """Stage one of a joint vector, whose local part is standard normal at the cut."""
@@ -117,7 +117,7 @@ class Target:
     @cached_property
     def stage_two(self) -> Density:
         """The local sites' prior and the untempered suspect data."""
-        return jax.jit(self._stage_two)
+        return jax.jit(self._stage_two, inline=True)
 
     def _split(self, shared: Array, local: Array) -> dict[str, Array]:
         return self.shared.split(shared) | self.local.split(local)
@@ -138,7 +138,7 @@ class Target:
 
         def run_once(shared: Array, local: Array, psi: Array) -> list[Array]:
             run = self.run(shared, local, psi)
-            return [self._total(run, sites, psi) for sites in (self._trusted_sites, *powers)]
+            return [self.total(run, sites, psi) for sites in (self._trusted_sites, *powers)]
 
         # Each power needs a path of its own for gradients. It keeps only its own sites' terms.
         totals = jax.jit(run_once, inline=True)
@@ -151,9 +151,9 @@ class Target:
         if self.outline.discrete:  # a shared one's prior then sums to 1
             others = self.outline.keys() - {*self.suspect_sites, *self.outline.discrete}
             return self._summed(shared, local, psi, dict.fromkeys(others, 0.0))
-        return self._total(self.run(shared, local, psi), self.suspect_sites, psi)
+        return self.total(self.run(shared, local, psi), self.suspect_sites, psi)
 
-    def _total(self, run: Run, sites: Iterable[str], psi: Array) -> Array:
+    def total(self, run: Run, sites: Iterable[str], psi: Array) -> Array:
         """Of these sites, untempered, in the density of the unconstrained latents."""
         weights, total = self.weights.at(psi, {}), jnp.zeros(())
         for site in sites:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vmp_ray.inference.numerics.compiling import fast_jit
+from vmp_ray.inference.numerics.compiling import fast_jit, loop_jit
 from vmp_ray.inference.numerics.operations import ONE_SECOND
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
@@ -49,8 +49,11 @@ class DrawBudget(NamedTuple):
     def _within(self, usual: int, affordable: float, least: int) -> int:
         return int(min(usual, max(affordable // self.row * self.row, least)))
 
-    def jit(self, function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
-        return fast_jit(function, is_heavy=self.density > _HEAVY, **arguments)
+    def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return fast_jit(function, is_heavy=self.density > _HEAVY)
+
+    def loop_jit(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+        return loop_jit(function, is_heavy=self.density > _HEAVY, **options)
 
     def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Over the first axis of every argument. Costly rows take turns, to bound the memory."""

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vmp_ray.inference.numerics.programs import Program
 from vmp_ray.process.heartbeat import beat
 
 Option = tuple[str, Any]  # of XLA on CPU
@@ -51,23 +52,28 @@ def _brief() -> tuple[Option, ...]:
     return _LIGHTLY_OPTIMISED, _IN_ONE_PIECE
 
 
-def fast_jit(
-    function: Callable[..., Any], *, is_heavy: bool = False, **arguments: Any
-) -> Callable[..., Any]:
+def _fast(is_heavy: bool) -> dict[str, Any]:
     """A heavy program spends longer running than compiling."""
-    options = _usable(*_brief(), _SMALL_OPERATIONS, _WIDEST if is_heavy else _PLAIN_LOOPS)
-    return jax.jit(function, compiler_options=options, **arguments)
+    return _usable(*_brief(), _SMALL_OPERATIONS, _WIDEST if is_heavy else _PLAIN_LOOPS)
 
 
-def wide_jit(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
+def fast_jit(function: Callable[..., Any], *, is_heavy: bool = False) -> Callable[..., Any]:
+    return Program(function, _fast(is_heavy))
+
+
+def loop_jit(function: Callable[..., Any], *, is_heavy: bool, **options: Any) -> Callable[..., Any]:
+    """For a long loop, which keeps its data, and may span devices."""
+    return jax.jit(function, compiler_options=_fast(is_heavy), **options)
+
+
+def wide_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a program of large matrix products."""
-    return jax.jit(function, compiler_options=_usable(*_brief(), _WIDEST), **arguments)
+    return Program(function, _usable(*_brief(), _WIDEST))
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a program that runs only a few times, and so does not repay optimising."""
-    options = {"xla_backend_optimization_level": 0} | _usable(_PLAIN_LOOPS)
-    return jax.jit(function, compiler_options=options)
+    return Program(function, {"xla_backend_optimization_level": 0} | _usable(_PLAIN_LOOPS))
 
 
 def in_chunks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:

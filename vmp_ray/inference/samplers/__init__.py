@@ -1,5 +1,5 @@
-"""Resampling and MCMC: the corrections of a flow's draws, and the NUTS reference.
+"""Resampling and MCMC.
 
-A correction runs from `corrector` through `stages` to `resampling`, or to `hmc_rounds`,
-`hmc_tuning` and `hmc`. The reference is `nuts`, with `nested_hmc` for its second stage.
+`chains` runs `hmc` in one of the `spaces`, with the settings that `tuning` finds. The reference is
+NumPyro's: `nuts`, with `nested_hmc` for its second stage.
 """

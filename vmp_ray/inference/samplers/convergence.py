@@ -12,10 +12,12 @@ from scipy import special, stats
 
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.draws.scalars import as_matrix, varies
-from vmp_ray.inference.draws.sketch import LEVELS
+from vmp_ray.inference.draws.sketch import LEVELS, quantiles_of
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.samplers.nuts import Chain
 
+STARTS = 8  # of the long chains, which share them as nested R-hat needs
+_JUDGED = 6  # of the values that mix slowest in their centre, and as many in their spread
 _MOST_ASSESSED = 160  # scalars; among many more, some R-hat fails by chance
 _TAILS = 0.05, 0.95
 _BLOM_OFFSET = 3 / 8  # of ranks, as Vehtari et al. (2021) give it
@@ -83,8 +85,20 @@ def bulk_and_tail_ess(values: np.ndarray) -> tuple[float, float]:
 @np.errstate(all="ignore")
 def largest_shift(before: np.ndarray, after: np.ndarray) -> float:
     """The W1 distance between two samples of (draws, scalars), in sds, of the worst scalar."""
-    gaps = np.quantile(after, LEVELS, axis=0) - np.quantile(before, LEVELS, axis=0)
+    gaps = quantiles_of(after, LEVELS) - quantiles_of(before, LEVELS)
     return float(np.max(np.abs(gaps).mean(axis=0) / after.std(axis=0)))
+
+
+@np.errstate(all="ignore")
+def mixing(states: np.ndarray, divergent: float) -> verdicts.Mixing:
+    """From (states, chains, d) values."""
+    centred = states - states.mean(axis=(0, 1))
+    slowness = (x.mean(axis=0).var(axis=0) / x.var(axis=(0, 1)) for x in (centred, abs(centred)))
+    judged = states[..., np.unique([np.argsort(ratios)[-_JUDGED:] for ratios in slowness])]
+    halves, chains = np.array_split(judged.reshape(-1, judged.shape[-1]), 2), judged.swapaxes(0, 1)
+    return verdicts.Mixing(
+        nested_r_hat(chains, STARTS), *bulk_and_tail_ess(chains), largest_shift(*halves), divergent
+    )
 
 
 def doubling_problems(

@@ -75,7 +75,7 @@ class Sampler:
         self._strands = (
             1 if jumps else fitting(int(_STRAND_OPERATIONS), int(each) + 1, 1, _MOST_STRANDS)
         )
-        self._long = DrawBudget(each).jit(
+        self._long = DrawBudget(each).loop_jit(
             partial(_long_chain, target, jumps), static_argnums=(0, 1)
         )
         self._constrain = fast_jit(jax.vmap(partial(_constrain, target), (None, None, 0, 0)))

@@ -46,6 +46,22 @@ def picks(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
     return rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels))
 
 
+def coordinated_picks(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices by order sampling (Ohlsson 1998). With one seed, like weights give like picks."""
+    shifts = rng.random(len(weights))
+    copies = np.floor(weights * (count + 5 * np.sqrt(count) + 20) + shifts).astype(int)
+    owners = np.repeat(np.arange(len(weights)), copies)
+    ranks = np.arange(len(owners)) - np.repeat(np.cumsum(copies) - copies, copies)
+    keys = (ranks + 1 - shifts[owners]) / weights[owners]
+    return rng.permutation(np.resize(owners[np.argsort(keys)], count))
+
+
+def best_first(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices by weight, without replacement."""
+    keys = np.where(np.isfinite(log_weights), log_weights, -np.inf)
+    return np.argsort(-keys - rng.gumbel(size=len(keys)))[:count]
+
+
 def picked_local(
     fit: Fitted, psi: np.ndarray, shared: np.ndarray, each: int, rng: np.random.Generator
 ) -> np.ndarray:

@@ -1,11 +1,12 @@
-"""The spaces in which HMC corrects a flow: NeuTra, Metropolis within Gibbs, and mode jumping.
+"""The spaces in which HMC moves, each compiled when it is first used.
 
 In a flow's noise, the posterior is a standard normal wherever the flow is right (Hoffman et al.
-2019). Where it has several modes, each mode's Gaussian takes the flow's place.
+2019). Where it has several modes, each mode's Gaussian takes the flow's place. With no flow,
+chains move the model's own values. Stage one's values are the shared ones and then the imputed.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,116 +15,173 @@ import numpy as np
 from jax import Array
 
 from vmp_ray.inference.approximation.family import Family
-from vmp_ray.inference.approximation.objective import stage_one_log_weights, stage_two_log_weights
+from vmp_ray.inference.approximation.objective import stage_two_log_weights, weigh_shared
 from vmp_ray.inference.model.cost import model_cost
-from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, GRADIENT_COST
+from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS
+from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Mixture
 from vmp_ray.inference.preconditioner.polynomial import Affine, affine_of
-from vmp_ray.inference.samplers.hmc import Space, move_chains
+from vmp_ray.inference.samplers.centring import Centring, Rest
+from vmp_ray.inference.samplers.hmc import Space
 
+_CHAINS, _FEW_CHAINS = 64, 16  # a costly model gains nothing from a batch
 _EVEN_SHARE = 0.2  # of the jumps, which go to any mode alike, in case its Gaussian understates it
 
 
-class Kernel(NamedTuple):
-    """`move_chains` in one space. Its costs are in gradients of the density that the flow fits."""
-
-    move: Callable[..., Any]
-    leapfrog_cost: float = 1.0
-    jump_cost: float = 0.0
-
-
-class ModeContext(NamedTuple):
+class _Modes(NamedTuple):
     psi: np.ndarray
     maps: Affine  # a first axis counts the modes
     log_shares: np.ndarray
     proposed: np.ndarray  # the share of the jumps that go to each
 
-    @classmethod
-    def of(cls, mixture: Mixture, psi: np.ndarray) -> "ModeContext":
-        fits, shares = mixture.fits, mixture.shares
-        maps = (affine_of(fits.take(np.array([index]))) for index in range(len(shares)))
-        proposed = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
-        return cls(psi, jax.tree.map(lambda *x: np.stack(x), *maps), np.log(shares), proposed)
 
-
-class Kernels:
-    """The kernels for any fit in one family. Each is compiled when it is first used."""
+class Spaces:
+    """For any fit in one family. A `flow` is an approximation on the device, and psi."""
 
     def __init__(self, family: Family) -> None:
-        self.stage_one = _kernel(family, Space(partial(_stage_one, family)))
-        self.stage_two = _kernel(family, Space(partial(_stage_two, family)))
-        self.alternates = bool(family.local.jumps) and family.budget.is_costly
-        self.alternating = cache(partial(_alternating, family))
-        self.across_modes = cache(partial(_across_modes, family))
+        self._family, self._centring = family, Centring(family.target)
+        self.chains = _FEW_CHAINS if family.budget.is_costly else _CHAINS
+        self._program = cache(self._compiled)
+        self._priors = fast_jit(jax.vmap(self._centring.priors_at, (0, None)))
+        self._relabel = family.budget.jit(partial(_relabelled, family))
         self.jumps = family.budget.jit(partial(_jump_chains, family))
 
+    def _compiled(self, log_density: Callable[..., Any], *parts: Any) -> Callable[..., Any]:
+        def scored(context: Any, position: Array, labels: Array) -> tuple[Array, Array, Array]:
+            def total(position: Array) -> tuple[Array, tuple[Array, Array]]:
+                density, values = log_density(self._family, *parts, context, position, labels)
+                return density.sum(), (density, values)
 
-def _kernel(family: Family, space: Space, *costs: float) -> Kernel:
-    return Kernel(family.budget.jit(partial(move_chains, space)), *costs)
+            gradient, (density, values) = jax.grad(total, has_aux=True)(position)
+            return density, gradient, values
+
+        return self._family.budget.jit(scored)
+
+    def _space(self, context: Any, *program: Any) -> Space:
+        compiled = partial(self._program(*program), jax.device_put(context))
+        return Space(partial(in_chunks, compiled, self.chains))
+
+    def of_model(
+        self, psi: np.ndarray, draws: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Space, np.ndarray]:
+        """For a model of one stage. It is shaped to these draws, whose positions it gives too."""
+        centring = self._centring
+
+        def space(rest: Rest | None) -> Space:
+            none = Rest(*np.zeros((2, len(centring.columns))))
+            return self._space((psi, rest or none, rest is not None), _of_model, centring)
+
+        if not centring.columns.size:
+            return space(None), draws
+        plain = space(None).score
+
+        def priors(rows: np.ndarray) -> Any:
+            return in_chunks(lambda chunk: self._priors(chunk, psi), self.chains, rows)
+
+        rest, positions = centring.fitted(draws, lambda x: plain(x, x[:, :0])[1], priors, rng)
+        return space(rest), positions
+
+    def stage_one(self, flow: Any) -> Space:
+        return self._space(flow, _stage_one)
+
+    def stage_two(self, flow: Any) -> Space:
+        """The labels are the shared values."""
+        return self._space(flow, _stage_two)
+
+    def alternating(self, flow: Any) -> Space:
+        """Stage one, with the imputed sites as labels. A leapfrog step then needs no quadrature."""
+
+        def propose(rng: np.random.Generator, values: np.ndarray, _: np.ndarray) -> np.ndarray:
+            seeds = rng.integers(2**31, size=len(values))
+            return in_chunks(partial(self._relabel, flow[1]), self.chains, values, seeds)
+
+        return Space(self._space(flow, _alternating).score, propose, True, self._alternating_cost)
+
+    @cached_property
+    def _alternating_cost(self) -> float:
+        family, target = self._family, self._family.target
+        sizes = target.shared.size, target.local.size, target.psi_size
+        operations = model_cost(target, target.stage_one, *sizes).operations
+        return (FLOW_OPERATIONS * family.size + operations) / family.scoring_operations
+
+    def across_modes(self, fitter: GaussianFitter, mixture: Mixture, psi: np.ndarray) -> Space:
+        shares = mixture.shares
+        maps = (affine_of(mixture.fits.take(np.array([index]))) for index in range(len(shares)))
+        proposed = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
+        modes = _Modes(psi, jax.tree.map(lambda *x: np.stack(x), *maps), np.log(shares), proposed)
+
+        def propose(rng: np.random.Generator, _: np.ndarray, labels: np.ndarray) -> np.ndarray:
+            return rng.choice(len(shares), len(labels), p=proposed).astype(labels.dtype)
+
+        return Space(self._space(modes, _across_modes, fitter).score, propose)
 
 
-def _stage_one(family: Family, context: Any, noise: Array, _: Array) -> tuple[Array, Array]:
-    """The context is an approximation and psi."""
-    approximation, psi = context
-    shared, log_weights = stage_one_log_weights(family, approximation, psi, noise)
-    return log_weights - jnp.sum(noise**2, axis=-1) / 2, shared
+def _of_model(
+    family: Family, centring: Centring, context: Any, position: Array, _: Array
+) -> tuple[Array, Array]:
+    """The context is psi, the rest of the density, and whether to use that."""
+    psi, rest, uncentres = context
+
+    def one(joint: Array) -> tuple[Array, Array]:
+        log_jacobian = jnp.zeros(())
+        if centring.columns.size:
+            moved, log_jacobian = centring.uncentred(jnp.where(uncentres, joint, 0), psi, rest)
+            joint = jnp.where(uncentres, moved, joint)
+            log_jacobian = jnp.where(uncentres, log_jacobian, 0)
+        return family.target.stage_one(joint, joint[:0], psi) + log_jacobian, joint
+
+    return family.budget.map_model(one)(position)
 
 
-def _stage_two(family: Family, context: Any, noise: Array, shared: Array) -> tuple[Array, Array]:
+def _stage_one(family: Family, flow: Any, noise: Array, _: Array) -> tuple[Array, Array]:
+    """At the cut, the imputed values are standard normal, as in `Target.stage_one_padded`."""
+    approximation, psi = flow
+    drawn, local_noise = family.shared_draws(approximation, psi, noise), family.split(noise)[1]
+    log_weights = weigh_shared(family, approximation, psi, drawn, noise)
+    imputed = family.local.imputed_draws(family.conditions(approximation, psi, drawn), local_noise)
+    values = jnp.hstack([drawn.values, jnp.where(family.target.is_cut(psi), local_noise, imputed)])
+    return log_weights - jnp.sum(noise**2, axis=-1) / 2, values
+
+
+def _stage_two(family: Family, flow: Any, noise: Array, shared: Array) -> tuple[Array, Array]:
     whole = jnp.pad(noise, [(0, 0), (shared.shape[1], 0)])
-    approximation, psi = context
+    approximation, psi = flow
     local, log_weights = stage_two_log_weights(family, approximation, psi, shared, whole)
     return log_weights - jnp.sum(noise**2, axis=-1) / 2, local
 
 
-def _alternating(family: Family) -> Kernel:
-    """Stage one, with the imputed sites as labels. A leapfrog step then needs no quadrature."""
-    target, budget, jumps = family.target, family.budget, family.local.jumps
+def _alternating(family: Family, flow: Any, noise: Array, imputed: Array) -> tuple[Array, Array]:
+    approximation, psi = flow
+    drawn = family.shared_draws(approximation, psi, noise)
+    each = family.budget.map(lambda x, y: family.target.stage_one(x, y, psi))
+    density = each(drawn.values, imputed) - drawn.log_q - jnp.sum(noise**2, axis=-1) / 2
+    return density, jnp.hstack([drawn.values, imputed])
+
+
+def _relabelled(family: Family, psi: Array, values: Array, seeds: Array) -> Array:
+    jumps = family.local.jumps
     assert jumps
-
-    def log_density(context: Any, noise: Array, imputed: Array) -> tuple[Array, Array]:
-        approximation, psi = context
-        drawn = family.shared_draws(approximation, psi, noise)
-        density = budget.map(lambda x, y: target.stage_one(x, y, psi))(drawn.values, imputed)
-        return density - drawn.log_q - jnp.sum(noise**2, axis=-1) / 2, drawn.values
-
-    def propose(context: Any, key: Array, shared: Array, imputed: Array) -> Array:
-        jump = budget.map(lambda x, y, row_key: jumps.jump(x, y, context[1], row_key))
-        return jump(shared, imputed, jax.random.split(key, len(shared))).astype(imputed.dtype)
-
-    sizes = target.shared.size, target.local.size, target.psi_size
-    plain = FLOW_OPERATIONS * family.size + model_cost(target, target.stage_one, *sizes).operations
-    leapfrog_cost = plain / family.scoring_operations
-    jump_cost = leapfrog_cost + budget.drawing / (GRADIENT_COST * family.scoring_operations)
-    return _kernel(family, Space(log_density, propose, is_gibbs=True), leapfrog_cost, jump_cost)
+    jump = family.budget.map(lambda x, y, seed: jumps.jump(x, y, psi, jax.random.key(seed)))
+    return jump(*family.split(values), seeds)
 
 
-def _across_modes(family: Family, fitter: GaussianFitter) -> Kernel:
+def _across_modes(
+    family: Family, fitter: GaussianFitter, modes: _Modes, noise: Array, labels: Array
+) -> tuple[Array, Array]:
     """A label is a mode, and a jump keeps the position in that mode's own sds.
 
     Each point's density is divided among the modes, as their Gaussians would claim it. Summed over
     labels it is the posterior, however poor those Gaussians are (Pompe et al. 2020).
     """
-
-    def log_density(modes: ModeContext, noise: Array, labels: Array) -> tuple[Array, Array]:
-        chains, parents = jnp.arange(len(noise)), noise[:, :0]
-        joint = jax.vmap(lambda affine: affine.forward(noise, parents))(modes.maps)[labels, chains]
-        scores = jax.vmap(lambda affine: affine.inverse(joint, parents))(modes.maps)
-        claims = (modes.log_shares - modes.maps.log_det)[:, None] - jnp.sum(scores**2, -1) / 2
-        density = family.budget.map_model(lambda x: fitter.density(x, jnp.asarray(modes.psi)))(
-            joint
-        )
-        density += jax.nn.log_softmax(claims, axis=0)[labels, chains]
-        # Dividing by the proposal's share makes the plain Metropolis ratio right for a jump.
-        density += (modes.maps.log_det - jnp.log(modes.proposed))[labels]
-        return density, joint[:, : fitter.shared_size]
-
-    def propose(modes: ModeContext, key: Array, _: Array, labels: Array) -> Array:
-        chances = jnp.log(modes.proposed)
-        return jax.random.categorical(key, chances, shape=labels.shape).astype(labels.dtype)
-
-    return _kernel(family, Space(log_density, propose))
+    chains, parents = jnp.arange(len(noise)), noise[:, :0]
+    joint = jax.vmap(lambda affine: affine.forward(noise, parents))(modes.maps)[labels, chains]
+    scores = jax.vmap(lambda affine: affine.inverse(joint, parents))(modes.maps)
+    claims = (modes.log_shares - modes.maps.log_det)[:, None] - jnp.sum(scores**2, -1) / 2
+    density = family.budget.map_model(lambda x: fitter.density(x, jnp.asarray(modes.psi)))(joint)
+    density += jax.nn.log_softmax(claims, axis=0)[labels, chains]
+    # Dividing by the proposal's share makes the plain Metropolis ratio right for a jump.
+    return density + (modes.maps.log_det - jnp.log(modes.proposed))[labels], joint
 
 
 def _jump_chains(family: Family, psi: Array, steps: Array, shared: Array, seeds: Array) -> Any:

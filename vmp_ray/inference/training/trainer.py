@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vmp_ray.inference.approximation.evaluator import Evaluator
+from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted
 from vmp_ray.inference.approximation.family import Approximation
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.numerics.compiling import precision
@@ -43,7 +43,9 @@ class Trainer:
 
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
         family, devices = self.evaluator(flow).family, self._devices
-        program = family.budget.jit(partial(train_chunk, family, OPTIMIZERS[optimizer], devices))
+        program = family.budget.loop_jit(
+            partial(train_chunk, family, OPTIMIZERS[optimizer], devices)
+        )
         if len(devices) < 2:
             return program
         return lambda *arguments: program(*jax.device_put(arguments, replicated(devices)))
@@ -69,6 +71,16 @@ class Trainer:
             if at is None and domain.axes:
                 return preconditioner_over(fitter, domain, seed)
             return preconditioner_at(fitter, domain, modes.psi[0], seed)
+
+    def gaussian(self, recipe: Recipe) -> Fitted:
+        """The heaviest mode's, at the median of rho. It is the same at every psi."""
+        evaluator = self.evaluator(recipe.flow)
+        local, seed = evaluator.family.local, recipe.seed
+        modes = self.modes(local, None, seed)
+        with precision(self.problem.x64):
+            fitter = begun_with(self.fitter(local), modes.best, None, modes.psi[0], seed)
+            found = preconditioner_at(fitter, self.problem.domain, modes.psi[0], seed)
+        return Fitted(evaluator, Approximation({}, found))
 
     def begin(
         self,

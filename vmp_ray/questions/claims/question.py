@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, partial
@@ -11,15 +11,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from vmp_ray.inference.analysis import weighted
+from vmp_ray.inference.analysis import counts
 from vmp_ray.inference.analysis.extremes import climb
 from vmp_ray.inference.analysis.slider_values import slider_line
 from vmp_ray.inference.analysis.tipping import Estimate, Line, normal_scores
+from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.posterior.answer import Answer, Ask
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.psi.domain import Point, Warp
 from vmp_ray.questions.base import Counts, Frames, Question, StudyView, doubtful_rows, found_tables
 from vmp_ray.questions.base_plan import BasePlan
-from vmp_ray.questions.claims.terms import Claims
-from vmp_ray.questions.draws_along import DrawsAlong
+from vmp_ray.questions.claims.terms import Claims, Judged
 from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
@@ -109,27 +111,33 @@ class ClaimsQuestion(Question):
         return doubtful_rows(tables, ClaimRow.table, "claim", "some probabilities of")
 
 
+def estimate(
+    posterior: Posterior, judge: Callable[[Draws], Judged], psi: Point, ask: Ask
+) -> tuple[Estimate, Answer]:
+    answer = posterior.at(psi, ask)
+    holds, margins = judge(answer.draws)
+    probability, se = np.array([answer.probability(row) for row in holds]).T
+    return Estimate(probability, se, not answer.is_sound or bool(np.isnan(margins).any())), answer
+
+
 class _Estimator:
     def __init__(self, engine: Engine, vmp: Record, claims: Claims) -> None:
-        self.along, self.domain = DrawsAlong(engine.corrector(vmp)), engine.problem.domain
-        self.warp = self.along.corrector.fit.approximation.preconditioner.warp
-        self.count = weighted.usual_count(self.along.corrector)
-        self.most = weighted.largest_count(self.along.corrector)
+        self.posterior, self.domain = engine.posterior(vmp).growing(), engine.problem.domain
+        evaluator, approximation = self.posterior.fit
+        self.warp = approximation.preconditioner.warp
+        self.count, self.most = counts.usual_count(evaluator), counts.largest_count(evaluator)
         self._claims, self._judge = claims, claims.judge(engine.problem)
         self.at, self.rough_log_odds = cache(self._at), cache(self._rough_log_odds)
 
     def _at(self, psi: Point, count: int) -> Estimate:
-        found = self.along.weighted(psi, count, self._claims.sites)
-        holds, margins = self._judge(found.draws)
-        probability, se = np.array([found.share(row) for row in holds]).T
-        return Estimate(probability, se, found.is_doubtful or bool(np.isnan(margins).any()))
+        return estimate(self.posterior, self._judge, psi, Ask(count, self._claims.sites, True))[0]
 
-    def seconds(self, psi: Point, count: int) -> float:
-        return weighted.seconds_for(self.along.corrector, self.along.need(psi), count)
+    def spent(self) -> float:
+        return self.posterior.seconds(self.posterior.gradients)
 
     @np.errstate(all="ignore")
     def _rough_log_odds(self, psi: Point) -> np.ndarray:
-        margins = self._judge(self.along.rough(psi, self._claims.sites)).margins
+        margins = self._judge(self.posterior.rough(psi, self._claims.sites)).margins
         spread = np.subtract(*np.quantile(margins, special.ndtr([0.5, -0.5]), axis=1))
         scores = margins / (_BLUR * np.where(spread > 0, spread, 1))[:, None]
         return np.subtract(*(special.logsumexp(special.log_ndtr(x), 1) for x in (scores, -scores)))
@@ -179,11 +187,15 @@ class ClaimsAlong(UnitTraits):
         line = Line(
             Warp(*(part[self.axis] for part in estimator.warp)),
             lambda value, count: estimator.at(at(value), count),
-            lambda value, count: estimator.seconds(at(value), count),
+            estimator.spent,
+            estimator.posterior.anchor_seconds,
         )
-        values = [psi[self.axis] for psi in slider_line(estimator.warp, self.centre, self.axis)]
+        points = slider_line(estimator.warp, self.centre, self.axis)
+        values = [psi[self.axis] for psi in estimator.posterior.along(points, self.centre)]
         seconds = max(_REFINING_SECONDS / len(self.centre), _LEAST_SECONDS)
         patience = float(np.clip(2 * _PATIENCE / len(self.centre), 1, _PATIENCE))
+        if line.least > _LEAST_SECONDS / _PATIENCE:  # chains this slow would outweigh the fit
+            patience = 1
         estimates = line.follow(values, estimator.count, estimator.most, seconds, patience)
         for value, found in estimates.items():
             yield estimator.rows(at(value), found, "line", hyperparameter=name, value=value)
@@ -224,7 +236,7 @@ class ClaimsOverall(UnitTraits):
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         estimator = _Estimator(engine, needed[self.vmp], self.claims)
         lines = [Findings.of(needed[key].meta).tables[ClaimRow.table] for key in self.lines]
-        closer = min(_CLOSER * estimator.count, estimator.most)
+        closer = counts.closer_count(estimator.posterior, _CLOSER)
         with (clock := Stopwatch()).running():
             parts = [estimator.rows(self.centre, estimator.at(self.centre, closer), "centre")]
             for number, claim in enumerate(self.claims.listed):
@@ -247,7 +259,7 @@ class ClaimsOverall(UnitTraits):
         if len(lines) > 1:
             axes = self._most_important(estimator, claim, lines)
             first, second = (estimator.domain.names[axis] for axis in axes)
-            for psi in self._map(estimator, axes, list(known)):
+            for psi in self._map(estimator, axes):
                 found = estimator.at(psi, estimator.count)
                 known.setdefault(psi, found.probability[claim])
                 where = {"hyperparameter": first, "value": psi[axes[0]], "second": second}
@@ -260,6 +272,8 @@ class ClaimsOverall(UnitTraits):
         ]
 
         def doubt(psi: Point) -> float:
+            if psi not in (lowest, weakest) and not estimator.posterior.reaches(psi):
+                return -math.inf
             return -estimator.rough_log_odds(psi)[claim]
 
         searched = climb(doubt, self.centre, options, _LEAST_GAIN, [lowest, weakest])
@@ -280,11 +294,19 @@ class ClaimsOverall(UnitTraits):
 
         return sorted(range(len(lines)), key=reach, reverse=True)[:2]
 
-    def _map(self, estimator: _Estimator, axes: list[int], lines: list[Point]) -> list[Point]:
-        """The finest that is affordable, if it costs what the lines through it did."""
-        through = [psi for psi in lines if any(psi[axis] != self.centre[axis] for axis in axes)]
-        each = np.mean([estimator.seconds(psi, estimator.count) for psi in through])
+    def _map(self, estimator: _Estimator, axes: list[int]) -> list[Point]:
+        """The finest that is affordable, if it costs what its corners do."""
+        spent, corners = estimator.spent(), self._grid(estimator, axes, 2)
+        for psi in corners:
+            estimator.at(psi, estimator.count)
+        each = (estimator.spent() - spent) / len(corners)
         count = next((n for n in _MAP_VALUES if n**2 * each < _MAP_SECONDS), _MAP_VALUES[-1])
+        points = self._grid(estimator, axes, count)
+        if all(map(estimator.posterior.reaches, points)):
+            return points
+        return self._grid(estimator, axes, 3)
+
+    def _grid(self, estimator: _Estimator, axes: list[int], count: int) -> list[Point]:
         values = estimator.warp.spread(np.linspace(0, 1, count)[:, None])[:, axes].T.tolist()
         return [
             _moved(_moved(self.centre, axes[0], one), axes[1], other)

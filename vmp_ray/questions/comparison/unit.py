@@ -21,10 +21,10 @@ from vmp_ray.inference.draws.scalars import (
     plotted_elements,
 )
 from vmp_ray.inference.numerics.budget import ROW
+from vmp_ray.inference.posterior.answer import Answer, Ask
 from vmp_ray.inference.psi.domain import Point, describe
-from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
+from vmp_ray.inference.samplers.chains import LEAST_DRAWS
 from vmp_ray.inference.samplers.convergence import assess, assessed_sites
-from vmp_ray.inference.samplers.corrector import Corrected
 from vmp_ray.questions.comparison.rows import (
     AUTO,
     CorrectionRow,
@@ -36,10 +36,10 @@ from vmp_ray.questions.comparison.rows import (
     ReferenceRow,
     VariantRow,
 )
-from vmp_ray.questions.draw_doubts import correction_doubts
+from vmp_ray.questions.draw_doubts import answer_doubts
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
-from vmp_ray.store.records import chain_of
+from vmp_ray.store.records import chain_of, has_flow
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Row, tables_of
 from vmp_ray.units.base import UnitTraits, seed_of
@@ -107,14 +107,19 @@ class ComparisonUnit(UnitTraits):
             for name in self.variants
             for row in _gaps(fits["vmp"], fits.get(name, []), psi, seed)
         ]
-        count = len(samples["vmp"][0])
+        count, is_pool = len(samples["vmp"][0]), not has_flow(needed[self.vmps[0]])
+        if is_pool and not self.chains:  # more would take chains, for digits that nobody reads
+            count = min(count, LEAST_DRAWS)
         with checked.running():
             corrected, doubts = self._corrected(engine, needed, count, seed)
         seconds = (checked if corrected else bare).timing.seconds * self.draws / count
         if corrected:
-            is_same = corrected.correction == "flow"
+            if is_pool:
+                samples["vmp"] = [as_matrix(corrected.draws, self.sites)]
+            is_same = is_pool or corrected.correction == "flow"
             samples[AUTO] = samples["vmp"] if is_same else [as_matrix(corrected.draws, self.sites)]
-            rows.append(CorrectionRow(corrected.correction, corrected.mark))
+            mark = "good" if is_pool and corrected.is_sound else corrected.mark
+            rows.append(CorrectionRow(corrected.correction, mark))
         shown = {method: matrices[0] for method, matrices in samples.items()}
 
         if self.chains:
@@ -130,23 +135,26 @@ class ComparisonUnit(UnitTraits):
         elements = plotted_elements(shapes, engine.problem.target.outline.constant_elements)
         rows += _moments(shown, scalars)
         plotted = picked(draws, elements, engine.problem.labels)
-        if corrected and corrected.correction == "flow":
+        if corrected and is_same:
             del shown[AUTO]  # it would only hide the VMP
         rows += _plotted(shown, {name: scalars.index(name) for name in plotted})
         yield Comparison(tables_of(rows), seconds, doubts).record()
 
     def _corrected(
         self, engine: Engine, needed: Mapping[str, Record], count: int, seed: int
-    ) -> tuple[Corrected | None, list[str]]:
+    ) -> tuple[Answer | None, list[str]]:
         """The first VMP's draws as `sample` gives them, if the budget covers that."""
-        corrector, psi = engine.corrector(needed[self.vmps[0]]), np.array(self.psi, dtype=float)
-        need, budget = corrector.need(psi, count, quick=True), STUDY_BUDGET
-        if AUTO in self.variants or corrector.least_budget(need.corrections) > budget:
+        posterior, ask = (
+            engine.posterior(needed[self.vmps[0]]),
+            Ask(count, self.sites, seed=seed + 1),
+        )
+        if AUTO in self.variants:
             return None, []
-        rng = np.random.default_rng([seed, 1])
-        corrected = corrector.draws(psi, need, count, rng, self.sites, budget)
-        where = describe(engine.problem.domain.values(psi), 4)
-        return corrected, correction_doubts(corrector, corrected, where, budget)
+        answer = posterior.at(self.psi, ask)
+        if answer.correction == "flow" and set(answer.need.corrections) != {"flow"}:
+            return None, []
+        where = describe(engine.problem.domain.values(self.psi), 4)
+        return answer, answer_doubts(posterior, answer, where, ask.budget)
 
 
 def _gaps(vmps: list[Fitted], rivals: list[Fitted], psi: np.ndarray, seed: int) -> list[GapRow]:

@@ -11,9 +11,10 @@ from vmp_ray.frontends.numpyro import AtDraws, censored_sites
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.posterior.answer import Ask
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
-from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Row, Tables, tables_of
 
@@ -52,14 +53,16 @@ class Unchecked(Findings):
     unchecked: dict[str, str] = field(default_factory=dict)  # why each site has no check
 
 
-def predictive_check(along: DrawsAlong, problem: Problem, psi: Point) -> tuple[Tables, Unchecked]:
+def predictive_check(
+    posterior: Posterior, problem: Problem, psi: Point
+) -> tuple[Tables, Unchecked]:
     outline = problem.target.outline.values()
     size = sum(math.prod(s.shape) for s in outline if s.role == "observed" and not s.is_factor)
     if not size:
         return {}, Unchecked()
-    budget = along.corrector.fit.evaluator.budget
+    budget = posterior.fit.evaluator.budget
     count = budget.scored(fitting(_VALUES, size, *_REPLICATES), _SECONDS, _REPLICATES[0])
-    draws = along.draws(psi, count, problem.target.outline.drawn, corrects=True)
+    draws = posterior.at(psi, Ask(count, problem.target.outline.drawn)).draws
     return check_at(problem, np.array(psi), draws)
 
 

@@ -24,11 +24,11 @@ from vmp_ray.questions.functions import UserFunction, check_criterion, identity_
 from vmp_ray.questions.selection.unit import SelectionResult, SelectionUnit
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
-from vmp_ray.store.records import approximation_of, recipe_of
+from vmp_ray.store.records import approximation_of, has_flow, recipe_of
 from vmp_ray.store.results import Choice
 from vmp_ray.sweep.schema import Select
 from vmp_ray.units.base import Unit, seed_of
-from vmp_ray.units.fit import FitUnit
+from vmp_ray.units.fit import FitUnit, flow_for
 
 _OPTIONS = ("site", *dict.fromkeys(key for entry in CRITERIA.values() for key in entry.options))
 # Shares of the VMP's steps. Both fits start from trained weights, so they need fewer.
@@ -244,10 +244,14 @@ class SelectionPlan:
         """In order. Ask for the next only when the last is stored; the final one has the answer."""
         self.check()
         fit, recipe = vmp, recipe_of(stored(vmp))
+        if not has_flow(stored(vmp)):  # a criterion is climbed through a flow
+            flow = flow_for(vmp, stored(vmp))
+            yield flow
+            fit = flow.key
         if self.folds:
             seed = seed_of("folds", self.folds.site, recipe.seed)
             train = replace(recipe.train, steps=math.ceil(_FOLD_STEPS * recipe.train.usual_steps))
-            recipe = replace(recipe, train=train, seed=seed, parent=vmp, folds=self.folds)
+            recipe = replace(recipe, train=train, seed=seed, parent=fit, folds=self.folds)
             folds = FitUnit(f"VMP over the folds of {self.folds.site}", recipe, TrackedMarginals())
             yield folds
             fit = folds.key

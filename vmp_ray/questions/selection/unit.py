@@ -14,9 +14,9 @@ from vmp_ray.inference.analysis.optimum import Optimum, Selector
 from vmp_ray.inference.analysis.scorer import Scorer
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.approximation.family import Family
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Box, Domain, describe
-from vmp_ray.inference.samplers.corrector import Corrector
 from vmp_ray.inference.verdicts import EDGE, MAX_CRITERION_NOISE
 from vmp_ray.questions.draw_doubts import flow_doubts
 from vmp_ray.questions.functions import UserFunction, identity_of, loaded
@@ -83,13 +83,13 @@ class SelectionUnit(UnitTraits):
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         clock, domain = Stopwatch(), engine.problem.domain
         with clock.running():
-            corrector = engine.corrector(needed[self.fit], needed[self.vmp])
-            fit, scorer = corrector.fit, self._scorer(engine, corrector.fit)
+            posterior = engine.posterior(needed[self.fit], needed[self.vmp])
+            fit, scorer = posterior.fit, self._scorer(engine, posterior.fit)
             selector = Selector(scorer, fit.approximation, self.box)
             best = selector.optimum()
             warnings, estimates = [*self.doubts, *self._edges(domain, fit, best)], None
             if self.first or not self.select.refine:  # a first round's value is not reported
-                estimates, doubts = self._revised(engine, needed, corrector, best)
+                estimates, doubts = self._revised(engine, needed, posterior, best)
                 warnings += doubts
             final = best.estimates if estimates is None else estimates
             value, se, noise_se = selector.value_of(final)
@@ -125,13 +125,14 @@ class SelectionUnit(UnitTraits):
         return CRITERIA[self.select.criterion].build(family, self.question._replace(function=live))
 
     def _revised(
-        self, engine: Engine, needed: Mapping[str, Record], corrector: Corrector, best: Optimum
+        self, engine: Engine, needed: Mapping[str, Record], posterior: Posterior, best: Optimum
     ) -> tuple[np.ndarray | None, list[str]]:
         """Corrected estimates, and the doubts that remain. The search itself used the bare flow."""
-        where = describe(engine.problem.domain.values(best.psi), 4)
-        if folds := corrector.fit.evaluator.family.target.weights.folds:
+        psi = tuple(best.psi.tolist())
+        where = describe(engine.problem.domain.values(psi), 4)
+        if folds := posterior.fit.evaluator.family.target.weights.folds:
             estimates, count = corrected_value.of_folds(
-                corrector, best.psi, best.estimates, is_powered=self.question.is_powered
+                posterior, best.psi, best.estimates, is_powered=self.question.is_powered
             )
             doubts = []
             if count:
@@ -139,14 +140,14 @@ class SelectionUnit(UnitTraits):
                     f"{count} of {folds.count} folds' fits stay doubtful there, so the ELPD may "
                     "be off"
                 )
-            vmp = engine.corrector(needed[self.vmp])
-            missed = vmp.need(best.psi)._replace(checks=[])
+            vmp = engine.posterior(needed[self.vmp])
+            missed = vmp.need(psi)._replace(checks=[])
             return estimates, doubts + flow_doubts(vmp, missed, where, _ONE_MODE)
-        need, estimates = corrector.need(best.psi), None
-        if self._scorer(engine, corrector.fit).estimator.is_of_draws:
+        need, estimates = posterior.need(psi), None
+        if self._scorer(engine, posterior.fit).estimator.is_of_draws:
             build = partial(self._estimator, engine.problem)
-            estimates = corrected_value.of_draws(corrector, best.psi, need, build)
-        return estimates, flow_doubts(corrector, need, where, _OFF if estimates is None else _MOVED)
+            estimates = corrected_value.of_draws(posterior, psi, need, build)
+        return estimates, flow_doubts(posterior, need, where, _OFF if estimates is None else _MOVED)
 
     def _edges(self, domain: Domain, fit: Fitted, best: Optimum) -> list[str]:
         warp, warnings = fit.approximation.preconditioner.warp, []

@@ -1,7 +1,7 @@
 """A request for sensitivity to psi, and the tables that answer it."""
 
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,12 +10,13 @@ import numpy as np
 
 from vmp_ray.errors import InputError
 from vmp_ray.inference.analysis import movement
-from vmp_ray.inference.draws.scalars import Labels, scalar_names
+from vmp_ray.inference.draws.scalars import Draws, Labels, scalar_names
+from vmp_ray.inference.posterior.answer import Ask
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.verdicts import Mark
 from vmp_ray.questions.base_plan import known_sites
-from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.questions.functions import UserFunction, identity_of, loaded, name_of, per_draw
 from vmp_ray.store.keys import digest
 from vmp_ray.store.migrations import EARLIER_UNIT
@@ -97,38 +98,38 @@ def angular_sites(problem: Problem) -> list[str]:
 
 
 def axis_tables(
-    along: DrawsAlong,
-    problem: Problem,
-    request: SensitivityRequest,
-    axis: int,
-    checked: Collection[Point] | None = None,
+    posterior: Posterior, problem: Problem, request: SensitivityRequest, axis: int
 ) -> Tables:
-    """Each scalar's curve along one hyperparameter, and how far each site moves.
+    """Each scalar's curve along one hyperparameter, and how far each site moves."""
+    (evaluator, approximation), name = posterior.fit, problem.domain.names[axis]
+    found: dict[Point, Mark] = {}
 
-    They are the bare flow's if `checked` lists the values to check. Otherwise they are corrected.
-    """
-    (evaluator, approximation), name = along.corrector.fit, problem.domain.names[axis]
+    def draw(psi: Point, count: int, sites: Sequence[str]) -> Draws:
+        answer = posterior.at(psi, Ask(count, sites))
+        found[psi] = answer.mark
+        return answer.draws
+
     functions = {
         name_of(function): partial(per_draw, name_of(function), loaded(function, problem))
         for function in request.functions
     }
     line = movement.line(approximation.preconditioner.warp, request.centre, axis)
-    draw = partial(along.draws, corrects=checked is None)
+    line = posterior.along(line, request.centre)
     followed = request.sites, functions, angular_sites(problem)
     curves = movement.curves(evaluator, draw, request.centre, line, *followed)
-    marks, moved = _marks(along, line, line if checked is None else checked), curves.movement
+    marks, moved = [found[psi] for psi in line], curves.movement
     statistics = curves.mean, curves.sd, curves.q5, curves.q95
     rows: list[Row] = []
     for site, columns in _kept_columns(curves, problem.labels).items():
         for scalar, column in columns.items():
             for place, (psi, mark) in enumerate(zip(line, marks, strict=True)):
                 mean, sd, q5, q95 = (statistic[place, column] for statistic in statistics)
-                flags = mark == "doubtful", mark == "corrected"
+                flags = mark == "doubtful", mark == "corrected" and posterior.has_flow
                 rows += [SensitivityRow(name, psi[axis], site, scalar, mean, sd, q5, q95, *flags)]
         if sizes := {s: moved[c] for s, c in columns.items() if np.isfinite(moved[c])}:
             most = max(sizes, key=sizes.__getitem__)
-            found = site, name, sizes[most], most, "doubtful" in marks
-            rows.append(InfluenceRow(*found, movement_unit=movement.UNIT))
+            figures = site, name, sizes[most], most, "doubtful" in found.values()
+            rows.append(InfluenceRow(*figures, movement_unit=movement.UNIT))
     return tables_of(rows)
 
 
@@ -152,12 +153,6 @@ def with_axes(tables: Tables, axes: Sequence[Tables]) -> Tables:
         for rank, row in enumerate(sorted(rows, key=lambda row: -row["movement"]), 1)
     ]
     return merged
-
-
-def _marks(along: DrawsAlong, line: list[Point], checked: Collection[Point]) -> list[Mark]:
-    """A value that was not checked takes the mark of the nearest one that was."""
-    known = {n: along.mark(psi) for n, psi in enumerate(line) if psi in checked}
-    return [known[min(known, key=lambda other: abs(other - n))] for n in range(len(line))]
 
 
 def _kept_columns(curves: movement.Curves, labels: Labels) -> dict[str, dict[str, int]]:

@@ -1,4 +1,4 @@
-"""The unit that checks the VMP and follows it along each axis, and those that correct it."""
+"""The unit that checks the VMP, and follows the posterior along each axis."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,16 +8,14 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from vmp_ray.errors import located, without_secrets
-from vmp_ray.inference.analysis import movement
 from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.samplers.allowance import STUDY_BUDGET
-from vmp_ray.inference.verdicts import Correction
 from vmp_ray.questions.base import Counts, Frames, Question, StudyView
 from vmp_ray.questions.base_plan import BasePlan
 from vmp_ray.questions.draw_doubts import mode_doubts
-from vmp_ray.questions.draws_along import DrawsAlong
 from vmp_ray.questions.functions import loaded, name_of, per_draw, trial_draws
 from vmp_ray.questions.predictive.check import Unchecked, predictive_check
 from vmp_ray.questions.sensitivity.curves import (
@@ -27,12 +25,12 @@ from vmp_ray.questions.sensitivity.curves import (
     sensitivity_request,
     with_axes,
 )
-from vmp_ray.questions.sensitivity.trust import TrustRow, trust_doubts, trust_points
+from vmp_ray.questions.sensitivity.trust import TrustRow, trust_doubts, trust_table
 from vmp_ray.store import migrations
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Findings
-from vmp_ray.store.rows import Tables, at_psi, joined, tables_of
+from vmp_ray.store.rows import Tables
 from vmp_ray.units.base import CORRECTION, SHORT, Unit, UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
@@ -41,37 +39,26 @@ from vmp_ray.units.stopwatch import Stopwatch
 @dataclass(frozen=True)
 class Diagnosis(Findings):
     mode_doubts: list[str] = field(default_factory=list)
-    axes_to_correct: list[int] = field(default_factory=list)
+    axes_to_correct: list[int] = field(default_factory=list)  # only stored runs have any
     is_correctable: bool = False  # whether the study can afford chains at every value
     simulation_error: str = ""  # that left it with no predictive check
 
 
 def diagnose(
-    along: DrawsAlong, problem: Problem, request: SensitivityRequest, listed: Iterable[Point] = ()
+    posterior: Posterior,
+    problem: Problem,
+    request: SensitivityRequest,
+    listed: Iterable[Point] = (),
 ) -> Diagnosis:
-    """The bare flow's tables `trust`, `sensitivity` and `influence`."""
-    corrector, domain, axes = along.corrector, problem.domain, range(len(problem.domain.axes))
-    points = trust_points(corrector.fit, domain, request.centre, listed)
-    trust = joined(
-        at_psi(
-            domain.values(psi), tables_of(TrustRow(**c._asdict()) for c in along.need(psi).checks)
-        )
-        for psi in points
-    )
-    curves = [axis_tables(along, problem, request, axis, points) for axis in axes]
-    awaiting = set(filter(along.awaits_correction, points))
-    lines = [
-        movement.line(corrector.fit.approximation.preconditioner.warp, request.centre, n)
-        for n in axes
-    ]
-    hardest: list[Correction] = (
-        ["chains", "chains"] if problem.target.has_two_stages else ["chains"]
-    )
+    """The tables `trust`, `sensitivity` and `influence`."""
+    axes = range(len(problem.domain.axes))
+    curves = [axis_tables(posterior, problem, request, axis) for axis in axes]
+    trust = trust_table(posterior, problem.domain, request.centre, listed)
+    hardest = posterior.least_budget(2 if problem.target.has_two_stages else 1, "chains")
     return Diagnosis(
         with_axes(trust, curves),
-        mode_doubts(corrector.modes),
-        axes_to_correct=[axis for axis in axes if awaiting & {request.centre, *lines[axis]}],
-        is_correctable=corrector.least_budget(hardest) <= STUDY_BUDGET,
+        mode_doubts(posterior.modes),
+        is_correctable=hardest <= STUDY_BUDGET,
     )
 
 
@@ -92,12 +79,12 @@ class DiagnosisUnit(UnitTraits):
         return (self.vmp,)
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        along, clock = DrawsAlong(engine.corrector(needed[self.vmp]), quick=False), Stopwatch()
+        posterior, clock = engine.posterior(needed[self.vmp]).growing(), Stopwatch()
         with clock.running():
-            found = diagnose(along, engine.problem, self.request, self.points)
+            found = diagnose(posterior, engine.problem, self.request, self.points)
             unchecked = Unchecked()
             try:
-                tables, unchecked = predictive_check(along, engine.problem, self.request.centre)
+                tables, unchecked = predictive_check(posterior, engine.problem, self.request.centre)
                 found.tables.update(tables)
             except Exception as error:  # a model that can be fitted need not be able to simulate
                 found = replace(found, simulation_error=without_secrets(located(error, ())[1]))
@@ -106,7 +93,7 @@ class DiagnosisUnit(UnitTraits):
 
 @dataclass(frozen=True)
 class AxisCorrection(UnitTraits):
-    """Draws the curves along one axis again, corrected."""
+    """Draws the curves along one axis again, for a stored diagnosis that has the bare flow's."""
 
     kind: ClassVar[str] = CORRECTION
     worker_share: ClassVar[Fraction] = SHORT
@@ -124,12 +111,9 @@ class AxisCorrection(UnitTraits):
         return self.diagnosis.needs
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
-        along, clock = (
-            DrawsAlong(engine.corrector(needed[self.diagnosis.vmp]), quick=False),
-            Stopwatch(),
-        )
+        posterior, clock = engine.posterior(needed[self.diagnosis.vmp]).growing(), Stopwatch()
         with clock.running():
-            tables = axis_tables(along, engine.problem, self.diagnosis.request, self.axis)
+            tables = axis_tables(posterior, engine.problem, self.diagnosis.request, self.axis)
         yield Findings(tables).record(clock.timing)
 
 

@@ -1,19 +1,23 @@
 """The trust map: the values of psi at which the VMP is checked, and where it is doubtful."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from vmp_ray.inference.analysis import movement
-from vmp_ray.inference.approximation.evaluator import Fitted
+from vmp_ray.inference.posterior.answer import Ask
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.psi.domain import Domain, Point, describe
+from vmp_ray.inference.samplers.chains import LEAST_DRAWS
 from vmp_ray.inference.verdicts import MOSTLY, Verdict
 from vmp_ray.questions.base_plan import BasePlan
 from vmp_ray.questions.draw_doubts import UNINFORMATIVE, remedy
-from vmp_ray.store.rows import Row, psi_columns
+from vmp_ray.store.rows import Row, Tables, at_psi, joined, psi_columns, tables_of
 
 _MAX_CORNERS = 16  # those of four hyperparameters
 _SCATTERED = 32  # values of psi spread through the domain, to catch what the axes miss
@@ -37,10 +41,34 @@ class TrustRow(Row):
     missed: float = 0.0
 
 
-def trust_points(
-    fit: Fitted, domain: Domain, centre: Point, listed: Iterable[Point]
+def trust_table(
+    posterior: Posterior, domain: Domain, centre: Point, listed: Iterable[Point]
+) -> Tables:
+    """The checks of the bare flow or, if there is none, those of the pool."""
+    return joined(
+        at_psi(domain.values(psi), tables_of(_rows(posterior, psi)))
+        for psi in _points(posterior, domain, centre, listed)
+    )
+
+
+def _rows(posterior: Posterior, psi: Point) -> list[TrustRow]:
+    if posterior.has_flow:
+        return [TrustRow(**check._asdict()) for check in posterior.need(psi).checks]
+    (stage,) = posterior.stages(
+        psi, posterior.need(psi), Ask(LEAST_DRAWS, is_weighted=True), np.random.default_rng(0)
+    )
+    pareto_k = math.nan if stage.pareto_k is None else stage.pareto_k
+    efficiency = min(stage.ess / len(stage.values), 1)
+    return [
+        TrustRow(1, pareto_k, efficiency, math.nan, 0.0, "doubtful" if stage.problems else "good")
+    ]
+
+
+def _points(
+    posterior: Posterior, domain: Domain, centre: Point, listed: Iterable[Point]
 ) -> list[Point]:
     """Along each axis through the centre, at the corners, and scattered in between."""
+    fit = posterior.fit
     warp, count = fit.approximation.preconditioner.warp, len(domain.axes)
     lines = [movement.line(warp, centre, axis) for axis in range(count)]
     corners = itertools.product(*zip(domain.low, domain.high, strict=True))
@@ -48,7 +76,9 @@ def trust_points(
     everywhere = [centre, *listed, *itertools.chain(*lines), *scattered]
     if 2**count <= _MAX_CORNERS:
         everywhere += corners
-    if fit.evaluator.budget.is_costly:
+    if not posterior.has_flow:  # any other value is judged when it is asked for
+        everywhere = [centre, *listed, *filter(posterior.serves, itertools.chain(*lines))]
+    elif fit.evaluator.budget.is_costly:
         everywhere = [centre, *listed, *(psi for line in lines for psi in line[::_COSTLY_STRIDE])]
     return list(dict.fromkeys(map(tuple, everywhere)))
 

@@ -17,10 +17,10 @@ from vmp_ray.questions.sensitivity.trust import TrustRow
 from vmp_ray.store.results import Outcome
 
 _NOTES: dict[Mark | None, str] = {
-    "corrected": "The flow is off here, so these draws were corrected.",
-    "good": "The fit passes the importance check here.",
-    "doubtful": "Doubtful: the fit fails the importance check here, and is not corrected.",
-    "uninformative": "The importance check is uninformative here.",
+    "corrected": "To be more exact than the flow's own, these draws were corrected.",
+    "good": "The draws pass their check here.",
+    "doubtful": "Doubtful: the draws fail their check here, and no correction mended them.",
+    "uninformative": "The check is uninformative here.",
     None: "The fit was not checked here.",
 }
 

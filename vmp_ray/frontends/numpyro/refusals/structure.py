@@ -22,6 +22,7 @@ from vmp_ray.frontends.numpyro.refusals.dependence import (
 )
 from vmp_ray.frontends.numpyro.refusals.factors import observations_of
 from vmp_ray.frontends.numpyro.refusals.indexing import check_indices
+from vmp_ray.frontends.numpyro.refusals.noise import noise_sites
 from vmp_ray.frontends.numpyro.refusals.powers import check_powers
 from vmp_ray.frontends.numpyro.refusals.priors import check_prior_names, priors_of
 from vmp_ray.frontends.numpyro.refusals.ranges import Trials, Undefined
@@ -70,7 +71,13 @@ def checked_target(
 def listed_priors(target: Target, psi: np.ndarray, *, x64: bool) -> dict[str, Prior]:
     with _trying(x64):
         written = replace(model_of(target), is_as_written=True, idle={})
-        return priors_of(written, _first_run(written, psi)[1], psi)
+        sites = _first_run(written, psi)[1]
+        priors = priors_of(written, sites, psi)
+        noise = {} if written.conventions.audits_noise else noise_sites(written, sites, psi)
+    for name, scale in noise.items():
+        if priors[name].is_top_level and not priors[name].why_unvaried:
+            priors[name] = priors[name]._replace(scaled_by=scale, is_noise=True)
+    return priors
 
 
 def listed_observations(target: Target, psi: np.ndarray, *, x64: bool) -> Observations:

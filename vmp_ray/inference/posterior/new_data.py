@@ -16,10 +16,12 @@ from vmp_ray.inference.approximation.family import Approximation
 from vmp_ray.inference.checks import importance
 from vmp_ray.inference.draws.scalars import concatenate
 from vmp_ray.inference.numerics.compiling import in_chunks, precision
+from vmp_ray.inference.posterior.answer import Answer, Ask, Stage
+from vmp_ray.inference.posterior.need import Need
+from vmp_ray.inference.posterior.posterior import Posterior, Programs
 from vmp_ray.inference.preconditioner.design import preconditioner_given
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.samplers.corrector import Corrected, Corrector, Need, Progress
-from vmp_ray.inference.samplers.spaces import Kernels
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.settings import FlowSettings
 
 # A costly grid serves several draws, so that it is built this often at least, or for so long.
@@ -27,8 +29,8 @@ _LEAST_GRIDS, _GRID_SECONDS = 256, 4
 
 
 class Inferred(NamedTuple):
-    corrector: Corrector
-    corrected: Corrected
+    posterior: Posterior
+    answer: Answer
     shared_draws: int  # that were used
     has_other_modes: bool
 
@@ -44,34 +46,30 @@ def evaluator_for(problem: Problem, fitted: FlowSettings) -> Evaluator:
 def inferred(
     problem: Problem,
     evaluator: Evaluator,
-    psi: np.ndarray,
+    point: Point,
     shared: np.ndarray,
-    sites: list[str],
-    count: int,
+    ask: Ask,
     rng: np.random.Generator,
-    budget: float,
-    on_progress: Progress,
 ) -> Inferred:
-    """There must be `count` shared draws at least, and enough to judge chains by."""
-    family = evaluator.family
+    """There must be as many shared draws as are asked for, and enough to judge chains by."""
+    family, psi, count = evaluator.family, np.array(point, dtype=float), ask.count
     with precision(evaluator.x64):
         fitter = family.local.gaussian_fitter() if family.local.is_trained else None
         preconditioner, has_other_modes = preconditioner_given(fitter, problem.domain, psi, shared)
     fit = Fitted(evaluator, Approximation({}, preconditioner))
-    corrector = Corrector(fit, Kernels(family), family.local.gaussian_fitter, None, lambda: None)
+    posterior = Posterior(fit, Programs(evaluator, family.local.gaussian_fitter))
     checks = importance.stage_two(fit, psi, shared)
-    needed = [corrector.correction_for(check, count) for check in checks]
-    need = Need(checks, None, ["flow", *needed])
-    correction = need.corrections[-1] if corrector.corrects(need, budget) else "flow"
-    if correction == "flow" and family.local.jumps:
+    need = Need(checks, None, ["flow", *(posterior.correction_for(x, count) for x in checks)])
+    if posterior.affordable(2, need.corrections[-1], ask) == "flow" and family.local.jumps:
         shared = shared[: evaluator.budget.drawn(count, _GRID_SECONDS, _LEAST_GRIDS)]
-        locals_, problems = _from_grids(evaluator, psi, shared, count, rng), []
+        stage = Stage(_from_grids(evaluator, psi, shared, count, rng), "flow")
     else:
-        stage = corrector.local(psi, correction, shared, rng, budget, on_progress)
-        shared, locals_, problems = shared[:count], stage.values[None, :count], stage.problems
-    draws = concatenate(evaluator.constrain(psi, shared, local, sites) for local in locals_)
-    found = Corrected({site: draws[site][:count] for site in sites}, need, correction, problems)
-    return Inferred(corrector, found, len(shared), has_other_modes)
+        stage = posterior.local(point, need.corrections[-1], shared, ask, rng)
+        shared, stage = shared[:count], stage._replace(values=stage.values[None, :count])
+    draws = concatenate(evaluator.constrain(psi, shared, x, ask.sites) for x in stage.values)
+    draws = {site: values[:count] for site, values in draws.items()}
+    answer = Answer(draws, need, [Stage(shared, "flow"), stage])
+    return Inferred(posterior, answer, len(shared), has_other_modes)
 
 
 def _from_grids(

@@ -1,0 +1,84 @@
+"""Compiled programs whose data are arguments, so that new data of the same shapes compile nothing.
+
+A function is traced with its data as they are, so a model may use them concretely. Each array that
+the trace holds then becomes an argument. Programs that are the same without them share one
+executable. A number that the model works out from its data stays in, and sets a program apart.
+"""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_KEPT = 256  # executables, of which the least recently used go first
+_executables: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+class Program:
+    """As `jax.jit`, for a function whose keyword arguments are static."""
+
+    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+        self._function, self._options = function, dict(options)
+        self._known: dict[Hashable, Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any, **static: Hashable) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._function(*arguments, **static)
+        types = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
+        key = structure, *types, *static.items(), jax.config.jax_enable_x64
+        if (compiled := self._known.get(key)) is None:
+            compiled = self._known[key] = self._compiled(arguments, static)
+        return compiled(leaves)
+
+    def _compiled(self, arguments: Any, static: Mapping[str, Hashable]) -> Callable[..., Any]:
+        trace = jax.make_jaxpr(lambda *x: self._function(*x, **static), return_shape=True)
+        traced, shapes = trace(*arguments)
+        program, data = _without_data(traced)
+        run, structure = core.jaxpr_as_fun(program), jax.tree.structure(shapes)
+
+        def named(*inputs: Any) -> Any:
+            return run(*inputs)
+
+        named.__name__ = getattr(getattr(self._function, "func", self._function), "__name__", "run")
+        inputs = [*data, *jax.tree.leaves(arguments)]
+        lowered = jax.jit(named, keep_unused=True).lower(*inputs)
+        executable = _executable(lowered, len(inputs), self._options)
+        return lambda leaves: jax.tree.unflatten(structure, executable(*data, *leaves))
+
+
+def _without_data(traced: Any) -> tuple[Any, list[Any]]:
+    """The same program, with its arrays as its first arguments, and those arrays."""
+    program, hoisted = traced.jaxpr, dict[int, tuple[Any, Any]]()
+
+    def variable(atom: Any) -> Any:
+        if not (isinstance(atom, core.Literal) and np.ndim(atom.val)):
+            return atom
+        return hoisted.setdefault(id(atom.val), (core.Var(atom.aval), atom.val))[0]
+
+    steps = [step.replace(invars=list(map(variable, step.invars))) for step in program.eqns]
+    outputs = list(map(variable, program.outvars))
+    pairs = [*zip(program.constvars, traced.consts, strict=True), *hoisted.values()]
+    inputs = [*(name for name, _ in pairs), *program.invars]
+    unnamed = program.debug_info._replace(arg_names=None)
+    opened = core.Jaxpr([], inputs, outputs, steps, program.effects, unnamed)
+    return core.ClosedJaxpr(opened, []), jax.device_put([value for _, value in pairs])
+
+
+def _executable(lowered: Any, inputs: int, options: dict[str, Any]) -> Any:
+    """One that holds any data or Python function of its own is never shared."""
+    text = lowered.as_text()
+    signature = text.partition("@main(")[2].partition("\n")[0]
+    if signature.count("%arg") != inputs or "callback" in text:
+        return lowered.compile(options)
+    is_plain = jax.config.read("jax_disable_most_optimizations")
+    key = hashlib.sha256(text.encode()).digest(), lowered.in_tree, is_plain, *options.items()
+    executable = _executables.pop(key, None) or lowered.compile(options)
+    _executables[key] = executable
+    if len(_executables) > _KEPT:
+        _executables.popitem(last=False)
+    return executable

@@ -1,0 +1,80 @@
+"""Builds a fit's pool, by adding an anchor wherever it is weakest."""
+
+import itertools
+
+import numpy as np
+
+from vmp_ray.inference import verdicts
+from vmp_ray.inference.posterior.answer import Ask
+from vmp_ray.inference.posterior.posterior import Posterior
+from vmp_ray.inference.problem import Problem
+from vmp_ray.inference.psi.domain import Domain, Point, Warp
+from vmp_ray.inference.samplers.allowance import usual_gradients
+from vmp_ray.inference.samplers.chains import LEAST_DRAWS
+
+_MORE, _SECONDS = 1.5, 5  # the whole pool may take so many times its landmarks' work, or so long
+_EACH, _LANDMARKS = 1 / 2, 2  # usual budgets: for an anchor, and for the centre and all the ends
+_ALONG = 9  # values on each axis
+_CORNERS = 32  # at most, and as many values are spread through the domain
+
+
+def _points(rows: np.ndarray) -> list[Point]:
+    return list(dict.fromkeys(map(tuple, rows.tolist())))
+
+
+def _wanted(domain: Domain, warp: Warp, centre: Point) -> list[list[Point]]:
+    """The centre, the ends of the axes through it, those axes, and the rest of the domain."""
+    count = len(centre)
+    along = warp.spread(np.linspace(0, 1, _ALONG)[:, None])
+    lines = np.where(np.eye(count, dtype=bool)[:, None], along, centre)
+    scattered = domain.even_shares(_CORNERS)
+    corners = np.vstack([scattered.round(), np.zeros(count), np.ones(count)])
+    if 2**count <= 2 * _CORNERS:
+        corners = np.array(list(itertools.product((0, 1), repeat=count)))
+    rest = warp.spread(np.vstack([corners, scattered]))
+    ends = lines[:, [0, -1]].reshape(2 * count, count)
+    return [[centre], _points(ends), _points(lines.reshape(count * _ALONG, count)), _points(rest)]
+
+
+def cover(posterior: Posterior, problem: Problem) -> bool:
+    """Grows its pool, within the usual budget. Says whether it serves the centre and each end.
+
+    Chains in the model's own values give up at the first of those that they cannot serve. A flow
+    that needs no chains at any of them gets no pool.
+    """
+    centre = tuple(problem.psi(problem.middle).tolist())
+    wanted = _wanted(problem.domain, posterior.fit.approximation.preconditioner.warp, centre)
+    failures, budget = 0, _LANDMARKS * usual_gradients(posterior.operations)
+    for number, values in enumerate(wanted):
+        is_landmark = number < 2
+        if not (is_landmark or posterior.pool):
+            break
+        if number == 2:
+            budget = min(budget, max(_MORE * posterior.gradients, _SECONDS / posterior.seconds(1)))
+        aim = LEAST_DRAWS * (verdicts.SAMPLE_ESS if is_landmark else verdicts.STUDY_ESS)
+        lacking = [psi for psi in values if posterior.need(psi).corrections[0] == "chains"]
+        while lacking := _unserved(posterior, lacking, aim):
+            if posterior.gradients > budget:
+                return not (is_landmark or failures)
+            before, psi = posterior.pool, lacking.pop(0)
+            need = posterior.need(psi).of_stages(1)
+            rng = np.random.default_rng(len(before.anchors) if before else 0)
+            # Its neighbours will add to a later anchor, so that need not give all of the aim.
+            ask = Ask(LEAST_DRAWS, is_weighted=True, budget=_EACH, ess=0 if before else aim)
+            posterior.stages(psi, need, ask, rng, aim)
+            failures += is_landmark and posterior.pool is before
+            if failures and not posterior.prefers_noise:
+                return False
+    return not failures
+
+
+def _unserved(posterior: Posterior, values: list[Point], aim: float) -> list[Point]:
+    """The weakest first."""
+    if not (pool := posterior.pool):
+        return values
+    sizes = {}
+    for psi in values:
+        _, ess, pareto_k, largest = pool.at(psi)
+        if verdicts.pool_problems(ess, aim, pareto_k, largest):
+            sizes[psi] = ess
+    return sorted(sizes, key=sizes.__getitem__)

@@ -1,0 +1,67 @@
+"""Says a study's verdict as soon as it is known, with an estimate of the time that is left."""
+
+import textwrap
+from collections import Counter
+from collections.abc import Callable
+
+import pandas as pd
+
+from vmp_ray.questions.claims.question import ClaimsQuestion
+from vmp_ray.questions.priors import PriorRow, PriorsQuestion
+from vmp_ray.reporting.claim_words import claim_sentences
+from vmp_ray.reporting.prior_words import diagnosis_sentences
+from vmp_ray.store.results import Outcome
+from vmp_ray.study.conclusion import outcome_of
+from vmp_ray.study.state import StudyState
+from vmp_ray.units.base import Unit
+
+_WIDTH = 100  # of a paragraph
+
+
+class EarlyVerdict:
+    """The claims' sentences or, in an audit with no claims, the diagnoses of the priors."""
+
+    def __init__(self, state: StudyState, say: Callable[[str], None], *, for_report: bool) -> None:
+        self._state, self._say, self._for_report = state, say, for_report
+        plan = state.plan
+        self._question = plan.question(ClaimsQuestion if plan.sweep.claims else PriorsQuestion)
+        self._is_said = False
+
+    def review(self) -> None:
+        """Call it whenever a unit has ended."""
+        state = self._state
+        if self._is_said or not state.winners.keys() >= state.plan.searches.keys():
+            return
+        if not (units := self._question.units(state)):
+            return
+        if not all(state.has(unit.key) for unit in units):
+            return
+        self._is_said = True
+        wanted = [unit for unit in state.units() if self._for_report or not unit.is_for_report]
+        if left := [unit for unit in wanted if not state.settled([unit.key])]:
+            outcome = self._outcome()
+            sentences = claim_sentences(outcome) or [" ".join(diagnosis_sentences(outcome))]
+            sentences += [f"Warning: {doubt}." for doubt in state.plan.problem.doubts]
+            sentences.append(f"The rest should take about {self._time_left(units, left)}.")
+            self._say("\n".join(textwrap.fill(sentence, _WIDTH) for sentence in sentences))
+
+    def _outcome(self) -> Outcome:
+        outcome = outcome_of(self._state, "")
+        if self._state.plan.audited_priors:  # its presence says that this is an audit
+            outcome.tables.setdefault(PriorRow.table, pd.DataFrame())
+        return outcome
+
+    def _time_left(self, done: list[Unit], left: list[Unit]) -> str:
+        """A unit takes what those of its kind have. Any other is taken to equal the verdict."""
+        seconds, counts = Counter[str](), Counter[str]()
+        for unit in self._state.units():
+            if self._state.has(unit.key) and unit.kind in {other.kind for other in (*done, *left)}:
+                meta = self._state.get(unit.key).meta
+                seconds[unit.kind] += meta.get("seconds", 0) + meta.get("compile_seconds", 0)
+                counts[unit.kind] += 1
+        kinds = Counter(unit.kind for unit in left)
+        total = sum(
+            count * seconds[kind] / counts[kind] if counts[kind] else seconds[done[0].kind]
+            for kind, count in kinds.items()
+        )
+        return f"{total / 60:.0f} minutes" if total > 100 else f"{max(total, 1):.0f} s"
