@@ -75,6 +75,6 @@ def test_a_listed_question_is_planned_run_and_concluded(directory, monkeypatch):
 def test_the_released_orders_are_kept(directory):
     state = StudyState(stored_plan(directory, directory.inputs()), directory)
     urgency = dict.fromkeys(unit.kind for unit in state.units())
-    assert list(urgency) == ["fit", "comparison", "audit", "diagnosis", "explorer", "claim"]
+    assert list(urgency) == ["fit", "claim", "audit", "comparison", "diagnosis", "explorer"]
     assert [kind for kind, count in state.counts().items() if count] == [*directory.status().stages]
     assert concluded(state)[0] == directory.results()

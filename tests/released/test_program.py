@@ -143,6 +143,12 @@ def test_sample(study, method):
     assert worst_error(draws, *exact(0.5, 0.5)) < 0.2
 
 
+def test_probability(study):
+    found = study.probability(claim="phi > 0.5", at=pd.DataFrame({"eta": [0, 1]}))
+    assert list(found) == ["eta", "probability", "se", "doubtful"]
+    assert found["probability"][0] < found["probability"][1]
+
+
 def test_select_and_sensitivity(study):
     options = {"hold": {}, "truth": 0.9, "folds": None, "refine": False, "minimize": None}
     chosen = study.select(criterion="pmse", site="phi", **options)

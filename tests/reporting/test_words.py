@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from vmp_ray.inference.analysis.weighted import Weighted
 
 from survey_case import ROOT
 from vmp_ray.inference.analysis.tipping import Estimate, Line
+from vmp_ray.inference.draws.groups import Groups
+from vmp_ray.inference.posterior.answer import Answer, Stage
 from vmp_ray.inference.psi.domain import Warp
 from vmp_ray.questions.claims.question import ClaimRow, TippingRow
 from vmp_ray.questions.comparison.rows import CorrectionRow
@@ -111,7 +112,8 @@ def test_a_probability_within_its_error_of_the_level_is_on_neither_side(stored):
 
 
 def test_few_draws_that_all_agree_do_not_show_certainty(stored):
-    _, se = Weighted({}, np.full(512, 1 / 512), False).share(np.ones(512))
+    stage = Stage(np.empty(0), "flow", groups=Groups(np.arange(512) % 16))
+    _, se = Answer({}, None, [stage]).probability(np.ones(512))
     assert "as written: 1.000 ± 0.002." in said(stored, 30, se)
     assert "as written: over 0.999." in said(stored, 30)
 

@@ -86,11 +86,11 @@ class Fit:
     def finished(self, *, for_report: bool, announces: bool = False) -> Outcome:
         """The rest of the study, done in this process."""
         state = StudyState(self.plan, InMemory(self.records))
-        verdict = EarlyVerdict(state, note, for_report=for_report)
+        on_end = (
+            EarlyVerdict(state, note, for_report=for_report).review if announces else lambda: None
+        )
         with working("Checking the fit"):
-            for _ in finish_here(state, self.record, for_report=for_report):
-                if announces:
-                    verdict.review()
+            finish_here(state, self.record, for_report=for_report, on_end=on_end)
         for text in self.plan.question(PredictiveQuestion).unchecked_sites(state):
             note(f"Note: {text}.")
         return outcome_of(state, self._name)

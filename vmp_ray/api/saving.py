@@ -99,7 +99,7 @@ def save_run(
         state = StudyState(Plan.of(inputs, problem), staged)
         for key, record in records.items():
             staged.put(key, record)
-        list(finish_here(state, run, for_report=True))
+        finish_here(state, run, for_report=True)
         staged.write_results(inputs, *concluded(state))
         store_report(staged)
     return directory.path

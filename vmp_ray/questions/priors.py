@@ -23,6 +23,7 @@ from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.psi.hyperparameters import WIDTH
+from vmp_ray.inference.samplers.chains import LEAST_DRAWS
 from vmp_ray.questions.base import Counts, Frames, Question, StudyView, doubtful_rows, found_tables
 from vmp_ray.questions.sensitivity.curves import InfluenceRow, angular_sites
 from vmp_ray.questions.sensitivity.question import SensitivityQuestion
@@ -155,7 +156,10 @@ class PriorsUnit(UnitTraits):
             return
 
         psi, count = np.array(self.centre), counts.closer_count(posterior, _CLOSER)
-        answer = posterior.at(self.centre, Ask(count, latents))
+        answer = posterior.at(
+            self.centre,
+            Ask(count, latents, ess=verdicts.SAMPLE_ESS * count if count > LEAST_DRAWS else 0),
+        )
         draws = answer.draws
         powered = [name for name, prior in self.priors.items() if prior.is_powered]
         with precision(problem.x64):

@@ -1,6 +1,6 @@
 """Ends a study: runs in this process whatever is left, and gathers the results."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import pandas as pd
 
@@ -15,15 +15,19 @@ from vmp_ray.units.base import Unit
 
 
 def finish_here(
-    state: StudyState, run: Callable[[Unit], Record], *, for_report: bool
-) -> Iterator[Unit]:
-    """Each unit as it ends. What only the report needs can take longer than all the rest."""
+    state: StudyState,
+    run: Callable[[Unit], Record],
+    *,
+    for_report: bool,
+    on_end: Callable[[], None] = lambda: None,
+) -> None:
+    """What only the report needs can take longer than all the rest."""
     while True:
         wanted = (unit for unit in state.units() if for_report or not unit.is_for_report)
         if not (unit := next((unit for unit in wanted if not state.has(unit.key)), None)):
             return
         state.put(unit.key, run(unit))
-        yield unit
+        on_end()
 
 
 def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:

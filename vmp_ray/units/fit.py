@@ -18,6 +18,7 @@ from vmp_ray.inference.settings import TrainSettings
 from vmp_ray.inference.training import stopping
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
 from vmp_ray.inference.training.training import Training
+from vmp_ray.inference.verdicts import LEAST_EFFICIENCY
 from vmp_ray.store import records
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
@@ -25,6 +26,8 @@ from vmp_ray.store.results import Timing
 from vmp_ray.units.base import LONG, Checkpoint, Message, UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
+
+_MOST_ANCHORS = 10  # if the posterior is roughly normal. A flow then learns it for less than more.
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ class FitUnit(UnitTraits):
         return Posterior(fit, engine.programs(fit.evaluator), modes)
 
     def _pool_alone(self, engine: Engine) -> Posterior | None:
-        """None if a Gaussian is already right at every psi, or if chains need a flow's help."""
+        """None if a Gaussian is already right at every psi, or if a flow would pay."""
         trainer, domain = engine.trainer(), engine.problem.domain
         posterior = self._posterior(engine, trainer.gaussian(self.recipe))
         if not posterior.can_pool:
@@ -131,8 +134,10 @@ class FitUnit(UnitTraits):
         is_normal = stopping.is_good(posterior.fit, domain.median[None])
         if is_normal and trainer.begin(self.recipe, self.tracked).advance().status == "finished":
             return None
+        (check,) = posterior.need(tuple(domain.median.tolist())).checks
+        most = _MOST_ANCHORS if check.efficiency > LEAST_EFFICIENCY else math.inf
         posterior = replace(posterior, has_flow=False, prefers_noise=False).growing()
-        return posterior if cover(posterior, engine.problem) else None
+        return posterior if cover(posterior, engine.problem, most) else None
 
     def _with_pool(self, engine: Engine, fit: Fitted) -> Posterior:
         """Chains first try the model's own values, unless those have failed already."""

@@ -12,12 +12,15 @@ from vmp_ray.inference.psi.domain import Warp
 def crossings(score, noise=0.0, seconds=1e9):
     """Like the flow's, the noise is the same at every value."""
 
+    counts = []
+
     def estimate(value, count):
+        counts.append(count)
         p = special.ndtr(score(value))
         se = abs(noise) * np.sqrt(p * (1 - p) / count)
         return Estimate(np.array([p + np.sign(noise) * 2 * se]), np.array([se]), False)
 
-    line = Line(Warp(*np.array([0, 1, 0.01])), estimate, lambda value, count: count)
+    line = Line(Warp(*np.array([0, 1, 0.01])), estimate, lambda: sum(counts))
     stops = line.follow(line.warp.spread(np.linspace(0, 1, 17)).tolist(), 4096, 2**19, seconds)
     return [crossing for crossing in line.crossings(stops) if crossing.level == 0.95]
 

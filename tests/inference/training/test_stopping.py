@@ -12,6 +12,7 @@ from survey_case import DATA, RHO, SECTIONS, error, exact, worst_error
 from vmp_ray.api.planning import read_plan
 from vmp_ray.inference.training.stopping import has_stalled
 from vmp_ray.units.base import Checkpoint, run_here
+from vmp_ray.units.fit import flow_for
 
 STEPS = [0, 500, 1000, 1500, 2000]
 
@@ -66,9 +67,14 @@ def skewed():
     return vmp_ray.fit(model, None, {"shape": "Uniform(1, 3)"})
 
 
+def flow_of(fitted):
+    """Its VMP is a pool, so its flow is a unit of its own."""
+    return flow_for(fitted._fit.vmp_key, record_of(fitted))
+
+
 @pytest.mark.fit
 def test_a_skewed_posterior_gets_a_flow_for_as_long_as_it_needs(skewed):
-    assert 0 < steps_of(record_of(skewed))[-1] <= 3000
+    assert 0 < steps_of(skewed._fit.record(flow_of(skewed)))[-1] <= 3000
     for shape in (1, 2, 3):
         draws = skewed.sample(20_000, method="vmp", shape=shape)
         assert error(draws["x"], stats.gamma(shape)) < 0.05
@@ -76,7 +82,8 @@ def test_a_skewed_posterior_gets_a_flow_for_as_long_as_it_needs(skewed):
 
 @pytest.mark.fit
 def test_it_goes_on_exactly_from_a_checkpoint(skewed):
-    unit, engine, whole = skewed._fit.plan.fit(None, 0, {}), skewed._fit.engine, record_of(skewed)
+    unit, engine = flow_of(skewed), skewed._fit.engine
+    whole = skewed._fit.record(unit)
     saved = [m.record for m in unit.checkpointed(0, None).run(engine, {}) if type(m) is Checkpoint]
     for record in (saved[3], saved[-1]):
         resumed = run_here(unit.checkpointed(np.inf, record), engine)

@@ -45,7 +45,7 @@ def _rows(posterior: Posterior, psi: Point, need: Need) -> np.ndarray | None:
     """None if they needed no correction, or could not be corrected."""
     if set(need.corrections) == {"flow"}:
         return None
-    stages = posterior.stages(psi, need, Ask(_DRAWS), np.random.default_rng(0))
+    stages = posterior.stages(psi, need, Ask(_DRAWS, seed=0), np.random.default_rng(0))
     if Answer({}, need, stages).mark != "corrected":
         return None
     rows = np.hstack([stage.values for stage in stages])

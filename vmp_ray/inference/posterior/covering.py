@@ -1,6 +1,7 @@
 """Builds a fit's pool, by adding an anchor wherever it is weakest."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -36,8 +37,8 @@ def _wanted(domain: Domain, warp: Warp, centre: Point) -> list[list[Point]]:
     return [[centre], _points(ends), _points(lines.reshape(count * _ALONG, count)), _points(rest)]
 
 
-def cover(posterior: Posterior, problem: Problem) -> bool:
-    """Grows its pool, within the usual budget. Says whether it serves the centre and each end.
+def cover(posterior: Posterior, problem: Problem, most_anchors: float = math.inf) -> bool:
+    """Grows its pool. Says whether it serves the centre and each end, and needs no more anchors.
 
     Chains in the model's own values give up at the first of those that they cannot serve. A flow
     that needs no chains at any of them gets no pool.
@@ -56,6 +57,8 @@ def cover(posterior: Posterior, problem: Problem) -> bool:
         while lacking := _unserved(posterior, lacking, aim):
             if posterior.gradients > budget:
                 return not (is_landmark or failures)
+            if posterior.pool and len(posterior.pool.anchors) >= most_anchors:
+                return False
             before, psi = posterior.pool, lacking.pop(0)
             need = posterior.need(psi).of_stages(1)
             rng = np.random.default_rng(len(before.anchors) if before else 0)

@@ -34,7 +34,8 @@ from vmp_ray.inference.samplers.spaces import Spaces
 from vmp_ray.inference.samplers.tuning import Tuning
 from vmp_ray.inference.verdicts import Correction
 
-_BATCH_VALUES = 2**23  # more are corrected a batch at a time, each with the whole budget
+# More draws than a batch holds are corrected a batch at a time, each with the whole budget.
+_BATCH_VALUES, _LARGEST_BATCH = 2**23, 20_480
 _PLAIN_OPERATIONS = 70  # for each value in a leapfrog step, where there is no flow
 _LEAST_OPERATIONS = 2500  # of a draw, for the overhead that a count misses
 _OPTIONAL_SECONDS = 2  # of chains in one unit of work, at values that it can do without
@@ -44,7 +45,7 @@ _LEAST_GRADIENTS = {"flow": (0, 0), "resampling": (2, 2), "chains": (7, 17)}
 
 def batches(count: int, size: int) -> list[int]:
     """How many draws of this size to correct at a time."""
-    most = fitting(_BATCH_VALUES, size, LEAST_DRAWS, count + LEAST_DRAWS)
+    most = fitting(_BATCH_VALUES, size, LEAST_DRAWS, _LARGEST_BATCH)
     return list(map(len, np.array_split(np.arange(count), -(-count // most))))
 
 
@@ -71,7 +72,7 @@ class Posterior:
     prefers_noise: bool = True  # for chains that have no anchor to follow, if there is a flow
     grows: bool = False  # whether its chains join the pool
     gradients: float = 0.0  # that it has spent
-    _needs: dict[tuple[Point, float], Need] = field(default_factory=dict)
+    _needs: dict[tuple[Point, float], Need] = field(default_factory=dict, init=False)
 
     def growing(self) -> "Posterior":
         """For one unit of work, whose answers then depend on its own earlier questions alone."""
@@ -80,7 +81,7 @@ class Posterior:
         return grower
 
     def without_search(self) -> "Posterior":
-        return self if self.stored_modes else replace(self, search=lambda: None, _needs={})
+        return self if self.stored_modes else replace(self, search=lambda: None)
 
     @cached_property
     def modes(self) -> Modes | None:
@@ -213,7 +214,7 @@ class Posterior:
     def stages(
         self, psi: Point, need: Need, ask: Ask, rng: np.random.Generator, whole: float = 0
     ) -> list[Stage]:
-        """Each stage that the need has. If they are one batch, the pool must give the `whole` ESS."""
+        """Those that the need has. For one batch of many, the pool must give the `whole` ESS."""
         shared = self._shared(psi, need, ask, rng, whole or ask.aim)
         if len(need.corrections) == 1:
             return [shared if ask.is_weighted else self._equal(shared, ask.count, rng)]

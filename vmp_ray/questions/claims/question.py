@@ -194,7 +194,7 @@ class ClaimsAlong(UnitTraits):
         values = [psi[self.axis] for psi in estimator.posterior.along(points, self.centre)]
         seconds = max(_REFINING_SECONDS / len(self.centre), _LEAST_SECONDS)
         patience = float(np.clip(2 * _PATIENCE / len(self.centre), 1, _PATIENCE))
-        if line.least > _LEAST_SECONDS / _PATIENCE:  # chains this slow would outweigh the fit
+        if not estimator.posterior.has_flow:  # chains would soon outweigh the whole fit
             patience = 1
         estimates = line.follow(values, estimator.count, estimator.most, seconds, patience)
         for value, found in estimates.items():

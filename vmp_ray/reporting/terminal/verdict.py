@@ -10,12 +10,14 @@ from vmp_ray.questions.claims.question import ClaimsQuestion
 from vmp_ray.questions.priors import PriorRow, PriorsQuestion
 from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.prior_words import diagnosis_sentences
-from vmp_ray.store.results import Outcome
+from vmp_ray.store.results import Outcome, Timing
 from vmp_ray.study.conclusion import outcome_of
 from vmp_ray.study.state import StudyState
 from vmp_ray.units.base import Unit
+from vmp_ray.units.fit import FitUnit
 
 _WIDTH = 100  # of a paragraph
+_COMPILING = 1.5  # seconds, for each kind of unit
 
 
 class EarlyVerdict:
@@ -52,16 +54,11 @@ class EarlyVerdict:
         return outcome
 
     def _time_left(self, done: list[Unit], left: list[Unit]) -> str:
-        """A unit takes what those of its kind have. Any other is taken to equal the verdict."""
-        seconds, counts = Counter[str](), Counter[str]()
-        for unit in self._state.units():
-            if self._state.has(unit.key) and unit.kind in {other.kind for other in (*done, *left)}:
-                meta = self._state.get(unit.key).meta
-                seconds[unit.kind] += meta.get("seconds", 0) + meta.get("compile_seconds", 0)
-                counts[unit.kind] += 1
+        """Roughly. Training takes what the VMP did, and any other kind of work follows each axis."""
+        state = self._state
+        assert state.vmp
+        fit, *verdict = (Timing.of(state.get(unit.key).meta).seconds for unit in (state.vmp, *done))
+        each_kind = _COMPILING + 2 * min(verdict) * len(done)
         kinds = Counter(unit.kind for unit in left)
-        total = sum(
-            count * seconds[kind] / counts[kind] if counts[kind] else seconds[done[0].kind]
-            for kind, count in kinds.items()
-        )
-        return f"{total / 60:.0f} minutes" if total > 100 else f"{max(total, 1):.0f} s"
+        total = fit * kinds.pop(FitUnit.kind, 0) + each_kind * len(kinds)
+        return f"{total / 60:.0f} minutes" if total > 100 else f"{total:.0f} s"

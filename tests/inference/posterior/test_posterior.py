@@ -1,5 +1,7 @@
 """Corrected draws, from fits that are too poor to be right by themselves."""
 
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -17,6 +19,10 @@ pytestmark = pytest.mark.fit
 POOR = {"train": {"steps": 1}, "flow": {"family": "mean_field", "width": 4}}
 
 
+def without_pool():
+    return mock.patch("vmp_ray.units.fit.cover", return_value=True)
+
+
 def skewed():
     numpyro.sample("x", dist.Gamma(0.7))
     numpyro.sample("y", dist.Normal(numpyro.sample("z", dist.Normal()), 0.1))
@@ -25,6 +31,12 @@ def skewed():
 @pytest.fixture(scope="module")
 def poor():
     return vmp_ray.fit(skewed, **POOR)
+
+
+@pytest.fixture
+def unpooled(poor, monkeypatch):
+    monkeypatch.setattr(poor._fit.posterior, "pool", None)
+    return poor
 
 
 def test_chains_mend_a_skew_and_a_missed_correlation(poor, caplog):
@@ -39,22 +51,32 @@ def test_chains_mend_a_skew_and_a_missed_correlation(poor, caplog):
     assert error(draws["y"] - draws["z"], stats.norm(0, 0.1)) < 0.03
 
 
-def test_chains_that_end_their_budget_unconverged_say_so(poor):
+def test_chains_that_end_their_budget_unconverged_say_so():
+    def funnel():
+        scale = numpyro.sample("scale", dist.LogNormal(0, 3))
+        numpyro.sample("x", dist.Gumbel(0, scale).expand([20]))
+
+    with without_pool():
+        fitted = vmp_ray.fit(funnel, **POOR)
     with pytest.warns(vmp_ray.TrustWarning, match="not converged.*ESS.*correction_budget=1 "):
-        first, second = (poor.sample(10, 3, correction_budget=0.005) for _ in range(2))
+        first, second = (fitted.sample(10, 3, correction_budget=0.005) for _ in range(2))
     np.testing.assert_equal(first, second)
 
 
-def test_a_budget_too_small_to_begin_leaves_the_flows_draws_with_a_warning(poor):
+def test_a_budget_too_small_to_begin_leaves_the_flows_draws_with_a_warning(unpooled):
     with pytest.warns(vmp_ray.TrustWarning, match="not corrected.*correction_budget=1 "):
-        draws = poor.sample(10, correction_budget=1e-4)
+        draws = unpooled.sample(10, correction_budget=1e-4)
     with pytest.warns(vmp_ray.TrustWarning):
-        np.testing.assert_equal(draws, poor.sample(10, method="vmp"))
+        np.testing.assert_equal(draws, unpooled.sample(10, method="vmp"))
 
 
-def test_a_slow_correction_shows_its_progress(poor, caplog, monkeypatch):
+def test_the_pool_needs_no_budget(poor):
+    assert error(poor.sample(4000, correction_budget=1e-4)["x"], stats.gamma(0.7)) < 0.06
+
+
+def test_a_slow_correction_shows_its_progress(unpooled, caplog, monkeypatch):
     monkeypatch.setattr(sampling, "_QUIET_SECONDS", 0)
-    poor.sample(10)
+    unpooled.sample(10)
     assert "% of the budget is spent" in caplog.text
 
 
@@ -95,6 +117,10 @@ def counts(z, y):
 def test_both_stages_are_corrected():
     smi = {"eta": "Uniform(0, 1)"}, {"eta": ["y"]}, ["own"]
     fitted = vmp_ray.fit(counts, {"z": 0, "y": [0, 3]}, *smi, **POOR)
+    with pytest.warns(vmp_ray.TrustWarning, match="stage 2 .* not corrected") as caught:
+        short = fitted.sample(4000, eta=0, correction_budget=0.008)  # which covers stage one alone
+    assert len(caught) == 1
+    assert error(short["rate"], stats.gamma(0.8, scale=0.5)) < 0.06
     for eta in (0, 0.5):
         rate = np.linspace(0, 4, 40_001)[1:] ** 2  # its grid is even in the root
         logs = (0.3 + 1.2) * np.log(rate) - 2 * rate - (1.2 + 3 * eta) * np.log(rate + eta)
@@ -111,10 +137,11 @@ def costly(monkeypatch):
 
 
 @pytest.mark.usefixtures("costly")
-def test_a_costly_model_keeps_its_long_paths_and_repeats_draws_if_the_budget_is_short():
-    with pytest.warns(vmp_ray.TrustWarning, match="not converged"):
-        draws = vmp_ray.fit(skewed, **POOR).sample(4000, correction_budget=0.01)
-    assert len(draws["z"]) == 4000 > 1.5 * len(np.unique(draws["z"]))
+def test_a_costly_model_repeats_draws_if_the_budget_is_short():
+    with without_pool():
+        fitted = vmp_ray.fit(skewed, **POOR)
+    draws = fitted.sample(20_000, correction_budget=0.005)
+    assert len(draws["z"]) == 20_000 > 1.5 * len(np.unique(draws["z"]))
     assert error(draws["z"], stats.norm()) < 0.1
     assert error(draws["y"] - draws["z"], stats.norm(0, 0.1)) < 0.1
 
