@@ -201,7 +201,7 @@ def _best(blocks: _Blocks, columns: Mapping[str, _Sums]) -> _Finding | None:
     names = list(by_column[0])
     chances = np.array([list(found.values()) for found in by_column])  # column, statistic, row
     least = chances.min(axis=1)
-    filled = sum(~np.isnan(sums.at(blocks.rows)) for sums in columns.values())
+    filled = np.sum([~np.isnan(sums.at(blocks.rows)) for sums in columns.values()], axis=0)
     (agreeing,) = np.nonzero((least < 1).any(axis=0) & (3 * (least < 1).sum(axis=0) >= filled))
     if not len(agreeing):
         return None

@@ -59,7 +59,8 @@ def pool_record(pool: Pool) -> Record:
     """A part of a VMP's record."""
     arrays, listed = {"pool/log_normalisers": pool.log_normalisers}, []
     for number, anchor in enumerate(pool.anchors):
-        facts = anchor._asdict() | {"tuning": [*map(float, anchor.tuning)], "psi": [*anchor.psi]}
+        facts: dict[str, Any] = anchor._asdict()
+        facts |= {"tuning": [*map(float, anchor.tuning)], "psi": [*anchor.psi]}
         arrays |= {f"pool/{number}/{name}": facts.pop(name) for name in ("centre", "offsets")}
         listed.append(facts)
     return Record({"anchors": listed}, arrays)

@@ -84,7 +84,7 @@ class SliderCurves:
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        known = migrations.upgraded_sliders(record.meta) | record.arrays
+        known: dict[str, Any] = migrations.upgraded_sliders(record.meta) | record.arrays
         return cls(**{entry.name: known[entry.name] for entry in fields(cls)})
 
     def corrected(self, parts: Iterable["SliderCurves"]) -> Self:

@@ -12,8 +12,10 @@ import numpy as np
 
 from vmp_ray.errors import FitError
 from vmp_ray.inference.approximation.evaluator import Fitted
-from vmp_ray.inference.posterior.covering import cover
+from vmp_ray.inference.checks import importance
+from vmp_ray.inference.posterior.covering import cover, reaches_modes
 from vmp_ray.inference.posterior.posterior import Posterior
+from vmp_ray.inference.samplers.chains import LEAST_DRAWS
 from vmp_ray.inference.settings import TrainSettings
 from vmp_ray.inference.training import stopping
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
@@ -129,15 +131,14 @@ class FitUnit(UnitTraits):
         """None if a Gaussian is already right at every psi, or if a flow would pay."""
         trainer, domain = engine.trainer(), engine.problem.domain
         posterior = self._posterior(engine, trainer.gaussian(self.recipe))
-        if not posterior.can_pool:
-            return None
-        is_normal = stopping.is_good(posterior.fit, domain.median[None])
+        is_normal = not posterior.has_modes and stopping.is_good(posterior.fit, domain.median[None])
         if is_normal and trainer.begin(self.recipe, self.tracked).advance().status == "finished":
             return None
-        (check,) = posterior.need(tuple(domain.median.tolist())).checks
+        (check,) = importance.quick_check(posterior.fit, domain.median, LEAST_DRAWS)
         most = _MOST_ANCHORS if check.efficiency > LEAST_EFFICIENCY else math.inf
         posterior = replace(posterior, has_flow=False, prefers_noise=False).growing()
-        return posterior if cover(posterior, engine.problem, most) else None
+        is_enough = cover(posterior, engine.problem, most)
+        return posterior if is_enough and reaches_modes(posterior, engine.problem) else None
 
     def _with_pool(self, engine: Engine, fit: Fitted) -> Posterior:
         """Chains first try the model's own values, unless those have failed already."""

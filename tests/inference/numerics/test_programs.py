@@ -36,5 +36,5 @@ def test_each_data_set_has_its_own_answer(holding):
     for data in np.random.default_rng(0).random((2, 300), np.float32):
         with (clock := Stopwatch()).running():
             assert fast_jit(holding(data))(X) == pytest.approx(data.sum(), rel=1e-5)
-    if holding is plain:
+    if holding in (plain, in_a_program):
         assert "jit(<lambda>)" not in clock.timing.compiled

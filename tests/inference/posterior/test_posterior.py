@@ -51,13 +51,14 @@ def test_chains_mend_a_skew_and_a_missed_correlation(poor, caplog):
     assert error(draws["y"] - draws["z"], stats.norm(0, 0.1)) < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:the draws at .* cover 4 or more modes")
 def test_chains_that_end_their_budget_unconverged_say_so():
-    def funnel():
-        scale = numpyro.sample("scale", dist.LogNormal(0, 3))
-        numpyro.sample("x", dist.Gumbel(0, scale).expand([20]))
+    def bent():
+        along = numpyro.sample("along", dist.Normal(0, 3))
+        numpyro.sample("across", dist.Normal(jnp.exp(along / 2), 0.01))
 
     with without_pool():
-        fitted = vmp_ray.fit(funnel, **POOR)
+        fitted = vmp_ray.fit(bent, **POOR)
     with pytest.warns(vmp_ray.TrustWarning, match="not converged.*ESS.*correction_budget=1 "):
         first, second = (fitted.sample(10, 3, correction_budget=0.005) for _ in range(2))
     np.testing.assert_equal(first, second)
@@ -197,6 +198,13 @@ def test_two_modes_are_drawn_in_their_proportion_as_it_changes():
     with pytest.warns(vmp_ray.TrustWarning, match="another mode") as caught:
         fitted.sample(10, method="vmp", centre=0)
     assert "symmetry" not in str(caught[0].message)
+
+
+def test_a_pool_is_no_answer_where_its_chains_miss_a_mode():
+    case = two_modes()
+    fitted = vmp_ray.fit(case.model, {}, {"centre": 0.3}, flow=POOR["flow"])
+    exact = case.exact(np.random.default_rng(0), 400_000, 0.3)["root"]
+    assert np.mean(fitted.sample(10_000)["root"] > 0) == pytest.approx(np.mean(exact > 0), abs=0.03)
 
 
 def test_modes_that_no_chain_can_cross_between_are_never_silent():

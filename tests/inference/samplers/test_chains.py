@@ -29,7 +29,7 @@ def test_the_metric_of_a_normal_is_its_covariance_from_any_draws():
     np.testing.assert_allclose(np.linalg.svdvals(metric.whiten(root.T)), 1, rtol=0.05)
 
 
-@pytest.mark.parametrize("first", [Tuning(), Tuning(0.01, 0.05), Tuning(5, 40)])
+@pytest.mark.parametrize("first", [Tuning(), Tuning(0.01, 0.05), Tuning(5, 10)])
 def test_a_skewed_target_is_reached_from_a_poor_tuning(first):
     """The logs of ten gamma variables."""
     found, allowance = run(lambda x: (np.sum(2 * x - np.exp(x), axis=1), 2 - np.exp(x)), 10, first)

@@ -35,11 +35,7 @@ def missed_modes(
     (shared,), log_weights = evaluator.stage_one(approximation, psi[None], noise)
     if not np.isfinite(shared).all():
         return Missed(mixture, 1.0)
-    centres = mixture.fits.loc[:, : shared.shape[1]]
-    is_beyond = _is_beyond(shared, centres)
-    if fitter.dense:  # correlation can hide a gap from every marginal
-        directions = np.linalg.svd(shared - shared.mean(axis=0), full_matrices=False)[2].T
-        is_beyond |= _is_beyond(shared @ directions, centres @ directions)
+    is_beyond = lies_beyond(shared, mixture, fitter)
     if not is_beyond.all():
         return Missed(mixture, float(mixture.shares[is_beyond].sum())) if is_beyond.any() else None
     # The flow has left all the Gaussians, so its own ELBO says whether it has found more mass.
@@ -49,6 +45,16 @@ def missed_modes(
     share = float(special.expit(mixture.elbo + constant - flow_elbo))
     covers_all = mixture.can_jump and 1 - share < MIN_MODE_MASS
     return Missed(mixture._replace(can_jump=covers_all), share) if share > MIN_MODE_MASS else None
+
+
+def lies_beyond(draws: np.ndarray, mixture: Mixture, fitter: GaussianFitter) -> np.ndarray:
+    """For each mode, whether its centre is beyond all these draws of the shared values."""
+    centres = mixture.fits.loc[:, : draws.shape[1]]
+    is_beyond = _is_beyond(draws, centres)
+    if fitter.dense:  # correlation can hide a gap from every marginal
+        directions = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)[2].T
+        is_beyond |= _is_beyond(draws @ directions, centres @ directions)
+    return is_beyond
 
 
 def _is_beyond(draws: np.ndarray, centres: np.ndarray) -> np.ndarray:

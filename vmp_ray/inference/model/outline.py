@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jax import Array
 
@@ -22,7 +22,7 @@ class Layout:
     def size(self) -> int:
         return sum(self.sizes)
 
-    def split(self, vector: Array) -> dict[str, Array]:
+    def split(self, vector: Any) -> dict[str, Array]:
         values, start = {}, 0
         for (name, shape), size in zip(self.shapes.items(), self.sizes, strict=True):
             values[name] = vector[start : start + size].reshape(shape)

@@ -106,7 +106,7 @@ class Target:
     @cached_property
     def stage_one(self) -> Density:
         """The power posterior. At the cut it is the density of the shared sites alone."""
-        return jax.jit(self._stage_one, inline=True)  # all programs share one trace of the model
+        return jax.jit(self._stage_one)  # so that all programs share one trace of the model
 
     def stage_one_padded(self, joint: Array, psi: Array) -> Array:
         """Stage one of a joint vector, whose local part is standard normal at the cut."""
@@ -117,7 +117,7 @@ class Target:
     @cached_property
     def stage_two(self) -> Density:
         """The local sites' prior and the untempered suspect data."""
-        return jax.jit(self._stage_two, inline=True)
+        return jax.jit(self._stage_two)
 
     def _split(self, shared: Array, local: Array) -> dict[str, Array]:
         return self.shared.split(shared) | self.local.split(local)

@@ -23,7 +23,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
         self._function, self._options = function, dict(options)
-        self._known: dict[Hashable, Callable[..., Any]] = {}
+        self._known: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any, **static: Hashable) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
@@ -51,22 +51,53 @@ class Program:
         return lambda leaves: jax.tree.unflatten(structure, executable(*data, *leaves))
 
 
+def _is_array(atom: Any) -> bool:
+    return isinstance(atom, core.Literal) and bool(np.ndim(atom.val))
+
+
+def _called(step: Any) -> Any:
+    """The program of a nested `jit`, if it holds any array."""
+    if step.primitive.name != "jit":
+        return None
+    inner = step.params["jaxpr"]
+    holds = (any(map(_is_array, x.invars)) or _called(x) is not None for x in inner.jaxpr.eqns)
+    return inner if len(inner.consts) or any(holds) else None
+
+
 def _without_data(traced: Any) -> tuple[Any, list[Any]]:
-    """The same program, with its arrays as its first arguments, and those arrays."""
-    program, hoisted = traced.jaxpr, dict[int, tuple[Any, Any]]()
+    """The same program with its arrays as its first arguments, and them. A loop keeps its own."""
+    hoisted, steps = dict[int, tuple[Any, Any]](), list[Any]()
 
-    def variable(atom: Any) -> Any:
-        if not (isinstance(atom, core.Literal) and np.ndim(atom.val)):
-            return atom
-        return hoisted.setdefault(id(atom.val), (core.Var(atom.aval), atom.val))[0]
+    def argument(value: Any, kind: Any) -> Any:
+        return hoisted.setdefault(id(value), (core.Var(kind), value))[0]
 
-    steps = [step.replace(invars=list(map(variable, step.invars))) for step in program.eqns]
-    outputs = list(map(variable, program.outvars))
-    pairs = [*zip(program.constvars, traced.consts, strict=True), *hoisted.values()]
-    inputs = [*(name for name, _ in pairs), *program.invars]
+    def spliced(closed: Any, inputs: list[Any]) -> list[Any]:
+        program = closed.jaxpr
+        names = dict(zip(program.invars, inputs, strict=True))
+        for name, value in zip(program.constvars, closed.consts, strict=True):
+            names[name] = argument(value, name.aval)
+
+        def renamed(atom: Any) -> Any:
+            if _is_array(atom):
+                return argument(atom.val, atom.aval)
+            return atom if isinstance(atom, core.Literal) else names[atom]
+
+        for step in program.eqns:
+            operands = list(map(renamed, step.invars))
+            if (inner := _called(step)) is not None:
+                results = spliced(inner, operands)
+            else:
+                results = [core.Var(name.aval) for name in step.outvars]
+                steps.append(step.replace(invars=operands, outvars=results))
+            names |= zip(step.outvars, results, strict=True)
+        return list(map(renamed, program.outvars))
+
+    program = traced.jaxpr
+    outputs = spliced(traced, program.invars)
+    inputs = [*(name for name, _ in hoisted.values()), *program.invars]
     unnamed = program.debug_info._replace(arg_names=None)
     opened = core.Jaxpr([], inputs, outputs, steps, program.effects, unnamed)
-    return core.ClosedJaxpr(opened, []), jax.device_put([value for _, value in pairs])
+    return core.ClosedJaxpr(opened, []), jax.device_put([value for _, value in hoisted.values()])
 
 
 def _executable(lowered: Any, inputs: int, options: dict[str, Any]) -> Any:

@@ -6,12 +6,16 @@ import math
 import numpy as np
 
 from vmp_ray.inference import verdicts
+from vmp_ray.inference.checks.missed_mode import lies_beyond
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.posterior.answer import Ask
 from vmp_ray.inference.posterior.posterior import Posterior
+from vmp_ray.inference.preconditioner.modes import mixture_at
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.psi.domain import Domain, Point, Warp
+from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.samplers.allowance import usual_gradients
 from vmp_ray.inference.samplers.chains import LEAST_DRAWS
+from vmp_ray.inference.samplers.resampling import best_first
 
 _MORE, _SECONDS = 1.5, 5  # the whole pool may take so many times its landmarks' work, or so long
 _EACH, _LANDMARKS = 1 / 2, 2  # usual budgets: for an anchor, and for the centre and all the ends
@@ -23,9 +27,10 @@ def _points(rows: np.ndarray) -> list[Point]:
     return list(dict.fromkeys(map(tuple, rows.tolist())))
 
 
-def _wanted(domain: Domain, warp: Warp, centre: Point) -> list[list[Point]]:
+def _wanted(posterior: Posterior, problem: Problem) -> list[list[Point]]:
     """The centre, the ends of the axes through it, those axes, and the rest of the domain."""
-    count = len(centre)
+    domain, warp = problem.domain, posterior.fit.approximation.preconditioner.warp
+    centre, count = tuple(problem.psi(problem.middle).tolist()), len(domain.axes)
     along = warp.spread(np.linspace(0, 1, _ALONG)[:, None])
     lines = np.where(np.eye(count, dtype=bool)[:, None], along, centre)
     scattered = domain.even_shares(_CORNERS)
@@ -43,10 +48,8 @@ def cover(posterior: Posterior, problem: Problem, most_anchors: float = math.inf
     Chains in the model's own values give up at the first of those that they cannot serve. A flow
     that needs no chains at any of them gets no pool.
     """
-    centre = tuple(problem.psi(problem.middle).tolist())
-    wanted = _wanted(problem.domain, posterior.fit.approximation.preconditioner.warp, centre)
     failures, budget = 0, _LANDMARKS * usual_gradients(posterior.operations)
-    for number, values in enumerate(wanted):
+    for number, values in enumerate(_wanted(posterior, problem)):
         is_landmark = number < 2
         if not (is_landmark or posterior.pool):
             break
@@ -69,6 +72,28 @@ def cover(posterior: Posterior, problem: Problem, most_anchors: float = math.inf
             if failures and not posterior.prefers_noise:
                 return False
     return not failures
+
+
+def reaches_modes(posterior: Posterior, problem: Problem) -> bool:
+    """Whether its pool has draws at each mode that holds mass, which no weight can show.
+
+    Gaussians often take a funnel's neck for a second mode, and chains then have no trouble with it.
+    """
+    modes, pool = posterior.modes, posterior.pool
+    if not (modes and pool and posterior.has_modes):
+        return True
+    fitter, (centre, ends, _, rest) = posterior.programs.fitter(), _wanted(posterior, problem)
+    for psi in (*centre, *ends, *rest[:_CORNERS]):
+        with precision(problem.x64):
+            mixture = mixture_at(modes, fitter, np.array(psi))
+        if not mixture:
+            return False
+        likely = pool.values[
+            best_first(pool.log_weights(psi), 2 * LEAST_DRAWS, np.random.default_rng(0))
+        ]
+        if lies_beyond(likely, mixture, fitter).any():
+            return False
+    return True
 
 
 def _unserved(posterior: Posterior, values: list[Point], aim: float) -> list[Point]:

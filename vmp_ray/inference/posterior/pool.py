@@ -54,7 +54,8 @@ class Pool:
         first_guess: np.ndarray,
     ) -> None:
         self.anchors, self._densities = tuple(anchors), tuple(densities)
-        self._counts = np.array([np.prod(anchor.offsets.shape[:2]) for anchor in anchors])
+        self._counts = np.array([anchor.offsets[..., 0].size for anchor in anchors])
+        self._inflation = np.maximum(self._counts / [anchor.ess for anchor in anchors], 1)
         self._owners = np.repeat(np.arange(len(anchors)), self._counts)
         logs = np.array([self._log_densities(anchor.psi) for anchor in anchors])
         self.log_normalisers, self._log_mixture, self._shares = _solved(
@@ -94,8 +95,7 @@ class Pool:
 
     def _at(self, psi: Point) -> Reweighted:
         weights, pareto_k = smooth(self.log_weights(psi), changes=False)
-        inflation = self._counts / np.minimum([x.ess for x in self.anchors], self._counts)
-        variance = np.bincount(self._owners, weights**2) @ inflation
+        variance = np.bincount(self._owners, weights**2) @ self._inflation
         # The worst case of any quantity, if the anchors' normalisers are off by their error.
         means = self._shares @ weights
         spread = (self._shares * weights) @ self._shares.T - np.outer(means, means)
@@ -109,7 +109,7 @@ class Pool:
     @cached_property
     def _covariance(self) -> np.ndarray:
         """Of the log normalisers, up to a shift of them all."""
-        return self._inverse_curvature - np.diag(1 / self._counts)
+        return (self._inverse_curvature - np.diag(1 / self._counts)) * self._inflation.mean()
 
     @cached_property
     def groups(self) -> Groups:

@@ -93,8 +93,8 @@ class Posterior:
 
     @property
     def can_pool(self) -> bool:
-        """Weights cannot see a mode that no anchor reached, and quadrature costs too much."""
-        return not (self.has_modes or self.fit.evaluator.family.local.jumps)
+        """Quadrature costs too much. Where a flow has several modes to miss, chains jump."""
+        return not ((self.has_modes and self.has_flow) or self.fit.evaluator.family.local.jumps)
 
     def at(self, psi: Point, ask: Ask) -> Answer:
         """The one way to the posterior."""

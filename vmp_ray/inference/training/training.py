@@ -95,7 +95,7 @@ class Training:
             self._problem.domain.names, [*self._problem.target.weights.temper], invert=True
         )
         takes_turns = self._is_open_ended | (is_prior & (self._recipe.flow.family == "structured"))
-        return np.where(takes_turns, 1 / max(takes_turns.sum(), 1), 1)
+        return np.where(takes_turns, 1 / max(int(takes_turns.sum()), 1), 1)
 
     def _weights(self, vectors: Any) -> Weights:
         return as_weights(self._evaluator.family, jax.device_get(vectors))

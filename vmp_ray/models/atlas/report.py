@@ -142,7 +142,11 @@ class AtlasFigures(ExtraFigures):
             site_map.labels, site_map.sources, site_map.known, strict=True
         ):
             x, y = site_map.in_km([known]).T.tolist() if source else ([], [])
-            place = {"x": x, "y": y, "name": figures.SOURCE_NAMES.get(source, "")}
+            place: dict[str, object] = {
+                "x": x,
+                "y": y,
+                "name": figures.SOURCE_NAMES.get(source, ""),
+            }
             profiles[label] = {"vmp": {}, "vp": {}, "nuts": {}, "known": place}
         for region in [*outcome.rows(ComparedRegionRow), *outcome.rows(RegionRow)]:
             if region.point in index:

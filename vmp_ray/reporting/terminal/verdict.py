@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -53,8 +53,8 @@ class EarlyVerdict:
             outcome.tables.setdefault(PriorRow.table, pd.DataFrame())
         return outcome
 
-    def _time_left(self, done: list[Unit], left: list[Unit]) -> str:
-        """Roughly. Training takes what the VMP did, and any other kind of work follows each axis."""
+    def _time_left(self, done: Sequence[Unit], left: list[Unit]) -> str:
+        """Roughly. Training takes what the VMP did, and other work follows each axis."""
         state = self._state
         assert state.vmp
         fit, *verdict = (Timing.of(state.get(unit.key).meta).seconds for unit in (state.vmp, *done))

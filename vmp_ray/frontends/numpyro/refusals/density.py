@@ -52,7 +52,7 @@ class Probe:
         # Once discrete latents are summed out, the density is a single term.
         self._labels = ["the model"] if model.outline.discrete else [f"site '{n}'" for n in sampled]
         self._whole = np.ones(len(self._labels))
-        traced = jax.jit(self._evaluate, inline=True)  # once, for both uses
+        traced = jax.jit(self._evaluate)  # once, for both uses
         self._compiled = quick_jit(traced)
         rng, size = np.random.default_rng(0), self._layout.size
         fills = dict.fromkeys((fill, *FILLS))

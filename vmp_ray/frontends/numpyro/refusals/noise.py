@@ -4,7 +4,9 @@ Such a site has a fixed standard distribution, and reaches every other site only
 with a latent scale. A scale is made of positive latents, or of functions such as exp of real ones.
 """
 
+import operator
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -66,8 +68,7 @@ def _is_standard(site: Site) -> bool:
 
 
 def _joined(flows: list[_Flow]) -> _Flow:
-    sets: Any = (frozenset[Any]().union(*(flow[n] for flow in flows)) for n in range(5))
-    return _Flow(*sets)._replace(has_data=any(flow.has_data for flow in flows))
+    return _Flow(*(reduce(operator.or_, parts) for parts in zip(_Flow(), *flows, strict=True)))
 
 
 def _constant(variable: Any) -> _Flow:
