@@ -138,6 +138,17 @@ def test_format_4_keeps_its_keys_and_its_draws(name, psi, tmp_path):
         assert len(study._fit.posterior.stored_modes.loc) == 2
 
 
+def test_format_8_keeps_its_pool_its_keys_and_its_draws(tmp_path):
+    """The posterior is Gamma(shape + 1, rate 3)."""
+    study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-8-pool", tmp_path / "run"))
+    assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
+    stored = np.load(ROOT / "tests/fixtures/format-8-pool-draws.npz")["rate"]
+    np.testing.assert_allclose(study.sample(10, 7, shape=1.5)["rate"], stored, rtol=1e-6)
+    draws = study.sample(4000, shape=1.5)["rate"]
+    assert draws.mean() == pytest.approx(2.5 / 3, abs=4 * draws.std() / 2000**0.5)
+
+
 def test_format_5_has_no_flow_and_keeps_its_keys_and_its_draws(tmp_path):
     study = vmp_ray.load(shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "run"))
     assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}

@@ -102,3 +102,10 @@ def test_a_large_model_is_fitted_and_its_check_called_uninformative():
         draws = fitted.sample(4000, method="vmp", shape=3)["rate"]
     # A log-normal fit to a gamma has the right mean.
     assert np.abs(draws.mean(axis=0) / ((3 + counts) / 2) - 1).max() < 0.1
+
+
+def test_a_shift_is_seen_in_a_narrow_posterior_that_is_far_from_0():
+    noise = probes.stretched(np.random.default_rng(0).standard_normal((4096, 1)), 1)
+    logs, probing = 0.07 * noise.T, probes.log_weights(noise, 1)[None]
+    found = summarise((1e6 + 1e-3 * noise)[None], logs, 1, probing)
+    assert found.shift == pytest.approx(0.07, abs=0.005)

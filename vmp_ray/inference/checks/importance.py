@@ -159,7 +159,8 @@ def _largest_shift(values: np.ndarray, before: np.ndarray, after: np.ndarray) ->
     kept = np.maximum(before, after) > _NEGLIGIBLE
     columns, before, after = np.ascontiguousarray(values[kept].T), before[kept], after[kept]
     columns = columns[np.isfinite(columns).all(axis=1)]
-    old, new = (np.sqrt((columns - (columns @ w)[:, None]) ** 2 @ w) for w in (before, after))
+    offsets = columns - columns[:, :1]  # or the weight that was dropped would count as spread
+    old, new = (np.sqrt((offsets - (offsets @ w)[:, None]) ** 2 @ w) for w in (before, after))
     order = np.argsort(columns, axis=1)
     widths = np.diff(np.take_along_axis(columns, order, axis=1), axis=1)
     distances = np.sum(np.abs(np.cumsum((after - before)[order], axis=1)[:, :-1]) * widths, axis=1)
