@@ -30,7 +30,7 @@ class Program:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self._function(*arguments, **static)
         types = ((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
-        key = structure, *types, *static.items(), jax.config.jax_enable_x64
+        key = structure, *types, *static.items(), jax.dtypes.canonicalize_dtype(float)
         if (compiled := self._known.get(key)) is None:
             compiled = self._known[key] = self._compiled(arguments, static)
         return compiled(leaves)

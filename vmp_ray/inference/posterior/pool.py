@@ -18,9 +18,7 @@ from vmp_ray.inference.samplers.tuning import Tuning
 
 MOST_VALUES = 2**25  # of all the draws together: 128 MB in a run directory
 _NEWTON_STEPS, _SOLVED = 50, 0.01  # draws, by which an anchor's share may miss its count
-_LEAST_OVERLAP = (
-    1e-3  # draws. Anchors that share fewer have normalisers that nothing ties together.
-)
+_LEAST_OVERLAP = 1e-3  # draws. Nothing ties together the normalisers of anchors that share fewer.
 
 
 class Anchor(NamedTuple):
@@ -100,7 +98,8 @@ class Pool:
         means = self._shares @ weights
         spread = (self._shares * weights) @ self._shares.T - np.outer(means, means)
         variance += np.linalg.eigvals(spread @ self._covariance).real.max().clip(0)
-        return Reweighted(weights, 1 / variance, pareto_k, weights.max() / (weights @ weights))
+        largest = weights.max() / (weights @ weights)
+        return Reweighted(weights, float(1 / variance), pareto_k, largest)
 
     @cached_property
     def _inverse_curvature(self) -> np.ndarray:
