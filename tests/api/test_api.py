@@ -108,6 +108,7 @@ def test_resampling_and_auto_correct_both_stages_of_a_spoilt_fit(smi):
     spoilt._fit.posterior = replace(
         smi._fit.posterior, fit=Fitted(evaluator, Approximation(weights, start))
     )
+    spoilt._fit.with_flow = spoilt._fit.posterior
     errors = []
     for resample in (False, True):
         with pytest.warns(vmp_ray.TrustWarning, match="doubtful at eta=0, bias_scale=1"):

@@ -155,7 +155,8 @@ class PriorsUnit(UnitTraits):
                 yield row(site, prior.family, note=_note(prior))
             return
 
-        psi, count = np.array(self.centre), counts.closer_count(posterior, _CLOSER)
+        closer = _CLOSER if posterior.has_flow else _CLOSER**2  # chains' draws are less even
+        psi, count = np.array(self.centre), counts.closer_count(posterior, closer)
         answer = posterior.at(
             self.centre,
             Ask(count, latents, ess=verdicts.SAMPLE_ESS * count if count > LEAST_DRAWS else 0),

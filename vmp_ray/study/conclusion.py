@@ -33,7 +33,7 @@ def finish_here(
 def build_tables(state: StudyState) -> dict[str, pd.DataFrame]:
     parts = (question.tables(state) for question in questions_of(state.plan, "tables"))
     tables = frames_of(joined(parts))
-    for question in state.plan.questions:
+    for question in questions_of(state.plan, "tables"):
         tables |= question.derived_tables(state, tables)
     return tables
 

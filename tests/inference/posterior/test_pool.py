@@ -68,3 +68,11 @@ def test_picks_follow_the_weights_and_change_little_when_those_do():
         assert values[picks[-1]].mean() == pytest.approx(weights @ values, abs=4 / 4000**0.5)
     assert len(picks[0]) == 4000
     assert np.isin(*picks).mean() > 0.99
+
+
+def test_an_anchor_that_hardly_overlaps_the_others_serves_its_own_value():
+    """The pool's weights there rest on a normaliser that is all but unknown."""
+    pool = pool_at([0.0, 7.0], np.random.default_rng(0))
+    found = pool.at((7.0,))
+    assert found.ess >= CHAINS * STATES
+    assert found.weights @ pool.values[:, 0] == pytest.approx(7, abs=4 / found.ess**0.5)

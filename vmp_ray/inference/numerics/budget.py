@@ -35,6 +35,10 @@ class DrawBudget(NamedTuple):
         return self.density > _COSTLY
 
     @property
+    def is_heavy(self) -> bool:
+        return self.density > _HEAVY
+
+    @property
     def row(self) -> int:
         """Counts of scored draws are multiples of it."""
         return _COSTLY_ROW if self.is_costly else ROW
@@ -50,10 +54,10 @@ class DrawBudget(NamedTuple):
         return int(min(usual, max(affordable // self.row * self.row, least)))
 
     def jit(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return fast_jit(function, is_heavy=self.density > _HEAVY)
+        return fast_jit(function, is_heavy=self.is_heavy)
 
     def loop_jit(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-        return loop_jit(function, is_heavy=self.density > _HEAVY, **options)
+        return loop_jit(function, is_heavy=self.is_heavy, **options)
 
     def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Over the first axis of every argument. Costly rows take turns, to bound the memory."""
@@ -61,15 +65,16 @@ class DrawBudget(NamedTuple):
             return jax.vmap(function)
         return lambda *arrays: jax.lax.map(lambda row: function(*row), arrays)
 
+    def together(self, count: int) -> int:
+        """How many of these draws the model should score at once, with no remainder to compile."""
+        most = fitting(int(_ELEMENTS_TOGETHER), max(int(self.elements), 1), 1, count)
+        return next(size for size in range(most, 0, -1) if count % size == 0)
+
     def map_model(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """For the model's density, in batches: a product is quicker for many draws at once."""
 
         def mapped(*arrays: Any) -> Any:
-            count = len(arrays[0])
-            most = fitting(int(_ELEMENTS_TOGETHER), max(int(self.elements), 1), 1, count)
-            # A remainder would compile the density again.
-            size = next(size for size in range(most, 0, -1) if count % size == 0)
-            if size == count:
+            if (size := self.together(len(arrays[0]))) == len(arrays[0]):
                 return jax.vmap(function)(*arrays)
             return jax.lax.map(
                 lambda x: function(*x), arrays, batch_size=size if size > 1 else None

@@ -66,6 +66,11 @@ def loop_jit(function: Callable[..., Any], *, is_heavy: bool, **options: Any) ->
     return jax.jit(function, compiler_options=_fast(is_heavy), **options)
 
 
+def hot_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a small program that runs so often that it repays all of XLA's optimisations."""
+    return Program(function, _usable(_IN_ONE_PIECE, _SMALL_OPERATIONS, _WIDEST))
+
+
 def wide_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a program of large matrix products."""
     return Program(function, _usable(*_brief(), _WIDEST))

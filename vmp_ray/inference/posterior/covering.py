@@ -102,7 +102,6 @@ def _unserved(posterior: Posterior, values: list[Point], aim: float) -> list[Poi
         return values
     sizes = {}
     for psi in values:
-        _, ess, pareto_k, largest = pool.at(psi)
-        if verdicts.pool_problems(ess, aim, pareto_k, largest):
-            sizes[psi] = ess
+        if (found := pool.at(psi)).problems(aim):
+            sizes[psi] = found.ess
     return sorted(sizes, key=sizes.__getitem__)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from vmp_ray.inference import verdicts
 from vmp_ray.inference.draws.groups import Groups
 from vmp_ray.inference.draws.pareto import smooth
 from vmp_ray.inference.psi.domain import Point
@@ -37,9 +38,13 @@ class Anchor(NamedTuple):
 
 class Reweighted(NamedTuple):
     weights: np.ndarray  # that sum to 1
+    groups: Groups
     ess: float  # allowing for autocorrelation, and for the error of the normalisers
     pareto_k: float
-    largest: float  # weight, over the weighted mean of the weights
+    largest: float  # weight, over the weighted mean of the weights. At an anchor they are bounded.
+
+    def problems(self, aim: float) -> list[str]:
+        return verdicts.pool_problems(self.ess, aim, self.pareto_k, self.largest)
 
 
 class Pool:
@@ -98,8 +103,16 @@ class Pool:
         means = self._shares @ weights
         spread = (self._shares * weights) @ self._shares.T - np.outer(means, means)
         variance += np.linalg.eigvals(spread @ self._covariance).real.max().clip(0)
-        largest = weights.max() / (weights @ weights)
-        return Reweighted(weights, float(1 / variance), pareto_k, largest)
+        ess, here = float(1 / variance), np.array([anchor.psi == psi for anchor in self.anchors])
+        if not here.any():
+            return Reweighted(
+                weights, self.groups, ess, pareto_k, weights.max() / (weights @ weights)
+            )
+        # An anchor that hardly overlaps the others is better alone, since it needs no normaliser.
+        if (alone := float(np.sum((self._counts / self._inflation)[here]))) <= ess:
+            return Reweighted(weights, self.groups, ess, pareto_k, 1.0)
+        weights = (here / self._inflation)[self._owners] / alone
+        return Reweighted(weights, Groups(self.groups.of_draw), alone, pareto_k, 1.0)
 
     @cached_property
     def _inverse_curvature(self) -> np.ndarray:

@@ -195,7 +195,7 @@ class Posterior:
     def anchor_seconds(self) -> float:
         """That a new anchor takes."""
         anchors = self.pool.anchors if self.pool else ()
-        return self.seconds(float(np.median([anchor.gradients for anchor in anchors] or [0])))
+        return self.seconds(float(np.mean([anchor.gradients for anchor in anchors] or [0])))
 
     def least_budget(self, stage: int, correction: Correction) -> float:
         """That it takes to begin a correction."""
@@ -262,13 +262,12 @@ class Posterior:
     def _pooled(self, psi: Point, aim: float, *, insists: bool = False) -> Stage | None:
         if not (pool := self.pool):
             return None
-        weights, ess, pareto_k, largest = pool.at(psi)
-        is_anchor = any(anchor.psi == psi for anchor in pool.anchors)
-        problems = verdicts.pool_problems(ess, aim, 0 if is_anchor else pareto_k, largest)
+        found = pool.at(psi)
+        problems = found.problems(aim)
         if problems and not insists:
             return None
         shared = pool.values[:, : self.fit.evaluator.family.target.shared.size]
-        return Stage(shared, "chains", problems, weights, pool.groups, ess, pareto_k)
+        return Stage(shared, "chains", problems, *found[:4])
 
     def _chains(self, psi: Point, need: Need, draws: StageDraws, count: int, aim: float) -> Stage:
         """They start from the nearest draws, with the nearest anchor's space and tuning."""

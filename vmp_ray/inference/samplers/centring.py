@@ -20,6 +20,7 @@ from vmp_ray.inference.model.target import Target
 
 _DEEPEST = 3  # levels of a hierarchy. Each takes another trace of the model.
 _NUDGE = 0.05  # of a value's spread, by which its curvature is measured
+_ROUNDING = 0.01  # of a standard score, beyond which a position counts as impossible
 
 
 class Rest(NamedTuple):
@@ -72,7 +73,9 @@ class Centring:
         for _ in range(max(self._levels.values(), default=0)):
             mean, sd = _conditional(*self._priors(joint, psi), rest)
             joint = self._with(position, mean + sd * self._of(position))
-            log_jacobian = jnp.sum(jnp.log(sd))
+            # A tiny scale rounds each value to its mean, where the density seems far too high.
+            error = jnp.abs((self._of(joint) - mean) / sd - self._of(position)).max()
+            log_jacobian = jnp.sum(jnp.log(sd)) + jnp.where(error > _ROUNDING, -jnp.inf, 0)
         return joint, log_jacobian
 
     def _of(self, joint: Array) -> Array:

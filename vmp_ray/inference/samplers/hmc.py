@@ -25,6 +25,7 @@ class Space(NamedTuple):
     propose: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray] | None = None
     is_gibbs: bool = False  # whether `propose` keeps the posterior by itself, and needs no test
     step_cost: float = 1.0  # in the gradients that a budget counts
+    gradient: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # if it is quicker alone
 
 
 class State(NamedTuple):
@@ -58,6 +59,12 @@ def state_at(space: Space, position: np.ndarray, labels: np.ndarray) -> State:
     return State(position, labels, *space.score(position, labels))
 
 
+def _gradient(space: Space, position: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    if space.gradient:
+        return space.gradient(position, labels)
+    return state_at(space, position, labels).gradient
+
+
 def _chosen(is_new: np.ndarray, new: State, old: State) -> State:
     return State(*(np.where(is_new, a.T, b.T).T for a, b in zip(new, old, strict=True)))
 
@@ -86,14 +93,16 @@ def move(
     level = rng.random(len(state.position))
     step = step_size * np.interp(level, _LEVELS, _JITTER)[:, None]
     first = rng.standard_normal(state.position.shape)
-    velocity, point = metric.colour(first), state
-    for kick in (step / 2, *[step] * (steps - 1)):
-        velocity += kick * metric.times(point.gradient)
-        position = point.position + step * velocity
+    velocity, position, gradient = metric.colour(first), state.position, state.gradient
+    for number in range(steps):
+        if number:
+            gradient = _gradient(space, position, state.labels)
+        velocity += (step if number else step / 2) * metric.times(gradient)
+        position = position + step * velocity
         # A lost path is rejected. It rests at its start, since a solver may never end on a NaN.
         is_lost = ~np.isfinite(position.sum(axis=1))
         position[is_lost] = state.position[is_lost]
-        point = state_at(space, position, state.labels)
+    point = state_at(space, position, state.labels)
     last = metric.whiten(velocity + step / 2 * metric.times(point.gradient))
     gain = point.density - state.density + np.sum(first**2 - last**2, axis=1) / 2
     is_sound = point.is_usable & np.isfinite(gain)

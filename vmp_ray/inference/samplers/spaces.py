@@ -18,7 +18,7 @@ from vmp_ray.inference.approximation.family import Family
 from vmp_ray.inference.approximation.objective import stage_two_log_weights, weigh_shared
 from vmp_ray.inference.model.cost import model_cost
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS
-from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
+from vmp_ray.inference.numerics.compiling import fast_jit, hot_jit, in_chunks
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Mixture
 from vmp_ray.inference.preconditioner.polynomial import Affine, affine_of
@@ -42,12 +42,16 @@ class Spaces:
     def __init__(self, family: Family) -> None:
         self._family, self._centring = family, Centring(family.target)
         self.chains = _FEW_CHAINS if family.budget.is_costly else _CHAINS
+        # A loop over batches inside a gradient would store all their arrays.
+        self._together = family.budget.together(self.chains)
         self._program = cache(self._compiled)
         self._priors = fast_jit(jax.vmap(self._centring.priors_at, (0, None)))
         self._relabel = family.budget.jit(partial(_relabelled, family))
         self.jumps = family.budget.jit(partial(_jump_chains, family))
 
-    def _compiled(self, log_density: Callable[..., Any], *parts: Any) -> Callable[..., Any]:
+    def _compiled(self, log_density: Callable[..., Any], *parts: Any) -> tuple[Any, Any]:
+        """Its score, and its gradient alone. Each compiles when it is first called."""
+
         def scored(context: Any, position: Array, labels: Array) -> tuple[Array, Array, Array]:
             def total(position: Array) -> tuple[Array, tuple[Array, Array]]:
                 density, values = log_density(self._family, *parts, context, position, labels)
@@ -56,11 +60,20 @@ class Spaces:
             gradient, (density, values) = jax.grad(total, has_aux=True)(position)
             return density, gradient, values
 
-        return self._family.budget.jit(scored)
+        def gradient(*arguments: Any) -> Array:
+            return scored(*arguments)[1]
+
+        return self._family.budget.jit(scored), hot_jit(gradient)
 
     def _space(self, context: Any, *program: Any) -> Space:
-        compiled = partial(self._program(*program), jax.device_put(context))
-        return Space(partial(in_chunks, compiled, self.chains))
+        """A density often has logarithms that its gradient lacks. A flow is too slow to compile."""
+        placed = jax.device_put(context)
+        score, gradient = (
+            partial(in_chunks, partial(compiled, placed), self._together)
+            for compiled in self._program(*program)
+        )
+        pays = self._family.budget.is_heavy and program[0] is _of_model
+        return Space(score, gradient=gradient if pays else None)
 
     def of_model(
         self, psi: np.ndarray, draws: np.ndarray, rng: np.random.Generator

@@ -25,6 +25,7 @@ from vmp_ray.inference.posterior.answer import Answer, Ask
 from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.samplers.chains import LEAST_DRAWS
 from vmp_ray.inference.samplers.convergence import assess, assessed_sites
+from vmp_ray.inference.verdicts import STUDY_ESS
 from vmp_ray.questions.comparison.rows import (
     AUTO,
     CorrectionRow,
@@ -144,12 +145,11 @@ class ComparisonUnit(UnitTraits):
         self, engine: Engine, needed: Mapping[str, Record], count: int, seed: int
     ) -> tuple[Answer | None, list[str]]:
         """The first VMP's draws as `sample` gives them, if the budget covers that."""
-        posterior, ask = (
-            engine.posterior(needed[self.vmps[0]]),
-            Ask(count, self.sites, seed=seed + 1),
-        )
         if AUTO in self.variants:
             return None, []
+        posterior = engine.posterior(needed[self.vmps[0]])
+        is_summary = not (posterior.has_flow or self.chains)  # which a study's usual aim serves
+        ask = Ask(count, self.sites, seed=seed + 1, ess=STUDY_ESS * count if is_summary else 0)
         answer = posterior.at(self.psi, ask)
         if answer.correction == "flow" and set(answer.need.corrections) != {"flow"}:
             return None, []
