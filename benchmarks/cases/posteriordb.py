@@ -17,6 +17,8 @@ from jax import Array
 from numpyro import deterministic, factor, sample
 from numpyro.distributions import constraints
 
+from benchmarks.cases import regressions
+
 
 def flat(name: str, support: Any, *shape: int) -> Array:
     return sample(name, dist.ImproperUniform(support, (), shape))
@@ -153,7 +155,7 @@ MODELS = {
 
 
 def published_data(folder: Path, name: str) -> dict[str, Any]:
-    taken = inspect.signature(MODELS[name]).parameters
+    taken = inspect.signature((MODELS | regressions.MODELS)[name]).parameters
     entries = json.loads((folder / f"{name}.json").read_text()).items()
     return {key: np.array(x) if isinstance(x, list) else x for key, x in entries if key in taken}
 

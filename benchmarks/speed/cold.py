@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
 
-from benchmarks.cases import posteriordb
+from benchmarks.cases import posteriordb, regressions
 from benchmarks.cases.posteriordb import published_data, ranges_of
 from benchmarks.speed import costly_models
 from benchmarks.speed.parts import Part, Ratio, run_parts
@@ -89,13 +89,17 @@ def _row(
     }
 
 
-def on_posteriordb(folder: Path) -> list[Ratio]:
-    models = posteriordb.MODELS.items()
+def on_regressions(folder: Path) -> list[Ratio]:
+    return on_posteriordb(folder, regressions.MODELS)
+
+
+def on_posteriordb(folder: Path, listed: dict[str, Model] = posteriordb.MODELS) -> list[Ratio]:
+    models = listed.items()
     rows = [_row(model.__name__, model, published_data(folder, name)) for name, model in models]
     print_table(rows)
     ratios = [row["Ratio"] for row in rows]
     return [
-        Ratio("Ours over cold NUTS on posteriordb, median", float(np.median(ratios)), most=1),
+        Ratio(f"Ours over cold NUTS, median of {len(rows)}", float(np.median(ratios)), most=1),
         Ratio("The same, worst", max(ratios), most=2),
     ]
 
@@ -114,7 +118,11 @@ def on_costly_models() -> list[Ratio]:
     ]
 
 
-PARTS = {"cold": Part(on_posteriordb, "posteriordb"), "costly": Part(on_costly_models)}
+PARTS = {
+    "cold": Part(on_posteriordb, "posteriordb"),
+    "regressions": Part(on_regressions, "posteriordb"),
+    "costly": Part(on_costly_models),
+}
 
 
 def main(parser: ArgumentParser, arguments: list[str]) -> int:
