@@ -78,6 +78,7 @@ def run_parts(parts: Mapping[str, Part], parser: ArgumentParser, arguments: list
         given = [options[part.option]] if part.option else []
         ratios += in_fresh_process(part.measure, *given, one_core=part.one_core)
         print(f"This part took {time.monotonic() - began:.0f} s.\n", flush=True)
-    print("## Ratios\n")
-    print_table([ratio.row for ratio in ratios])
+    if ratios:
+        print("## Ratios\n")
+        print_table([ratio.row for ratio in ratios])
     return int(not all(ratio.is_met for ratio in ratios))

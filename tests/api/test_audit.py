@@ -92,9 +92,10 @@ def test_the_local_figures_are_those_of_arviz(audit, priors):
     for site, part in itertools.product(SITES, ("prior", "likelihood")):
         names = [site] if part == "prior" else None
         asked = {"component": part, "component_var_names": names, "var_names": [site]}
-        theirs = np.mean([arviz.psens(sample, **asked).item() for sample in samples])
+        theirs = [arviz.psens(sample, **asked).item() for sample in samples]
         ours = priors[f"{part}_sensitivity"][site]
-        assert ours == pytest.approx(theirs, rel=0.1, abs=0.015), (site, part)
+        noise = np.std(theirs, ddof=1) * (2 + 1 / 6) ** 0.5  # our draws may be worth half as many
+        assert ours == pytest.approx(np.mean(theirs), rel=0.1, abs=max(4 * noise, 0.015)), site
 
 
 @pytest.mark.fit

@@ -37,7 +37,7 @@ from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 
 FACTORS_STAY = "its factors are not varied"  # begins the note of a prior whose other part is
-_CLOSER = 4  # times the usual draws, which gives a local figure to about a twentieth of itself
+_CLOSER = 4  # times the usual draws, which gives a local figure to about 0.01
 _ELEMENTS = 200  # of a site, evenly spread
 _LEAST_GAIN = 0.01  # of one plus the movement
 _SEARCHED_SITES = 32  # with more, those that the corners move most
@@ -155,8 +155,7 @@ class PriorsUnit(UnitTraits):
                 yield row(site, prior.family, note=_note(prior))
             return
 
-        closer = _CLOSER if posterior.has_flow else _CLOSER**2  # chains' draws are less even
-        psi, count = np.array(self.centre), counts.closer_count(posterior, closer)
+        psi, count = np.array(self.centre), counts.closer_count(posterior, _CLOSER)
         answer = posterior.at(
             self.centre,
             Ask(count, latents, ess=verdicts.SAMPLE_ESS * count if count > LEAST_DRAWS else 0),
