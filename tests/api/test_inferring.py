@@ -99,6 +99,7 @@ def test_the_shared_sites_keep_their_semi_modular_posterior():
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_new_counts_for_the_same_populations_are_corrected_by_chains(caplog):
     z, n, years = np.array([3, 12, 30]), np.array([40, 60, 80]), np.full(3, 5000.0)
     data = {"Z": z, "N": n, "Y": np.array([5, 9, 12]), "T": years}
@@ -125,6 +126,7 @@ def squared(z, y, width=None):
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_a_single_new_row_has_both_of_its_modes():
     fitted = vmp_ray.fit(squared, TABLE[["z", "y"]], **CUT, local=["theta"], **QUICK)
     (mean, variance), theta = trusted(TABLE["z"]), np.linspace(-4, 4, 2000)

@@ -341,6 +341,7 @@ def test_a_moved_run_gives_the_same_draws_in_another_process(study, tmp_path):
     np.testing.assert_array_equal(posterior["bias"], expected["bias"][None])
 
 
+@pytest.mark.slow
 def test_lost_units_are_done_again_with_the_same_result(folder, study, tmp_path):
     copy = shutil.copytree(study.directory, tmp_path / "copy", symlinks=True)
     lost = [next(copy.glob(f"units/{kind}-*")) for kind in ("vmp", "chain")]

@@ -51,6 +51,7 @@ fitted
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_a_notebook_displays_saves_and_reports(tmp_path, monkeypatch):
     kernel = tmp_path / "jupyter/kernels/own/kernel.json"
     kernel.parent.mkdir(parents=True)

@@ -21,7 +21,8 @@ from vmp_ray.store.migrations import conventions_of
 
 
 @pytest.mark.fit
-@pytest.mark.parametrize("rows", [30_000, pytest.param(300_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rows", [30_000, 300_000])
+@pytest.mark.slow
 def test_many_rows_give_the_exact_power_posterior(rows):
     def model(y):
         numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(0, 1)), 1), obs=y)

@@ -7,7 +7,7 @@ from scipy import special, stats
 import browser
 import vmp_ray
 
-pytestmark = pytest.mark.ray
+pytestmark = [pytest.mark.ray, pytest.mark.slow]
 MODEL = """
 import jax.numpy as jnp
 import numpyro

@@ -71,6 +71,7 @@ write_record(Path(sys.argv[2]), record)
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_a_batch_split_across_devices_gives_the_one_device_fit(sweep, plan, engine, tmp_path):
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     line = [sys.executable, "-c", SHARDED, sweep, tmp_path / "fit.npz", *SMALL]

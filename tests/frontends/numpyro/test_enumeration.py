@@ -186,6 +186,7 @@ def shifted(centre):
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_every_method_and_the_elpd_match_quadrature():
     settings = {"train": {"steps": 1000}, "flow": {"width": 8, "layers": 1}}
     fitted = vmp_ray.fit(shifted, hyperparameters={"centre": "Uniform(-1, 1)"}, **settings)

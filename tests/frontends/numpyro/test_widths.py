@@ -178,6 +178,7 @@ def test_a_prior_that_is_flat_in_other_coordinates_is_not_varied():
     assert plan.problem.psi({"rate.width": 0.2}).tolist() == [1]  # as a released program may ask
 
 
+@pytest.mark.slow
 def test_its_width_is_still_accepted_and_changes_nothing():
     widths = {"rate.width": "LogUniform(0.2, 5)", "factor.width": 0.2, "by_hand.width": 3}
     problem = problem_of(flat_priors, {"y": [1.0, 2]}, hyperparameters=widths)

@@ -88,6 +88,7 @@ def test_label_switching_is_named():
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_a_large_model_is_fitted_and_its_check_called_uninformative():
     counts = np.random.default_rng(0).poisson(1, 400)
 

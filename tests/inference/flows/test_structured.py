@@ -87,6 +87,7 @@ def groups():
 
 @pytest.mark.fit
 @pytest.mark.parametrize("s", [0.5, 2])
+@pytest.mark.slow
 def test_a_large_model_keeps_its_correlations_by_default(groups, s):
     case, y, posterior = groups
     shift, low, high = large_cases.errors(case, y, s, posterior.sample(8000, s=s, method="vmp"))
@@ -95,6 +96,7 @@ def test_a_large_model_keeps_its_correlations_by_default(groups, s):
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_picking_sites_changes_no_draw(groups):
     posterior = groups[2]
     whole, picked = (

@@ -148,6 +148,7 @@ def test_a_costly_model_repeats_draws_if_the_budget_is_short():
 
 
 @pytest.mark.usefixtures("costly")
+@pytest.mark.slow
 def test_chains_that_alternate_with_a_coarse_grid_reach_the_exact_power_posterior(caplog):
     def model(y):
         level = numpyro.sample("level", dist.Gamma(0.7))

@@ -114,11 +114,13 @@ def posterior():
 
 @pytest.mark.fit
 @pytest.mark.parametrize("eta", [0, 0.05, 1])
+@pytest.mark.slow
 def test_the_vmp_matches_quadrature(posterior, eta):
     assert worst_error(posterior.sample(8000, eta=eta, method="vmp"), eta) < 0.08
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_the_log_score_of_gridded_values_matches_quadrature(posterior):
     chosen = posterior.select("log_score", "theta", truth=[-1.2, None, 0.4], hold={"eta": 0.05})
     densities = exact(0.05)[1] / (THETA[1] - THETA[0])
@@ -127,6 +129,7 @@ def test_the_log_score_of_gridded_values_matches_quadrature(posterior):
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_nuts_crosses_between_the_modes():
     problem = problem_of(model_of(jnp.square), eta=0.5)
     local = problem.local(chosen_flow(problem, FlowSettings()))

@@ -51,6 +51,7 @@ def hpv_sampler():
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_nested_nuts_matches_quadrature_on_hpv(hpv_sampler):
     psi = np.array([0.1, 1, 1])
     chains = [hpv_sampler.chain(psi, NutsSettings(), seed) for seed in range(4)]

@@ -55,6 +55,7 @@ def study(tmp_path_factory):
 
 
 @pytest.mark.fit
+@pytest.mark.slow
 def test_a_fitted_profile_given_afresh_is_placed_where_the_fit_places_it(study, tmp_path, capsys):
     atlas, shown = study._fit.plan.extension, study._fit.data.values["floating_forms"][2]
     rows = pd.DataFrame(np.array(atlas.facts["forms"])[shown > 0], columns=["item", "form"])

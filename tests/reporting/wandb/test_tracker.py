@@ -66,6 +66,7 @@ def wandb(*arguments):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_wandb_s_own_commands_decide_the_mode_and_the_host(new_user, directory, monkeypatch):
     assert str(choose_mode("online")).startswith("W&B: offline (there is no key")
     with mock_server() as server:
@@ -154,6 +155,7 @@ def test_the_printed_leet_command_lists_runs_that_a_person_can_tell_apart(logged
         terminal.close()
 
 
+@pytest.mark.slow
 def test_runs_that_a_stalled_server_lacks_are_kept_offline(directory, server, monkeypatch):
     monkeypatch.setattr(tracker, "ANSWER_SECONDS", 12)
     notes, before = [], set(psutil.Process().children(recursive=True))
