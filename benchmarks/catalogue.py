@@ -43,6 +43,7 @@ BENCHMARKS = (
     Benchmark("speed", "blackjax", TIMING),
     Benchmark("speed", "scaling", TIMING),
     Benchmark("speed", "service", TIMING),
+    Benchmark("speed", "matrix", TIMING),
     Benchmark("speed", "driver-load", OFFLINE_CPU),
     Benchmark("speed", "reading"),
     Benchmark("accuracy", "suite", ONE_THREAD),

@@ -41,6 +41,10 @@ def follow(page, folder):
             assert survey_case.SOURCE.endswith(block.partition("\n")[2])
         elif block.startswith("# survey.yaml"):
             assert yaml.safe_load(block) == yaml.safe_load(survey_case.SWEEP)
+        elif language == "yaml" and block.startswith("matrix:"):
+            bundled = yaml.safe_load((ROOT / "sweeps/gap-study.yaml").read_text())
+            for key, section in yaml.safe_load(block).items():
+                assert section.items() <= bundled[key].items()
         elif language == "text":
             assert not missing(block, printed.replace(f"{folder}/", "")), printed
         elif not block.startswith("make "):  # these tests are themselves `make test`
@@ -57,9 +61,10 @@ def follow(page, folder):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """With the run that the docstrings' examples use."""
+    """With the runs that the docstrings' examples use."""
     folder = tmp_path_factory.mktemp("manual")
     assert survey_case.command("run", "survey", cwd=folder).returncode == 0
+    shutil.copytree(ROOT / "tests/fixtures/format-8-matrix", folder / "runs/matrix")
     return folder
 
 
@@ -73,6 +78,16 @@ def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
+def test_the_guide_to_matrices_runs(tmp_path):
+    follow("docs/matrix.md", tmp_path)
+    cells = vmp_ray.load(tmp_path / "runs/gap-study").tables["cells"]
+    gaps = cells.pivot(index="train.steps", columns="flow.width", values="gap_1")
+    assert np.all(gaps.iloc[0] > 2 * gaps.iloc[-1])
+
+
+@pytest.mark.ray
+@pytest.mark.slow
 def test_the_guide_to_audits_runs_and_prints_what_it_shows(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     follow("docs/audit.md", tmp_path)
@@ -85,6 +100,7 @@ def test_the_guide_to_audits_runs_and_prints_what_it_shows(tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_guide_to_borrowing_runs_and_agrees_with_the_closed_form(tmp_path):
     def exact(eta):
         controls = stats.beta(1 + 8 + 75 * eta, 1 + 12 + 165 * eta)
@@ -157,8 +173,13 @@ def test_a_docstring_explains_the_arguments_and_the_result(name):
     assert not [word for word in named if not re.search(rf"(?m)^ +\**{word}: ", text)]
 
 
+SLOW_EXAMPLES = ["MetaPosterior.select"]
+
+
 @pytest.mark.ray
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=pytest.mark.slow if x in SLOW_EXAMPLES else ()) for x in PUBLIC]
+)
 def test_a_docstring_s_example_runs(name, folder, monkeypatch):
     monkeypatch.chdir(folder)
     names = {"vmp_ray": vmp_ray}

@@ -2,7 +2,8 @@
 
 `audit` finds how a model's posterior depends on its priors.
 `fit` gives a model's posterior at every hyperparameter value, in this process. `run` does that on
-Ray from a sweep file and stores the results, and `load` opens them again.
+Ray from a sweep file and stores the results, and `load` opens them again. `compare` sets runs side
+by side.
 
 `__all__` is the whole public interface in Python. Every submodule is private.
 """
@@ -12,18 +13,23 @@ from typing import TYPE_CHECKING, Any
 from vmp_ray.errors import FitError, InputError, TrustWarning
 
 if TYPE_CHECKING:
-    from vmp_ray.api.functions import audit, fit, load, run
+    from vmp_ray.api.comparing import Comparison
+    from vmp_ray.api.functions import audit, compare, fit, load, run
+    from vmp_ray.api.matrix import Matrix
     from vmp_ray.api.posterior import MetaPosterior, Selection, Study
 
 __version__ = "0.8.0"
 __all__ = [
+    "Comparison",
     "FitError",
     "InputError",
+    "Matrix",
     "MetaPosterior",
     "Selection",
     "Study",
     "TrustWarning",
     "audit",
+    "compare",
     "fit",
     "load",
     "run",

@@ -14,12 +14,16 @@ from vmp_ray.process.release import RELEASE
 
 
 def _run(bundle: str, out: str) -> int:
+    from vmp_ray.api.matrix_planning import sent_matrix
+    from vmp_ray.api.matrix_runner import run_matrix
     from vmp_ray.api.runner import run_study
     from vmp_ray.cli.commands import conclusion
+    from vmp_ray.store.bundle import first_run, is_bundle
+    from vmp_ray.store.matrix_directory import MatrixDirectory
     from vmp_ray.store.run_directory import RunDirectory
     from vmp_ray.study.plan import Plan
 
-    sent = RunDirectory(bundle)
+    sent = first_run(Path(bundle)) if is_bundle(Path(bundle)) else RunDirectory(bundle)
     inputs = sent.inputs()
     if (sender := sent.stored.manifest().versions.get("vmp-ray")) != RELEASE:
         doubt(
@@ -29,9 +33,12 @@ def _run(bundle: str, out: str) -> int:
     # The job's own folder is temporary, so a relative path starts from the home folder.
     directory = RunDirectory(Path.home() / Path(out).expanduser())
     print(f"Run directory: {directory.path}")
+    session = RaySession(os.environ.get("RAY_ADDRESS", "auto"))
+    if is_bundle(Path(bundle)):
+        matrix = sent_matrix(Path(bundle))
+        return conclusion(run_matrix(matrix, MatrixDirectory(directory.path), session))
     inputs = inputs.keeping(directory.stored.conventions)
-    plan = Plan.of(inputs, inputs.problem())
-    run_study(inputs, plan, directory, RaySession(os.environ.get("RAY_ADDRESS", "auto")))
+    run_study(inputs, Plan.of(inputs, inputs.problem()), directory, session)
     return conclusion(directory)
 
 

@@ -14,6 +14,7 @@ SOURCE_BYTES = 50 * MB
 NESTING = 64
 COMPARED_VALUES = 100_000
 UNITS = 1_000_000
+CELLS = 1_000_000
 
 _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By controller, which version 2 leaves blank: the files of a group's limit and of its use, and the

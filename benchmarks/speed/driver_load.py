@@ -20,20 +20,21 @@ import numpy as np
 
 from benchmarks.tools import print_table
 from vmp_ray.api.functions import run
-from vmp_ray.api.planning import read_plan
-from vmp_ray.api.runner import run_study
+from vmp_ray.api.runner import run_sweep
 from vmp_ray.cluster.messages import for_driver
 from vmp_ray.cluster.session import DIRECT_RESULTS, RaySession
 from vmp_ray.process.garbage import collect_seldom
 from vmp_ray.store.files import Record, packed
 from vmp_ray.store.records import reports_of
-from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.backlog import Experience
 
 _SECONDS = 20  # of work for each worker
 _HOSTS = 4
-CASES = {  # the comparison's settings, and the units at each value
-    "NUTS chains and comparisons": ("methods: nuts, seeds: 1", 5),
-    "Refits and comparisons": ("methods: vp, seeds: 4", 5),
+_CELLS = 1000
+CASES = {  # the comparison's settings, the units at each value, and the cells
+    "chains": ("methods: nuts, seeds: 1", 5, 0),
+    "refits": ("methods: vp, seeds: 4", 5, 0),
+    "matrix": ("methods: vp, seeds: 2", 3, _CELLS),
 }
 
 
@@ -48,7 +49,7 @@ class Host:
             reports = reports_of(record) if "history" in record.meta else ()
             self._canned[kind] = [*reports, packed(record)]
 
-    def run(self, unit: Any, *needed: Any) -> Iterator[Any]:
+    def run(self, _: Any, unit: Any, *needed: Any) -> Iterator[Any]:
         yield from for_driver(self._messages(unit))
 
     def _messages(self, unit: Any) -> Iterator[Any]:
@@ -77,12 +78,14 @@ def _overrides(compare: str, values: int) -> list[str]:
     ]
 
 
-def measure(workers: int, compare: str, each: int, folder: Path) -> dict[str, float]:
+def measure(workers: int, compare: str, each: int, cells: int, folder: Path) -> dict[str, float]:
     real = run("survey", folder / "real", overrides=_overrides(compare, 1))._fit.directory
     canned = {p.stem.split("-")[0]: real.get(p.stem) for p in real.path.glob("units/*.npz")}
     overrides = _overrides(compare, workers * _SECONDS // each)
-    limits = f"resources={{workers: {workers}, autoscale: true}}"
-    inputs, plan = read_plan("survey", [*overrides, limits])
+    if cells:
+        crossed = {"flow.width": [8, 16, 32, 64], "train.seed": list(range(cells // 4))}
+        overrides = [*_overrides(compare, 2), f"matrix={crossed}"]
+    overrides.append(f"resources={{workers: {workers}, autoscale: true}}")
     with RaySession(None) as session:
         session.connect()
         import ray  # only once the session has set its environment
@@ -99,25 +102,29 @@ def measure(workers: int, compare: str, each: int, folder: Path) -> dict[str, fl
             number = next(numbers)
             self.actor, self.demand = hosts[number % _HOSTS], demand
             self.name, self.has_started, self.is_busy = str(number), True, False
-            self.compiled, self.watch = set(), pool.Watch(self.name, patience)
+            self.experience, self.watch = Experience(), pool.Watch(self.name, patience)
             self.call = ray.put(None)
 
         with (
             patch.object(pool.WorkerHandle, "__init__", simulated),
             patch.object(ray, "kill", lambda actor: None),
             patch("vmp_ray.api.runner.concluded", side_effect=_Ended),
+            patch("vmp_ray.api.matrix_runner.matrix_outcome", side_effect=_Ended),
             patch("vmp_ray.reporting.wandb.tracker.Tracker.__exit__", _abandon),
             (folder / "log").open("w") as log,
             redirect_stderr(log),
             suppress(_Ended),
         ):
-            run_study(inputs, plan, RunDirectory(folder / "run"), RaySession("local"))
+            began = time.time()
+            run_sweep("survey", folder / "run", overrides, RaySession("local"))
+        ended = time.time()
         spans = np.array([span for host in hosts for span in ray.get(host.spans.remote())])
     # From when every worker has had a unit, until the last units that could fill them all.
     starts = np.sort(spans[:, 0])
     first, last = starts[workers], starts[-workers - 1]
     busy = np.sum(np.diff(spans.clip(first, last), axis=1)) / (workers * (last - first))
-    return {"Units": len(spans), "Seconds": np.ptp(spans), "Busy": busy}
+    around = {"Before (s)": spans.min() - began, "After (s)": ended - spans.max()}
+    return {"Units": len(spans), "Seconds": np.ptp(spans), "Busy": busy} | around
 
 
 def _abandon(tracker: Any, *_: Any) -> None:
@@ -128,11 +135,12 @@ def _abandon(tracker: Any, *_: Any) -> None:
 
 def main(parser: ArgumentParser, arguments: list[str]) -> int:
     parser.add_argument("workers", nargs="?", type=int, default=100, help="by default, 100")
-    workers = parser.parse_args(arguments).workers
+    parser.add_argument("--only", choices=CASES, help="one kind of work")
+    options = parser.parse_args(arguments)
     collect_seldom()  # as the command does
     rows = []
-    for name, case in CASES.items():
+    for name in [options.only] if options.only else CASES:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            rows.append({"Work": name, **measure(workers, *case, Path(folder))})
+            rows.append({"Work": name, **measure(options.workers, *CASES[name], Path(folder))})
         print_table(rows[-1:])
     return int(not all(row["Busy"] >= 0.9 for row in rows))

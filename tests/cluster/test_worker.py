@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import pytest
 
@@ -29,7 +28,7 @@ def test_a_release_is_named_by_its_modules_alone(tmp_path):
 
 def test_a_worker_refuses_a_driver_with_its_number_but_other_code():
     with pytest.raises(FitError, match=r"the driver has .*\+0123456789\. Install the same code"):
-        Worker().prepare([], "trainers", "cpu", f"{__version__}+0123456789", None)
+        Worker().prepare(None, "trainers", "cpu", f"{__version__}+0123456789", None)
 
 
 def test_a_job_says_that_other_code_submitted_it(tmp_path, monkeypatch):
@@ -58,7 +57,6 @@ def test_a_plugin_that_fails_to_start_is_not_called_absent(tmp_path):
 )
 def test_float64_on_an_accelerator_gets_a_word(monkeypatch, device, x64, is_said):
     monkeypatch.setattr(pool, "_live_nodes", lambda: [{"CPU": 1, device: 1}])
-    monkeypatch.setattr(pool.ray, "put", lambda value: value)
     sweep = parse_sweep({"model": "m", "train": {"x64": x64}, "resources": {"autoscale": False}})
-    pool.Pool(SimpleNamespace(sweep=sweep), ["trainers"], (notes := []).append)
+    pool.Pool(sweep, None, ["trainers"], (notes := []).append)
     assert any("float64" in note and f"{device}s" in note for note in notes) == is_said

@@ -24,6 +24,7 @@ compare:
   grid: {eta: [0.5]}
   methods: [vp, nuts]
   seeds: 1
+  bare: false
   sites: [phi, bias]
   nuts: {chains: 2, draws: 1000, warmup: 200, thin: 1, target_accept: 0.85, inner_steps: 24,
     max_depth: 6}

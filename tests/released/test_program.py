@@ -339,3 +339,29 @@ def test_audit_and_its_result(directory, tmp_path):
     assert "twice &gt; 4" in audit.report(path=tmp_path / "report.html").read_text()
     assert vmp_ray.load(audit.save(directory=tmp_path / "run")).ranges == audit.ranges
     assert "claims" in vmp_ray.load(directory.with_name("clinics")).tables
+
+
+def test_matrix(tmp_path):
+    crossed = "matrix.flow.width=[4,8]", "matrix.train.steps=[50,100]", "compare.bare=true"
+    assert "4 cells" in output("check", "survey", *crossed)
+    matrix = vmp_ray.load(shutil.copytree(HERE.parent / "fixtures/format-8-matrix", tmp_path / "m"))
+    assert isinstance(matrix, vmp_ray.Matrix)
+    assert (matrix.directory, matrix.warnings, len(matrix.cells)) == (tmp_path / "m", [], 2)
+    for name, columns in {
+        "cells": "flow.width cell status weights seconds gap_1 gap_1_se approximation_gap_1 front",
+        "gaps": "flow.width cell gap log_evidence log_evidence_se approximation_gap",
+        "elbos": "flow.width point stage seed vmp_elbo vp_elbo gap approximation_gap",
+        "fits": "flow.width point method seed weights seconds distance",
+    }.items():
+        assert set(columns.split()) <= set(matrix.tables[name]), name
+    assert "flow.width" in matrix.report(path=tmp_path / "report.html").read_text()
+
+
+def test_compare(directory, study, tmp_path):
+    options = "eta=0", "--draws", 500, "--seed", 1, "--out", tmp_path
+    assert "phi" in output("compare", directory, directory, *options)
+    assert {"run", "scalar", "mean", "sd", "shift"} <= set(pd.read_csv(tmp_path / "posteriors.csv"))
+    found = vmp_ray.compare(directory, study, at={"eta": 0}, draws=500, seed=1)
+    assert isinstance(found, vmp_ray.Comparison)
+    assert set(found.tables) == {"settings", "posteriors", "gaps", "costs"}
+    assert isinstance(found.warnings, list)

@@ -92,7 +92,7 @@ def _announce(answer: Answer, where: str) -> None:
         note(f"Note: at {where}, the draws are corrected by {answer.correction}.")
 
 
-def _check_counts(n: Any, seed: Any) -> None:
+def check_counts(n: Any, seed: Any) -> None:
     for name, value, least in (("the number of draws", n, 1), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
@@ -122,7 +122,7 @@ def sample(
 ) -> tuple[Draws, Correction | None]:
     """With the correction that the method auto took."""
     method, _, extrapolate, sites, _ = options
-    _check_counts(n, seed)
+    check_counts(n, seed)
     options.check()
     fit = fit.covering(psi)
     problem = fit.plan.problem
@@ -241,7 +241,7 @@ def _nuts(
 
 
 def _inferred(fit: Fit, n: int, seed: int, budget: Any, psi: np.ndarray, new: NewSuspects) -> Draws:
-    _check_counts(n, seed)
+    check_counts(n, seed)
     Options(correction_budget=budget).check()
     problem, sites, budget = new.problem, new.sites(psi), budget or INFER_BUDGET
     check_size(n, problem.target, sites, x64=problem.x64)

@@ -28,8 +28,11 @@ from vmp_ray.questions.selection.request import SelectionPlan
 from vmp_ray.questions.selection.unit import SelectionResult
 from vmp_ray.reporting.terminal.bar import show_training, working
 from vmp_ray.reporting.terminal.verdict import EarlyVerdict
+from vmp_ray.source.live_source import source_of
+from vmp_ray.source.model_source import ModelSource
 from vmp_ray.store import migrations
 from vmp_ray.store.files import Record
+from vmp_ray.store.keys import digest, of_model
 from vmp_ray.store.ledger import damage
 from vmp_ray.store.records import has_flow
 from vmp_ray.store.results import Outcome
@@ -76,6 +79,15 @@ class Fit:
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         return {axis.name: (axis.low, axis.high) for axis in self.plan.problem.domain.axes}
+
+    @property
+    def model_name(self) -> str:
+        """With a checksum of its source, so that an edited model has another."""
+        if isinstance(self._origin, ModelSource):
+            return _model_name(self._origin)
+        with suppress(Exception):  # not every function has text
+            return _model_name(source_of(self._origin, function_of(self.plan.problem.target)))
+        return repr(self._origin)
 
     @property
     def outcome(self) -> Outcome:
@@ -170,6 +182,10 @@ class StoredFit(Fit):
         results = replace(results, warnings=[*lacking, *results.warnings])
         self.known_outcome = replace(outcome, results=results)
 
+    @property
+    def model_name(self) -> str:
+        return _model_name(self.directory.stored.source())
+
     def finished(self, *, for_report: bool, announces: bool = False) -> Outcome:
         return self.outcome
 
@@ -186,6 +202,10 @@ class StoredFit(Fit):
 
     def save(self, directory: RunDirectory) -> Path:
         return copy_run(self.directory, directory)
+
+
+def _model_name(source: ModelSource) -> str:
+    return f"{source.entry}:{source.function}, checksum {digest(of_model(source))[:8]}"
 
 
 def _in_hindsight(stored: Plan, inputs: Inputs) -> tuple[Plan, list[str]]:

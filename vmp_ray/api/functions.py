@@ -1,4 +1,4 @@
-"""The public functions: `run`, `load`, `fit` and `audit`."""
+"""The public functions: `run`, `load`, `compare`, `fit` and `audit`."""
 
 import os
 import warnings
@@ -8,7 +8,9 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from vmp_ray.api.comparing import Comparison, compared
 from vmp_ray.api.fit import Fit, StoredFit
+from vmp_ray.api.matrix import Matrix
 from vmp_ray.api.planning import live_plan
 from vmp_ray.api.posterior import MetaPosterior, Study
 from vmp_ray.binding.audit import audited
@@ -16,7 +18,8 @@ from vmp_ray.binding.inputs import as_given
 from vmp_ray.errors import FitError, InputError, TrustWarning
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.source.model_source import ModelSource, find_model
-from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.store.matrix_directory import MatrixDirectory, directory_at
+from vmp_ray.study.matrix import MatrixOutcome, matrix_outcome
 from vmp_ray.sweep.sweep_file import SweepSource, read_sweep
 from vmp_ray.sweep.validation import parse_sweep
 
@@ -29,7 +32,7 @@ def run(
     *,
     overrides: Sequence[str] = (),
     address: str | None = None,
-) -> Study:
+) -> Study | Matrix:
     """Run a sweep on Ray, or resume it. This is the command `vmp-ray run`.
 
     Args:
@@ -42,7 +45,7 @@ def run(
             is started on this machine, unless you have started one yourself.
 
     Returns:
-        The finished `Study`.
+        The finished `Study` or, if the sweep has a `matrix`, the finished `Matrix`.
 
     Raises:
         InputError: If the sweep, its model or its data are wrong. No work has begun.
@@ -58,13 +61,17 @@ def run(
     with started_for(sweep, out, address) as session:
         from vmp_ray.api.runner import run_sweep  # while Ray starts
 
-        directory = run_sweep(sweep, out, overrides, session)
-    if failures := directory.outcome().results.failures:
-        raise FitError(f"some work in {directory.path} failed. {failures[0]}")
-    return Study(StoredFit(directory))
+        done = run_sweep(sweep, out, overrides, session)
+    if isinstance(done, MatrixOutcome):
+        if done.failures:
+            raise FitError(f"some work in {done.directory.path} failed {done.failures[0]}")
+        return Matrix(done)
+    if failures := done.outcome().results.failures:
+        raise FitError(f"some work in {done.path} failed. {failures[0]}")
+    return Study(StoredFit(done))
 
 
-def load(directory: str | os.PathLike[str]) -> Study:
+def load(directory: str | os.PathLike[str]) -> Study | Matrix:
     """Open a finished run. This executes its model file, so load only runs that you trust.
 
     Its files are checked first. Damaged results are rebuilt from the stored work, with a note.
@@ -73,7 +80,7 @@ def load(directory: str | os.PathLike[str]) -> Study:
         directory: A run directory that this release or an earlier one wrote.
 
     Returns:
-        Its `Study`.
+        Its `Study` or, if the sweep had a `matrix`, its `Matrix`.
 
     Raises:
         InputError: If it is not a run directory, or is unfinished, or its model, data or fit
@@ -84,7 +91,38 @@ def load(directory: str | os.PathLike[str]) -> Study:
         >>> sorted(study.sample(1000, eta=0.5, bias_scale=1))
         ['bias', 'phi']
     """
-    return Study(StoredFit(RunDirectory(directory)))
+    if isinstance(stored := directory_at(directory), MatrixDirectory):
+        return Matrix(matrix_outcome(stored))
+    return Study(StoredFit(stored))
+
+
+def compare(
+    *runs: MetaPosterior | Matrix | str | os.PathLike[str],
+    at: Any = None,
+    draws: int = 4000,
+    seed: int = 0,
+) -> Comparison:
+    """Set finished runs side by side. This is the command `vmp-ray compare`.
+
+    Args:
+        *runs: Two or more run directories or fits. A matrix stands for its cells.
+        at: The hyperparameter values to compare them at: a mapping, or a list or frame of them.
+            By default, each value at which some run has results, and which all the runs cover.
+        draws: How many to make, where a run has stored no corrected draws' summary.
+        seed: Of those draws.
+
+    Returns:
+        A `Comparison`.
+
+    Raises:
+        InputError: If a run cannot be opened, or no value lies in the ranges of them all.
+
+    Example:
+        >>> found = vmp_ray.compare("runs/survey", "runs/survey", at={"eta": 1, "bias_scale": 1})
+        >>> list(found.tables["posteriors"]["scalar"])
+        ['phi', 'phi', 'bias', 'bias']
+    """
+    return compared(runs, at, draws, seed)
 
 
 def fit(

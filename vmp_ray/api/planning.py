@@ -9,7 +9,7 @@ from typing import Any
 
 from vmp_ray.binding.binding import Binding
 from vmp_ray.binding.coding import Data
-from vmp_ray.binding.inputs import Completion, Inputs, as_given, functions_of, read_inputs
+from vmp_ray.binding.inputs import Completion, Inputs, as_given, functions_of, inputs_of
 from vmp_ray.errors import InputError, TrustWarning
 from vmp_ray.questions.functions import name_of
 from vmp_ray.source.isolation import isolated
@@ -17,7 +17,7 @@ from vmp_ray.store.run_directory import RunDirectory, stored_data
 from vmp_ray.store.stored_inputs import DATA, SWEEP
 from vmp_ray.study.plan import Plan
 from vmp_ray.sweep.schema import Sweep
-from vmp_ray.sweep.sweep_file import SweepSource, read_sweep
+from vmp_ray.sweep.sweep_file import SweepSource, SweepTree, read_sweep, read_tree
 
 
 def read_plan(
@@ -27,15 +27,24 @@ def read_plan(
     out: str | os.PathLike[str] | None = None,
 ) -> tuple[Inputs, Plan]:
     """Everything that can be checked before any work, for a run into `out`."""
+    return plan_of(sweep_tree(sweep, overrides, out), complete, out)
+
+
+def sweep_tree(
+    sweep: SweepSource, overrides: Sequence[str], out: str | os.PathLike[str] | None
+) -> SweepTree:
     _check_stored_sweep(sweep, overrides, out)
-    inputs, problem = read_inputs(
-        sweep,
-        overrides,
-        stored_data,
-        complete,
-        lambda name: run_directory(name, out).stored.conventions,
-    )
-    return inputs, _tried(Plan.of(inputs, problem))
+    return read_tree(sweep, overrides)
+
+
+def plan_of(
+    tree: SweepTree, complete: Completion = as_given, out: str | os.PathLike[str] | None = None
+) -> tuple[Inputs, Plan]:
+    """It keeps the conventions of the run that it would resume."""
+    file = tree.file()
+    kept = replace(file.sweep, conventions=run_directory(file.name, out).stored.conventions)
+    inputs, problem = inputs_of(replace(file, sweep=kept), stored_data, complete)
+    return inputs, tried(Plan.of(inputs, problem))
 
 
 def live_plan(
@@ -55,7 +64,7 @@ def live_plan(
     known: dict[str, Any] = functions_of(sweep, problem, lambda key: Path.cwd())
     given = {f"{name_of(function)} ({n})": function for n, function in enumerate(functions, 1)}
     followed = replace(sweep.sensitivity, functions=(*sweep.sensitivity.functions, *given))
-    return _tried(Plan(replace(sweep, sensitivity=followed), problem, known | given)), bound
+    return tried(Plan(replace(sweep, sensitivity=followed), problem, known | given)), bound
 
 
 def _check_stored_sweep(
@@ -85,7 +94,7 @@ def run_directory(name: str, out: str | os.PathLike[str] | None) -> RunDirectory
     return RunDirectory(Path("runs", name) if out is None else out)
 
 
-def _tried(plan: Plan) -> Plan:
+def tried(plan: Plan) -> Plan:
     plan.check()
     for text in plan.problem.doubts:
         warnings.warn(text, TrustWarning, stacklevel=4)

@@ -26,6 +26,8 @@ from vmp_ray.sweep.claims import parse_claim
 from vmp_ray.sweep.schema import Select, Sweep
 from vmp_ray.sweep.sweep_file import SweepFile, SweepSource, read_sweep
 
+FITTING = ("train", "flow", "search", "compare")  # the sections that a model is not read by
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -45,6 +47,11 @@ class Inputs:
 
     def keeping(self, conventions: Conventions) -> "Inputs":
         return replace(self, sweep=replace(self.sweep, conventions=conventions))
+
+    def fitted_as(self, sweep: Sweep) -> "Inputs":
+        """With those sections of a sweep of the same precision."""
+        sections = {name: getattr(sweep, name) for name in FITTING}
+        return replace(self, sweep=replace(self.sweep, **sections))
 
     def problem(self) -> Problem:
         """Execute the model's source. The inputs were checked when they were first read."""
@@ -68,19 +75,16 @@ def as_given(binding: Binding, data: Data) -> tuple[Sweep, Problem]:
     return binding.sweep, binding.problem(data)
 
 
-def read_inputs(
-    source: SweepSource,
-    overrides: Sequence[str] = (),
+def read_inputs(source: SweepSource, overrides: Sequence[str] = ()) -> tuple[Inputs, Problem]:
+    return inputs_of(read_sweep(source, overrides))
+
+
+def inputs_of(
+    file: SweepFile,
     stored_data: Callable[[Path], Data | None] = lambda path: None,
     complete: Completion = as_given,
-    conventions: Callable[[str], Conventions] = lambda name: Conventions(),
 ) -> tuple[Inputs, Problem]:
-    """Read and check a sweep, its model and its data. A run's own data have been read already.
-
-    `conventions` gives those of the run that a sweep of this name would resume.
-    """
-    file = read_sweep(source, overrides)
-    file = replace(file, sweep=replace(file.sweep, conventions=conventions(file.name)))
+    """Read and check a sweep's model and data. A run's own data have been read already."""
     model_source = find_model(file.sweep.model, file.folder_of("model"))
     with within(file.sweep.resources.stall_seconds, model_source.paths):
         return _checked(file, model_source, stored_data, complete)

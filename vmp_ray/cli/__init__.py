@@ -15,7 +15,8 @@ from vmp_ray.errors import FitError, InputError, TrustWarning, without_secrets
 from vmp_ray.process.compile_cache import use_compile_cache
 from vmp_ray.process.garbage import collect_seldom
 
-_ON_RAY, _IN_PROCESS = ("run", "audit"), ("sample", "export", "predict", "infer", "select")
+_ON_RAY = "run", "audit"
+_IN_PROCESS = "sample", "export", "predict", "infer", "select", "compare"
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

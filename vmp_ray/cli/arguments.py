@@ -57,6 +57,14 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     fetch.add_argument("--address", required=True, metavar="URL", help="the Ray dashboard's")
     fetch.add_argument("--out", metavar="DIR", help="on this machine (default: runs/NAME)")
 
+    compare = command("compare", "set finished runs side by side")
+    compare.add_argument(
+        "runs", nargs="+", metavar="DIR", help="two or more, or a matrix; then any name=value"
+    )
+    compare.add_argument("--draws", type=int, default=4000, metavar="N", help="default: 4000")
+    compare.add_argument("--seed", type=int, default=0, help="default: 0")
+    compare.add_argument("--out", metavar="DIR", help="a folder for the tables, as CSV")
+
     sample = command("sample", "draw from a finished run at any hyperparameter values")
     export = command("export", "write draws, predictions and log densities for ArviZ")
     predict = command("predict", "draw the observed sites, for the fitted rows or new ones")

@@ -7,16 +7,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from vmp_ray.api import drawing
+from vmp_ray.api.comparing import compared
 from vmp_ray.api.drawing import Options
 from vmp_ray.api.fit import StoredFit
-from vmp_ray.api.planning import read_plan
+from vmp_ray.api.matrix_planning import forecast_of, read_matrix
+from vmp_ray.api.planning import plan_of
 from vmp_ray.api.posterior import Study
-from vmp_ray.api.reports import store_report
+from vmp_ray.api.reports import store_matrix_report, store_report
 from vmp_ray.binding.audit import audited, sweep_text
 from vmp_ray.binding.binding import RESERVED_NAMES
+from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster import fetching
 from vmp_ray.cluster.session import RaySession
 from vmp_ray.cluster.submission import JobsServer
@@ -27,6 +30,7 @@ from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.questions.functions import loaded
 from vmp_ray.reporting.extra import show_inferred
 from vmp_ray.reporting.terminal.bar import is_watched
+from vmp_ray.reporting.terminal.matrix import matrix_preview, matrix_text
 from vmp_ray.reporting.terminal.preview import preview
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.terminal.results import selection_lines, summary_text
@@ -35,10 +39,13 @@ from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.tracker import create_dashboard
 from vmp_ray.source.model_source import find_function
 from vmp_ray.store.export import check_destination, draws_table, write_draws, write_tree
-from vmp_ray.store.files import write_csv
+from vmp_ray.store.files import write_csv, write_table
+from vmp_ray.store.matrix_directory import MatrixDirectory, directory_at
 from vmp_ray.store.results import Choice
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.matrix import MatrixOutcome, MatrixPlan, matrix_outcome
 from vmp_ray.study.mending import mend, stored_plan
+from vmp_ray.sweep.sweep_file import read_tree
 from vmp_ray.units.base import Unit
 from vmp_ray.units.fit import FitUnit
 
@@ -50,21 +57,37 @@ def run(sweep: str, overrides: list[str], out: str | None, session: RaySession) 
 
 
 def audit(model: str, data: str, overrides: list[str], out: str, session: RaySession) -> int:
+    from vmp_ray.api.matrix_runner import run_matrix
     from vmp_ray.api.runner import run_study
 
-    inputs, plan = read_plan({"model": model, "data": data}, overrides, audited, out)
     directory = RunDirectory(out)
-    run_study(replace(inputs, name=directory.path.name), plan, directory, session)
+    tree = replace(read_tree({"model": model, "data": data}, overrides), name=directory.path.name)
+    if tree.crossing:
+        return conclusion(run_matrix(read_matrix(tree, audited), MatrixDirectory(out), session))
+    inputs, plan = plan_of(tree, audited, out)
+    run_study(inputs, plan, directory, session)
     status = conclusion(directory)
     print(f"Sweep, to edit: {directory.keep_sweep(sweep_text(inputs.sweep))}")
     return status
 
 
-def conclusion(directory: RunDirectory) -> int:
-    outcome = directory.outcome()
-    print(summary_text(outcome))
-    print(f"Report: {directory.report_path}")
-    return 1 if outcome.results.failures else 0
+def conclusion(done: RunDirectory | MatrixOutcome) -> int:
+    if isinstance(done, MatrixOutcome):
+        text, report_path, failures = matrix_text(done), done.directory.report_path, done.failures
+    else:
+        outcome, report_path = done.outcome(), done.report_path
+        text, failures = summary_text(outcome), outcome.results.failures
+    print(f"{text}\nReport: {report_path}")
+    return 1 if failures else 0
+
+
+def _for_cluster(sweep: str, overrides: list[str]) -> Inputs | MatrixPlan:
+    """If W&B is off here by choice, it stays off, whatever key the head has."""
+    tree = read_tree(sweep, overrides)
+    mode = choose_mode(tree.first_sweep.wandb.mode)
+    if mode.name != "online" and mode.is_chosen:
+        tree = read_tree(sweep, [*overrides, f"wandb.mode={mode.name}"])
+    return read_matrix(tree) if tree.crossing else plan_of(tree)[0]
 
 
 def submit(
@@ -78,15 +101,8 @@ def submit(
 ) -> int:
     if [sweep, follow, stop].count(None) != 2:
         raise InputError("submit takes one of a sweep, --follow JOB and --stop JOB")
-    inputs = read_plan(sweep, overrides)[0] if sweep else None
+    inputs = _for_cluster(sweep, overrides) if sweep else None
     jobs = JobsServer(address)
-    if (
-        inputs
-        and (mode := choose_mode(inputs.sweep.wandb.mode)).name != "online"
-        and mode.is_chosen
-    ):
-        wandb = replace(inputs.sweep.wandb, mode=cast(Any, mode.name))  # whatever key the head has
-        inputs = replace(inputs, sweep=replace(inputs.sweep, wandb=wandb))
     if stop:
         print(f"Job {stop} {'is stopped' if jobs.stop(stop) else 'had already ended'}.")
         return 0
@@ -114,26 +130,28 @@ def submit(
 
 def fetch(job: str, address: str, out: str | None) -> int:
     directory = fetching.fetch(JobsServer(address), job, out)
-    if directory.results() is None:
+    if not directory.has_results:
         print("The study has not finished. Fetch it again later, for the rest.", file=sys.stderr)
     print(directory.path)
     return 0
 
 
 def status(directory: str) -> int:
-    print(status_text(RunDirectory(directory)))
+    print(status_text(directory_at(directory)))
     return 0
 
 
 def dashboard(directory: str) -> int:
-    print(create_dashboard(RunDirectory(directory)))
+    print(create_dashboard(directory_at(directory)))
     return 0
 
 
 def check(sweep: str, overrides: list[str]) -> int:
-    inputs, plan = read_plan(sweep, overrides)
-    print(preview(inputs, plan), flush=True)
-    print(choose_mode(inputs.sweep.wandb.mode), file=sys.stderr)
+    if (tree := read_tree(sweep, overrides)).crossing:
+        print(matrix_preview(tree.crossing, forecast_of(tree)), flush=True)
+    else:
+        print(preview(*plan_of(tree)), flush=True)
+    print(choose_mode(tree.first_sweep.wandb.mode), file=sys.stderr)
     return 0
 
 
@@ -256,10 +274,22 @@ def _write(
 
 
 def report(directory: str) -> int:
-    run = RunDirectory(directory)
-    mend(run, lambda: stored_plan(run, run.inputs()))
-    store_report(run)
+    if isinstance(run := directory_at(directory), MatrixDirectory):
+        store_matrix_report(matrix_outcome(run))
+    else:
+        mend(run, lambda: stored_plan(run, run.inputs()))
+        store_report(run)
     print(run.report_path)
+    return 0
+
+
+def compare(runs: list[str], draws: int, seed: int, out: str | None) -> int:
+    values = [text for text in runs if "=" in text and not Path(text).exists()]
+    folders = [text for text in runs if text not in values]
+    found = compared(folders, _named_numbers(values) or None, draws, seed)
+    for name, table in found.tables.items() if out else ():
+        write_table(Path(str(out), f"{name}.csv"), table)
+    print(found)
     return 0
 
 

@@ -12,15 +12,16 @@ from typing import Any
 from vmp_ray.cluster.packing import REPLY
 from vmp_ray.cluster.submission import JobsServer
 from vmp_ray.errors import FitError, InputError
+from vmp_ray.store.matrix_directory import MatrixDirectory, directory_at
 from vmp_ray.store.run_directory import RunDirectory
 
 _PACKING_SECONDS = 1800
 
 
-def fetch(jobs: JobsServer, job: str, out: str | None) -> RunDirectory:
+def fetch(jobs: JobsServer, job: str, out: str | None) -> RunDirectory | MatrixDirectory:
     """A name with a slash is a directory on the head, for a job that the cluster has forgotten."""
     remote = job if "/" in job else jobs.out_of(job)
-    local = RunDirectory(out or Path("runs", PurePosixPath(remote).name))
+    local = directory_at(out or Path("runs", PurePosixPath(remote).name))
     local.check_usable()
     local.path.parent.mkdir(parents=True, exist_ok=True)
     packing = jobs.start("fetch", "vmp_ray.cluster.packing", [remote])
@@ -34,7 +35,9 @@ def fetch(jobs: JobsServer, job: str, out: str | None) -> RunDirectory:
                     raise FitError("the download was cut short or damaged. Fetch it again")
             with zipfile.ZipFile(archive) as packed:
                 packed.extractall(Path(folder, "run"))  # which keeps every name inside the folder
-            local.take_over(RunDirectory(Path(folder, "run")))
+            copy: Any = directory_at(Path(folder, "run"))
+            local = type(copy)(local.path)
+            local.take_over(copy)
     finally:
         with suppress(FitError, InputError):
             jobs.stop(packing)

@@ -33,7 +33,7 @@ def _pack(run: Path, archive: Path) -> None:
 
 def main(out: str) -> None:
     run = Path.home() / Path(out).expanduser()
-    if not (run / "run.json").is_file():
+    if not any((run / name).is_file() for name in ("run.json", "matrix.json")):
         print(REPLY + json.dumps({"error": f"the head has no run directory {run}"}))
         return
     with RaySession(os.environ.get("RAY_ADDRESS", "auto")) as session:

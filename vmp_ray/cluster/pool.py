@@ -11,14 +11,15 @@ import ray
 from ray.autoscaler.v2.sdk import get_cluster_resource_state
 from ray.experimental.internal_kv import internal_kv_get_gcs_client
 
-from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster.failures import failure_of
 from vmp_ray.cluster.placement import FLOAT64_NOTES, ROUNDING, Demand, Node, amounts_text, demands
 from vmp_ray.cluster.session import DIRECT_RESULTS
 from vmp_ray.cluster.watchdog import Pulse, Watch
-from vmp_ray.cluster.worker import Worker
+from vmp_ray.cluster.worker import Shipped, Worker
 from vmp_ray.errors import FitError, InputError
 from vmp_ray.process.release import RELEASE
+from vmp_ray.study.backlog import Experience
+from vmp_ray.sweep.schema import Sweep
 
 _NOTE_SECONDS = 60  # between notes that no work can run
 _REJOIN_SECONDS = 120  # for a lost node, on a cluster that adds none by itself
@@ -27,7 +28,7 @@ _REJOIN_SECONDS = 120  # for a lost node, on a cluster that adds none by itself
 class WorkerHandle:
     """The driver's view of one worker."""
 
-    def __init__(self, role: str, demand: Demand, shared_inputs: Any, patience: float) -> None:
+    def __init__(self, role: str, demand: Demand, first: Shipped | None, patience: float) -> None:
         self.demand, self.name = demand, f"vmp-ray-{uuid.uuid4().hex}"
         kind: Any = ray.remote(Worker)
         self.actor = kind.options(
@@ -39,27 +40,29 @@ class WorkerHandle:
         ).remote()
         # A worker gets no work while a call to it is unanswered.
         self.call: Any = self.actor.prepare.remote(
-            [shared_inputs], role, demand.backend, RELEASE, Pulse(self.name, patience)
+            first, role, demand.backend, RELEASE, Pulse(self.name, patience)
         )
         self.watch = Watch(self.name, patience)
         self.has_started = self.is_busy = False
-        self.compiled: set[str] = set()  # the kinds of unit that it has run
+        self.experience = Experience()
 
 
 class Pool:
     """Trainers and chains share their workers if they ask for the same."""
 
-    def __init__(self, inputs: Inputs, roles: Iterable[str], note: Callable[[str], None]) -> None:
-        self._settings, self._note = inputs.sweep.resources, note
+    def __init__(
+        self, sweep: Sweep, first: Shipped | None, roles: Iterable[str], note: Callable[[str], None]
+    ) -> None:
+        """A worker has not started until it has built the first problem, if there is one."""
+        self._settings, self._first, self._note = sweep.resources, first, note
         self._nodes, self.workers = _live_nodes(), list[WorkerHandle]()
-        self._x64 = inputs.sweep.train.x64
+        self._x64 = sweep.train.x64
         self._needed, self.demands = sorted(roles), demands(self._settings, self._nodes)
         autoscale = self._settings.autoscale
         self._can_grow = _is_managed() if autoscale is None else autoscale
         if problem := self._unmet(self._roles):
             raise InputError(problem)
         self._announce()
-        self._shared_inputs = ray.put(inputs)
         self._failed_starts = 0
         self._last_busy = self._last_note = time.monotonic()
 
@@ -108,7 +111,7 @@ class Pool:
         for demand, target in targets.items():
             role = self._roles[demand]
             self.workers += [
-                WorkerHandle(role, demand, self._shared_inputs, self._settings.stall_seconds)
+                WorkerHandle(role, demand, self._first, self._settings.stall_seconds)
                 for _ in range(target - held[demand])
             ]
         for demand, target in targets.items():
@@ -121,7 +124,7 @@ class Pool:
                 and not worker.is_busy
                 and (self.is_shared or is_in_the_way or not worker.has_started)
             ]
-            spare.sort(key=lambda worker: (worker.has_started, "fit" in worker.compiled))
+            spare.sort(key=lambda worker: (worker.has_started, worker.experience.has_trained))
             for worker in spare[: max(held[demand] - target, 0)]:
                 self.dismiss(worker)
 
@@ -174,7 +177,7 @@ class Pool:
         if any(worker.is_busy for worker in self.workers):
             self._last_busy = self._last_note = now
             return
-        kinds = list(waiting)
+        kinds = list(dict.fromkeys(waiting))
         needs, waited = " or ".join(map(str, kinds)), now - self._last_busy
         if (problem := self._unmet(kinds)) and waited > _REJOIN_SECONDS:
             raise FitError(f"a node was lost. {problem}. The same command resumes the study")

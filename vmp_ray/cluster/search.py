@@ -49,13 +49,14 @@ class SearchRun:
     def __init__(
         self,
         plan: SearchPlan,
+        problem: str,
         stored: Mapping[int, Record],
         reference: np.ndarray | None,
         scratch: Path,
     ) -> None:
         self.plan, self.events = plan, queue.SimpleQueue[TrialEvent]()
         self.error: BaseException | None = None
-        self._offers = _Offers()
+        self._offers, self._problem = _Offers(), problem
         self._thread = threading.Thread(
             target=self._run, args=(stored, reference, scratch), daemon=True
         )
@@ -77,7 +78,7 @@ class SearchRun:
     ) -> None:
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        proxy = tune.with_parameters(TrialProxy, reference=reference)
+        proxy = tune.with_parameters(TrialProxy, problem=self._problem, reference=reference)
         # Proxies stay on the driver's node, so Tune needs no shared storage.
         here = tune.PlacementGroupFactory([{f"node:{ray.util.get_node_ip_address()}": 0.001}])
         try:

@@ -17,7 +17,9 @@ from urllib.parse import urlparse
 from vmp_ray.binding.inputs import Inputs
 from vmp_ray.cluster.session import QUIET, environment
 from vmp_ray.errors import FitError, InputError, without_secrets
+from vmp_ray.store.bundle import write_bundle
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.matrix import MatrixPlan
 
 _UPLOAD_BYTES = 99 * 2**20  # the dashboard takes a request of 100 MiB, which no setting changes
 _ANSWER_SECONDS = 20
@@ -57,12 +59,15 @@ class JobsServer:
             reason = without_secrets(str(error).strip().partition("\n")[0][:300])
             raise kind(f"Ray Jobs at {self.address}: {reason}") from None
 
-    def submit(self, inputs: Inputs, out: str) -> str:
+    def submit(self, work: Inputs | MatrixPlan, out: str) -> str:
         """Upload the inputs as they were read, and give the job's id."""
         with tempfile.TemporaryDirectory() as scratch:
             upload = Path(scratch, "upload")
-            with RunDirectory(upload / "inputs").writing(inputs):
-                size = sum(path.stat().st_size for path in upload.rglob("*"))
+            if isinstance(work, Inputs):
+                RunDirectory(upload / "inputs").prepare(work)
+            else:
+                write_bundle(upload / "inputs", work.crossing, [x.inputs for x in work.cells])
+            size = sum(path.stat().st_size for path in upload.rglob("*"))
             if size > _UPLOAD_BYTES:  # Ray does not compress a folder, but it takes an archive
                 upload = Path(shutil.make_archive(str(upload), "zip", upload))
                 size = upload.stat().st_size
@@ -71,7 +76,7 @@ class JobsServer:
                     f"the inputs have {size / 2**20:,.0f} MiB, and Ray Jobs takes "
                     f"{_UPLOAD_BYTES // 2**20}. Copy them to the head node, and use `run` there"
                 )
-            return self.start(inputs.name, "vmp_ray.job", ["inputs", out], working_dir=str(upload))
+            return self.start(work.name, "vmp_ray.job", ["inputs", out], working_dir=str(upload))
 
     def start(self, name: str, module: str, arguments: list[str], **runtime: str) -> str:
         """The last argument is a run directory on the head."""

@@ -14,8 +14,8 @@ PENALTY = 1e30  # the score of a diverged trial: ASHA would spare a NaN, and Opt
 
 
 class TrialProxy(tune.Trainable):
-    def setup(self, config: dict[str, Any], reference: np.ndarray | None) -> None:  # type: ignore[override]
-        self._reference = reference
+    def setup(self, config: dict[str, Any], problem: str, reference: np.ndarray | None) -> None:  # type: ignore[override]
+        self._problem, self._reference = problem, reference
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -34,7 +34,7 @@ class TrialProxy(tune.Trainable):
         recipe, tracked = self._work
         if not self._worker:
             self._worker = ray.get_actor(self._worker_name)
-            ray.get(self._worker.begin_trial.remote(recipe, tracked))
+            ray.get(self._worker.begin_trial.remote(self._problem, recipe, tracked))
         report, clock = ray.get(self._worker.advance_trial.remote())
         score = report.objective
         if self._reference is not None:

@@ -8,7 +8,8 @@ import os
 import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import ray
 
@@ -23,9 +24,18 @@ from vmp_ray.process.release import RELEASE
 if TYPE_CHECKING:
     from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
     from vmp_ray.units.base import Message, Unit
+    from vmp_ray.units.engine import Engine
 
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 _ERROR_LETTERS = 500
+_ENGINES = 4  # that are kept, each for one problem
+
+
+class Shipped(NamedTuple):
+    """A study's inputs in Ray's store. Inside a tuple, Ray does not unpickle them early."""
+
+    problem: str  # a hash, which is the same for all inputs that give that problem
+    inputs: Any
 
 
 class Worker:
@@ -34,9 +44,8 @@ class Worker:
     _source_paths: frozenset[str] = frozenset()
 
     def prepare(
-        self, shared_inputs: list[Any], role: str, backend: str, release: str, pulse: Pulse
+        self, first: Shipped | None, role: str, backend: str, release: str, pulse: Pulse
     ) -> None:
-        """The reference to the inputs is in a list, so that Ray does not unpickle them early."""
         os.environ.pop("XLA_PYTHON_CLIENT_MEM_FRACTION", None)  # JAX refuses it beside the new name
         with self._explaining():
             if release != RELEASE:
@@ -48,40 +57,54 @@ class Worker:
             use_compile_cache()
             collect_seldom()
             heartbeat.listeners.append(pulse)
-            devices = _devices(role, backend)
-            from vmp_ray.units.engine import Engine
-
-            inputs = ray.get(shared_inputs[0])
-            self._source_paths = inputs.source.paths
-            self._engine = Engine(inputs.problem(), devices)
+            self._devices, self._inputs = _devices(role, backend), dict[str, Any]()
+            self._engine = lru_cache(_ENGINES)(self._new_engine)
+            if first:
+                self.receive(first)
+                self._engine(first.problem)
         node = ray.get_runtime_context().get_node_id()
-        self._facts = {"node": node, "backend": backend, "devices": len(devices)}
+        self._facts = {"node": node, "backend": backend, "devices": len(self._devices)}
+
+    def receive(self, shipped: Shipped) -> None:
+        self._inputs.setdefault(shipped.problem, shipped.inputs)
+
+    def _new_engine(self, problem: str) -> "Engine":
+        from vmp_ray.units.engine import Engine
+
+        inputs = ray.get(self._inputs[problem])
+        self._source_paths |= inputs.source.paths
+        return Engine(inputs.problem(), self._devices)
 
     def ping(self) -> None:
         pass
 
-    def run(self, unit: "Unit", *needed: bytes) -> Iterator[list["Message"]]:
+    def run(self, shipped: Shipped, unit: "Unit", *needed: bytes) -> Iterator[list["Message"]]:
         """With the archive of each record that it needs, in order."""
         from vmp_ray.cluster.messages import for_driver
 
+        self.receive(shipped)
+        archives = dict(zip(unit.needs, needed, strict=True))
         with self._explaining():
-            yield from for_driver(self._messages(unit, dict(zip(unit.needs, needed, strict=True))))
+            yield from for_driver(self._messages(self._engine(shipped.problem), unit, archives))
 
-    def _messages(self, unit: "Unit", needed: Mapping[str, bytes]) -> Iterator["Message"]:
+    def _messages(
+        self, engine: "Engine", unit: "Unit", needed: Mapping[str, bytes]
+    ) -> Iterator["Message"]:
         from vmp_ray.store.files import Record, read_record
 
-        for message in unit.run(self._engine, {key: read_record(x) for key, x in needed.items()}):
+        for message in unit.run(engine, {key: read_record(x) for key, x in needed.items()}):
             if isinstance(message, Record):
                 message.meta["worker"] = self._facts
             yield message
 
-    def begin_trial(self, recipe: "Recipe", tracked: "TrackedMarginals") -> None:
+    def begin_trial(self, problem: str, recipe: "Recipe", tracked: "TrackedMarginals") -> None:
         from vmp_ray.inference.training.schedules import TRIAL_REPORTS
         from vmp_ray.units.stopwatch import Stopwatch
 
         self._clock = Stopwatch()
         with self._explaining(), self._clock.running():
-            self._trial = self._engine.trainer().begin(recipe, tracked, reports=TRIAL_REPORTS)
+            trainer = self._engine(problem).trainer()
+            self._trial = trainer.begin(recipe, tracked, reports=TRIAL_REPORTS)
 
     def advance_trial(self) -> tuple["TrainingReport", dict[str, Any]]:
         """The timing goes as plain values, so that the trial's proxy need not import the store."""

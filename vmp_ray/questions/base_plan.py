@@ -190,7 +190,8 @@ class BasePlan:
         seed = seed_of("fit", at, index, self.sweep.train.seed)
         recipe = Recipe(*self._chosen(tuple(settings.items())), seed, at)
         label = f"VMP seed {index}" if at is None else f"VP seed {index} at {self.describe(at)}"
-        return FitUnit(label, recipe, self._tracked(at), pools=at is None and index == 0)
+        pools = at is None and index == 0 and not self.compare.bare
+        return FitUnit(label, recipe, self._tracked(at), pools)
 
     def fits(self, at: Point | None, winners: Mapping[str, Settings]) -> list[FitUnit] | None:
         """The VMP's fits, or the VP's at a point: one for each seed. None if not yet known."""

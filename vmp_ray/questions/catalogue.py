@@ -27,6 +27,7 @@ QUESTIONS: list[Callable[[BasePlan], Question]] = [
     PredictiveQuestion,
     built_in_question,
 ]
+_EXPLORING = PriorsQuestion, SensitivityQuestion, SlidersQuestion, PredictiveQuestion
 
 Part = Literal["key", "description", "counts", "tables", "doubts"]
 # Released orders, on which stored runs rely. A question that one does not name follows the others.
@@ -63,4 +64,6 @@ _LEADING: dict[Part, list[Callable[[BasePlan], Question]]] = {
 def questions_of(plan: BasePlan, part: Part | None = None) -> list[Question]:
     """In the order in which they give that part."""
     leading = _LEADING[part] if part else []
-    return [plan.question(build) for build in dict.fromkeys([*leading, *QUESTIONS])]
+    left_out = _EXPLORING if plan.compare.bare else ()
+    asked = (build for build in dict.fromkeys([*leading, *QUESTIONS]) if build not in left_out)
+    return list(map(plan.question, asked))

@@ -54,6 +54,8 @@ class TrainingQuestion(Question):
 
     def key_parts(self) -> list[Any]:
         plain = self.plan.sweep.as_plain()
+        if plain["compare"] and not plain["compare"]["bare"]:
+            del plain["compare"]["bare"]
         return [[plain[section] for section in ("train", "flow", "search", "compare")]]
 
     def counts(self) -> Counts:

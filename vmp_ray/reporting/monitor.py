@@ -9,93 +9,115 @@ from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, Trainin
 from vmp_ray.reporting.terminal.bar import step_text
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.terminal.verdict import EarlyVerdict
+from vmp_ray.reporting.wandb.metrics import crossed_config
 from vmp_ray.reporting.wandb.tracker import Tracker
-from vmp_ray.study.state import StudyState
+from vmp_ray.study.backlog import Backlog, Job, Member
 from vmp_ray.study.status_log import StatusLog
+from vmp_ray.sweep.matrix import Crossing
+from vmp_ray.units.chain import ChainUnit
 
 
 @dataclass
 class _Run:
     """A trial or fit. Its distances wait here until the chains that they need have ended."""
 
+    name: str  # for the tracker
     tracked: TrackedMarginals
     waiting: list[TrainingReport] = field(default_factory=list)
     status: str | None = None
 
 
+def _label(job: Job) -> str:
+    return job.member.labelled(job.task.label)
+
+
 class Monitor:
     def __init__(
-        self, state: StudyState, progress: Progress, status: StatusLog, tracker: Tracker
+        self,
+        backlog: Backlog,
+        crossing: Crossing,
+        progress: Progress,
+        status: StatusLog,
+        tracker: Tracker,
     ) -> None:
-        self._state, self._progress, self._tracker = state, progress, tracker
+        self._crossing, self._progress, self._tracker = crossing, progress, tracker
         self._status, self.note, self.tick = status, progress.line, status.tick
-        self._runs: dict[str, _Run] = {}
-        self._verdict = EarlyVerdict(state, progress.note, for_report=True)
-        self._awaited = {chain.key for chains in state.plan.references.values() for chain in chains}
+        self._runs: dict[Member, dict[str, _Run]] = {member: {} for member in backlog.members}
+        self._verdict = None
+        if not crossing:
+            self._verdict = EarlyVerdict(backlog.members[0].state, progress.note, for_report=True)
+        backlog.on_shared = self._settled
 
-    def started(self, label: str) -> None:
-        self._status.running(label)
+    def started(self, job: Job) -> None:
+        self._status.running(_label(job))
 
-    def resumed(self, label: str, step: int, damaged: int) -> None:
+    def resumed(self, job: Job, step: int, damaged: int) -> None:
         if step or damaged:
             cause = "its last checkpoint is damaged, so it " if damaged else ""
-            self.note(f"{label}: {cause}resumes from step {step}")
+            self.note(f"{_label(job)}: {cause}resumes from step {step}")
 
-    def lost(self, key: str, label: str, reason: str) -> None:
-        self.note(f"{label}: {reason}; it will be tried again")
-        self._status.lost(label, reason)
-        if self._runs.pop(key, None):
-            self._tracker.finish(key, "lost")
+    def lost(self, job: Job, reason: str) -> None:
+        self.note(f"{_label(job)}: {reason}; it will be tried again")
+        self._status.lost(_label(job), reason)
+        if run := self._runs[job.member].pop(job.task.key, None):
+            self._tracker.finish(run.name, "lost")
 
     def report(
-        self,
-        key: str,
-        label: str,
-        kind: str,
-        recipe: Recipe,
-        tracked: TrackedMarginals,
-        report: TrainingReport,
+        self, job: Job, kind: str, recipe: Recipe, tracked: TrackedMarginals, report: TrainingReport
     ) -> None:
-        if key not in self._runs:
-            self._runs[key] = _Run(tracked)
-            self._tracker.begin(key, label, kind, self._config(recipe))
-        self._runs[key].waiting.append(report)
-        self._tracker.log(key, {"step": report.step, **report.metrics})
+        (member, task), label, runs = job, _label(job), self._runs[job.member]
+        if task.key not in runs:
+            runs[task.key] = run = _Run("/".join(job.identity), tracked)
+            self._tracker.begin(run.name, label, kind, self._config(member, recipe))
+        runs[task.key].waiting.append(report)
+        self._tracker.log(runs[task.key].name, {"step": report.step, **report.metrics})
         self._progress.update(label, report.step, recipe.train.steps, report.objective)
         self._status.running(label, step_text(report.step, recipe.train.steps))
-        self._flush([key])
+        self._flush(member, [task.key])
 
-    def ended(self, key: str, label: str, kind: str, status: str, detail: str = "") -> None:
-        self._progress.ended(label, kind, status, detail)
-        self._status.ended(label, kind, failed=status == "failed")
-        self._verdict.review()
-        if key in self._runs:
-            self._runs[key].status = status
-        self._flush([*self._runs] if key in self._awaited else self._runs.keys() & {key})
+    def ended(self, job: Job, status: str, detail: str = "") -> None:
+        member, task = job
+        self._progress.ended(_label(job), task.kind, status, detail, is_minor=bool(member.cell))
+        self._status.ended(_label(job), task.kind, failed=status == "failed")
+        if self._verdict:
+            self._verdict.review()
+        if run := self._runs[member].get(task.key):
+            run.status = status
+        self._settled(job)
+
+    def _settled(self, job: Job) -> None:
+        (member, task), runs = job, self._runs[job.member]
+        self._flush(member, [*runs] if isinstance(task, ChainUnit) else runs.keys() & {task.key})
 
     def close(self) -> None:
-        for key, run in self._runs.items():
-            self._tracker.finish(key, run.status or "interrupted")
-        self._runs.clear()
+        for runs in self._runs.values():
+            for run in runs.values():
+                self._tracker.finish(run.name, run.status or "interrupted")
+            runs.clear()
 
-    def _config(self, recipe: Recipe) -> Mapping[str, Any]:
-        method = "vmp" if recipe.at is None else "vp"
-        psi = {} if recipe.at is None else {"psi": self._state.plan.values(recipe.at)}
-        return {"method": method, "flow": asdict(recipe.flow), "train": asdict(recipe.train), **psi}
+    def _config(self, member: Member, recipe: Recipe) -> Mapping[str, Any]:
+        config: dict[str, Any] = {"method": "vmp" if recipe.at is None else "vp"}
+        config |= {"flow": asdict(recipe.flow), "train": asdict(recipe.train)}
+        if recipe.at is not None:
+            config["psi"] = member.state.plan.values(recipe.at)
+        if member.cell:
+            config |= crossed_config(self._crossing.row(member.cell))
+        return config
 
-    def _has_ended(self, point: Point) -> bool:
-        chains = self._state.plan.references.get(point, ())
-        return self._state.settled(chain.key for chain in chains)
+    def _flush(self, member: Member, keys: Iterable[str]) -> None:
+        state, runs = member.state, self._runs[member]
 
-    def _flush(self, keys: Iterable[str]) -> None:
+        def has_ended(point: Point) -> bool:
+            return state.settled(chain.key for chain in state.plan.references.get(point, ()))
+
         for key in keys:
-            run = self._runs[key]
-            if not all(map(self._has_ended, run.tracked.psi)):
+            run = runs[key]
+            if not all(map(has_ended, run.tracked.psi)):
                 continue
             for report in run.waiting:
-                if metrics := self._state.distances_to_nuts(run.tracked, report.sketches):
-                    self._tracker.log(key, {"step": report.step, **metrics})
+                if metrics := state.distances_to_nuts(run.tracked, report.sketches):
+                    self._tracker.log(run.name, {"step": report.step, **metrics})
             run.waiting.clear()
             if run.status:
-                self._tracker.finish(key, run.status)
-                del self._runs[key]
+                self._tracker.finish(run.name, run.status)
+                del runs[key]

@@ -20,6 +20,12 @@ from vmp_ray.store.results import Choice, Outcome
 
 VALUES_HEADING = "hyperparameters"
 ONE_RANGE_AT_A_TIME = "Each range is as good only with the others at their selected values."
+UNMEASURED = "unknown"
+_ROUNDING = 1e-5  # of a flow's densities, which are in single precision
+BARE = (
+    "Only the bare flow was measured, so the tables' draws are neither checked nor corrected. "
+    "Those of sample are."
+)
 _METHOD_NAMES = {
     "vmp": "VMP",
     AUTO: "Corrected",
@@ -54,11 +60,24 @@ def _decimals(spread: float) -> int:
 
 
 def estimate_text(value: float, se: float) -> str:
-    return f"{value:.{_decimals(se)}f} ± {se:.{_decimals(se)}f}"
+    return f"{value:z.{_decimals(se)}f} ± {se:.{_decimals(se)}f}"
 
 
 def with_error(value: float, se: float) -> str:
-    return f"{value:.3f}" if math.isnan(se) else f"{value:.3f} ± {se:.3f}"
+    """With two digits of the error or, if there is none, three of the value."""
+    if math.isnan(value):
+        return UNMEASURED
+    if math.isnan(se):
+        return f"{value:.{_decimals(max(abs(value) / 10, _ROUNDING))}f}"
+    return estimate_text(value, max(se, _ROUNDING))
+
+
+def probability_text(probability: float, se: float, *, is_doubtful: bool) -> str:
+    return f"{probability:.3f} ± {max(se, 0.001):.3f}{' (doubtful)' if is_doubtful else ''}"
+
+
+def mean_and_sd(mean: float, sd: float) -> str:
+    return f"{mean:.{_decimals(sd)}f} ({sd:.{_decimals(sd)}f})"
 
 
 def comparison_table(outcome: Outcome) -> pd.DataFrame:
@@ -85,6 +104,22 @@ def comparison_table(outcome: Outcome) -> pd.DataFrame:
         rows[reference.point]["NUTS"] = "converged" if reference.converged else "NOT CONVERGED"
     table = pd.DataFrame(rows.values()).fillna("missing")
     return table if len(table.columns) > 1 else pd.DataFrame()
+
+
+def evidence_table(outcome: Outcome) -> pd.DataFrame:
+    """A row of text for each compared value and stage, if the run has any log evidence."""
+    if "approximation_gap" not in outcome.tables.get(GapRow.table, ()):
+        return pd.DataFrame()
+    return pd.DataFrame(
+        {
+            VALUES_HEADING: row.point,
+            "stage": str(row.stage),
+            "log evidence": with_error(row.log_evidence, row.log_evidence_se),
+            "approximation gap": with_error(row.approximation_gap, row.approximation_se),
+            "amortisation gap": with_error(row.gap, row.se),
+        }
+        for row in outcome.rows(GapRow)
+    )
 
 
 def cost_sentences(outcome: Outcome) -> list[str]:
@@ -124,9 +159,8 @@ def posterior_table(outcome: Outcome, limit: int) -> pd.DataFrame:
     for row in PosteriorRow.of(as_sampled(outcome.tables["posteriors"], outcome.tables)):
         if not varies(np.array(row.sd), np.array([row.mean]), 0):
             continue  # such as the observed rows of an obs_mask
-        digits = _decimals(row.sd)
         cells = rows.setdefault(row.scalar, {"mean (sd)": row.scalar})
-        cells[row.point] = f"{row.mean:.{digits}f} ({row.sd:.{digits}f})"
+        cells[row.point] = mean_and_sd(row.mean, row.sd)
     return pd.DataFrame(list(rows.values())[:limit])
 
 
@@ -147,7 +181,9 @@ def _corrections(values: str, needing: Sequence[str]) -> str:
 
 
 def trust_sentence(outcome: Outcome) -> str:
-    """Good news only; the warnings carry the rest."""
+    """What was checked. The warnings carry the bad news."""
+    if outcome.sweep.compare and outcome.sweep.compare.bare:
+        return BARE
     if (trust := outcome.tables.get("trust")) is None or outcome.results.mode_doubts:
         return ""
     marks = outcome.sliders.marks if outcome.sliders else []

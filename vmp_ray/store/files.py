@@ -92,6 +92,17 @@ def write_record(path: Path, record: Record) -> None:
         partial.write_bytes(packed(record).archive)
 
 
+def link(source: Path, path: Path) -> None:
+    """A second name for a file that is on disk or, where the file system has none, a copy."""
+    try:
+        path.parent.mkdir(exist_ok=True)
+        path.unlink(missing_ok=True)
+        path.hardlink_to(source)
+    except OSError:
+        with atomic(path) as partial:
+            shutil.copyfile(source, partial)
+
+
 def packed(record: Record) -> Record:
     if record.archive:
         return record

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from vmp_ray.binding.coding import Coding
+from vmp_ray.inference.psi.rho import Rho, flattened
 from vmp_ray.source.model_source import ModelSource
 from vmp_ray.sweep.schema import Sweep
 
@@ -31,6 +32,16 @@ def fingerprint(
     """Hashes of all that defines the posterior. One directory holds one posterior."""
     parts = of_model(source) | of_data(values) | of_sweep(sweep) | of_reading(coding, idle)
     return {name: part for name, part in parts.items() if part}
+
+
+def scopes(fingerprint: Mapping[str, str], sweep: Sweep) -> dict[str, str]:
+    """A hash of the problem, and one of its density, which leaves out how far each range goes."""
+    declared = flattened(sweep.hyperparameters).items()
+    fixed = [(name, None if isinstance(x, Rho) else x) for name, x in declared]
+    return {
+        "problem": digest(fingerprint),
+        "density": digest({**fingerprint, "hyperparameters": fixed}),
+    }
 
 
 def of_model(source: ModelSource) -> Part:

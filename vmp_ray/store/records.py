@@ -79,6 +79,16 @@ def has_flow(record: Record) -> bool:
     return bool(record.meta.get("has_flow", True))
 
 
+def weight_count(record: Record) -> int:
+    return sum(array.size for array in _under("weights/", record).values())
+
+
+def training_seconds(record: Record) -> float:
+    """From step 0 on. Fits share the work before that, so its time depends on their order."""
+    seconds = [report.get("seconds", np.nan) for report in record.meta["history"]]
+    return float(seconds[-1] - seconds[0])
+
+
 def recipe_of(record: Record) -> Recipe:
     stored = record.meta["recipe"]
     at = None if stored["at"] is None else tuple(stored["at"])

@@ -213,6 +213,7 @@ class Outline:
     group: str
     sweep: Sweep
     main_axis: str | None
+    crossed: tuple[str, ...] = ()  # the keys of a matrix, whose first cell gives the rest
 
 
 @dataclass(frozen=True)

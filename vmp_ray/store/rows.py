@@ -52,6 +52,12 @@ def at_psi(values: Mapping[str, float], tables: Tables) -> Tables:
     return {name: list(map(placed, rows)) for name, rows in tables.items()}
 
 
+def with_columns(values: Mapping[str, Any], table: pd.DataFrame) -> pd.DataFrame:
+    """After a column of each of these values. Only a hyperparameter can have taken such a name."""
+    renamed = table.rename(columns={name: _CLASHING + name for name in values})
+    return pd.DataFrame(dict(values), table.index).join(renamed)
+
+
 def joined(parts: Iterable[Tables]) -> Tables:
     tables: Tables = {}
     for part in parts:

@@ -4,8 +4,8 @@ import io
 import itertools
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Container, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import filelock
@@ -19,10 +19,12 @@ from vmp_ray.store.checkpoints import Checkpoints
 from vmp_ray.store.files import Record
 from vmp_ray.store.ledger import DAMAGE, LEDGER, DamageError, Ledger, first_few, opening
 from vmp_ray.store.results import Outcome, Outline, Results, StageCount, Status
-from vmp_ray.store.stored_inputs import DATA, StoredInputs, settings_texts
+from vmp_ray.store.stored_inputs import DATA, MANIFEST, StoredInputs, settings_texts
 from vmp_ray.store.stored_inputs import versions as versions
 
 RESULTS, REPORT = "results.json", "report.html"
+MATRIX_FILE, CELLS = "matrix.json", "cells"  # in the directory of a matrix
+LOCK = ".lock.held"
 _TEXT_COLUMNS = (
     "unit",
     "point",
@@ -48,16 +50,47 @@ def unit_file(key: str) -> str:
     return f"units/{key}.npz"
 
 
+def is_matrix(path: Path) -> bool:
+    """If its file is lost, its cells still show that."""
+    return (path / MATRIX_FILE).exists() or any(path.glob(f"{CELLS}/*/{MANIFEST}"))
+
+
+@contextmanager
+def locked(path: Path, lock_path: Path | None) -> Iterator[None]:
+    """Creates a folder, and marks it as ours."""
+    with ExitStack() as stack:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            (path / ".lock").touch()
+            if lock_path:  # `status` may hold it for a moment
+                stack.enter_context(filelock.FileLock(lock_path, timeout=1))
+        except filelock.Timeout:
+            raise InputError(f"another run is writing to {path}") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {path}: {error.strerror}") from None
+        yield
+
+
+def is_locked(lock_path: Path) -> bool:
+    try:
+        with filelock.FileLock(lock_path, timeout=0):
+            return False
+    except OSError:  # held, or not ours to try
+        return True
+
+
 class RunDirectory:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
+    def __init__(self, path: str | os.PathLike[str], *, is_held: bool = False) -> None:
+        """A cell shares the lock of its matrix, which the caller may hold already."""
+        self.path, self._is_held = Path(path).expanduser().absolute(), is_held
+        is_cell = self.path.parent.name == CELLS and is_matrix(self.path.parent.parent)
         self.report_path = self.path / REPORT
         self.tables_path = self.path / "tables"
         self.wandb_path = self.path / "wandb"
         self.checkpoints = Checkpoints(self.path / "checkpoints")
         self.ledger = Ledger(self.path)
         self.stored = StoredInputs(self.path, self.ledger)
-        self._lock_path = self.path / ".lock.held"
+        self._lock_path = (self.path.parent.parent if is_cell else self.path) / LOCK
         self._status_path = self.path / "status.json"
         self._results_path = self.path / RESULTS
 
@@ -74,6 +107,10 @@ class RunDirectory:
                 self.ledger.set_aside(units)
                 self.ledger.strike(units)
             yield
+
+    def prepare(self, inputs: Inputs) -> None:
+        with self.writing(inputs):
+            pass
 
     def take_over(self, copy: "RunDirectory") -> None:
         """Move in the files of a newer copy of this run. Units that only this one has are kept."""
@@ -93,6 +130,8 @@ class RunDirectory:
 
     def check_usable(self) -> None:
         if self.path.exists() and not self.stored.exist:
+            if is_matrix(self.path):
+                raise InputError(f"{self.path} holds a matrix. Choose another directory with --out")
             ours = self.path.is_dir() and (self.path / ".lock").exists()
             if not ours and files.is_occupied(self.path):
                 raise InputError(f"{self.path} exists and is not a run directory. Choose another")
@@ -100,23 +139,11 @@ class RunDirectory:
     @contextmanager
     def held(self) -> Iterator[None]:
         self.check_usable()
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            (self.path / ".lock").touch()
-            lock = filelock.FileLock(self._lock_path).acquire(timeout=1)  # `status` may hold it
-        except filelock.Timeout:
-            raise InputError(f"another run is writing to {self.path}") from None
-        except OSError as error:
-            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
-        with lock:
+        with locked(self.path, None if self._is_held else self._lock_path):
             yield
 
     def is_being_written(self) -> bool:
-        try:
-            with filelock.FileLock(self._lock_path, timeout=0):
-                return False
-        except OSError:  # held, or not ours to try
-            return True
+        return is_locked(self._lock_path)
 
     def _write_sweep(self, inputs: Inputs) -> None:
         texts = settings_texts(inputs)
@@ -126,8 +153,8 @@ class RunDirectory:
     def group(self) -> str:
         return self.stored.manifest().group
 
-    def outcome(self) -> Outcome:
-        """The results of the last study that ran to its end."""
+    def outcome(self, without: Container[str] = ()) -> Outcome:
+        """The results of the last study that ran to its end, but for some tables."""
         self.check_finished()
         manifest, results, extension = (
             self.stored.manifest(),
@@ -135,7 +162,7 @@ class RunDirectory:
             self.stored.extension(),
         )
         tables, text_columns = {}, _TEXT_COLUMNS + extension.text_columns
-        for name in results.tables:
+        for name in (name for name in results.tables if name not in without):
             with opening(self.path / table_file(name)):
                 content = self.ledger.read(table_file(name))
                 tables[name] = files.read_table(io.BytesIO(content), text_columns)
@@ -186,12 +213,19 @@ class RunDirectory:
             return files.read_record(path)
 
     def put(self, key: str, record: Record) -> None:
+        files.write_record(self._place_for(key), record)
+
+    def take(self, key: str, other: "RunDirectory") -> None:
+        """A unit that another run has stored."""
+        files.link(other.path / unit_file(key), self._place_for(key))
+
+    def _place_for(self, key: str) -> Path:
         """The ledger gains the units once the study ends, and not one at a time."""
         name = unit_file(key)
         if self.ledger.is_damaged(name):
             self.ledger.set_aside([name])
         self.ledger.strike([name])
-        files.write_record(self.path / name, record)
+        return self.path / name
 
     def archive(self, key: str) -> bytes:
         """A unit's file, for a worker to read."""
@@ -205,6 +239,11 @@ class RunDirectory:
         return is_recorded or any(self.tables_path.glob("*.csv"))
 
     def check_finished(self) -> None:
+        if not self.stored.exist and is_matrix(self.path):
+            raise InputError(
+                f"{self.path} holds a matrix. Name one of its cells, which are the folders in "
+                f"{self.path / CELLS}"
+            )
         self.stored.manifest()
         if not self.has_results:
             raise InputError(f"{self.path} is not finished. Run its sweep again to resume it")

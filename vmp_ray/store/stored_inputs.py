@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -283,13 +284,22 @@ def _agrees(part: Mapping[str, str | None], manifest: Manifest) -> bool:
     return not _differences(part, manifest.fingerprint)
 
 
+def new_group(name: str) -> str:
+    return f"{name[:_GROUP_LETTERS]}-{secrets.token_hex(3)}"
+
+
+def fingerprint_of(inputs: Inputs) -> dict[str, str]:
+    data = inputs.data
+    return keys.fingerprint(inputs.source, data.values, inputs.sweep, data.coding, inputs.idle)
+
+
 def _manifest_of(inputs: Inputs) -> Manifest:
-    source, data = inputs.source, inputs.data
+    source = inputs.source
     return Manifest(
         format=FORMAT,
         name=inputs.name,
-        group=f"{inputs.name[:_GROUP_LETTERS]}-{secrets.token_hex(3)}",
-        fingerprint=keys.fingerprint(source, data.values, inputs.sweep, data.coding, inputs.idle),
+        group=new_group(inputs.name),
+        fingerprint=fingerprint_of(inputs),
         model=StoredModel(list(source.files), source.entry, source.function),
         data_note=inputs.data_note,
         ranges=dict(inputs.ranges),
@@ -312,6 +322,7 @@ def settings_texts(inputs: Inputs) -> dict[str, str]:
     return texts
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {name: metadata.version(name) for name in _PACKAGES}
     return {"vmp-ray": RELEASE, **found, "python": platform.python_version()}

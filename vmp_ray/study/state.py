@@ -67,6 +67,10 @@ class StudyState(StudyView):
             self._remembered[key] = value
         return value
 
+    def forget(self) -> None:
+        """What it remembers, to free the memory."""
+        self._remembered.clear()
+
     def units(self) -> list[Unit]:
         """Every unit that is known so far, apart from trials, the most urgent first."""
         vmps = self.fits(None) or []

@@ -2,24 +2,32 @@
 
 import time
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
 from vmp_ray.errors import without_secrets
+from vmp_ray.store.matrix_directory import MatrixDirectory
 from vmp_ray.store.results import Phase, StageCount, Status
 from vmp_ray.store.run_directory import RunDirectory
-from vmp_ray.study.state import StudyState
+from vmp_ray.study.backlog import Member
 
 _WRITE_SECONDS = 0.25  # between writes, while the study runs
 _KEPT_LOSSES = 100  # more than anyone reads, and the file stays small
 
 
 class StatusLog:
-    def __init__(self, state: StudyState, directory: RunDirectory, remaining: Counter[str]) -> None:
-        self._state, self._directory = state, directory
+    def __init__(
+        self,
+        members: Sequence[Member],
+        directory: RunDirectory | MatrixDirectory,
+        totals: Counter[str],
+        remaining: Counter[str],
+    ) -> None:
+        self._members, self._directory = members, directory
         self._stages = {
             kind: StageCount(done=total - remaining[kind], failed=0, total=total)
-            for kind, total in state.counts().items()
+            for kind, total in totals.items()
             if total
         }
         self._running: dict[str, str] = {}  # by label: how far it is
@@ -33,6 +41,9 @@ class StatusLog:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._running.clear()
         if error is None:
+            if not any(member.failure_lines() for member in self._members):
+                for stage in self._stages.values():  # units that followed a search may be shared
+                    stage.total = stage.done
             self._write("finished")
             return
         with suppress(OSError):  # a full disk may be the very error
@@ -61,8 +72,7 @@ class StatusLog:
             stage.failed += 1
         else:
             stage.done += 1
-        if kind not in self._state.plan.counts:
-            stage.total = self._state.counts()[kind]
+        stage.total = max(stage.total or 0, stage.done + stage.failed)  # results can call for more
         self._is_stale = True
 
     def _write(self, phase: Phase = "running", error: str = "") -> None:
@@ -74,6 +84,6 @@ class StatusLog:
             stages=self._stages,
             running=self._running,
             retried=self._losses,
-            failures=self._state.failure_lines(),
+            failures=[line for member in self._members for line in member.failure_lines()],
         )
         self._directory.write_status(status)

@@ -137,6 +137,7 @@ class Compare:
     sites: Many[str] = ()  # every latent site if empty
     nuts: NutsSettings = field(default_factory=NutsSettings)
     variants: dict[VariantName, Settings] = field(default_factory=dict)  # rival VMPs
+    bare: bool | None = None  # whether to measure the flow alone. A matrix's cells may choose to.
 
     @property
     def points(self) -> list[dict[str, float]]:
@@ -227,6 +228,11 @@ class Sweep:
     @property
     def declared_labels(self) -> set[str]:
         return {label for labels in self.levels.values() for label in labels}
+
+    @property
+    def fixed_values(self) -> dict[str, float]:
+        declared = flattened(self.hyperparameters).items()
+        return {name: value for name, value in declared if not isinstance(value, Rho)}
 
     def as_plain(self) -> dict[str, Any]:
         """Every key, defaults included, as JSON values that `parse_sweep` reads back."""

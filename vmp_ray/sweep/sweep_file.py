@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from vmp_ray.errors import InputError, suggest
 from vmp_ray.readers.text import read_text
 from vmp_ray.sweep import yaml_text
 from vmp_ray.sweep.claims import bare_claims
+from vmp_ray.sweep.matrix import MATRIX, Cell, Crossing, dotted, is_within, parse_crossing
 from vmp_ray.sweep.schema import Sweep
 from vmp_ray.sweep.validation import parse_sweep
 
@@ -50,9 +52,50 @@ class SweepFile:
         return tuple(self.folder_of("data") / Path(name).expanduser() for name in self.sweep.data)
 
 
+@dataclass(frozen=True)
+class SweepTree:
+    """A sweep as it was written and overridden, before its keys are checked."""
+
+    name: str
+    label: str
+    plain: Mapping[str, Any]  # without its matrix
+    crossing: Crossing
+    folder: Path
+    overridden: frozenset[str]
+
+    @property
+    def first_sweep(self) -> Sweep:
+        """Itself, or that of its first cell."""
+        return self.file(next(self.crossing.cells()) if self.crossing else None).sweep
+
+    def file(self, cell: Cell | None = None, *, is_stored: bool = True) -> SweepFile:
+        if self.crossing and not cell:
+            raise InputError(f"{self.label}: a matrix needs Ray. Use vmp-ray run, or vmp_ray.run")
+        label = f"{self.label}, in the cell {cell.label}" if cell else self.label
+        with _explaining(label):
+            plain = dict(self.plain)
+            for key, value in cell.values.items() if cell else ():
+                top = key.partition(".")[0]
+                section = _tree_of({top: plain[top]} if top in plain else {})
+                _set(section, key, value)
+                plain |= _plain_of(section)
+            sweep = parse_sweep(plain)
+            if is_stored:
+                check_storable(sweep.arguments)
+            searched = sweep.search.space.keys() if sweep.search else set()
+            if both := searched & self.crossing.values.keys():
+                raise InputError(f"search.space varies {min(both)}, so matrix cannot cross it")
+        return SweepFile(self.name, label, sweep, self.folder, self.overridden)
+
+
 def read_sweep(
     source: SweepSource, overrides: Sequence[str] = (), *, is_stored: bool = True
 ) -> SweepFile:
+    """One that has no matrix."""
+    return read_tree(source, overrides).file(is_stored=is_stored)
+
+
+def read_tree(source: SweepSource, overrides: Sequence[str] = ()) -> SweepTree:
     """Read a file, a bundled sweep by name, or a mapping with the same keys."""
     if isinstance(source, Mapping):
         name, label, folder, text = "study", "the sweep", Path.cwd(), None
@@ -60,18 +103,46 @@ def read_sweep(
         path = _locate(os.fspath(source))
         name, label, folder = path.stem, os.fspath(source), path.parent
         text = read_text(path, limits.SWEEP_BYTES)
-    try:
-        if text is None:
-            tree = OmegaConf.create(dict(source), flags={"allow_objects": True})  # type: ignore[arg-type]
-        else:
-            tree = _parse_yaml(text)
+    with _explaining(label, text):
+        written = dict(source) if isinstance(source, Mapping) else _parse_yaml(text or "")
+        crossed = dotted(section) if (section := written.pop(MATRIX, None)) is not None else {}
+        tree, had_matrix, keys = _tree_of(written), bool(crossed), list[str]()
+        fixed = [x for x in overrides if not is_within(x.partition("=")[0], MATRIX)]
         for override in overrides:
-            _apply(tree, override)
-        # Interpolation stays off: `${oc.env:...}` could copy a secret into the results.
-        plain: Any = OmegaConf.to_container(tree, resolve=False)
-        sweep = parse_sweep(plain)
-        if is_stored:
-            check_storable(sweep.arguments)
+            if override in fixed:
+                _apply(tree, override)
+            else:
+                keys += _cross(crossed, override)
+        crossing = parse_crossing(crossed)
+        for key in (override.partition("=")[0] for override in fixed):
+            keys.append(key)
+            if outer := next((other for other in crossed if is_within(key, other)), None):
+                raise InputError(
+                    f"matrix crosses {outer}, so {key} would have no effect. Give "
+                    f"matrix.{outer} another list, or remove it with matrix.{outer}=null"
+                )
+    if crossing and not had_matrix:  # so that its run directory is not the plain sweep's
+        name = f"{name}-{MATRIX}"
+    # `select.refine=true` must not change what the file's own `select.truth` is relative to.
+    paths = ("model", "data", "truth", "function", "functions", "select", "sensitivity")
+    parts = [key.split(".") for key in keys]
+    overridden = (key[0] for key in parts if key[0] in ("data", "claims") or key[-1] in paths)
+    return SweepTree(name, label, _plain_of(tree), crossing, folder, frozenset(overridden))
+
+
+def _tree_of(plain: dict[str, Any]) -> DictConfig:
+    return OmegaConf.create(plain, flags={"allow_objects": True})
+
+
+def _plain_of(tree: DictConfig) -> Any:
+    """Interpolation stays off: `${oc.env:...}` could copy a secret into the results."""
+    return OmegaConf.to_container(tree, resolve=False)
+
+
+@contextmanager
+def _explaining(label: str, text: str | None = None) -> Iterator[None]:
+    try:
+        yield
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
@@ -81,14 +152,6 @@ def read_sweep(
         raise InputError(f"{label} is nested too deeply") from None
     except (ValueError, OmegaConfBaseException) as error:
         raise InputError(f"{label}: {str(error).splitlines()[0]}") from None
-
-    # `select.refine=true` must not change what the file's own `select.truth` is relative to.
-    paths = ("model", "data", "truth", "function", "functions", "select", "sensitivity")
-    keys = [override.split("=")[0].split(".") for override in overrides]
-    overridden = frozenset(
-        key[0] for key in keys if key[0] in ("data", "claims") or key[-1] in paths
-    )
-    return SweepFile(name, label, sweep, folder, overridden)
 
 
 def _claim_hint(text: str | None, mark: yaml.Mark | None) -> str:
@@ -121,28 +184,56 @@ def _locate(name: str) -> Path:
     )
 
 
-def _parse_yaml(text: str) -> DictConfig:
+def _parse_yaml(text: str) -> dict[str, Any]:
     if not isinstance(plain := yaml_text.read_document(text), dict):
         raise InputError("a sweep is a mapping, with keys such as model, data and hyperparameters")
-    return OmegaConf.create(plain)
+    return plain
 
 
 def _apply(tree: DictConfig, override: str) -> None:
+    with _reading(override) as (key, text):
+        _set(tree, key, _value_of(key, text))
+
+
+def _cross(crossed: dict[str, Any], override: str) -> list[str]:
+    """Applies an override of the matrix, and gives the keys that it lists."""
+    with _reading(override) as (key, text):
+        key = key.removeprefix(MATRIX).removeprefix(".")
+        is_nested = key == "claims" and re.match(r"\s*\[\s*\[", text)  # and so needs its quotes
+        value = _value_of("" if is_nested else key, text)
+    for replaced in [other for other in crossed if not key or is_within(other, key)]:
+        if value is None or replaced != key:
+            del crossed[replaced]
+    added = {} if value is None else dotted(value, key)
+    crossed |= added
+    return list(added)
+
+
+@contextmanager
+def _reading(override: str) -> Iterator[tuple[str, str]]:
     key, equals, text = override.partition("=")
     if not equals or not key:
         raise InputError(f"write the override '{override}' as key=value")
     try:
-        value: Any = bare_claims(text) if key.partition(".")[0] == "claims" else None
-        if value is None:
-            value = yaml_text.read_value(text, is_labels=key.partition(".")[0] == yaml_text.LEVELS)
-        if dotted := _DOTTED_NAME.fullmatch(key) or _COLUMN_NAME.fullmatch(key):
-            key, name = dotted.groups()
-            section = OmegaConf.select(tree, key) or OmegaConf.create()
-            section[name] = value
-            if value is None and key == yaml_text.LEVELS:
-                del section[name]
-            value = section
-        OmegaConf.update(tree, key, value, merge=False)
+        yield key, text
     except (yaml.YAMLError, OmegaConfBaseException, ValueError, TypeError, RecursionError) as error:
         reason = getattr(error, "problem", None) or error
         raise InputError(f"cannot apply the override '{override}': {reason}") from None
+
+
+def _value_of(key: str, text: str) -> Any:
+    section = key.partition(".")[0]
+    if section == "claims" and (claims := bare_claims(text)) is not None:
+        return claims
+    return yaml_text.read_value(text, is_labels=section == yaml_text.LEVELS)
+
+
+def _set(tree: DictConfig, key: str, value: Any) -> None:
+    if named := _DOTTED_NAME.fullmatch(key) or _COLUMN_NAME.fullmatch(key):
+        key, name = named.groups()
+        section = OmegaConf.select(tree, key) or OmegaConf.create()
+        section[name] = value
+        if value is None and key == yaml_text.LEVELS:
+            del section[name]
+        value = section
+    OmegaConf.update(tree, key, value, merge=False)

@@ -16,6 +16,7 @@ from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.sweep.built_in import BUILT_IN, built_in_class
+from vmp_ray.sweep.matrix import MATRIX
 from vmp_ray.sweep.schema import Compare, Search, Select, Sweep, adapter
 
 _NOT_KEYS = {"options", "conventions"}  # of a Sweep's fields
@@ -89,7 +90,7 @@ def _validate(plain: Any, section: type = Sweep, *path: str) -> Any:
 def _keys_at(location: list[str]) -> list[str]:
     if not location:
         keys = [entry.name for entry in dataclasses.fields(Sweep) if entry.name not in _NOT_KEYS]
-        return keys + list(filter(_options, BUILT_IN))
+        return [*keys, MATRIX, *filter(_options, BUILT_IN)]
     section: Any = Sweep
     for key in itertools.filterfalse(str.isdigit, location):
         kind = typing.get_type_hints(section).get(key) or _options(key)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 from vmp_ray.inference.training.recipes import TrainingReport
 from vmp_ray.store.files import Record
@@ -16,6 +16,7 @@ class Checkpoint:
     record: Record
 
 
+Sharing = Literal["problem", "density"]  # a density is a problem without its ranges
 Message = TrainingReport | Checkpoint | Record
 LONG, SHORT = Fraction(1), Fraction(1, 3)  # values of `worker_share`
 CORRECTION = "correction"  # the kind of any unit that draws again where the bare flow is off
@@ -35,6 +36,11 @@ class UnitTraits(Protocol):
     worker_share: ClassVar[Fraction] = Fraction(0)
     can_wait: ClassVar[bool] = False  # until the other units that are known have begun
     is_for_report: ClassVar[bool] = False  # whether the tables and doubts can do without it
+
+    @property
+    def sharing(self) -> Sharing | None:
+        """What another study must have in common with this one, for its unit to be the same."""
+        return None
 
 
 class Unit(UnitTraits, Protocol):

@@ -13,7 +13,7 @@ from vmp_ray.inference.settings import FlowSettings, NutsSettings
 from vmp_ray.store import migrations, records
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
-from vmp_ray.units.base import LONG, UnitTraits
+from vmp_ray.units.base import LONG, Sharing, UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 
@@ -29,6 +29,10 @@ class ChainUnit(UnitTraits):
     settings: NutsSettings
     seed: int
     flow: FlowSettings  # for how it treats the local sites
+
+    @property
+    def sharing(self) -> Sharing:
+        return "density"
 
     @cached_property
     def key(self) -> str:

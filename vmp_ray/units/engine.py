@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 from vmp_ray.errors import FitError
@@ -16,7 +16,7 @@ from vmp_ray.inference.preconditioner.modes import Modes
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.samplers.nuts import Sampler
 from vmp_ray.inference.training.recipes import Recipe
-from vmp_ray.inference.training.trainer import Trainer
+from vmp_ray.inference.training.trainer import KEPT, Trainer
 from vmp_ray.store import records
 from vmp_ray.store.files import Record
 
@@ -27,7 +27,7 @@ class Engine:
         self._trainers: dict[Folds | None, Trainer] = {None: Trainer(problem, devices)}
         self.scorers: dict[Any, Scorer] = {}
         self.sampler = cache(self._sampler)
-        self.programs = cache(self._programs)
+        self.programs = lru_cache(KEPT)(self._programs)
         self._last_pool: tuple[Any, Pool | None] = None, None
 
     def trainer(self, folds: Folds | None = None) -> Trainer:
@@ -51,7 +51,9 @@ class Engine:
     def _programs(self, evaluator: Evaluator) -> Programs:
         return Programs(evaluator, partial(self.trainer().fitter, evaluator.family.local))
 
-    def posterior(self, record: Record, vmp: Record | None = None) -> Posterior:
+    def posterior(
+        self, record: Record, vmp: Record | None = None, *, pools: bool = True
+    ) -> Posterior:
         """The modes and pool are the VMP's. A fit to folds, of another posterior, has none."""
         fit, vmp = self.fitted(record), vmp or record
 
@@ -63,7 +65,7 @@ class Engine:
         programs = self.programs(fit.evaluator)
         if fit.evaluator.family.target.weights.folds:
             return Posterior(fit, programs)
-        known = records.modes_of(vmp), search, self._pool(programs, vmp)
+        known = records.modes_of(vmp), search, self._pool(programs, vmp) if pools else None
         return Posterior(fit, programs, *known, has_flow=records.has_flow(record))
 
     def keep_pool(self, vmp: Record, pool: Pool) -> None:

@@ -25,7 +25,7 @@ from vmp_ray.store import records
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
 from vmp_ray.store.results import Timing
-from vmp_ray.units.base import LONG, Checkpoint, Message, UnitTraits
+from vmp_ray.units.base import LONG, Checkpoint, Message, Sharing, UnitTraits
 from vmp_ray.units.engine import Engine
 from vmp_ray.units.stopwatch import Stopwatch
 
@@ -54,6 +54,12 @@ class FitUnit(UnitTraits):
     @property
     def needs(self) -> tuple[str, ...]:
         return (self.recipe.parent,) if self.recipe.parent else ()
+
+    @property
+    def sharing(self) -> Sharing | None:
+        if self.needs:
+            return None
+        return "density" if self.method == "vp" else "problem"
 
     @cached_property
     def key(self) -> str:

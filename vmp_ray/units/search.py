@@ -76,5 +76,8 @@ class SearchPlan:
     def trial_keys(self) -> list[str]:
         return [f"trial-{self.key}-{number}" for number in range(self.search.trials)]
 
+    def trial(self, number: int) -> Trial:
+        return Trial(self.trial_keys[number], self.label(number), number)
+
     def label(self, number: int) -> str:
         return f"{self.method.upper()} trial {number}"

@@ -10,7 +10,9 @@ from scipy import special
 
 from vmp_ray.inference.approximation.family import Approximation, Family
 from vmp_ray.inference.approximation.objective import (
+    stage_one_at,
     stage_one_log_weights,
+    stage_two_at,
     stage_two_log_weights,
     weigh_shared,
 )
@@ -66,6 +68,8 @@ class Evaluator:
 
         self._first_by_row = by_row(stage_one_log_weights)
         self._second_by_row = by_row(stage_two_log_weights)
+        self._first_at = budget.jit(partial(stage_one_at, family))
+        self._second_at = budget.jit(partial(stage_two_at, family))
         self._constrain = fast_jit(jax.vmap(problem.target.constrain, (0, 0, None)))
         self._readable = fast_jit(
             lambda psi, *rows: budget.map(lambda x, y=None: problem.target.readable(x, y, psi))(
@@ -173,6 +177,16 @@ class Evaluator:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Local draws and their log weights, given (K, n, d) unconstrained shared draws."""
         return self._tiled(self._second, self._second_by_row, approximation, psi, shared, noise)
+
+    def stage_one_at(self, approximation: Approximation, psi: np.ndarray, *rows: Any) -> np.ndarray:
+        with precision(self.x64):
+            program = partial(self._first_at, self.on_device(approximation), psi)
+            return in_chunks(program, self.tile, *rows)
+
+    def stage_two_at(self, approximation: Approximation, psi: np.ndarray, *rows: Any) -> np.ndarray:
+        with precision(self.x64):
+            program = partial(self._second_at, self.on_device(approximation), psi)
+            return in_chunks(program, self.tile, *rows)
 
     @np.errstate(invalid="ignore")
     def losses(self, approximation: Approximation, psi: np.ndarray, noise: np.ndarray) -> Losses:

@@ -119,6 +119,10 @@ class Family:
 
         return {name: shapes(name, flow) for name, flow in self.flows.items()}
 
+    @property
+    def weight_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.weight_shapes))
+
     def blocks(self, approximation: Approximation, psi: Array) -> dict[str, Block]:
         weights, preconditioner = approximation
         axes = len(self.target.model.hyperparameters.amortised)

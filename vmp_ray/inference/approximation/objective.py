@@ -45,10 +45,39 @@ def stage_two_log_weights(
     family: Family, approximation: Approximation, psi: Array, shared: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Unconstrained local draws and their log weights, given unconstrained shared draws."""
+    given = _given(family, approximation, psi, shared)
+    return family.local.weighted_draws(given, family.split(noise)[1])
+
+
+def _given(family: Family, approximation: Approximation, psi: Array, shared: Array) -> Given:
     blocks = family.blocks(approximation, psi)
     standardised = blocks["shared"].preconditioner.inverse(shared, shared[:, :0])
-    given = Given(psi, standardised, shared, blocks, family.budget)
-    return family.local.weighted_draws(given, family.split(noise)[1])
+    return Given(psi, standardised, shared, blocks, family.budget)
+
+
+def stage_one_at(
+    family: Family, approximation: Approximation, psi: Array, joint: Array, noise: Array
+) -> Array:
+    """Log weights of any unconstrained shared and imputed values. Quadrature reads the noise."""
+    shared, imputed = family.split(joint)
+    given = _given(family, approximation, psi, shared)
+    if family.local.is_trained:
+        imputed = given.blocks["imputed"].preconditioner.inverse(imputed, given.standardised)
+    log_q = given.blocks["shared"].log_density(given.standardised, shared[:, :0])
+    log_q += family.local.imputed_log_density(given, imputed)
+    return family.local.stage_one(given, imputed, family.split(noise)[1]) - log_q
+
+
+def stage_two_at(
+    family: Family, approximation: Approximation, psi: Array, shared: Array, local: Array
+) -> Array:
+    """The log weights of any unconstrained local values, which a flow must fit."""
+    given = _given(family, approximation, psi, shared)
+    block = given.blocks["local"]
+    standardised = block.preconditioner.inverse(local, given.standardised)
+    return family.local.stage_two(given, local) - block.log_density(
+        standardised, given.standardised
+    )
 
 
 def surrogate_loss(

@@ -1,7 +1,5 @@
 """The amortisation gap: how much higher a refit's ELBO is than the VMP's, stage by stage."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from vmp_ray.inference.approximation.evaluator import Fitted
@@ -11,15 +9,8 @@ from vmp_ray.inference.numerics.budget import ROW, fitting
 _ROWS, _VALUES, _SECONDS = (8, 256), 2**23, 5
 
 
-class PairedElbos(NamedTuple):
-    """For each stage, on common noise."""
-
-    vmp: np.ndarray
-    rival: np.ndarray
-
-
-def paired_elbos(vmp: Fitted, rival: Fitted, psi: np.ndarray, seed: int) -> PairedElbos:
-    """Stage two has a gap only if both fits train it.
+def paired_log_weights(vmp: Fitted, rival: Fitted, psi: np.ndarray, seed: int) -> np.ndarray:
+    """(stages, 2, draws) on common noise, whose means are ELBOs. Both must train a stage two.
 
     Its ELBO includes E log p(Y | shared), which moves with the shared sites' distribution. Both
     fits are therefore scored on the same shared draws, the rival's.
@@ -31,7 +22,7 @@ def paired_elbos(vmp: Fitted, rival: Fitted, psi: np.ndarray, seed: int) -> Pair
     stages = [[vmp_logs, rival_logs]]
     if all(evaluator.family.local.is_trained for evaluator, _ in fits):
         stages.append([e.stage_two(fit, psi[None], shared, noise)[1] for e, fit in fits])
-    return PairedElbos(*np.mean(stages, axis=(2, 3), dtype=float).T)
+    return np.array(stages, dtype=float)[:, :, 0]
 
 
 def mean_and_se(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -45,10 +45,25 @@ class Program:
             return run(*inputs)
 
         named.__name__ = getattr(getattr(self._function, "func", self._function), "__name__", "run")
+        data = jax.device_put(data)
         inputs = [*data, *jax.tree.leaves(arguments)]
         lowered = jax.jit(named, keep_unused=True).lower(*inputs)
         executable = _executable(lowered, len(inputs), self._options)
         return lambda leaves: jax.tree.unflatten(structure, executable(*data, *leaves))
+
+
+def scan(step: Callable[..., Any], state: Any, rows: Any) -> Any:
+    """As `jax.lax.scan`, with the step's arrays outside the loop, where a `Program` finds them."""
+    first = jax.tree.map(lambda x: x[0], rows)
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(state, first)
+    program, data = _without_data(traced)
+    data = jax.lax.optimization_barrier(data)  # the loop would take back any that is not traced
+
+    def opened(*arguments: Any) -> Any:
+        outputs = core.jaxpr_as_fun(program)(*data, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return jax.lax.scan(opened, state, rows)
 
 
 def _is_array(atom: Any) -> bool:
@@ -97,7 +112,7 @@ def _without_data(traced: Any) -> tuple[Any, list[Any]]:
     inputs = [*(name for name, _ in hoisted.values()), *program.invars]
     unnamed = program.debug_info._replace(arg_names=None)
     opened = core.Jaxpr([], inputs, outputs, steps, program.effects, unnamed)
-    return core.ClosedJaxpr(opened, []), jax.device_put([value for _, value in hoisted.values()])
+    return core.ClosedJaxpr(opened, []), [value for _, value in hoisted.values()]
 
 
 def _executable(lowered: Any, inputs: int, options: dict[str, Any]) -> Any:

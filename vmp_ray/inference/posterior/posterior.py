@@ -28,7 +28,7 @@ from vmp_ray.inference.preconditioner.modes import Modes
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.samplers import convergence
 from vmp_ray.inference.samplers.allowance import Allowance, usual_gradients
-from vmp_ray.inference.samplers.chains import CANDIDATES, LEAST_DRAWS
+from vmp_ray.inference.samplers.chains import CANDIDATES, LEAST_DRAWS, Run
 from vmp_ray.inference.samplers.resampling import best_first, coordinated_picks
 from vmp_ray.inference.samplers.spaces import Spaces
 from vmp_ray.inference.samplers.tuning import Tuning
@@ -239,7 +239,7 @@ class Posterior:
         self, psi: Point, need: Need, ask: Ask, rng: np.random.Generator, whole: float
     ) -> Stage:
         correction, count = need.corrections[0], whole_count(ask.count)
-        draws = self._draws(psi, ask, rng)
+        draws = self.draws(psi, ask, rng)
         with precision(self.fit.evaluator.x64):
             found = None
             if correction != "chains" and ask.is_weighted:
@@ -269,8 +269,11 @@ class Posterior:
         shared = pool.values[:, : self.fit.evaluator.family.target.shared.size]
         return Stage(shared, "chains", problems, *found[:4])
 
-    def _chains(self, psi: Point, need: Need, draws: StageDraws, count: int, aim: float) -> Stage:
-        """They start from the nearest draws, with the nearest anchor's space and tuning."""
+    def chains(self, psi: Point, need: Need, draws: StageDraws, ask: Ask) -> tuple[Run, bool]:
+        """Of stage one, and whether they moved in the flow's noise.
+
+        They start from the nearest draws, with the nearest anchor's space and tuning.
+        """
         target, tuning = self.fit.evaluator.family.target, Tuning()
         is_in_noise = target.has_two_stages or (
             self.prefers_noise and bool(self.fit.approximation.weights)
@@ -287,8 +290,12 @@ class Posterior:
             start = draws.in_model(self.pool.values[best_first(logs, CANDIDATES, draws.rng)])
         else:
             start = draws.in_model(draws.best_of_flow()[1])
-        kept = min(count, CANDIDATES * math.ceil(aim / verdicts.SAMPLE_ESS / CANDIDATES))
-        joint, mixing, tuning = draws.long_chains(start, tuning, kept, aim)
+        kept = min(ask.count, CANDIDATES * math.ceil(ask.aim / verdicts.SAMPLE_ESS / CANDIDATES))
+        return draws.long_chains(start, tuning, kept, ask.aim), is_in_noise
+
+    def _chains(self, psi: Point, need: Need, draws: StageDraws, count: int, aim: float) -> Stage:
+        target = self.fit.evaluator.family.target
+        (joint, mixing, tuning), is_in_noise = self.chains(psi, need, draws, Ask(count, ess=aim))
         ess, problems = min(mixing.bulk_ess, 2 * mixing.tail_ess), verdicts.mixing_problems(mixing)
         if self.grows and not verdicts.mixing_problems(mixing, verdicts.MIN_ESS):
             centre, spent = joint.mean(axis=(0, 1)), draws.allowance.spent
@@ -325,7 +332,7 @@ class Posterior:
         rng: np.random.Generator,
     ) -> Stage:
         """Stage two. It is never reweighted across the shared draws, which would undo the cut."""
-        draws, correction = self._draws(psi, ask, rng), self.affordable(2, correction, ask)
+        draws, correction = self.draws(psi, ask, rng), self.affordable(2, correction, ask)
         with precision(self.fit.evaluator.x64):
             if ask.is_weighted and correction == "flow":  # such figures must be more exact
                 found = draws.local("resampling", shared)._replace(correction="flow")
@@ -334,7 +341,7 @@ class Posterior:
         self.gradients += draws.allowance.spent
         return found
 
-    def _draws(self, psi: Point, ask: Ask, rng: np.random.Generator) -> StageDraws:
+    def draws(self, psi: Point, ask: Ask, rng: np.random.Generator) -> StageDraws:
         allowance = Allowance(ask.budget * usual_gradients(self.operations), ask.on_progress)
         vector = np.array(psi, dtype=float)
         return StageDraws(self.fit, self.programs.spaces, vector, rng, allowance)

@@ -53,6 +53,12 @@ class Warp(NamedTuple):
     high: np.ndarray
     offset: np.ndarray
 
+    @classmethod
+    def around(cls, psi: np.ndarray) -> "Warp":
+        """For a fit at one value, which then does not depend on the ranges."""
+        reach = 1 + np.abs(psi)
+        return cls(psi - reach, psi + reach, np.ones_like(psi))
+
     def features(self, psi: ArrayLike) -> Array:
         """(..., P) values of psi to (..., 2P) inputs of the flow: warped, then linear."""
         linear = (jnp.asarray(psi) - self.low) / (self.high - self.low)

@@ -13,6 +13,7 @@ from jax import Array
 
 from vmp_ray.inference.approximation.family import Approximation, Family, Weights
 from vmp_ray.inference.approximation.objective import LogWeights, surrogate_loss
+from vmp_ray.inference.numerics.programs import scan
 from vmp_ray.inference.preconditioner.design import Preconditioner
 from vmp_ray.inference.training.sharding import sharded
 
@@ -116,4 +117,4 @@ def train_chunk(
         average = jax.tree.map(lambda a, w: (1 - share) * a + share * w, state.average, weights)
         return TrainState(weights, average, optimizer_state), log_weights
 
-    return jax.lax.scan(step, state, batches)
+    return (jax.lax.scan if len(devices) > 1 else scan)(step, state, batches)

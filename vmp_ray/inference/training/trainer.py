@@ -22,7 +22,7 @@ from vmp_ray.inference.preconditioner.design import (
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Modes, search
 from vmp_ray.inference.problem import Problem
-from vmp_ray.inference.psi.domain import Point
+from vmp_ray.inference.psi.domain import Point, Warp
 from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals
 from vmp_ray.inference.training.schedules import FIT_REPORTS
@@ -30,24 +30,25 @@ from vmp_ray.inference.training.sharding import replicated
 from vmp_ray.inference.training.step import OPTIMIZERS, train_chunk
 from vmp_ray.inference.training.training import Snapshot, Training
 
+KEPT = 32  # families, and preconditioners, of which the least recently used go first
+
 
 class Trainer:
     def __init__(self, problem: Problem, devices: Sequence[Any] = ()) -> None:
         """With several devices, each step's batch is split across them."""
         self.problem, self._devices = problem, devices
         self.fitter = cache(self._fitter)
-        self.evaluator = cache(partial(Evaluator, problem))
-        self.chunk_program = cache(self._chunk_program)
-        self.modes = lru_cache(maxsize=4)(self._modes)
-        self.start = lru_cache(maxsize=4)(self._preconditioner)
+        self.evaluator = lru_cache(KEPT)(partial(Evaluator, problem))
+        self.chunk_program = lru_cache(KEPT)(self._chunk_program)
+        self.modes = lru_cache(KEPT)(self._modes)
+        self.start = lru_cache(KEPT)(self._preconditioner)
 
     def _chunk_program(self, flow: FlowSettings, optimizer: str) -> Callable[..., Any]:
         family, devices = self.evaluator(flow).family, self._devices
-        program = family.budget.loop_jit(
-            partial(train_chunk, family, OPTIMIZERS[optimizer], devices)
-        )
+        chunk = partial(train_chunk, family, OPTIMIZERS[optimizer], devices)
         if len(devices) < 2:
-            return program
+            return family.budget.jit(chunk)
+        program = family.budget.loop_jit(chunk)
         return lambda *arguments: program(*jax.device_put(arguments, replicated(devices)))
 
     def _fitter(self, local: LocalSites) -> GaussianFitter:
@@ -70,7 +71,8 @@ class Trainer:
             fitter = begun_with(fitter, modes.best, mixing, modes.psi[0], seed)
             if at is None and domain.axes:
                 return preconditioner_over(fitter, domain, seed)
-            return preconditioner_at(fitter, domain, modes.psi[0], seed)
+            found = preconditioner_at(fitter, domain, modes.psi[0], seed)
+        return found._replace(warp=Warp.around(modes.psi[0]))
 
     def gaussian(self, recipe: Recipe) -> Fitted:
         """The heaviest mode's, at the median of rho. It is the same at every psi."""

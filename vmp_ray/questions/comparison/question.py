@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,10 @@ from vmp_ray.questions.base import Counts, Frames, Question, StudyView
 from vmp_ray.questions.comparison.costs import cost_rows
 from vmp_ray.questions.comparison.rows import AUTO, CorrectionRow, DistanceRow, ReferenceRow
 from vmp_ray.questions.comparison.unit import Comparison, ComparisonUnit
+from vmp_ray.questions.draw_doubts import mode_doubts
+from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.questions.training import TrainingQuestion
-from vmp_ray.store.records import chain_of
+from vmp_ray.store.records import chain_of, modes_of
 from vmp_ray.store.rows import Tables, at_psi, frames_of, joined, tables_of
 from vmp_ray.units.base import Unit
 from vmp_ray.units.chain import ChainUnit
@@ -79,6 +82,7 @@ class ComparisonQuestion(Question):
             tuple(study.stored(vps)),
             tuple(study.stored(chains)) if is_whole else (),
             {name: tuple(study.stored(fits)) for name, fits in variants.items()},
+            bool(plan.compare.bare),
         )
 
     def _compared(self, study: StudyView) -> dict[Point, Comparison]:
@@ -97,8 +101,21 @@ class ComparisonQuestion(Question):
             return {}
         return frames_of(tables_of(cost_rows(self.plan, study, compared)))
 
+    def results(self, study: StudyView) -> dict[str, Any]:
+        """Those that the sensitivity would have given."""
+        if not self.plan.compare.bare:
+            return {}
+        centre = self.plan.question(SensitivityQuestion).request.centre
+        return {"centre": self.plan.values(centre), "mode_doubts": self._mode_doubts(study)}
+
+    def _mode_doubts(self, study: StudyView) -> list[str]:
+        if not (self.plan.compare.bare and study.vmp):
+            return []
+        return mode_doubts(modes_of(study.get(study.vmp.key)))
+
     def doubts(self, study: StudyView, tables: Frames) -> list[str]:
-        doubts = [doubt for found in self._compared(study).values() for doubt in found.doubts]
+        doubts = self._mode_doubts(study)
+        doubts += [doubt for found in self._compared(study).values() for doubt in found.doubts]
         doubts += self._unconverged_searches(study)
         doubts += [
             f"NUTS at {row.point} has not converged, so distances to it may mislead: {row.problems}"

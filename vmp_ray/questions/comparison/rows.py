@@ -1,5 +1,6 @@
 """The rows of the comparison's tables."""
 
+import math
 from dataclasses import dataclass
 
 from vmp_ray.inference.verdicts import Correction, Mark
@@ -47,6 +48,31 @@ class GapRow(Row):
     gap: float
     se: float
     seeds: int
+    log_evidence: float = math.nan
+    log_evidence_se: float = math.nan
+    approximation_gap: float = math.nan
+    approximation_se: float = math.nan
+
+
+@dataclass
+class ElboRow(Row):
+    table = "elbos"
+    stage: int
+    seed: int
+    vmp_elbo: float
+    vp_elbo: float
+    gap: float
+    approximation_gap: float
+
+
+@dataclass
+class FitRow(Row):
+    table = "fits"
+    method: str
+    seed: int
+    weights: int
+    seconds: float  # of its training steps and their validation
+    distance: float  # of its worst marginal
 
 
 @dataclass

@@ -11,7 +11,7 @@ import numpy as np
 
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks.distances import Yardstick
-from vmp_ray.inference.checks.gap import mean_and_se, paired_elbos
+from vmp_ray.inference.checks.gap import mean_and_se
 from vmp_ray.inference.draws.scalars import (
     JOINT,
     as_matrix,
@@ -26,21 +26,21 @@ from vmp_ray.inference.psi.domain import Point, describe
 from vmp_ray.inference.samplers.chains import LEAST_DRAWS
 from vmp_ray.inference.samplers.convergence import assess, assessed_sites
 from vmp_ray.inference.verdicts import STUDY_ESS
+from vmp_ray.questions.comparison.gaps import gap_rows, variant_rows
 from vmp_ray.questions.comparison.rows import (
     AUTO,
     CorrectionRow,
     DensityRow,
     DistanceRow,
     DrawRow,
-    GapRow,
+    FitRow,
     PosteriorRow,
     ReferenceRow,
-    VariantRow,
 )
 from vmp_ray.questions.draw_doubts import answer_doubts
 from vmp_ray.store.files import Record
 from vmp_ray.store.keys import digest
-from vmp_ray.store.records import chain_of, has_flow
+from vmp_ray.store.records import chain_of, has_flow, training_seconds, weight_count
 from vmp_ray.store.results import Findings
 from vmp_ray.store.rows import Row, tables_of
 from vmp_ray.units.base import UnitTraits, seed_of
@@ -71,23 +71,26 @@ class ComparisonUnit(UnitTraits):
     vps: tuple[str, ...]
     chains: tuple[str, ...]
     variants: Mapping[str, tuple[str, ...]]
+    is_bare: bool = False  # whether it leaves out the corrected draws
 
     @cached_property
     def key(self) -> str:
-        return (
-            f"comparison-{digest([self.psi, self.sites, self.draws, self.needs, *self.variants])}"
-        )
+        parts = [self.psi, self.sites, self.draws, self.needs, *self.variants]
+        return f"comparison-{digest([*parts, True] if self.is_bare else parts)}"
 
     @property
     def needs(self) -> tuple[str, ...]:
         return (*self.vmps, *self.vps, *self.chains, *itertools.chain(*self.variants.values()))
 
-    def fits(self, engine: Engine, needed: Mapping[str, Record]) -> dict[str, list[Fitted]]:
+    @property
+    def _fit_keys(self) -> dict[str, tuple[str, ...]]:
         """By method or variant, one for each seed."""
         keys = {"vmp": self.vmps, "vp": self.vps, **self.variants}
-        return {
-            name: [engine.fitted(needed[k]) for k in seeds] for name, seeds in keys.items() if seeds
-        }
+        return {name: seeds for name, seeds in keys.items() if seeds}
+
+    def fits(self, engine: Engine, needed: Mapping[str, Record]) -> dict[str, list[Fitted]]:
+        listed = self._fit_keys.items()
+        return {name: [engine.fitted(needed[key]) for key in seeds] for name, seeds in listed}
 
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         psi, seed = np.array(self.psi, dtype=float), seed_of(self.kind, self.psi)
@@ -102,13 +105,12 @@ class ComparisonUnit(UnitTraits):
                     draws = fit.draws(psi, count, rng, self.sites)
                 samples[method].append(as_matrix(draws, self.sites))
         scalars = names_of(draws, self.sites, engine.problem.labels)
-        rows: list[Row] = [*_gaps(fits["vmp"], fits.get("vp", []), psi, seed)]
-        rows += [
-            VariantRow(name, row.stage, elbo=row.vp_elbo, above_vmp=row.gap, se=row.se)
-            for name in self.variants
-            for row in _gaps(fits["vmp"], fits.get(name, []), psi, seed)
-        ]
-        count, is_pool = len(samples["vmp"][0]), not has_flow(needed[self.vmps[0]])
+        first = needed[self.vmps[0]]
+        refits = [engine.posterior(needed[key], first, pools=False) for key in self.vps]
+        rows = gap_rows(fits["vmp"], refits, self.psi, seed)
+        for name in self.variants:
+            rows += variant_rows(name, fits["vmp"], fits.get(name, []), self.psi, seed)
+        count, is_pool = len(samples["vmp"][0]), not has_flow(first)
         if is_pool and not self.chains:  # more would take chains, for digits that nobody reads
             count = min(count, LEAST_DRAWS)
         with checked.running():
@@ -123,6 +125,7 @@ class ComparisonUnit(UnitTraits):
             rows.append(CorrectionRow(corrected.correction, mark))
         shown = {method: matrices[0] for method, matrices in samples.items()}
 
+        by_seed: dict[str, np.ndarray] = {}
         if self.chains:
             chains = [chain_of(needed[key]) for key in self.chains]
             found = assess(chains, assessed_sites(engine.problem.target, self.sites))
@@ -130,22 +133,34 @@ class ComparisonUnit(UnitTraits):
             measures = found.r_hat, found.ess, found.divergences, found.doubling_shift
             rows.append(ReferenceRow(*measures, problems, converged))
             reference = np.stack([as_matrix(chain.draws, self.sites) for chain in chains])
-            rows += _distances(Yardstick(reference), samples, scalars, converged)
+            floor, by_seed = _distances(Yardstick(reference), samples)
+            rows += _distance_rows(floor, by_seed, scalars, converged)
             shown["nuts"] = reference.reshape(-1, len(scalars))
+        if self.vps or self.chains:
+            rows += self._fit_rows(needed, by_seed)
         shapes = {site: draws[site].shape[1:] for site in self.sites}
         elements = plotted_elements(shapes, engine.problem.target.outline.constant_elements)
-        rows += _moments(shown, scalars)
+        rows += moments(shown, scalars)
         plotted = picked(draws, elements, engine.problem.labels)
         if corrected and is_same:
             del shown[AUTO]  # it would only hide the VMP
         rows += _plotted(shown, {name: scalars.index(name) for name in plotted})
         yield Comparison(tables_of(rows), seconds, doubts).record()
 
+    def _fit_rows(
+        self, needed: Mapping[str, Record], distances: Mapping[str, np.ndarray]
+    ) -> Iterator[FitRow]:
+        for method, keys in self._fit_keys.items():
+            for seed, record in enumerate(needed[key] for key in keys):
+                marginals = distances[method][seed, :-1] if distances else np.empty(0)
+                worst = np.fmax.reduce(marginals, initial=np.nan)
+                yield FitRow(method, seed, weight_count(record), training_seconds(record), worst)
+
     def _corrected(
         self, engine: Engine, needed: Mapping[str, Record], count: int, seed: int
     ) -> tuple[Answer | None, list[str]]:
         """The first VMP's draws as `sample` gives them, if the budget covers that."""
-        if AUTO in self.variants:
+        if self.is_bare or AUTO in self.variants:
             return None, []
         posterior = engine.posterior(needed[self.vmps[0]])
         is_summary = not (posterior.has_flow or self.chains)  # which a study's usual aim serves
@@ -157,36 +172,28 @@ class ComparisonUnit(UnitTraits):
         return answer, answer_doubts(posterior, answer, where, ask.budget)
 
 
-def _gaps(vmps: list[Fitted], rivals: list[Fitted], psi: np.ndarray, seed: int) -> list[GapRow]:
-    pairs = enumerate(zip(vmps, rivals, strict=False))
-    by_seed = [paired_elbos(*pair, psi, seed + index) for index, pair in pairs]
-    if not by_seed:
-        return []
-    vmp, other = np.array([e.vmp for e in by_seed]), np.array([e.rival for e in by_seed])
-    with np.errstate(invalid="ignore"):
-        gap, se = mean_and_se(other - vmp)
-    return [
-        GapRow(n + 1, vmp[:, n].mean(), other[:, n].mean(), gap[n], se[n], len(by_seed))
-        for n in range(len(gap))
-    ]
-
-
 def _distances(
-    yardstick: Yardstick,
-    samples: Mapping[str, list[np.ndarray]],
-    scalars: list[str],
-    converged: bool,
-) -> Iterator[DistanceRow]:
-    floor = np.append(*yardstick.floor())
+    yardstick: Yardstick, samples: Mapping[str, list[np.ndarray]]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The floors, and each method's (seeds, scalars + 1) distances. The joint one comes last."""
+    floor, by_seed = np.append(*yardstick.floor()), {}
     for method, matrices in samples.items():
-        by_seed = [np.append(*yardstick.distances(m[: yardstick.draws])) for m in matrices]
-        mean, se = mean_and_se(np.array(by_seed))
+        found = [np.append(*yardstick.distances(x[: yardstick.draws])) for x in matrices]
+        by_seed[method] = np.where(np.isfinite(floor), found, np.nan)
+    return floor, by_seed
+
+
+def _distance_rows(
+    floor: np.ndarray, by_seed: Mapping[str, np.ndarray], scalars: list[str], converged: bool
+) -> Iterator[DistanceRow]:
+    for method, distances in by_seed.items():
+        mean, se = mean_and_se(distances)
         for index, name in enumerate([*scalars, JOINT]):
             if np.isfinite(floor[index]):
                 yield DistanceRow(method, name, mean[index], se[index], floor[index], converged)
 
 
-def _moments(samples: Mapping[str, np.ndarray], scalars: list[str]) -> Iterator[PosteriorRow]:
+def moments(samples: Mapping[str, np.ndarray], scalars: list[str]) -> Iterator[PosteriorRow]:
     for method, matrix in samples.items():
         matrix = matrix.astype(float)
         quantiles = np.quantile(matrix, [0.05, 0.5, 0.95], axis=0)

@@ -98,7 +98,7 @@ def _gap(outcome: Outcome) -> list[str]:
         return [f"None found: no refit beats the VMP's ELBO at {_count(gaps)} compared."]
     sizes = []
     for stage, gap in largest.items():
-        size = f"{gap:,.0f}" if gap >= 10 else f"{round(max(gap, 0), 3):.2g}"
+        size = f"{gap:,.0f}" if gap >= 10 else f"{round(max(gap, 0), 4):.2g}"
         sizes.append(f"{size} nats in stage {stage}" if outcome.sweep.local else f"{size} nats")
     word = verdicts.of_gap(largest.max(skipna=False))
     advice = " By default, sample checks the VMP's draws, and warns if it cannot correct them."

@@ -101,6 +101,7 @@ def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | Non
         limits=verdicts,
         movement_unit=movement_words.unit_sentence(outcome),
         comparison=summary.comparison_table(outcome),
+        evidence=summary.evidence_table(outcome),
         moments=summary.posterior_table(outcome, _LISTED_SCALARS),
         costs=summary.cost_sentences(outcome),
         sweep_text=yaml.safe_dump(

@@ -55,6 +55,13 @@ def show(text: str, share: float) -> None:
         bar.desc, bar.n = text, min(share, 1)
 
 
+def duration_text(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds > 1.6 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
 def step_text(step: int, steps: int | None) -> str:
     return f"step {step} of {steps}" if steps else f"step {step}"
 

@@ -39,7 +39,7 @@ class Progress:
         self._totals: Mapping[str, int] = {}
         self._done: Counter[str] = Counter()
         self._last_line: dict[str, float] = {}
-        self._began = time.monotonic()
+        self._began = self._last_of_any = time.monotonic()
 
     def __enter__(self) -> Self:
         return self
@@ -73,14 +73,18 @@ class Progress:
             self._last_line[label] = now
             self.line(f"{label}: {step_text(step, steps)}, {detail}")
 
-    def ended(self, label: str, kind: str, status: str, detail: str) -> None:
+    def ended(
+        self, label: str, kind: str, status: str, detail: str, *, is_minor: bool = False
+    ) -> None:
+        """Among plain lines, a minor unit gets one only if there has been none for a while."""
         self._done[kind] += 1
         if label in self._tasks:
             self._bars.remove_task(self._tasks.pop(label))
         if kind in self._tasks:
             self._bars.advance(self._tasks[kind])
         show(f"{label}: {status}", self._share)
-        if not is_watched() or status in ("failed", "diverged"):
+        is_due = not is_minor or time.monotonic() - self._last_of_any > _LINE_SECONDS
+        if (is_due and not is_watched()) or status in ("failed", "diverged"):
             done, total = self._done[kind], self._totals.get(kind, 0)  # corrections come unplanned
             count = f"{kind} {done}/{total}" if done <= total else f"{kind} {done}"
             detail = "`vmp-ray status` says why" if status == "failed" else detail
@@ -91,5 +95,6 @@ class Progress:
         return self._done.total() / max(sum(self._totals.values()), 1)
 
     def line(self, text: str) -> None:
+        self._last_of_any = time.monotonic()
         minutes, seconds = divmod(int(time.monotonic() - self._began), 60)
         self.note(f"[{minutes:2d}:{seconds:02d}] {text}")

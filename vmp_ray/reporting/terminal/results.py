@@ -14,6 +14,7 @@ from vmp_ray.reporting.summary import (
     comparison_table,
     cost_sentences,
     estimate_text,
+    evidence_table,
     posterior_table,
     selected_values,
     trust_sentence,
@@ -21,7 +22,7 @@ from vmp_ray.reporting.summary import (
 from vmp_ray.store.results import Choice, Outcome
 
 _SCALARS, _SITES, _MOVERS = 16, 8, 4  # that are printed, so that the summary fits on one screen
-_WIDTH = 100  # of a paragraph
+WIDTH = 100  # of a paragraph
 
 
 def selection_lines(name: str, result: Choice) -> list[str]:
@@ -52,17 +53,17 @@ def influence_sentences(outcome: Outcome, limit: int) -> list[str]:
 
 
 def summary_text(outcome: Outcome) -> str:
-    lines = [
-        line for text in claim_sentences(outcome) for line in (textwrap.fill(text, _WIDTH), "")
-    ]
+    lines = [line for text in claim_sentences(outcome) for line in (textwrap.fill(text, WIDTH), "")]
     priors, compared = priors_table(outcome), comparison_table(outcome)
     if not priors.empty:
         lines += [plain_table(priors, ": "), ""]
-        lines += [textwrap.fill(sentence, _WIDTH) for sentence in range_sentences(outcome)]
+        lines += [textwrap.fill(sentence, WIDTH) for sentence in range_sentences(outcome)]
     if not compared.empty:
         if not priors.empty:
             lines.append("")
         lines += [plain_table(compared, ": "), ""]
+        if not (evidence := evidence_table(outcome)).empty:
+            lines += [plain_table(evidence, ": "), ""]
         lines += ["Gaps are in nats, and distances in NUTS's standard deviations."]
     elif priors.empty and not (moments := posterior_table(outcome, _SCALARS)).empty:
         lines += [plain_table(moments, ", "), ""]

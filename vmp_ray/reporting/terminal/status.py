@@ -4,12 +4,13 @@ from datetime import datetime
 
 from vmp_ray.reporting.terminal.progress import plural
 from vmp_ray.store.ledger import first_few
+from vmp_ray.store.matrix_directory import MatrixDirectory
 from vmp_ray.store.run_directory import RunDirectory
 
 _RESUME = "The command that started it resumes it."
 
 
-def status_text(directory: RunDirectory) -> str:
+def status_text(directory: RunDirectory | MatrixDirectory) -> str:
     status = directory.status()
     is_killed, failures = (
         status.phase == "running" and not directory.is_being_written(),

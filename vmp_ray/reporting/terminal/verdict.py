@@ -10,13 +10,14 @@ from vmp_ray.questions.claims.question import ClaimsQuestion
 from vmp_ray.questions.priors import PriorRow, PriorsQuestion
 from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.prior_words import diagnosis_sentences
+from vmp_ray.reporting.terminal.bar import duration_text
+from vmp_ray.reporting.terminal.results import WIDTH
 from vmp_ray.store.results import Outcome, Timing
 from vmp_ray.study.conclusion import outcome_of
 from vmp_ray.study.state import StudyState
 from vmp_ray.units.base import Unit
 from vmp_ray.units.fit import FitUnit
 
-_WIDTH = 100  # of a paragraph
 _COMPILING = 1.5  # seconds, for each kind of unit
 
 
@@ -45,7 +46,7 @@ class EarlyVerdict:
             sentences = claim_sentences(outcome) or [" ".join(diagnosis_sentences(outcome))]
             sentences += [f"Warning: {doubt}." for doubt in state.plan.problem.doubts]
             sentences.append(f"The rest should take about {self._time_left(units, left)}.")
-            self._say("\n".join(textwrap.fill(sentence, _WIDTH) for sentence in sentences))
+            self._say("\n".join(textwrap.fill(sentence, WIDTH) for sentence in sentences))
 
     def _outcome(self) -> Outcome:
         outcome = outcome_of(self._state, "")
@@ -61,4 +62,4 @@ class EarlyVerdict:
         each_kind = _COMPILING + 2 * min(verdict) * len(done)
         kinds = Counter(unit.kind for unit in left)
         total = fit * kinds.pop(FitUnit.kind, 0) + each_kind * len(kinds)
-        return f"{total / 60:.0f} minutes" if total > 100 else f"{total:.0f} s"
+        return duration_text(total)

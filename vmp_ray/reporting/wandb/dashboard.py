@@ -6,14 +6,17 @@ import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as views
 from wandb_workspaces.utils.validators import validate_no_emoji
 
+from vmp_ray.reporting.matrix_words import TITLES
 from vmp_ray.store.results import Outline
+from vmp_ray.sweep.matrix import MATRIX
 from vmp_ray.sweep.schema import Search, Sweep
 
 
 def workspace(outline: Outline, entity: str, project: str) -> Any:
     """It needs no results, so it can be made while the study runs."""
     sweep = outline.sweep
-    sections = {
+    sections = {f"By {key}": _by_key(sweep, f"{MATRIX}.{key}") for key in outline.crossed}
+    sections |= {
         "Losses": _losses(sweep),
         "Search": _search(sweep.search) if sweep.search else [],
         "Gap and distances": _comparison(sweep, outline.main_axis) if sweep.compare else [],
@@ -22,9 +25,9 @@ def workspace(outline: Outline, entity: str, project: str) -> Any:
     return views.Workspace(
         entity=entity,
         project=project,
-        name="".join(map(_allowed, outline.group)),
+        name=_name(outline.group),
         sections=[
-            views.Section(name=name, panels=plots, is_open=True)
+            views.Section(name=_name(name), panels=plots, is_open=True)
             for name, plots in sections.items()
             if plots
         ],
@@ -32,6 +35,10 @@ def workspace(outline: Outline, entity: str, project: str) -> Any:
             filters=f"Metric('Group') == {_literal(outline.group)}"
         ),
     )
+
+
+def _name(text: str) -> str:
+    return "".join(map(_allowed, text))
 
 
 def _allowed(letter: str) -> str:
@@ -49,6 +56,25 @@ def _literal(text: str) -> str:
 
 def _lines(title: str, x: str, *metrics: str) -> Any:
     return panels.LinePlot(title=title, x=x, y=list(metrics))
+
+
+def _by_key(sweep: Sweep, key: str) -> list[Any]:
+    """Each panel groups the runs by one crossed key."""
+    methods, measures = sweep.compare.methods if sweep.compare else (), []
+    if "vp" in methods:
+        measures += ["gap_1", "gap_2"] if sweep.local else ["gap_1"]
+    if "nuts" in methods:
+        measures.append("distance")
+    titles = {f"cell/{name}": TITLES[name] for name in measures}
+    if measures:
+        titles["cell/seconds"] = "Seconds of training"
+    titles |= {f"claims/{claim}/centre": f"P({claim}) at the centre" for claim in sweep.claims}
+    grouped: Any = {"groupby": panels.Config(key), "groupby_aggfunc": "mean"}
+    loss: Any = {"title": "Loss of the fits and refits", "x": "step", "y": ["validation/stage_one"]}
+    return [
+        *(panels.BarPlot(title=title, metrics=[name], **grouped) for name, title in titles.items()),
+        panels.LinePlot(**loss, **grouped),
+    ]
 
 
 def _losses(sweep: Sweep) -> list[Any]:

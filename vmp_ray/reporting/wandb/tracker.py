@@ -16,11 +16,14 @@ from typing import Any, Self
 import plotly.graph_objects as go
 
 from vmp_ray.errors import FitError, InputError
-from vmp_ray.reporting.wandb.metrics import summary_of
+from vmp_ray.reporting.wandb.metrics import cell_summary, crossed_config, matrix_summary, summary_of
 from vmp_ray.reporting.wandb.mode import choose_mode
 from vmp_ray.reporting.wandb.pipe import Refused, Silent, WriterProcess, message
+from vmp_ray.store.matrix_directory import MatrixDirectory
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory
+from vmp_ray.study.matrix import CELL, MatrixOutcome
+from vmp_ray.sweep.matrix import Cell, Crossing
 from vmp_ray.sweep.schema import Wandb
 
 ANSWER_SECONDS = 30.0  # for the server, to start or finish a run
@@ -31,7 +34,7 @@ _RESTARTS = 3  # of the writer; one that fails so often will go on failing
 _SUMMARY = "summary"
 
 
-def viewing_command(directory: RunDirectory) -> str | None:
+def viewing_command(directory: RunDirectory | MatrixDirectory) -> str | None:
     """W&B's own dashboard for the terminal, which needs no account."""
     has_runs = any(directory.wandb_path.glob("*run-*"))
     return f"wandb leet {shlex.quote(str(directory.wandb_path))}" if has_runs else None
@@ -44,7 +47,7 @@ def _project(settings: Wandb, environment: Mapping[str, str]) -> str:
     return {**os.environ, **environment}.get("WANDB_PROJECT") or settings.project
 
 
-def create_dashboard(directory: RunDirectory) -> str:
+def create_dashboard(directory: RunDirectory | MatrixDirectory) -> str:
     """Save the study's workspace in W&B, and give its address."""
     settings = directory.outline().sweep.wandb  # refuses what is not a run directory
     if (mode := choose_mode("auto")).name != "online":
@@ -66,7 +69,10 @@ def create_dashboard(directory: RunDirectory) -> str:
 
 class Tracker:
     def __init__(
-        self, settings: Wandb, directory: RunDirectory, note: Callable[[str], None]
+        self,
+        settings: Wandb,
+        directory: RunDirectory | MatrixDirectory,
+        note: Callable[[str], None],
     ) -> None:
         self._settings, self._directory, self._note = settings, directory, note
         self._mode, self._environment = "undecided", dict[str, str]()
@@ -119,9 +125,26 @@ class Tracker:
     def summarise(self, outcome: Outcome, figures: Mapping[str, go.Figure]) -> None:
         """Log the tables and figures as the summary run."""
         if self.is_logging:
-            self.begin(_SUMMARY, _SUMMARY, _SUMMARY, outcome.sweep.as_plain())
-            self._send("summarise", _SUMMARY, **summary_of(outcome, figures))
-            self.finish(_SUMMARY, "failed" if outcome.results.failures else "finished")
+            self._whole_run(
+                _SUMMARY, _SUMMARY, outcome.sweep.as_plain(), summary_of(outcome, figures)
+            )
+
+    def summarise_cell(self, cell: Cell, crossing: Crossing, outcome: Outcome) -> None:
+        if self.is_logging:
+            config = outcome.sweep.as_plain() | crossed_config(crossing.row(cell))
+            self._whole_run(cell.label, CELL, config, cell_summary(outcome))
+
+    def summarise_matrix(self, matrix: MatrixOutcome, figures: Mapping[str, go.Figure]) -> None:
+        if self.is_logging:
+            config = crossed_config({x: matrix.crossing.column(x) for x in matrix.crossing.values})
+            self._whole_run(_SUMMARY, _SUMMARY, config, matrix_summary(matrix, figures))
+
+    def _whole_run(
+        self, name: str, job_type: str, config: Mapping[str, Any], summary: Mapping[str, Any]
+    ) -> None:
+        self.begin(name, name, job_type, config)
+        self._send("summarise", name, **summary)
+        self.finish(name, "failed" if summary["remarks"]["failures"] else "finished")
 
     def _send(self, action: str, key: str, **arguments: Any) -> None:
         self._messages.put((action, key, message(action, key=key, **arguments)))

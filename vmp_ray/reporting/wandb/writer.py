@@ -101,9 +101,9 @@ class Writer:
 
     def dashboard(self, folder: str, project: str) -> str:
         from vmp_ray.reporting.wandb.dashboard import workspace
-        from vmp_ray.store.run_directory import RunDirectory
+        from vmp_ray.store.matrix_directory import directory_at
 
-        outline = RunDirectory(folder).outline()
+        outline = directory_at(folder).outline()
         entity = outline.sweep.wandb.entity or os.environ.get("WANDB_ENTITY")
         view = workspace(outline, entity or wandb.Api().default_entity or "", project)
         return str(view.save().url)
