@@ -1,6 +1,5 @@
 """How much work a matrix is. A large one is judged from a few of its cells."""
 
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
@@ -47,13 +46,13 @@ def forecast(crossing: Crossing, read: Callable[[Cell], PlannedCell]) -> Forecas
             known[cell.name] = _work(read(cell))
         return known[cell.name]
 
-    counts, seconds = Counter[str](), 0.0
+    counts, seconds = dict[str, float](), 0.0
     if crossing.count <= _ALL_READ:
         works = list(map(work_of, crossing.cells()))
         for name in works[0]:
             pieces = {piece: x for work in works for piece, x in work[name].items()}
             counts[name], seconds = len(pieces), seconds + sum(pieces.values())
-        return Forecast(dict(counts), seconds, len(known))
+        return Forecast(counts, seconds, len(known))
     first, sampled = next(crossing.cells()), list(map(work_of, _scattered(crossing)))
     moved = {key: work_of(Cell({**first.values, key: x[-1]})) for key, x in crossing.values.items()}
     for name, pieces in work_of(first).items():
@@ -62,7 +61,7 @@ def forecast(crossing: Crossing, read: Callable[[Cell], PlannedCell]) -> Forecas
         cells = crossing.count / np.prod([len(crossing.values[key]) for key in idle])
         counts[name] = cells * np.mean([len(work[name]) for work in sampled])
         seconds += cells * np.mean([sum(work[name].values()) for work in sampled])
-    return Forecast(dict(counts), seconds, len(known))
+    return Forecast(counts, seconds, len(known))
 
 
 def _scattered(crossing: Crossing) -> Iterator[Cell]:
