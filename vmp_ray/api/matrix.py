@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from vmp_ray.errors import InputError
+from vmp_ray.api.reports import report_file
 from vmp_ray.reporting.terminal.matrix import matrix_text
 from vmp_ray.study.matrix import MatrixOutcome, matrix_outcome
 
@@ -88,6 +88,4 @@ class Matrix:
         """
         from vmp_ray.reporting.html.matrix import write_matrix_page  # Plotly is slow to import
 
-        if (file := Path(path).expanduser().absolute()).is_dir():
-            raise InputError(f"{path} is a folder. Name a file, such as report.html")
-        return write_matrix_page(file, self._outcome)
+        return write_matrix_page(report_file(path), self._outcome)

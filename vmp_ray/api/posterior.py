@@ -13,7 +13,7 @@ import pandas as pd
 from vmp_ray.api import drawing
 from vmp_ray.api.drawing import Options
 from vmp_ray.api.fit import Fit, StoredFit
-from vmp_ray.errors import InputError
+from vmp_ray.api.reports import report_file
 from vmp_ray.questions.functions import UserFunction
 from vmp_ray.questions.selection.question import SelectionQuestion
 from vmp_ray.questions.selection.unit import ProfileRow
@@ -322,9 +322,7 @@ class MetaPosterior:
         """
         from vmp_ray.reporting.html.page import write_page
 
-        if (file := Path(path).expanduser().absolute()).is_dir():
-            raise InputError(f"{path} is a folder. Name a file, such as report.html")
-        return write_page(file, self._fit.finished(for_report=True))
+        return write_page(report_file(path), self._fit.finished(for_report=True))
 
     def save(self, directory: str | os.PathLike[str]) -> Path:
         """Store this fit as a run directory, which `load` and every command can open.

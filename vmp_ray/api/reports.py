@@ -1,12 +1,21 @@
 """Keeps a run directory's report.html whole."""
 
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from vmp_ray.errors import note
+from vmp_ray.errors import InputError, note
 from vmp_ray.store.ledger import found_damaged
 from vmp_ray.store.run_directory import REPORT, RunDirectory
 from vmp_ray.study.matrix import MatrixOutcome
+
+
+def report_file(path: str | os.PathLike[str]) -> Path:
+    """Where a user has asked for a report."""
+    if (file := Path(path).expanduser().absolute()).is_dir():
+        raise InputError(f"{path} is a folder. Name a file, such as report.html")
+    return file
 
 
 def store_report(directory: RunDirectory) -> None:

@@ -35,6 +35,11 @@ _ERRORS = {
 _NAMED = 6  # cells of one front, and fronts
 
 
+def spaced(count: int, most: int) -> np.ndarray:
+    """The places of a few of so many things, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
 def shown_measures(matrix: MatrixOutcome) -> list[str]:
     """That are set against each key."""
     return [name for name in ("gap_1", "gap_2", "distance") if name in matrix.scores.seeds]
@@ -80,11 +85,12 @@ def _have_same_points(outcomes: list[Outcome]) -> bool:
 def cell_table(matrix: MatrixOutcome) -> pd.DataFrame:
     """A row of text for each cell. A colon divides a long heading."""
     scores, rows = matrix.tables["cells"], []
+    has_failures = (scores["status"] != "finished").any()
     for cell, score in zip(matrix.cells, scores.to_dict("records"), strict=True):
         row = {key: value_text(value) for key, value in cell.values.items()}
         if outcome := matrix.outcomes.get(cell):
             row |= _figures(score) | _claims(outcome)
-        if (scores["status"] != "finished").any():
+        if has_failures:
             row["status"] = score["status"]
         rows.append(row)
     return pd.DataFrame(rows).fillna("")
@@ -120,7 +126,7 @@ def front_sentences(matrix: MatrixOutcome) -> list[str]:
         seconds = over_seeds(scores.seeds["seconds"]).mean
         errors = over_seeds(scores.seeds[front.measure])
         efforts = [key for key in matrix.crossing.values if key not in posterior]
-        named = np.unique(np.linspace(0, len(front.best) - 1, _NAMED).round().astype(int))
+        named = spaced(len(front.best), _NAMED)
         steps = [
             f"{matrix.cells[n].part(efforts).label} ({seconds[n]:.3g} s, "
             f"{with_error(errors.mean[n], errors.se[n])})"

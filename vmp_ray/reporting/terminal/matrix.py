@@ -19,10 +19,6 @@ _BAR = 24  # letters
 _LETTERS = 40  # of a value
 
 
-def _spaced(count: int, most: int) -> list[int]:
-    return [*np.unique(np.linspace(0, count - 1, most).round().astype(int))]
-
-
 def _short(text: str) -> str:
     return text if len(text) <= _LETTERS else f"…{text[1 - _LETTERS :]}"
 
@@ -50,7 +46,7 @@ def _bars(matrix: MatrixOutcome, measure: str) -> str:
     rows = []
     for key, values in matrix.crossing.values.items():
         mean, se = matrix.scores.along(key, measure)
-        for n in _spaced(len(values), _VALUES):
+        for n in matrix_words.spaced(len(values), _VALUES):
             rows.append((f"  {key}={_short(value_text(values[n]))}", mean[n], se[n]))
     labels, means, errors = zip(*rows, strict=True)
     sizes = np.nan_to_num(means, posinf=0, neginf=0).clip(0)
