@@ -58,6 +58,15 @@ def test_a_loop_that_ends_when_it_likes_counts_many_times():
     assert looped.operations > 10 * once.operations
 
 
+def test_loops_and_products_are_told_from_elementwise_work():
+    def summed(x):
+        return jax.lax.scan(lambda total, value: (total + value, total), 0.0, x)
+
+    assert cost_of(lambda x: jnp.sum(jnp.exp(x[:, None] - x)), 100).is_elementwise
+    assert not cost_of(lambda x: jnp.sum(jnp.exp(np.ones((500, 100)) @ x)), 100).is_elementwise
+    assert not cost_of(summed, 100).is_elementwise
+
+
 def test_every_branch_counts_as_it_does_over_a_batch_of_draws():
     def long(x):
         return jnp.sum(jnp.sin(x[0] * jnp.arange(10_000.0)))

@@ -34,6 +34,12 @@ class Cost(NamedTuple):
     operations: float = 0.0
     elements: float = 0.0  # the same, with linear algebra counted only for its result
     is_open: bool = False  # whether it has a loop whose length depends on the values
+    has_loop: bool = False
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether it has no loop and hardly any linear algebra, which would gain from a batch."""
+        return not self.has_loop and self.operations <= 1.01 * self.elements
 
 
 def cost_of(function: Callable[..., Any], *sizes: int, is_whole: bool = True) -> Cost:
@@ -50,15 +56,15 @@ def count_operations(function: Callable[..., Any], *sizes: int) -> float:
 
 
 def _cost(program: Any, least: int, is_whole: bool) -> Cost:
-    operations, elements, is_open = Cost()
+    operations, elements, is_open, has_loop = Cost()
     needed = set(map(id, program.outvars))
     for step in reversed(program.eqns):
         if not needed.isdisjoint(map(id, step.outvars)):
             needed.update(map(id, step.invars))
             for part in _step_costs(step, least, is_whole):
                 operations, elements = operations + part.operations, elements + part.elements
-                is_open |= part.is_open
-    return Cost(operations, elements, is_open)
+                is_open, has_loop = is_open or part.is_open, has_loop or part.has_loop
+    return Cost(operations, elements, is_open, has_loop)
 
 
 def _step_costs(step: Any, least: int, is_whole: bool) -> list[Cost]:
@@ -66,7 +72,10 @@ def _step_costs(step: Any, least: int, is_whole: bool) -> list[Cost]:
     if bodies := _bodies(step, is_whole):
         trips = _USUAL_TRIPS if name == "while" else step.params.get("length", 1)
         costs = (_cost(body, _LEAST_IN_LOOP if trips > 1 else least, is_whole) for body in bodies)
-        return [Cost(trips * x, trips * y, is_open or name == "while") for x, y, is_open in costs]
+        return [
+            Cost(trips * x, trips * y, is_open or name == "while", has_loop or trips > 1)
+            for x, y, is_open, has_loop in costs
+        ]
     if name in ("broadcast_in_dim", "reshape", "squeeze"):
         return []
     size = max(sum(math.prod(getattr(x.aval, "shape", ())) for x in step.outvars), least)

@@ -17,6 +17,7 @@ from jax import Array
 from vmp_ray.inference.approximation.family import Family
 from vmp_ray.inference.approximation.objective import stage_two_log_weights, weigh_shared
 from vmp_ray.inference.model.cost import model_cost
+from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS
 from vmp_ray.inference.numerics.compiling import fast_jit, hot_jit, in_chunks
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
@@ -49,9 +50,7 @@ class Spaces:
         self._relabel = family.budget.jit(partial(_relabelled, family))
         self.jumps = family.budget.jit(partial(_jump_chains, family))
 
-    def _compiled(self, log_density: Callable[..., Any], *parts: Any) -> tuple[Any, Any]:
-        """Its score, and its gradient alone. Each compiles when it is first called."""
-
+    def _compiled(self, log_density: Callable[..., Any], *parts: Any) -> Any:
         def scored(context: Any, position: Array, labels: Array) -> tuple[Array, Array, Array]:
             def total(position: Array) -> tuple[Array, tuple[Array, Array]]:
                 density, values = log_density(self._family, *parts, context, position, labels)
@@ -60,20 +59,31 @@ class Spaces:
             gradient, (density, values) = jax.grad(total, has_aux=True)(position)
             return density, gradient, values
 
+        return self._family.budget.jit(scored)
+
+    def _space(self, context: Any, *program: Any) -> Space:
+        score = partial(self._program(*program), jax.device_put(context))
+        return Space(partial(in_chunks, score, self._together))
+
+    @cached_property
+    def _model_programs(self) -> tuple[Any, Any]:
+        """Its score, and its gradient alone, which lacks most of a density's logarithms."""
+        budget, target = self._family.budget, self._family.target
+        cost = model_cost(target, target.stage_one, target.shared.size, 0, target.psi_size)
+        # One chain's arrays stay in the processor's cache.
+        takes_turns = budget.is_heavy and cost.is_elementwise and jax.default_backend() == "cpu"
+
+        def scored(context: Any, position: Array, _: Array) -> tuple[Array, Array, Array]:
+            density = partial(_of_model, target, self._centring, context)
+            one = jax.value_and_grad(density, has_aux=True)
+            each = partial(jax.lax.map, one) if takes_turns else budget.map_model(one)
+            (densities, values), gradients = each(position)
+            return densities, gradients, values
+
         def gradient(*arguments: Any) -> Array:
             return scored(*arguments)[1]
 
-        return self._family.budget.jit(scored), hot_jit(gradient)
-
-    def _space(self, context: Any, *program: Any) -> Space:
-        """A density often has logarithms that its gradient lacks. A flow is too slow to compile."""
-        placed = jax.device_put(context)
-        score, gradient = (
-            partial(in_chunks, partial(compiled, placed), self._together)
-            for compiled in self._program(*program)
-        )
-        pays = self._family.budget.is_heavy and program[0] is _of_model
-        return Space(score, gradient=gradient if pays else None)
+        return budget.jit(scored), hot_jit(gradient)
 
     def of_model(
         self, psi: np.ndarray, draws: np.ndarray, rng: np.random.Generator
@@ -83,7 +93,12 @@ class Spaces:
 
         def space(rest: Rest | None) -> Space:
             none = Rest(*np.zeros((2, len(centring.columns))))
-            return self._space((psi, rest or none, rest is not None), _of_model, centring)
+            context = jax.device_put((psi, rest or none, rest is not None))
+            score, gradient = (
+                partial(in_chunks, partial(program, context), self.chains)
+                for program in self._model_programs
+            )
+            return Space(score, gradient=gradient if self._family.budget.is_heavy else None)
 
         if not centring.columns.size:
             return space(None), draws
@@ -131,20 +146,16 @@ class Spaces:
 
 
 def _of_model(
-    family: Family, centring: Centring, context: Any, position: Array, _: Array
+    target: Target, centring: Centring, context: Any, joint: Array
 ) -> tuple[Array, Array]:
-    """The context is psi, the rest of the density, and whether to use that."""
-    psi, rest, uncentres = context
-
-    def one(joint: Array) -> tuple[Array, Array]:
-        log_jacobian = jnp.zeros(())
-        if centring.columns.size:
-            moved, log_jacobian = centring.uncentred(jnp.where(uncentres, joint, 0), psi, rest)
-            joint = jnp.where(uncentres, moved, joint)
-            log_jacobian = jnp.where(uncentres, log_jacobian, 0)
-        return family.target.stage_one(joint, joint[:0], psi) + log_jacobian, joint
-
-    return family.budget.map_model(one)(position)
+    """Of one chain. The context is psi, the rest of the density, and whether to use that."""
+    (psi, rest, uncentres), log_jacobian = context, jnp.zeros(())
+    if centring.columns.size:
+        moved, log_jacobian = centring.uncentred(jnp.where(uncentres, joint, 0), psi, rest)
+        log_jacobian = jnp.where(uncentres, log_jacobian, 0)
+        # Without the barrier, XLA would make this choice again for each row of the data.
+        joint = jax.lax.optimization_barrier(jnp.where(uncentres, moved, joint))
+    return target.stage_one(joint, joint[:0], psi) + log_jacobian, joint
 
 
 def _stage_one(family: Family, flow: Any, noise: Array, _: Array) -> tuple[Array, Array]:
