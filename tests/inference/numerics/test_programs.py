@@ -1,5 +1,9 @@
 """Programs share an executable between data sets, and never an answer."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,3 +42,26 @@ def test_each_data_set_has_its_own_answer(holding):
             assert fast_jit(holding(data))(X) == pytest.approx(data.sum(), rel=1e-5)
     if holding in (plain, in_a_program):
         assert "jit(<lambda>)" not in clock.timing.compiled
+
+
+ON_ONE_CPU = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import numpy, numpyro, numpyro.distributions as dist, vmp_ray
+
+def model(shape):
+    numpyro.sample("y", dist.Poisson(numpyro.sample("x", dist.Gamma(shape))), obs=numpy.zeros(2))
+
+settings = {"train": {"steps": 300}, "flow": {"family": "mean_field", "width": 4}}
+fitted = vmp_ray.fit(model, {}, {"shape": "LogUniform(0.5, 2000)"}, **settings)
+print(fitted.sample(4000, shape=9)["x"].mean())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_a_process_with_one_cpu_trains_a_model_that_calls_jax_s_libraries():
+    """The posterior is Gamma(9, rate 3)."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    mean = subprocess.check_output([sys.executable, "-c", ON_ONE_CPU], env=environment)
+    assert float(mean) == pytest.approx(3, abs=4 / 2000**0.5)

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.mlir import ir
 
 _KEPT = 256  # executables, of which the least recently used go first
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
@@ -120,11 +121,33 @@ def _executable(lowered: Any, inputs: int, options: dict[str, Any]) -> Any:
     text = lowered.as_text()
     signature = text.partition("@main(")[2].partition("\n")[0]
     if signature.count("%arg") != inputs or "callback" in text:
-        return lowered.compile(options)
+        return _compile(lowered, options)
     is_plain = jax.config.read("jax_disable_most_optimizations")
     key = hashlib.sha256(text.encode()).digest(), lowered.in_tree, is_plain, *options.items()
-    executable = _executables.pop(key, None) or lowered.compile(options)
+    executable = _executables.pop(key, None) or _compile(lowered, options)
     _executables[key] = executable
     if len(_executables) > _KEPT:
         _executables.popitem(last=False)
     return executable
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """On one CPU, JAX 0.12 can skip the pass that marks its own library calls as typed."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if "untyped custom call" not in str(error):
+            raise
+    module = lowered.compiler_ir()
+    with module.context:
+        module.operation.walk(_mark_as_typed)
+    return lowered.compile(options)
+
+
+def _mark_as_typed(operation: Any) -> Any:
+    attributes = operation.attributes
+    if "mhlo.backend_config" in attributes:
+        attributes["backend_config"] = attributes["mhlo.backend_config"]
+        attributes["api_version"] = ir.Attribute.parse("4 : i32")
+        del attributes["mhlo.backend_config"]
+    return ir.WalkResult.ADVANCE
