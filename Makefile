@@ -36,8 +36,8 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-slow: install
-	$(BIN)/pytest -n 2 -m slow
+test-slow: install $(if $(NEWER_PYTHON),$(ARVIZ_1)/.installed)
+	$(PYTEST) -m slow
 
 install: $(VENV)/.installed
 

@@ -16,7 +16,14 @@ TESTS = Path(__file__).parent
 MARK = leftovers.new_mark()
 IS_FIRST_PROCESS = "PYTEST_XDIST_WORKER" not in os.environ
 # They go first, in this order, so that the two test processes end together.
-LONGEST = ["released/test_program.py", "test_docs.py", "api/test_runner.py"]
+LONGEST = [
+    "released/test_program.py",
+    "test_docs.py",
+    "api/test_runner.py",
+    "models/atlas/test_maps.py",
+    "cluster/test_faults.py",
+    "cluster/test_nodes.py",
+]
 
 # Two test processes share two cores, and no test may reach W&B's servers.
 os.environ.update(

@@ -177,6 +177,7 @@ SLOW_EXAMPLES = ["MetaPosterior.select"]
 
 
 @pytest.mark.ray
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=pytest.mark.slow if x in SLOW_EXAMPLES else ()) for x in PUBLIC]
 )

@@ -18,6 +18,8 @@ from vmp_ray.api.planning import live_plan, read_plan
 from vmp_ray.binding.audit import audited, sweep_text
 from vmp_ray.sweep.sweep_file import read_sweep
 
+pytestmark = pytest.mark.optimised
+
 # Each site's prior sd, and its data's mean and precision. Only the sum of the twins is observed.
 SITES = {"torn": (1, 5, 2), "bound": (0.1, 0, 1), "calm": (10, 1, 50), "quiet": (1, 1.2, 100)}
 TWINS = 1, 2, 100

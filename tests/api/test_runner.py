@@ -24,7 +24,7 @@ from vmp_ray.store.run_directory import RunDirectory
 from vmp_ray.units.stopwatch import Stopwatch
 from wandb_case import offline_runs
 
-pytestmark = pytest.mark.ray
+pytestmark = [pytest.mark.ray, pytest.mark.optimised]
 
 SECTIONS = """
 train: {steps: 600}

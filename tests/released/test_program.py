@@ -24,7 +24,11 @@ from loopback_cluster import cluster
 from survey_case import command, exact, worst_error
 from wandb_case import mock_server
 
-pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning")]
+pytestmark = [
+    pytest.mark.ray,
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore::vmp_ray.TrustWarning"),
+]
 
 HERE = Path(__file__).parent
 COLUMNS = {
