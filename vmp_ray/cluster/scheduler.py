@@ -90,6 +90,9 @@ class Scheduler:
             if self._search:
                 self._search[1].stop()
             self._pool.close()
+            for write, job, record in self._storing.values():  # which an interrupt has let finish
+                if not write.exception():
+                    self._announce(job, record)
 
     def _conclude_one(self) -> None:
         if self._running and self._backlog.ended and time.monotonic() > self._concluded_until:
@@ -288,17 +291,17 @@ class Scheduler:
         may_lag = self._keeps_list and len(self._storing) < len(self._pool.workers)
         done = [key for key, (write, _, _) in self._storing.items() if not may_lag or write.done()]
         for identity in done:
-            write, job, record = self._storing.pop(identity)
+            write, job, record = self._storing[identity]
             write.result()
-            self._stored(job, record)
+            self._backlog.settle(job)
+            if isinstance(job.task, FitUnit):
+                job.member.directory.checkpoints.discard(job.task.key)
+            del self._storing[identity]
+            self._announce(job, record)
         return bool(done)
 
-    def _stored(self, job: Job, outcome: Record) -> None:
-        self._backlog.settle(job)
-        member, task = job
-        if isinstance(task, FitUnit):
-            member.directory.checkpoints.discard(task.key)
-        timing = Timing.of(outcome.meta)
+    def _announce(self, job: Job, outcome: Record) -> None:
+        task, timing = job.task, Timing.of(outcome.meta)
         seconds = timing.seconds + timing.compile_seconds
         status = TrialResult.of(outcome.meta).status if isinstance(task, Trial) else "finished"
         self._monitor.ended(job, status, f"{seconds:.0f} s" if seconds else "")
