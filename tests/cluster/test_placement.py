@@ -1,6 +1,5 @@
 """What workers ask for, and the files that start clusters."""
 
-import itertools
 import json
 import os
 import re
@@ -118,8 +117,15 @@ def test_inputs_that_the_dashboard_would_reject_are_refused_first():
 
 
 @pytest.mark.slow
-def test_the_launchers_setup_can_be_run_again_and_installs_a_changed_wheel(tmp_path):
+@pytest.mark.parametrize(
+    ("launcher", "package"), [("cpu", "jaxlib"), ("tpu", "libtpu"), ("gpu", "jax-cuda12-plugin")]
+)
+def test_a_launcher_s_setup_can_be_run_again_and_installs_a_changed_wheel(
+    launcher, package, tmp_path
+):
     """It needs a package index, and several GB. The start commands are not run."""
+    if subprocess.run([sys.executable, "-m", "pip", "index", "versions", package]).returncode:
+        pytest.skip(f"the package index has no {package}")
     home, source = tmp_path / "home", tmp_path / "source"
     for name in ("vmp_ray", "sweeps"):
         shutil.copytree(ROOT / name, source / name)
@@ -147,14 +153,14 @@ def test_the_launchers_setup_can_be_run_again_and_installs_a_changed_wheel(tmp_p
         assert found.returncode == 0, line + found.stdout[-2000:] + found.stderr[-2000:]
         return found.stdout
 
-    for name, turn in itertools.product(("cpu", "tpu", "gpu"), (1, 2)):
-        (source / "vmp_ray/limits.py").write_text(f"MARK = '{name} {turn}'")
+    for turn in (1, 2):
+        (source / "vmp_ray/limits.py").write_text(f"MARK = {turn}")
         build = "build", "--wheel", "--no-isolation", "--outdir", home / "vmp-ray-dist", source
         subprocess.run([sys.executable, "-m", *build], check=True, capture_output=True)
-        config = yaml.safe_load((ROOT / f"cluster/{name}.yaml").read_text())
+        config = yaml.safe_load((ROOT / f"cluster/{launcher}.yaml").read_text())
         for line in (*config["setup_commands"], *config["head_setup_commands"]):
             shell(line)
-        assert shell("python -c 'import vmp_ray.limits as x; print(x.MARK)'") == f"{name} {turn}\n"
+        assert shell("python -c 'import vmp_ray.limits as x; print(x.MARK)'") == f"{turn}\n"
     assert (home / ".bashrc").read_text().count("venv/bin") == 1
-    assert {"libtpu", "jax-cuda12-plugin"} <= set(shell("pip list").split())
+    assert package in shell("pip list").split()
     shutil.rmtree(home)

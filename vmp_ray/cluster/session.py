@@ -23,7 +23,7 @@ from unittest.mock import patch
 from vmp_ray.cluster import janitor
 from vmp_ray.errors import FitError, InputError, without_secrets
 
-_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process gives it
+_TOKEN = secrets.token_hex(32)  # of this process's private clusters
 _LOOPBACK = ("127.0.0.1", "localhost")
 _SHORT_PATH = 20  # letters. Ray's sockets add over 80, and their paths may have 107 bytes at most.
 _CONNECT_SECONDS = 10  # a head that is up answers at once
@@ -59,6 +59,13 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+def forget_token() -> None:
+    """Ray would keep the first token that it read in this process, for every later cluster."""
+    from ray._raylet import AuthenticationTokenLoader
+
+    AuthenticationTokenLoader.instance().reset_cache()
 
 
 def check_address(address: str | None) -> None:
@@ -129,6 +136,8 @@ class RaySession(ExitStack):
         import ray
         from ray._private import ray_constants
 
+        forget_token()
+        self.callback(forget_token)
         if on_loopback:  # in case the caller imported Ray before the variable was set
             self.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
         # Ray would print a paragraph among the results for each lost worker, which we report.

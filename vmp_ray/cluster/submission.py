@@ -15,7 +15,7 @@ from typing import Any
 from urllib.parse import urlparse
 
 from vmp_ray.binding.inputs import Inputs
-from vmp_ray.cluster.session import QUIET, environment
+from vmp_ray.cluster.session import QUIET, environment, forget_token
 from vmp_ray.errors import FitError, InputError, without_secrets
 from vmp_ray.store.bundle import write_bundle
 from vmp_ray.store.run_directory import RunDirectory
@@ -42,6 +42,7 @@ class JobsServer:
         # Ray would prefer these variables to the address that it is given.
         unset = {"RAY_ADDRESS": "", "RAY_API_SERVER_ADDRESS": ""}
         with environment(QUIET | unset), self._explaining(InputError):
+            forget_token()
             self._client = _client(address)
 
     @contextmanager
