@@ -63,7 +63,7 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 def forget_token() -> None:
     """Ray would keep the first token that it read in this process, for every later cluster."""
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     AuthenticationTokenLoader.instance().reset_cache()
 
