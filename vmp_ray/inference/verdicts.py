@@ -89,6 +89,7 @@ class Mixing(NamedTuple):
     nested_r_hat: float
     bulk_ess: float
     tail_ess: float
+    mean_ess: float  # without ranks, which hide how far a small, distant mode lies
     shift: float  # W1 between their first and second halves, in sds
     divergent: float  # share of their moves
 
@@ -165,7 +166,7 @@ def is_well_mixed(mixing: Mixing, aim: float) -> bool:
         has_settled(mixing)
         and mixing.nested_r_hat <= MAX_R_HAT
         and mixing.bulk_ess >= aim
-        and mixing.tail_ess >= aim / 2
+        and min(mixing.tail_ess, mixing.mean_ess) >= aim / 2
     )
 
 
@@ -179,6 +180,10 @@ def mixing_problems(mixing: Mixing, least_ess: int = _LEAST_CORRECTED_ESS) -> li
     if diverges(mixing):
         problems.append(f"{mixing.divergent:.0%} of their moves diverged")
     return problems
+
+
+def mean_problems(mixing: Mixing, aim: float) -> list[str]:
+    return _ess_problems("a mean's", mixing.mean_ess, int(min(aim / 2, _LEAST_CORRECTED_ESS)))
 
 
 def _halves_noise(mixing: Mixing) -> float:

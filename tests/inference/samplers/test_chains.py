@@ -9,9 +9,9 @@ from vmp_ray.inference import verdicts
 from vmp_ray.inference.checks import probes
 from vmp_ray.inference.samplers.allowance import Allowance
 from vmp_ray.inference.samplers.chains import long_chains
-from vmp_ray.inference.samplers.hmc import Space, state_at
+from vmp_ray.inference.samplers.hmc import Path, Space, state_at
 from vmp_ray.inference.samplers.metric import fisher_metric
-from vmp_ray.inference.samplers.tuning import Tuning
+from vmp_ray.inference.samplers.tuning import Tuner, Tuning
 
 
 def run(score, size, tuning, gradients=1e6, seed=0):
@@ -42,6 +42,22 @@ def test_a_skewed_target_is_reached_from_a_poor_tuning(first):
     assert max(error(np.exp(x), stats.gamma(2)) for x in found.values.reshape(-1, 10).T) < 0.07
     assert 0.3 < found.tuning.step_size < 1.5
     assert np.median([allowance.spent for _, allowance in runs]) < 300_000
+
+
+def test_a_long_tuning_wanders_no_further_than_a_short_one():
+    """The paths' ends are independent of their momenta, so no length is better than another."""
+    rng = np.random.default_rng(0)
+    positions = rng.standard_normal((512, 2))
+    metric = fisher_metric(positions, -positions)
+
+    def log_length(windows):
+        tuner = Tuner(Tuning(), metric, 0.8, windows)
+        for start, end, momentum in rng.standard_normal((10 * windows, 3, 16, 2)):
+            tuner.update(start, Path(end, momentum, np.ones(16), np.full(16, 0.8), 0))
+        return np.log(tuner.final.length)
+
+    short, long = (np.std([log_length(windows) for _ in range(50)]) for windows in (1, 16))
+    assert long == pytest.approx(short, rel=0.45)  # three standard errors
 
 
 def test_a_funnel_that_the_chains_cannot_cross_is_a_problem():

@@ -296,7 +296,8 @@ class Posterior:
     def _chains(self, psi: Point, need: Need, draws: StageDraws, count: int, aim: float) -> Stage:
         target = self.fit.evaluator.family.target
         (joint, mixing, tuning), is_in_noise = self.chains(psi, need, draws, Ask(count, ess=aim))
-        ess, problems = min(mixing.bulk_ess, 2 * mixing.tail_ess), verdicts.mixing_problems(mixing)
+        ess = min(mixing.bulk_ess, 2 * mixing.tail_ess, 2 * mixing.mean_ess)
+        problems = verdicts.mixing_problems(mixing) or verdicts.mean_problems(mixing, aim)
         if self.grows and not verdicts.mixing_problems(mixing, verdicts.MIN_ESS):
             centre, spent = joint.mean(axis=(0, 1)), draws.allowance.spent
             offsets = (joint - centre).astype(np.float32)

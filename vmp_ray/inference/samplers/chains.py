@@ -58,7 +58,7 @@ class _Chains:
 
     def tune(self, moves: int, rejection: float) -> None:
         """The step size and the path's length, on up to a quarter of what is left."""
-        tuner = Tuner(self.tuning, self._metric, 1 - rejection)
+        tuner = Tuner(self.tuning, self._metric, 1 - rejection, moves / _WINDOW)
         reserve, self._passed = 3 / 4 * self._allowance.left, []
         while len(self._passed) < moves and (not self._passed or self._allowance.left > reserve):
             tuner.update(self.state.position, self._move(tuner.current))

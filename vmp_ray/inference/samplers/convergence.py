@@ -67,19 +67,20 @@ def nested_r_hat(values: np.ndarray, groups: int) -> float:
 
 
 @np.errstate(all="ignore")
+def _least_ess(values: np.ndarray) -> float:
+    # Antithetic chains can have a negative estimate, which means an ESS above their length.
+    sizes, total = effective_sample_size(values), values.shape[0] * values.shape[1]
+    return float(np.min(np.where(sizes < 0, total, sizes), initial=np.inf))
+
+
+@np.errstate(all="ignore")
 def bulk_and_tail_ess(values: np.ndarray) -> tuple[float, float]:
     """The smallest bulk and tail ESS of any scalar, from split chains (Vehtari et al. 2021)."""
     half = values.shape[1] // 2
     split = np.concatenate([values[:, :half], values[:, -half:]])
     tails = np.concatenate([split <= x for x in np.quantile(split, _TAILS, axis=(0, 1))], axis=-1)
     is_mixed = tails.any(axis=(0, 1)) & ~tails.all(axis=(0, 1))  # a discrete value's may not be
-
-    def least(values: np.ndarray) -> float:
-        # Antithetic chains can have a negative estimate, which means an ESS above their length.
-        sizes, total = effective_sample_size(values), values.shape[0] * values.shape[1]
-        return float(np.min(np.where(sizes < 0, total, sizes), initial=np.inf))
-
-    return least(_normal_scores(split)), least(tails[..., is_mixed].astype(float))
+    return _least_ess(_normal_scores(split)), _least_ess(tails[..., is_mixed].astype(float))
 
 
 @np.errstate(all="ignore")
@@ -96,9 +97,8 @@ def mixing(states: np.ndarray, divergent: float) -> verdicts.Mixing:
     slowness = (x.mean(axis=0).var(axis=0) / x.var(axis=(0, 1)) for x in (centred, abs(centred)))
     judged = states[..., np.unique([np.argsort(ratios)[-_JUDGED:] for ratios in slowness])]
     halves, chains = np.array_split(judged.reshape(-1, judged.shape[-1]), 2), judged.swapaxes(0, 1)
-    return verdicts.Mixing(
-        nested_r_hat(chains, STARTS), *bulk_and_tail_ess(chains), largest_shift(*halves), divergent
-    )
+    r_hat, (bulk, tail) = nested_r_hat(chains, STARTS), bulk_and_tail_ess(chains)
+    return verdicts.Mixing(r_hat, bulk, tail, _least_ess(chains), largest_shift(*halves), divergent)
 
 
 def doubling_problems(

@@ -41,7 +41,12 @@ class DualAveraging:
 
 
 class Tuner:
-    def __init__(self, first: Tuning, metric: Metric, acceptance: float) -> None:
+    """The length wanders where ChEES is flat, so a longer tuning takes smaller steps."""
+
+    def __init__(
+        self, first: Tuning, metric: Metric, acceptance: float, windows: float = 1
+    ) -> None:
+        self._rate = _LEARNING_RATE / np.sqrt(windows)
         self._step, self._length = DualAveraging(first.step_size, acceptance), first.length
         self._metric, self._square, self._weight = metric, 0.0, 0.0
 
@@ -65,6 +70,6 @@ class Tuner:
             self._square = _MEMORY * self._square + slope**2
             self._weight = _MEMORY * self._weight + 1
             length = self._length * np.exp(
-                _LEARNING_RATE * slope / np.sqrt(self._square / self._weight)
+                self._rate * slope / np.sqrt(self._square / self._weight)
             )
             self._length = float(min(length, _MOST_STEPS * self._step.average))
