@@ -58,6 +58,7 @@ def _against(make: Callable[[], Draws], cache: Path | None = None, name: str = "
         for site, x in make().items()
     }
     if stored:
+        stored.parent.mkdir(parents=True, exist_ok=True)
         np.savez(stored, **summaries)
     return partial(_error, summaries)
 

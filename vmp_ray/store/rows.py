@@ -43,11 +43,12 @@ def tables_of(rows: Iterable[Row]) -> Tables:
 
 def at_psi(values: Mapping[str, float], tables: Tables) -> Tables:
     """Each row after its psi, which is given as one label and as a column for each value."""
+    label = describe(values)
 
     def placed(row: Mapping[str, Any]) -> dict[str, Any]:
         taken = {*row, "point"}
         columns = {_CLASHING + n if n in taken else n: x for n, x in values.items()}
-        return {"point": describe(values), **columns, **row}
+        return {"point": label, **columns, **row}
 
     return {name: list(map(placed, rows)) for name, rows in tables.items()}
 
