@@ -11,8 +11,8 @@ class Checkpoints:
         self._folder = folder
 
     def _paths(self, key: str) -> list[Path]:
-        """The oldest first."""
-        return sorted(self._folder.glob(f"{key}.*.npz"))
+        """The oldest first. A pattern for each key would have to be compiled."""
+        return sorted(x for x in self._folder.glob("*.npz") if x.name.startswith(f"{key}."))
 
     def put(self, key: str, record: Record) -> None:
         path = self._folder / f"{key}.{record.meta['step']:09d}.npz"

@@ -89,7 +89,13 @@ class Ledger:
 
     def says(self, name: str, text: str) -> bool:
         """Whether the file has this content, however it is laid out."""
-        found = self._checksum(name)
+        try:
+            content = (self._folder / name).read_bytes()
+        except OSError:
+            return False
+        if content == text.encode():  # as usual, which saves parsing both
+            return True
+        found = _checksum_of(name, content)
         return found is not None and found == _checksum_of(name, text.encode())
 
     def _checksum(self, name: str) -> str | None:

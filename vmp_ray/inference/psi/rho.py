@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,12 @@ FAMILIES: dict[str, Callable[..., Any]] = {
     "Cauchy": lambda loc=0.0, scale=1.0: stats.cauchy(loc, scale),
     "HalfCauchy": lambda scale=1.0: stats.halfcauchy(scale=scale),
 }
+
+
+@lru_cache
+def _frozen(family: str, parameters: tuple[float, ...]) -> Any:
+    """SciPy is slow to make one, and the cells of a matrix repeat their ranges."""
+    return FAMILIES[family](*parameters)
 
 
 @dataclass(frozen=True)
@@ -60,9 +66,9 @@ class Rho:
             )
         return rho
 
-    @cached_property
+    @property
     def _scipy(self) -> Any:
-        return FAMILIES[self.family](*self.parameters)
+        return _frozen(self.family, self.parameters)
 
     @property
     def support(self) -> tuple[float, float]:
