@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import browser
 import vmp_ray
+from benchmarks.cases import audited
 from vmp_ray.units.stopwatch import Stopwatch
 
 pytestmark = [pytest.mark.fit, pytest.mark.optimised]
@@ -156,4 +157,12 @@ def test_new_data_of_the_same_shape_compile_nothing():
             draws = fitted.sample(4000)["tau"]
             fitted.predict(100, seed=int(y[0] > 0))
         assert error(draws, exact(y=y)) < 0.06
+    assert clock.timing.compiled == ()
+
+
+def test_a_second_multilevel_table_compiles_nothing():
+    """Its density is heavy enough for the chains to take turns."""
+    for case in map(audited.multilevel, (0, 1)):
+        with (clock := Stopwatch()).running():
+            vmp_ray.fit(case.model, case.data).sample(1000)
     assert clock.timing.compiled == ()

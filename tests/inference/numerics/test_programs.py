@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from vmp_ray.inference.numerics.budget import DrawBudget
 from vmp_ray.inference.numerics.compiling import fast_jit
 from vmp_ray.units.stopwatch import Stopwatch
 
@@ -42,6 +43,30 @@ def test_each_data_set_has_its_own_answer(holding):
             assert fast_jit(holding(data))(X) == pytest.approx(data.sum(), rel=1e-5)
     if holding in (plain, in_a_program):
         assert "jit(<lambda>)" not in clock.timing.compiled
+
+
+@pytest.mark.parametrize(
+    "mapped",
+    [
+        DrawBudget(density=1e9).map,
+        DrawBudget(elements=1e9).map_model,
+        DrawBudget(elements=4e6).map_model,
+    ],
+    ids=["rows in turn", "draws in turn", "draws in pairs"],
+)
+def test_draws_that_take_turns_share_a_program_and_have_the_right_gradients(mapped):
+    rows = np.random.default_rng(1).random((6, 300), np.float32)
+    for data in np.random.default_rng(0).random((2, 300), np.float32):
+
+        def scored(scale, data=data):
+            return mapped(in_a_program(data))(rows * scale)
+
+        with (clock := Stopwatch()).running():
+            each = fast_jit(scored)(np.float32(2))
+            slope = fast_jit(jax.grad(lambda x: scored(x) @ np.arange(6.0)))(np.float32(2))
+        assert np.asarray(each) == pytest.approx(2 * rows @ data, rel=1e-5)
+        assert slope == pytest.approx(rows @ data @ np.arange(6), rel=1e-5)
+    assert clock.timing.compiled == ()
 
 
 ON_ONE_CPU = """

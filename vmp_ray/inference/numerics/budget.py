@@ -1,6 +1,7 @@
 """How many draws a model can afford. Small models take the usual numbers everywhere."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from vmp_ray.inference.numerics.compiling import fast_jit, loop_jit
 from vmp_ray.inference.numerics.operations import ONE_SECOND
+from vmp_ray.inference.numerics.programs import in_turn
 
 ROW = 64  # draws that share one evaluation of psi, unless the model is costly
 FLOW_OPERATIONS = 500  # roughly, for each value that passes through a flow
@@ -63,7 +65,7 @@ class DrawBudget(NamedTuple):
         """Over the first axis of every argument. Costly rows take turns, to bound the memory."""
         if not self.is_costly:
             return jax.vmap(function)
-        return lambda *arrays: jax.lax.map(lambda row: function(*row), arrays)
+        return partial(in_turn, function)
 
     def together(self, count: int) -> int:
         """How many of these draws the model should score at once, with no remainder to compile."""
@@ -74,10 +76,14 @@ class DrawBudget(NamedTuple):
         """For the model's density, in batches: a product is quicker for many draws at once."""
 
         def mapped(*arrays: Any) -> Any:
-            if (size := self.together(len(arrays[0]))) == len(arrays[0]):
+            count = len(arrays[0])
+            size = self.together(count)
+            if size == count:
                 return jax.vmap(function)(*arrays)
-            return jax.lax.map(
-                lambda x: function(*x), arrays, batch_size=size if size > 1 else None
-            )
+            if size == 1:
+                return in_turn(function, *arrays)
+            batches = jax.tree.map(lambda x: x.reshape(count // size, size, *x.shape[1:]), arrays)
+            results = in_turn(jax.vmap(function), *batches)
+            return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
         return mapped

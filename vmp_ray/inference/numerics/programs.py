@@ -58,13 +58,19 @@ def scan(step: Callable[..., Any], state: Any, rows: Any) -> Any:
     first = jax.tree.map(lambda x: x[0], rows)
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(state, first)
     program, data = _without_data(traced)
-    data = jax.lax.optimization_barrier(data)  # the loop would take back any that is not traced
+    # The loop would take back any array that is not traced.
+    data = [x if isinstance(x, jax.core.Tracer) else jax.lax.optimization_barrier(x) for x in data]
 
     def opened(*arguments: Any) -> Any:
         outputs = core.jaxpr_as_fun(program)(*data, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return jax.lax.scan(opened, state, rows)
+
+
+def in_turn(function: Callable[..., Any], *arrays: Any) -> Any:
+    """A function of each row of the arrays, in a loop that keeps no data of its own."""
+    return scan(lambda _, row: (None, function(*row)), None, arrays)[1]
 
 
 def _is_array(atom: Any) -> bool:

@@ -20,6 +20,7 @@ from vmp_ray.inference.model.cost import model_cost
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS
 from vmp_ray.inference.numerics.compiling import fast_jit, hot_jit, in_chunks
+from vmp_ray.inference.numerics.programs import in_turn
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Mixture
 from vmp_ray.inference.preconditioner.polynomial import Affine, affine_of
@@ -76,7 +77,7 @@ class Spaces:
         def scored(context: Any, position: Array, _: Array) -> tuple[Array, Array, Array]:
             density = partial(_of_model, target, self._centring, context)
             one = jax.value_and_grad(density, has_aux=True)
-            each = partial(jax.lax.map, one) if takes_turns else budget.map_model(one)
+            each = partial(in_turn, one) if takes_turns else budget.map_model(one)
             (densities, values), gradients = each(position)
             return densities, gradients, values
 
