@@ -1,6 +1,7 @@
 """`fit` and 4,000 draws against one cold NUTS run.
 
-Each side has a fresh process, and is timed in CPU seconds.
+Each side has a fresh process, and is timed in CPU seconds. The distance for `garch` is large
+because NumPyro's own draws of `beta1`, whose support moves, disagree with posteriordb's.
 """
 
 import resource
