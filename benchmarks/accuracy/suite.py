@@ -45,7 +45,8 @@ def measure(options: Namespace, key: tuple[str, str]) -> list[dict[str, Any]]:
         verdict, bare = "no flow", np.nan
         if posterior.has_flow:
             verdict = posterior.need(tuple(vector.tolist())).verdict
-            bare = error(posterior.fit.draws(vector, DRAWS, np.random.default_rng(0), [*draws]))
+            of_flow = posterior.fit.draws(vector, DRAWS, np.random.default_rng(0), [*draws])
+            bare = error({site: of_flow[site] for site in draws})  # in the model's order
         row = {
             "verdict": verdict,
             "bare": bare,
