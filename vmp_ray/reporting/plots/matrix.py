@@ -101,7 +101,7 @@ def _front(matrix: MatrixOutcome) -> go.Figure | None:
             ("front", front.best, PALETTE[0]),
         ):
             parts = [matrix.cells[number].part(efforts) for number in cells]
-            mode = "markers+text" if len(front.cells) <= 2 * _MOST_TICKS else "markers"
+            mode = "markers+text" if len(front.cells) <= _MOST_TICKS else "markers"
             panels.add(
                 panel,
                 name,
