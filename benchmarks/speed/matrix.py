@@ -1,7 +1,7 @@
 """What a matrix of 24 short cells costs, beyond its fits and one compilation for each shape.
 
-The command has one worker. Its rival is a loop over the same fits in one process, with no Ray and no
-files, which then goes on to the comparisons. Both are wall times, from a process's start.
+The command has one worker. Its rival is a loop over the same fits in one process, with no Ray and
+no files, which then goes on to the comparisons. Both are wall times, from a process's start.
 """
 
 import subprocess
