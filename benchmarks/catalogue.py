@@ -38,6 +38,7 @@ BENCHMARKS = (
     Benchmark("speed", "all", TIMING),
     Benchmark("speed", "audit", TIMING),
     Benchmark("speed", "referee", TIMING),
+    Benchmark("speed", "simulate", TIMING),
     Benchmark("speed", "cold", TIMING),
     Benchmark("speed", "hpv", TIMING),
     Benchmark("speed", "random-effects", TIMING),
@@ -53,5 +54,6 @@ BENCHMARKS = (
     Benchmark("accuracy", "random-effects"),
     Benchmark("accuracy", "new-manuscripts"),
     Benchmark("accuracy", "as-written"),
+    Benchmark("accuracy", "calibration", ONE_THREAD, one_core=True),
     Benchmark("faults", "kills"),
 )

@@ -146,6 +146,8 @@ def functions_of(
     keys = {reference: "claims" for reference in claimed if reference not in problem.target.outline}
     keys |= {select.function: "select" for select in sweep.select if select.function}
     keys |= dict.fromkeys(sweep.sensitivity.functions, "sensitivity")
+    if sweep.simulate and sweep.simulate.model:
+        keys[sweep.simulate.model] = "simulate"
     return {reference: find_function(reference, folder_of(key)) for reference, key in keys.items()}
 
 

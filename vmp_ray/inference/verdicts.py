@@ -60,6 +60,10 @@ _CLEAR_ERRORS, _CLEAR_MARGIN = 3, 0.001
 SURPRISING = 0.01  # of simulated data sets that are as extreme, on one side, as the real one
 MATTERS = 1.0  # of movement, in normal scores
 
+# Simulation studies
+CALIBRATION_ALARMS = 0.01  # the chance that any of a study's rank tests fails for a right posterior
+COVERAGE = 0.9  # of the intervals that are counted
+
 # Training
 _DIVERGED_NATS = 20  # above the untrained loss, and one more for each latent: far beyond noise
 
@@ -143,10 +147,15 @@ def is_sound(pareto_k: float, efficiency: float, draws: int) -> bool:
     return efficiency > (_RESAMPLING_EFFICIENCY if is_light else CLEAR_EFFICIENCY)
 
 
+def stands_out(largest: Any) -> Any:
+    """Of the largest weight, over the weighted mean of the weights. For arrays too."""
+    return largest > _OUTSTANDING
+
+
 def pool_problems(ess: float, aim: float, pareto_k: float, largest: float) -> list[str]:
     """A heavy tail of weights counts only if the largest stands out."""
     problems = _ess_problems("the pool's", ess, int(aim))
-    if pareto_k > MAX_PARETO_K and largest > _OUTSTANDING:
+    if pareto_k > MAX_PARETO_K and stands_out(largest):
         problems.append(f"the pool's Pareto k is {pareto_k:.2f}")
     return problems
 
@@ -180,6 +189,13 @@ def mixing_problems(mixing: Mixing, least_ess: int = _LEAST_CORRECTED_ESS) -> li
     if diverges(mixing):
         problems.append(f"{mixing.divergent:.0%} of their moves diverged")
     return problems
+
+
+def brief_chain_problems(r_hat: float, divergent: float) -> list[str]:
+    """Of one simulated data set's chains, whose errors average out over the study."""
+    if not r_hat <= _SETTLED_R_HAT:
+        return ["the chains did not mix"]
+    return ["the chains diverged"] if divergent > _MAX_STUCK_SHARE else []
 
 
 def mean_problems(mixing: Mixing, aim: float) -> list[str]:

@@ -18,6 +18,7 @@ from vmp_ray.questions.priors import PriorsQuestion
 from vmp_ray.questions.reweighting import ReweightingQuestion
 from vmp_ray.questions.selection.question import SelectionQuestion
 from vmp_ray.questions.sensitivity.question import SensitivityQuestion
+from vmp_ray.questions.simulation.question import SimulationQuestion
 from vmp_ray.questions.sliders import SlidersQuestion
 from vmp_ray.questions.training import TrainingQuestion
 
@@ -37,6 +38,7 @@ QUESTIONS: list[Callable[[BasePlan], Question]] = [
     SlidersQuestion,
     ReweightingQuestion,
     PredictiveQuestion,
+    SimulationQuestion,
     built_in_question,
 ]
 _EXPLORING = (

@@ -93,6 +93,12 @@ def methods_paragraph(outcome: Outcome) -> str:
         sentences.append(
             f"No probability had a Monte Carlo standard error above {largest + 0.0005:.3f}."
         )
+    if "recovery" in tables:
+        source = "at each truth" if sweep.simulate and sweep.simulate.truth else "from the prior"
+        sentences.append(
+            f"We simulated {tables['recovery']['count'].min():,} data sets {source}, and fitted "
+            "each by Markov chain Monte Carlo."
+        )
     if outcome.results.warnings or outcome.results.failures:
         sentences.append("[This run has warnings. Settle them before you use this paragraph.]")
     return " ".join(sentences)

@@ -1,20 +1,25 @@
 """Passes each unit's progress to the terminal, to the status and to W&B."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import Recipe, TrackedMarginals, TrainingReport
+from vmp_ray.questions.simulation.block import Block, Troubles
 from vmp_ray.reporting.terminal.bar import step_text
 from vmp_ray.reporting.terminal.progress import Progress
 from vmp_ray.reporting.terminal.verdict import EarlyVerdict
 from vmp_ray.reporting.wandb.metrics import crossed_config
 from vmp_ray.reporting.wandb.tracker import Tracker
+from vmp_ray.store.results import Timing
 from vmp_ray.study.backlog import Backlog, Job, Member
 from vmp_ray.study.status_log import StatusLog
 from vmp_ray.sweep.matrix import Crossing
 from vmp_ray.units.chain import ChainUnit
+
+_SIMULATION = "simulation"
 
 
 @dataclass
@@ -43,6 +48,7 @@ class Monitor:
         self._crossing, self._progress, self._tracker = crossing, progress, tracker
         self._status, self.note, self.tick = status, progress.line, status.tick
         self._runs: dict[Member, dict[str, _Run]] = {member: {} for member in backlog.members}
+        self._simulated: dict[str, Counter[str]] = {}
         self._verdict = None
         if not crossing:
             self._verdict = EarlyVerdict(backlog.members[0].state, progress.note, for_report=True)
@@ -83,7 +89,20 @@ class Monitor:
             self._verdict.review()
         if run := self._runs[member].get(task.key):
             run.status = status
+        if isinstance(task, Block) and status == "finished":
+            self._log_block(member, task)
         self._settled(job)
+
+    def _log_block(self, member: Member, block: Block) -> None:
+        """A study's blocks share one run, whose steps count the data sets of this attempt."""
+        name, record = f"{member.directory.path}/{_SIMULATION}", member.state.get(block.key)
+        if name not in self._simulated:
+            config = {"simulate": member.inputs.sweep.as_plain()["simulate"]}
+            self._tracker.begin(name, member.labelled(_SIMULATION), _SIMULATION, config)
+        troubles, totals = Troubles.of(record.meta), self._simulated.setdefault(name, Counter())
+        totals.update(step=block.stop - block.start, failed=troubles.failed)
+        totals.update(doubtful=sum(troubles.reasons.values()) - troubles.failed)
+        self._tracker.log(name, {**totals, "seconds": Timing.of(record.meta).seconds})
 
     def _settled(self, job: Job) -> None:
         (member, task), runs = job, self._runs[job.member]
@@ -94,6 +113,9 @@ class Monitor:
             for run in runs.values():
                 self._tracker.finish(run.name, run.status or "interrupted")
             runs.clear()
+        for name in self._simulated:
+            self._tracker.finish(name, "finished")
+        self._simulated.clear()
 
     def _config(self, member: Member, recipe: Recipe) -> Mapping[str, Any]:
         config: dict[str, Any] = {"method": "vmp" if recipe.at is None else "vp"}

@@ -46,6 +46,7 @@ _MORE_TEXT = {  # by table, since others may have numbers under these names
     "left_out": ("group",),
     "summaries": ("name", "change"),
     "prior_texts": ("text",),
+    "troubled_fits": ("reason",),
 }
 
 

@@ -20,7 +20,7 @@ from vmp_ray.sweep.matrix import Cell, Crossing
 
 CELL = "cell"  # the column of its folder's name, and the kind by which cells are counted
 # Long tables, which only figures read
-PLOTTED = ("history", "densities", "draws", "histograms", "prior_texts", "prior_curves")
+PLOTTED = ("history", "densities", "draws", "histograms", "prior_texts", "prior_curves", "ranks")
 _CHANGED = "it has since been run with other settings. Run the matrix again"
 
 

@@ -3,11 +3,13 @@
 import itertools
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Annotated, Any, Literal, TypeVar, cast
 
-from annotated_types import Ge, Gt, Le, MaxLen, MinLen
+import numpy as np
+from annotated_types import Ge, Gt, Le, Lt, MaxLen, MinLen
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -24,6 +26,7 @@ from vmp_ray.inference.analysis.criteria import CRITERIA
 from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.psi.rho import Hyperparameter, Rho, flattened
 from vmp_ray.inference.settings import FlowSettings, NutsSettings, TrainSettings
+from vmp_ray.inference.verdicts import MAIN_LEVEL
 from vmp_ray.sweep.claims import parse_claim
 from vmp_ray.sweep.distributions import parse_hyperparameter, parse_vector
 from vmp_ray.sweep.scenarios import parse_scenarios
@@ -80,6 +83,16 @@ def _by_element(values: Any) -> Any:
     return flattened(values) if isinstance(values, Mapping) else values
 
 
+def _numbers(value: Any) -> Any:
+    """A number, or nested lists of them. Null in a list stands for no value."""
+    with suppress(TypeError, ValueError):
+        array = np.array(value, float)
+        is_text = any(isinstance(x, str) for x in np.ravel(np.array(value, object)))
+        if not (is_text or np.isinf(array).any() or np.isnan(array).all()):
+            return np.where(np.isnan(array), None, array).tolist()  # type: ignore[call-overload]
+    raise InputError(f"give a finite number, or a list of them, not {value!r:.60}")
+
+
 def _sources(value: Any) -> str | tuple[str, ...]:
     """YAML reads a name such as 2024 as a number."""
     names = value if isinstance(value, list | tuple) else [value]
@@ -113,6 +126,7 @@ Sources = Annotated[str | tuple[str, ...], PlainValidator(_sources), PlainSerial
 Levels = Annotated[tuple[str, ...], PlainValidator(_levels), PlainSerializer(_plain)]
 Range = Annotated[Rho | tuple[Any, ...], PlainValidator(_range), PlainSerializer(_plain)]
 Settings = Annotated[dict[str, Any], BeforeValidator(_dotted)]  # `train` and `flow` keys
+Numbers = Annotated[Any, AfterValidator(_numbers)]
 Scenarios = Annotated[dict[str, Any], PlainValidator(parse_scenarios), Field(exclude=True)]
 VariantName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][\w -]{0,39}$")]
 
@@ -174,6 +188,21 @@ class Sensitivity:
 
 
 @dataclass(frozen=True)
+class Simulate:
+    count: Annotated[int, Ge(1), Le(10**8)] = 1000  # data sets for each truth
+    truth: Many[dict[str, Numbers]] = ()  # by site. What one leaves out is drawn from the prior.
+    keep: Many[str] = ()  # observed sites that keep their real data
+    model: str | None = None  # file.py:function, to simulate from in place of the fitted model
+    at: Many[Values] = ()  # along each range if empty
+    level: Annotated[float, Gt(0), Lt(1)] = MAIN_LEVEL  # that a claim must pass, in the verdict
+    alpha: Annotated[float, Gt(0), Lt(1)] | None = None  # the type I error allowed
+
+    @property
+    def allowed_error(self) -> float:
+        return self.alpha or round(1 - self.level, 12)
+
+
+@dataclass(frozen=True)
 class Share:
     """What each worker of one kind is given."""
 
@@ -229,6 +258,7 @@ class Sweep:
     compare: Compare | None = None
     select: Many[Select] = ()
     sensitivity: Sensitivity = field(default_factory=Sensitivity)
+    simulate: Simulate | None = None
     resources: Resources = field(default_factory=Resources)
     wandb: Wandb = field(default_factory=Wandb)
     # Not a key itself: it holds each section that is named after a built-in model.

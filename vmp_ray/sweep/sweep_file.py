@@ -124,8 +124,8 @@ def read_tree(source: SweepSource, overrides: Sequence[str] = ()) -> SweepTree:
     if crossing and not had_matrix:  # so that its run directory is not the plain sweep's
         name = f"{name}-{MATRIX}"
     # `select.refine=true` must not change what the file's own `select.truth` is relative to.
-    paths = ("model", "data", "truth", "function", "functions", "select", "sensitivity")
-    parts = [key.split(".") for key in keys]
+    paths = ("model", "data", "truth", "function", "functions", "select", "sensitivity", "simulate")
+    parts = [key.split(".") for key in keys if not key.startswith("simulate.truth")]
     overridden = (key[0] for key in parts if key[0] in ("data", "claims") or key[-1] in paths)
     return SweepTree(name, label, _plain_of(tree), crossing, folder, frozenset(overridden))
 

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 from vmp_ray.errors import FitError
 from vmp_ray.inference.analysis.scorer import Scorer
 from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import Folds
-from vmp_ray.inference.posterior.changed import Changed
 from vmp_ray.inference.posterior.pool import Pool
 from vmp_ray.inference.posterior.posterior import Posterior, Programs
 from vmp_ray.inference.preconditioner.modes import Modes
@@ -21,6 +20,8 @@ from vmp_ray.inference.training.trainer import KEPT, Trainer
 from vmp_ray.store import records
 from vmp_ray.store.files import Record
 
+Built = TypeVar("Built")
+
 
 class Engine:
     def __init__(self, problem: Problem, devices: Sequence[Any] = ()) -> None:
@@ -30,7 +31,7 @@ class Engine:
         self.sampler = cache(self._sampler)
         self.programs = lru_cache(KEPT)(self._programs)
         self._last_pool: tuple[Any, Pool | None] = None, None
-        self._last_changed: dict[Hashable, Changed] = {}
+        self._last: dict[type, dict[Hashable, Any]] = {}
 
     def trainer(self, folds: Folds | None = None) -> Trainer:
         if folds and folds not in self._trainers:
@@ -70,11 +71,11 @@ class Engine:
         known = records.modes_of(vmp), search, self._pool(programs, vmp) if pools else None
         return Posterior(fit, programs, *known, has_flow=records.has_flow(record))
 
-    def changed(self, key: Hashable, build: Callable[[], Changed]) -> Changed:
-        """The last is kept, since several units in a row need the same."""
-        if key not in self._last_changed:
-            self._last_changed = {key: build()}
-        return self._last_changed[key]
+    def last(self, kind: type[Built], key: Hashable, build: Callable[[], Built]) -> Built:
+        """The last of each kind is kept, since several units in a row need the same."""
+        if key not in self._last.get(kind, {}):
+            self._last[kind] = {key: build()}
+        return self._last[kind][key]
 
     def keep_pool(self, vmp: Record, pool: Pool) -> None:
         """Its stored terms then serve every unit in this process."""

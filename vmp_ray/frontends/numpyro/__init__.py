@@ -7,6 +7,7 @@ the names below, which take and give plain values.
 from vmp_ray.frontends.numpyro.calling import arguments_of, function_failure, is_handler, unwrapped
 from vmp_ray.frontends.numpyro.censoring import Censoring, censored_sites
 from vmp_ray.frontends.numpyro.changes import Changing, NewPriors
+from vmp_ray.frontends.numpyro.generating.simulation import Simulated, Simulation
 from vmp_ray.frontends.numpyro.model import function_of
 from vmp_ray.frontends.numpyro.predictions import AtDraws, Prediction
 from vmp_ray.frontends.numpyro.prior_text import exact_text, number_text
@@ -43,6 +44,8 @@ __all__ = [
     "Prediction",
     "PriorShapes",
     "RowTrial",
+    "Simulated",
+    "Simulation",
     "arguments_of",
     "as_written",
     "censored_sites",

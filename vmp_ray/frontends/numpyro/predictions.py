@@ -96,7 +96,7 @@ class AtDraws:
         simulator = Simulator(self.fitted_shapes)
 
         def read(sites: dict[str, Site], key: Any) -> dict[str, Prediction]:
-            found = {n: _assessed(sites[n], x) for n, x in simulator(sites, key).items()}
+            found = {n: assessed(sites[n], x) for n, x in simulator(sites, key).items()}
             return found if self.joined is None else new_parts(found, simulator.fitted, self.wanted)
 
         try:
@@ -203,7 +203,7 @@ def drawn_log_density(site: Site, drawn: Any) -> Any:
     return jnp.broadcast_to(jnp.reshape(logs, jnp.shape(logs) + (1,) * law.event_dim), drawn.shape)
 
 
-def _assessed(site: Site, drawn: Any) -> Prediction:
+def assessed(site: Site, drawn: Any) -> Prediction:
     """Whole numbers cannot be NaN, so their samplers give an arbitrary one in its place."""
     if jnp.issubdtype(drawn.dtype, jnp.floating):
         return Prediction(drawn, ~jnp.isfinite(drawn), jnp.zeros(drawn.shape, bool))

@@ -23,6 +23,17 @@ def _name(site: str, index: tuple[Any, ...], labels: Labels | None) -> str:
     return f"{site}[{','.join(words)}]" if index else site
 
 
+def element_names(
+    shapes: Mapping[str, tuple[int, ...]], elements: Mapping[str, Iterable[int]], labels: Labels
+) -> list[str]:
+    """Of these flat indices."""
+    return [
+        _name(site, np.unravel_index(element, shapes[site]), labels)
+        for site, indices in elements.items()
+        for element in indices
+    ]
+
+
 def names_of(draws: Draws, sites: Iterable[str], labels: Labels | None = None) -> list[str]:
     return scalar_names({site: draws[site].shape[1:] for site in sites}, labels)
 

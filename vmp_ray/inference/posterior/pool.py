@@ -61,7 +61,7 @@ class Pool:
         self._inflation = np.maximum(self._counts / [anchor.ess for anchor in anchors], 1)
         self._owners = np.repeat(np.arange(len(anchors)), self._counts)
         logs = np.array([self._log_densities(anchor.psi) for anchor in anchors])
-        self.log_normalisers, self._log_mixture, self._shares = _solved(
+        self.log_normalisers, self._log_mixture, self._shares = solve_mbar(
             logs, self._counts, first_guess
         )
         self.at = lru_cache(maxsize=1)(self._at)
@@ -136,7 +136,7 @@ def _curvature(shares: np.ndarray) -> np.ndarray:
     return np.diag(shares.sum(axis=1) + _LEAST_OVERLAP) - shares @ shares.T
 
 
-def _solved(
+def solve_mbar(
     logs: np.ndarray, counts: np.ndarray, normalisers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From (anchors, draws) log densities, by Newton's method with step halving.

@@ -4,7 +4,7 @@ A site whose terms do not read psi is scored once. So a new prior costs only its
 new learning rate costs one multiplication.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 
 import jax
@@ -25,6 +25,20 @@ _ROWS = LEAST_DRAWS // 2  # in one call: the fewest that an anchor has
 _REMEMBERED = 256  # values of psi: those that a pool is built to cover, and its anchors
 
 LogDensities = Callable[[Point], np.ndarray]
+
+
+def sum_of_terms(target: Target, joint: Array, psi: Array, known: Mapping[str, Array]) -> Array:
+    """`Target.stage_one_padded`, with no guard for gradients. Some sites' terms may be known."""
+    if target.outline.discrete:
+        return target.stage_one_padded(joint, psi)
+    shared, imputed = jnp.split(joint, [target.shared.size])
+    run, powers = target.run(shared, imputed, psi), target.powers(psi)
+    powers |= dict.fromkeys(target.local_sites, jnp.where(target.is_cut(psi), 0.0, 1.0))
+    total = jnp.where(target.is_cut(psi), -jnp.sum(imputed**2) / 2, 0.0)
+    for site in target.outline.sampled:
+        term = known[site] if site in known else target.total(run, [site], psi)
+        total += weighted(term, powers.get(site))
+    return total
 
 
 class Terms:
@@ -66,19 +80,8 @@ class Terms:
         return jnp.array([target.total(run, [site], psi) for site in self._fixed_sites], float)
 
     def _at(self, joint: Array, stored: Array, psi: Array) -> Array:
-        """`Target.stage_one_padded`."""
-        target = self._target
-        if target.outline.discrete:
-            return target.stage_one_padded(joint, psi)
-        shared, imputed = jnp.split(joint, [target.shared.size])
-        run, powers = target.run(shared, imputed, psi), target.powers(psi)
-        powers |= dict.fromkeys(target.local_sites, jnp.where(target.is_cut(psi), 0.0, 1.0))
         known = dict(zip(self._fixed_sites, stored, strict=True))
-        total = jnp.where(target.is_cut(psi), -jnp.sum(imputed**2) / 2, 0.0)
-        for site in target.outline.sampled:
-            term = known[site] if site in known else target.total(run, [site], psi)
-            total += weighted(term, powers.get(site))
-        return total
+        return sum_of_terms(self._target, joint, psi, known)
 
     def at_draws(self, values: np.ndarray, psi: Point) -> LogDensities:
         """Of (draws, d) values. Any psi will do for the terms that are stored."""

@@ -22,6 +22,7 @@ from vmp_ray.inference.preconditioner.newton import (
     RECENTRING_STEPS,
     Gaussians,
     Score,
+    balanced_noise,
     improve,
     recentre,
 )
@@ -120,7 +121,7 @@ class GaussianFitter:
     def _randomness(self, seed: int, spread: float) -> tuple[np.ndarray, np.ndarray]:
         """The base draws, and the origins to try in turn."""
         rng = np.random.default_rng(seed)
-        noise = _balanced_noise(rng, self._pairs, self.size, whiten=self.dense)
+        noise = balanced_noise(rng, self._pairs, self.size, whiten=self.dense)
         origins = rng.uniform(-spread, spread, (_ORIGINS, self.size))
         origins /= 2 ** np.arange(_ORIGINS)[:, None]
         return noise, origins
@@ -255,16 +256,6 @@ class GaussianFitter:
         if self.mixing is not None:
             gradient[shared] = gradient[shared] @ self.mixing
         return value, gradient
-
-
-def _balanced_noise(rng: np.random.Generator, pairs: int, size: int, *, whiten: bool) -> np.ndarray:
-    """Antithetic normal draws with exactly unit variance, and no correlation if whitened."""
-    half = rng.standard_normal((pairs, size))
-    if whiten:
-        left, _, right = np.linalg.svd(half, full_matrices=False)
-        half = left @ right
-    half /= np.sqrt(np.mean(half**2, axis=0))
-    return np.concatenate([half, -half])
 
 
 def _split(joint: Gaussians, at: int) -> tuple[Gaussians, Gaussians]:

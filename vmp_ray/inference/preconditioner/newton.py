@@ -65,6 +65,16 @@ def of_draws(draws: np.ndarray, *, dense: bool) -> Gaussians:
     return Gaussians(loc, np.zeros((*loc.shape, 0)), factor[None])
 
 
+def balanced_noise(rng: np.random.Generator, pairs: int, size: int, *, whiten: bool) -> np.ndarray:
+    """Antithetic normal draws with exactly unit variance, and no correlation if whitened."""
+    half = rng.standard_normal((pairs, size))
+    if whiten:
+        left, _, right = np.linalg.svd(half, full_matrices=False)
+        half = left @ right
+    half /= np.sqrt(np.mean(half**2, axis=0))
+    return np.concatenate([half, -half])
+
+
 # Takes (K, S, d) draws and their indices among all the fits; gives log densities and gradients.
 Score = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 

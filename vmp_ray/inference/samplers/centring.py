@@ -110,18 +110,20 @@ class Centring:
         """The rest of the density near these draws, and their positions.
 
         The curvature is Hutchinson's estimate of a Hessian's diagonal. `priors` is `priors_at`.
+        The draws are (..., draws, d), and any first axes count separate posteriors.
         """
-        values, nudged, positions = draws[:, self.columns], draws.copy(), draws.copy()
-        nudges = _NUDGE * values.std(axis=0) * rng.choice([-1, 1], values.shape)
-        nudged[:, self.columns] += nudges
+        values, nudged, positions = draws[..., self.columns], draws.copy(), draws.copy()
+        nudges = _NUDGE * values.std(axis=-2, keepdims=True) * rng.choice([-1, 1], values.shape)
+        nudged[..., self.columns] += nudges
         location, scale, of_prior = priors(draws)
-        pull = gradients(draws)[:, self.columns] - of_prior
-        change = gradients(nudged)[:, self.columns] - priors(nudged)[2] - pull
-        curvature = np.nan_to_num(np.nanmean(-change / nudges, axis=0), posinf=0).clip(0)
-        pull = np.nan_to_num(np.nanmean(pull + curvature * values, axis=0), posinf=0, neginf=0)
+        pull = gradients(draws)[..., self.columns] - of_prior
+        change = gradients(nudged)[..., self.columns] - priors(nudged)[2] - pull
+        curvature = np.nan_to_num(np.nanmean(-change / nudges, axis=-2), posinf=0).clip(0)
+        pull = np.nanmean(pull + curvature[..., None, :] * values, axis=-2)
+        pull = np.nan_to_num(pull, posinf=0, neginf=0)
         rest = Rest(np.where(curvature > 0, pull, 0), curvature)
-        mean, sd = _conditional(location, scale, rest)
-        positions[:, self.columns] = (values - mean) / sd
+        mean, sd = _conditional(location, scale, Rest(*(x[..., None, :] for x in rest)))
+        positions[..., self.columns] = (values - mean) / sd
         return rest, positions
 
 

@@ -55,7 +55,8 @@ class Path(NamedTuple):
     momentum: np.ndarray  # at its end, in the metric's standard coordinates
     length: np.ndarray
     acceptance: np.ndarray
-    divergent: float  # share of the moves with short steps. Long ones are expected to fail.
+    # Its mean is the share of the moves with short steps that diverged. Long ones may well fail.
+    divergent: np.ndarray
 
 
 def state_at(space: Space, position: np.ndarray, labels: np.ndarray) -> State:
@@ -108,7 +109,7 @@ def move(
     space: Space,
     state: State,
     metric: Metric,
-    step_size: float,
+    step_size: float | np.ndarray,  # or a column, with one for each chain
     steps: int,
     rng: np.random.Generator,
 ) -> tuple[State, Path]:
@@ -130,6 +131,6 @@ def move(
     gain = point.density - state.density + np.sum(first**2 - last**2, axis=1) / 2
     is_sound = point.is_usable & np.isfinite(gain)
     acceptance = np.where(is_sound, np.exp(np.minimum(gain, 0)), 0)
-    divergent = np.mean(is_sound & (gain < -_DIVERGENT) & (level < _LEVELS[2])) / _LEVELS[2]
-    path = Path(point.position, last, steps * step[:, 0], acceptance, float(divergent))
+    divergent = (is_sound & (gain < -_DIVERGENT) & (level < _LEVELS[2])) / _LEVELS[2]
+    path = Path(point.position, last, steps * step[:, 0], acceptance, divergent)
     return _chosen(rng.random(len(gain)) < acceptance, point, state), path

@@ -5,7 +5,7 @@ in the estimator of the expected square (ChEES) by RMSProp. The constants are th
 a higher learning rate, since a good metric leaves little to learn and the warm-up is short.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,15 +29,17 @@ class Tuning(NamedTuple):
 
 
 class DualAveraging:
-    def __init__(self, step_size: float, aim: float) -> None:
+    """Of one step size, or of an array of them."""
+
+    def __init__(self, step_size: Any, aim: float) -> None:
         self.step_size = self.average = self._first = step_size
         self._aim, self._count, self._shortfall = aim, 0, 0.0
 
-    def update(self, acceptance: float) -> None:
+    def update(self, acceptance: Any) -> None:
         self._count += 1
         self._shortfall += (self._aim - acceptance - self._shortfall) / (self._count + _DELAY)
         self.step_size = self._first * np.exp(-self._shortfall * self._count**0.5 / _SHRINKAGE)
-        self.average *= (self.step_size / self.average) ** (self._count**-_FORGETTING)
+        self.average = self.average * (self.step_size / self.average) ** (self._count**-_FORGETTING)
 
 
 class Tuner:

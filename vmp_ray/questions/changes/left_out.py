@@ -161,7 +161,7 @@ class GroupsUnit(UnitTraits):
 
         doubts: list[str] = []
         with (clock := Stopwatch()).running():
-            changed = engine.changed((self.vmp, self.groups_key), build)
+            changed = engine.last(Changed, (self.vmp, self.groups_key), build)
             tables = tables_of(self._rows(changed, Summariser(engine.problem, self.wanted), doubts))
         yield ChangeFindings(tables, doubts).record(clock.timing)
 
@@ -211,7 +211,8 @@ class FewestRowsUnit(UnitTraits):
         changing = Changing(problem, centre)
         points = changing.rows_of_points(count)
         left_out = LeftOut({site: rows + 1 for site, rows in points.items()}, most_rows(count))
-        changed = engine.changed(
+        changed = engine.last(
+            Changed,
             (self.vmp, ROWS),
             lambda: Changed(engine.posterior(vmp), changing.switching(left_out=left_out)),
         )

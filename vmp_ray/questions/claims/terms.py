@@ -127,7 +127,7 @@ def _term(word: str, problem: Problem, functions: Mapping[str, UserFunction]) ->
     if word in target.outline.reported:
         site, inside = word, ""
     if (site := site.strip()) in target.outline.reported:
-        return _element(site, inside, problem)
+        return element_of(site, inside, problem)
     if word in functions:
         return word
     with suppress(ValueError):
@@ -141,7 +141,7 @@ def _term(word: str, problem: Problem, functions: Mapping[str, UserFunction]) ->
     raise InputError(f"'{site}' is not a number, a site or a function. {hint}")
 
 
-def _element(site: str, inside: str, problem: Problem) -> Element:
+def element_of(site: str, inside: str, problem: Problem) -> Element:
     shape, labels = problem.target.outline[site].shape, problem.labels.get(site, {})
     words = [inside] if len(shape) == 1 and inside else inside.split(",") if inside else []
     if not words and math.prod(shape) == 1:

@@ -15,6 +15,7 @@ from vmp_ray.reporting.html.sliders import SliderPoint
 from vmp_ray.reporting.movement_words import unit_of, unit_sentence
 from vmp_ray.reporting.phrases import listing
 from vmp_ray.reporting.prior_words import diagnosis_sentences, misfit_sentences, range_sentences
+from vmp_ray.reporting.simulation_words import OF_REAL_DATA, simulation_verdict
 from vmp_ray.reporting.summary import (
     ONE_RANGE_AT_A_TIME,
     estimate_text,
@@ -52,8 +53,11 @@ def answers(outcome: Outcome) -> dict[str, list[str]]:
 
 
 def first_answers(outcome: Outcome) -> list[list[str]]:
-    """For each claim, the few sentences that open the report."""
-    return [[x.answer, *filter(None, (x.scenarios, x.left_out))] for x in claim_words(outcome)]
+    """The few sentences that open the report: a simulation study's, and then each claim's."""
+    claims = [[x.answer, *filter(None, (x.scenarios, x.left_out))] for x in claim_words(outcome)]
+    if (simulated := simulation_verdict(outcome)) and claims:
+        claims[0].insert(0, OF_REAL_DATA)
+    return [[" ".join(sentences)] for sentences in simulated] + claims
 
 
 def _about(words: ClaimWords) -> str:

@@ -19,6 +19,8 @@ from vmp_ray.reporting.html.sliders import checked_points
 from vmp_ray.reporting.html.tables import table_html
 from vmp_ray.reporting.methods_text import methods_paragraph
 from vmp_ray.reporting.plots.catalogue import figures
+from vmp_ray.reporting.plots.simulation import rank_tests
+from vmp_ray.reporting.simulation_words import coverage_sentences
 from vmp_ray.store.files import write_text
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory
@@ -67,6 +69,11 @@ def _templates(outcome: Outcome) -> jinja2.Environment:
     return templates
 
 
+def _simulation_values(outcome: Outcome) -> dict[str, Any]:
+    ranked_at = rank_tests(outcome)["point"].iloc[0] if "calibration" in outcome.tables else ""
+    return {"coverage": coverage_sentences(outcome), "ranked_at": ranked_at}
+
+
 def verdict_html(outcome: Outcome) -> str:
     return _templates(outcome).get_template("notebook.html.jinja").render()
 
@@ -100,6 +107,7 @@ def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | Non
         misfits=prior_words.misfit_sentences(outcome),
         limits=verdicts,
         referee={kind: referee_table(outcome, kind) for kind in ("scenario", "left_out")},
+        simulation=_simulation_values(outcome),
         safe_ranges=claim_tables.safe_ranges(outcome),
         tipping_points=claim_tables.tipping_points(outcome),
         has_widths=any(".width" in name for name in outcome.manifest.ranges),

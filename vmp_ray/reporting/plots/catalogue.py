@@ -12,11 +12,15 @@ from vmp_ray.reporting.plots import (
     over_hyperparameters,
     predictive,
     priors,
+    simulation,
     training,
 )
 from vmp_ray.store.results import Outcome
 
 _MAKERS = {  # each with the table that it needs
+    "operating": ("operating", simulation.operating),
+    "recovery": ("recovery", simulation.recovery),
+    "ranks": ("ranks", simulation.ranks),
     "what_tips": ("claims", changes.what_tips),
     "scenarios": ("summaries", changes.scenario_forest),
     "left_out": ("summaries", changes.left_out_forest),

@@ -10,6 +10,7 @@ from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.extra import extra_of
 from vmp_ray.reporting.movement_words import unit_of, unit_sentence
 from vmp_ray.reporting.prior_words import misfit_sentences, priors_table, range_sentences
+from vmp_ray.reporting.simulation_words import OF_REAL_DATA, simulation_verdict
 from vmp_ray.reporting.summary import (
     ONE_RANGE_AT_A_TIME,
     comparison_table,
@@ -63,7 +64,11 @@ def _referee_lines(table: pd.DataFrame) -> list[str]:
 
 
 def summary_text(outcome: Outcome) -> str:
-    lines = [line for text in claim_sentences(outcome) for line in (textwrap.fill(text, WIDTH), "")]
+    paragraphs = [" ".join(sentences) for sentences in simulation_verdict(outcome)]
+    if paragraphs:
+        paragraphs.append(OF_REAL_DATA)
+    paragraphs += claim_sentences(outcome)
+    lines = [line for text in paragraphs for line in (textwrap.fill(text, WIDTH), "")]
     for kind in ("scenario", "left_out"):
         lines += _referee_lines(referee_table(outcome, kind))
     priors, compared = priors_table(outcome), comparison_table(outcome)

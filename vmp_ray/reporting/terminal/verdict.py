@@ -35,7 +35,7 @@ class EarlyVerdict:
         self._questions: list[Question] = [plan.question(PriorsQuestion)]
         if plan.sweep.claims:
             self._questions = [plan.question(x) for x in _OF_CLAIMS]
-        self._is_said = False
+        self._is_said = bool(plan.sweep.simulate)  # whose verdict comes last
 
     def review(self) -> None:
         """Call it whenever a unit has ended."""

@@ -14,6 +14,7 @@ from vmp_ray.questions.comparison.scores import by_seed
 from vmp_ray.questions.priors import PriorRow
 from vmp_ray.reporting.claim_words import claim_sentences
 from vmp_ray.reporting.extra import extra_of
+from vmp_ray.reporting.simulation_words import simulation_verdict
 from vmp_ray.reporting.summary import worst_marginals
 from vmp_ray.store.results import Outcome
 from vmp_ray.study.matrix import PLOTTED, MatrixOutcome
@@ -44,6 +45,8 @@ def _logged(
 
 def _remarks(outcome: Outcome) -> dict[str, list[str]]:
     remarks = {"warnings": outcome.results.warnings, "failures": outcome.results.failures}
+    if paragraphs := simulation_verdict(outcome):
+        remarks["simulation"] = [" ".join(sentences) for sentences in paragraphs]
     return remarks | ({"claims": said} if (said := claim_sentences(outcome)) else {})
 
 

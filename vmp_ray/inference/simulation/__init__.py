@@ -1,0 +1,1 @@
+"""The posteriors of many simulated data sets at once, and what is counted of them."""
