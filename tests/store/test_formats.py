@@ -246,3 +246,14 @@ def test_format_8_keeps_its_levels_its_dates_its_doubt_and_its_draws(tmp_path):
         saturday, monday = study.predict(4000, new)["y"].mean(axis=0)
         slope = study.sample(4000)["slope"].mean()
     assert saturday - monday == pytest.approx(3 + 2 * slope, abs=0.1)  # four standard errors
+
+
+def test_format_8_keeps_its_simulation_study_and_the_keys_of_its_blocks(tmp_path):
+    copy = shutil.copytree(ROOT / "tests/fixtures/format-8-simulate", tmp_path / "run")
+    study = vmp_ray.load(copy)
+    assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
+    assert set(study.tables["operating"]["count"]) == {130}
+    with browser.opened(write_report(study._fit.directory)) as page:
+        assert "at or under 0.1 at the given truths is 0." in page.inner_text("#verdict")
+        assert page.locator("#operating .scatterlayer .trace").count() == 3
