@@ -39,6 +39,7 @@ BENCHMARKS = (
     Benchmark("speed", "audit", TIMING),
     Benchmark("speed", "referee", TIMING),
     Benchmark("speed", "simulate", TIMING),
+    Benchmark("speed", "bambi", TIMING),
     Benchmark("speed", "cold", TIMING),
     Benchmark("speed", "hpv", TIMING),
     Benchmark("speed", "random-effects", TIMING),
@@ -55,5 +56,6 @@ BENCHMARKS = (
     Benchmark("accuracy", "new-manuscripts"),
     Benchmark("accuracy", "as-written"),
     Benchmark("accuracy", "calibration", ONE_THREAD, one_core=True),
+    Benchmark("accuracy", "pymc", ONE_THREAD),
     Benchmark("faults", "kills"),
 )

@@ -10,12 +10,12 @@ import sys
 import pytest
 
 from survey_case import ROOT
-from vmp_ray.frontends import numpyro
+from vmp_ray.frontends import numpyro, pymc
 from vmp_ray.sweep.built_in import BUILT_IN
 
 # Each part may import only those before it.
 CORE = "settings conventions verdicts numerics draws psi model preconditioner flows quadrature "
-CORE += "local problem approximation checks training samplers posterior analysis"
+CORE += "local problem approximation checks training samplers posterior analysis simulation"
 OUTER = "frontends sweep source binding store units questions study reporting cluster models api "
 OUTER += "cli job __main__"
 LAYERS = [
@@ -29,7 +29,9 @@ HOMES = {
     "wandb": ["reporting.wandb"],
     "omegaconf": ["sweep"],
     "funsor": ["frontends.numpyro"],
-    "numpyro": ["frontends.numpyro", "models", "inference.samplers"],  # the last, for its NUTS
+    "pymc": ["frontends.pymc"],
+    "pytensor": ["frontends.pymc"],
+    "numpyro": ["frontends", "models", "inference.samplers"],  # the last, for its NUTS
 }
 MODULES = {
     ".".join(path.relative_to(ROOT / "vmp_ray").with_suffix("").parts): path
@@ -107,7 +109,8 @@ def test_site_dicts_stay_in_the_front_end():
     for module in MODULES:
         if not is_within(module, "frontends"):
             used = [name for name in imports_of(module) if is_within(name, "vmp_ray.frontends")]
-            assert set(used) <= {f"vmp_ray.frontends.numpyro.{x}" for x in numpyro.__all__}, module
+            listed = {f"{end.__name__}.{x}" for end in (numpyro, pymc) for x in end.__all__}
+            assert set(used) <= listed, module
 
 
 def test_only_the_migrations_name_a_format():
@@ -122,7 +125,7 @@ def test_fit_and_load_import_nothing_of_ray_or_the_built_in_models():
     line = [sys.executable, "-c", script, ROOT / "tests/fixtures/format-1"]
     loaded = subprocess.check_output(line, text=True).split()
     assert "vmp_ray.api" in loaded
-    edges = "ray", "wandb", "vmp_ray.cluster", "vmp_ray.models"
+    edges = "ray", "wandb", "vmp_ray.cluster", "vmp_ray.models", "pymc", "pytensor", "bambi"
     assert not [name for name in loaded for edge in edges if is_within(name, edge)]
 
 

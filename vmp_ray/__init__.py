@@ -38,6 +38,9 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import JAX on first use, so that `vmp-ray --help` is quick."""
+    from vmp_ray.process.lazy_modules import finish_lazy_imports
+
+    finish_lazy_imports()
     if name not in __all__:
         raise AttributeError(f"module 'vmp_ray' has no attribute '{name}'")
     from vmp_ray.api import functions, posterior

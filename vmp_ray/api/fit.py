@@ -63,7 +63,7 @@ class Fit:
         self.stored_mode_doubts = draw_doubts.mode_doubts(self.posterior.stored_modes)
         self.on_progress: Callable[[Unit, TrainingReport | None], None] = lambda unit, report: None
         self.known_outcome: Outcome | None = None
-        self._origin = origin or function_of(plan.problem.target)
+        self._origin = function_of(plan.problem.target) if origin is None else origin
         self._name = "audit" if plan.varied_priors else "fit"
         self._vp_settings: Settings = {}
         self._wider: dict[tuple[str, ...], Fit] = {}

@@ -127,7 +127,7 @@ def compare(
 
 
 def fit(
-    model: Callable[..., Any],
+    model: Any,
     data: Given = None,
     hyperparameters: Mapping[str, Any] | None = None,
     temper: Mapping[str, Sequence[str]] | None = None,
@@ -149,6 +149,8 @@ def fit(
 
     Args:
         model: A NumPyro model. Each of its arguments is data, a hyperparameter or a constant.
+            Or a `pm.Model` or a `bambi.Model`, with its data inside, or a function that takes
+            columns and returns one (docs/pymc.md).
         data: A mapping, a pandas frame or a file's path. The model gets each entry that it names,
             with text as codes and dates as dates. It may also take the whole frame.
         hyperparameters: For each name, a number to fix it, or the range that the fit should
@@ -198,7 +200,7 @@ def fit(
 
 
 def audit(
-    model: Callable[..., Any] | str,
+    model: Any,
     data: Given = None,
     *,
     claims: str | Sequence[str] | None = None,
@@ -219,7 +221,7 @@ def audit(
     no files. docs/audit.md explains the answer.
 
     Args:
-        model: A NumPyro model, or a reference to one such as "model.py:model".
+        model: As in `fit`, or a reference to one such as "model.py:model".
         data: As in `fit`.
         claims: As in `fit`.
         functions: As in `fit`.
@@ -259,6 +261,8 @@ def audit(
     origin = find_model(model, Path.cwd()) if isinstance(model, str) else model
     with precision(sweep.train.x64):
         live = origin.load() if isinstance(origin, ModelSource) else origin
+    if isinstance(origin, ModelSource):
+        origin = origin.keeping(live)
     plan, bound = live_plan(sweep, live, data, functions, audited)
     fitted = Fit.trained(plan, bound, origin)
     fitted.known_outcome = fitted.finished(for_report=False, announces=True)

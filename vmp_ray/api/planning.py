@@ -11,6 +11,7 @@ from vmp_ray.binding.binding import Binding
 from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Completion, Inputs, as_given, functions_of, inputs_of
 from vmp_ray.errors import InputError, TrustWarning
+from vmp_ray.frontends.pymc import is_model
 from vmp_ray.questions.functions import name_of
 from vmp_ray.source.isolation import isolated
 from vmp_ray.store.run_directory import RunDirectory, stored_data
@@ -54,11 +55,13 @@ def live_plan(
     functions: Sequence[Callable[..., Any]],
     complete: Completion,
 ) -> tuple[Plan, Data]:
-    if not callable(model):
-        raise InputError(f"model must be a NumPyro model function, not {model!r}")
+    if not (callable(model) or is_model(model)):
+        raise InputError(
+            f"model must be a NumPyro model function, or a PyMC or Bambi model, not {model!r}"
+        )
     if not isinstance(functions, Sequence) or not all(map(callable, functions)):
         raise InputError(f"functions must be a list of functions, not {functions!r}")
-    binding = Binding(sweep, isolated(model))
+    binding = Binding(sweep, model if is_model(model) else isolated(model))
     bound = binding.read(data, keeps_unread=True)
     sweep, problem = complete(binding, bound)
     known: dict[str, Any] = functions_of(sweep, problem, lambda key: Path.cwd())

@@ -141,6 +141,8 @@ def sweep_text(sweep: Sweep) -> str:
     for entry in plain.get("select", ()):
         if entry["function"]:
             entry["function"] = _absolute(entry["function"])
+    if sweep.simulate and sweep.simulate.model:
+        plain["simulate"]["model"] = _absolute(sweep.simulate.model)
     return _HEADING + yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
 
 

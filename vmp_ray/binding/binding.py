@@ -21,6 +21,7 @@ from vmp_ray.binding.labels import check_labels, note_codes, site_labels, uses_o
 from vmp_ray.binding.whole_table import with_whole_table
 from vmp_ray.errors import InputError, collected_doubts, doubt, note, suggest
 from vmp_ray.frontends.numpyro import arguments_of, checked_problem, function_failure, target_of
+from vmp_ray.frontends.pymc import Translated, agreement, translated
 from vmp_ray.inference.model.left_out import Grouping
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.problem import Problem
@@ -35,6 +36,7 @@ RESERVED_NAMES = ("n", "seed", "method", "extrapolate", "resample", "sites")
 
 class Binding:
     def __init__(self, sweep: Sweep, model: Callable[..., Any], unread: Sequence[str] = ()) -> None:
+        model = _as_function(sweep, model)
         self.sweep, self.model = sweep, model
         self._named, self._takes_any = arguments_of(model)
         self._constants = {*sweep.hyperparameters, *sweep.arguments}
@@ -55,6 +57,10 @@ class Binding:
 
     def read(self, *sources: Any, keeps_unread: bool = False) -> Data:
         """From files, or from data in memory."""
+        if isinstance(self.model, Translated) and self.model.is_object:
+            if any(source is not None for source in sources):
+                raise InputError("this model has its data inside, so give it no others")
+            sources = (self.model.data,)
         with collected_doubts() as doubts:
             known = self.expected_columns, self.sweep.declared_labels
             entries = [entry for source in sources for entry in given_entries(source, *known)]
@@ -117,6 +123,9 @@ class Binding:
             name = min(clashing)
             key = "hyperparameters" if name in self.sweep.hyperparameters else "arguments"
             raise InputError(f"'{name}' is both in {columns.where} and under {key}. Remove one")
+        if isinstance(self.model, Translated):  # Bambi would take a code for a number
+            for name in data.coding.labels:
+                data = data.spelling(name, "category" if name in data.settled else "text")
         if entries:
             data = self._completed(data, columns)
         self.unread = columns.unread
@@ -193,8 +202,10 @@ class Binding:
             if empty
             else ""
         )
-        target = bound_target(sweep, self.model, data)
+        target, labels = bound_target(sweep, self.model, data), dict[str, Any]()
         try:
+            if isinstance(self.model, Translated):
+                labels |= agreement(target, medians(sweep.hyperparameters), x64=sweep.train.x64).labels
             problem = checked_problem(target, sweep.hyperparameters, x64=sweep.train.x64)
         except InputError as error:
             self._check_indices(data)
@@ -218,14 +229,22 @@ class Binding:
         uses = list(uses_of(data, self.rehearsal))
         check_labels(data, uses, sweep.declared_labels, self.unread)
         note_codes(data)
-        return replace(problem, labels=site_labels(problem.target, data, uses))
+        return replace(problem, labels=site_labels(problem.target, data, uses) | labels)
 
 
 def bound_target(sweep: Sweep, model: Callable[..., Any], data: Data, **others: Any) -> Target:
     """It is not checked."""
     sections = sweep.hyperparameters, sweep.temper, sweep.local
     others |= {"constants": sweep.arguments, "conventions": sweep.conventions}
-    return target_of(model, data.arguments(), *sections, **others)
+    model, arguments = _as_function(sweep, model), data.arguments()
+    if isinstance(model, Translated):
+        model = model.fitted_to(arguments)
+    return target_of(model, arguments, *sections, **others)
+
+
+def _as_function(sweep: Sweep, model: Any) -> Callable[..., Any]:
+    constants = [name for name in sweep.hyperparameters if name not in sweep.temper]
+    return translated(model, [*constants, *sweep.arguments])
 
 
 def _is_table(source: Any) -> bool:

@@ -108,6 +108,7 @@ def _checked(
     sweep = file.sweep
     with precision(sweep.train.x64):
         model = model_source.load()
+    model_source = model_source.keeping(model)
     if misplaced := set(sweep.options) - {sweep.model}:
         name = min(misplaced)
         raise InputError(f"{file.label}: the section {name} goes with model: {name}")

@@ -56,7 +56,7 @@ def run(sweep: str, overrides: list[str], out: str | None, session: RaySession) 
     return conclusion(run_sweep(sweep, out, overrides, session))
 
 
-def audit(model: str, data: str, overrides: list[str], out: str, session: RaySession) -> int:
+def audit(model: str, data: str | None, overrides: list[str], out: str, session: RaySession) -> int:
     from vmp_ray.api.matrix_runner import run_matrix
     from vmp_ray.api.runner import run_study
 

@@ -15,6 +15,8 @@ import numpy as np
 
 from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro import unwrapped
+from vmp_ray.frontends.pymc import Translated, is_model
+from vmp_ray.source.frozen import FROZEN, frozen
 from vmp_ray.source.model_source import ModelSource, find_function, with_neighbours
 
 _FILE = "from_python.py"
@@ -26,6 +28,11 @@ def source_of(function: Callable[..., Any], copy: Callable[..., Any]) -> ModelSo
 
     The caller must make sure that this source computes what the function does.
     """
+    if is_model(function):
+        text = f"raise ImportError('this version of PyMC cannot open {FROZEN}')\n"
+        return ModelSource({_FILE: text, FROZEN: frozen(function)}, _FILE, "model", str(Path.cwd()))
+    if isinstance(copy, Translated):
+        copy = copy.source
     if found := _in_module(function):
         return found
     if not isinstance(inner := unwrapped(copy), FunctionType):

@@ -13,8 +13,8 @@ import linecache
 import sys
 import tokenize
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
@@ -22,6 +22,8 @@ from typing import Any
 
 from vmp_ray import limits
 from vmp_ray.errors import InputError, located, suggest
+from vmp_ray.frontends.pymc import EXTRA, is_missing, is_model, keeping_jax_settings
+from vmp_ray.source.frozen import FROZEN, frozen, thawed
 from vmp_ray.sweep.built_in import BUILT_IN, built_in_class
 
 
@@ -36,19 +38,32 @@ class ModelSource:
     def paths(self) -> frozenset[str]:
         return frozenset(str(Path(self.folder, file)) for file in self.files)
 
+    def keeping(self, model: Any) -> "ModelSource":
+        """With the object that it has built, if that is one and can be stored."""
+        if is_model(model) and FROZEN not in self.files:
+            with suppress(Exception):
+                return replace(self, files={**self.files, FROZEN: frozen(model)})
+        return self
+
     def load(self) -> Callable[..., Any]:
-        """Execute the files, and give the model function."""
+        """Execute the files, and give the model function, or a PyMC or Bambi object."""
+        if FROZEN in self.files:
+            with suppress(Exception):  # another version of PyMC may need to build it again
+                return thawed(self.files[FROZEN])
         importer = _Importer(self)
         path = Path(self.folder, self.entry)
         try:
-            with importer.active():
+            with importer.active(), keeping_jax_settings():
                 module = importlib.import_module(_module_name(self.entry))
         except (Exception, SystemExit) as error:
             where, what = located(error, self.paths)
-            raise InputError(f"{where or path}: {what}") from None
+            remedy = f". {EXTRA}" if is_missing(error) else ""
+            raise InputError(f"{where or path}: {what}{remedy}") from None
         function: Any = module
         for name in self.function.split("."):  # a method is named after its object
             owner, function = function, getattr(function, name, None)
+        if is_model(function):
+            return function
         if not callable(function):
             defined = [n for n in dir(owner) if n[:2] != "__" and callable(getattr(owner, n, None))]
             raise InputError(f"{path} has no function '{self.function}'. {suggest(name, defined)}")
@@ -90,6 +105,8 @@ def find_function(reference: str, folder: Path) -> ModelSource:
         return _installed(location, function)
     files: dict[str, str] = {}
     _gather(entry, folder, files)
+    if (folder / FROZEN).is_file() and (folder.parent / "run.json").is_file():  # a run's own model
+        files[FROZEN] = _read(folder / FROZEN)
     return ModelSource(files, entry, function, str(folder))
 
 
@@ -162,7 +179,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Imports from the source text, apart from any modules of the same names in the process."""
 
     def __init__(self, source: ModelSource) -> None:
-        self._texts = {_module_name(file): text for file, text in source.files.items()}
+        self._texts = {_module_name(n): text for n, text in source.files.items() if n != FROZEN}
         self.paths = {_module_name(file): str(Path(source.folder, file)) for file in source.files}
         self._modules: dict[str, ModuleType] = {}
 

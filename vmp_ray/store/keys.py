@@ -10,6 +10,7 @@ import numpy as np
 
 from vmp_ray.binding.coding import Coding
 from vmp_ray.inference.psi.rho import Rho, flattened
+from vmp_ray.source.frozen import FROZEN
 from vmp_ray.source.model_source import ModelSource
 from vmp_ray.sweep.schema import Sweep
 
@@ -45,7 +46,8 @@ def scopes(fingerprint: Mapping[str, str], sweep: Sweep) -> dict[str, str]:
 
 
 def of_model(source: ModelSource) -> Part:
-    return {"model": digest([dict(source.files), source.entry, source.function])}
+    files = {n: x.partition("\n")[0] if n == FROZEN else x for n, x in source.files.items()}
+    return {"model": digest([files, source.entry, source.function])}
 
 
 def of_data(values: Mapping[str, Any]) -> Part:

@@ -24,6 +24,7 @@ from vmp_ray.errors import InputError, doubt, note
 from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.model.left_out import Grouping
 from vmp_ray.process.release import RELEASE
+from vmp_ray.source.frozen import FROZEN
 from vmp_ray.source.model_source import ModelSource
 from vmp_ray.store import files, keys, migrations
 from vmp_ray.store.ledger import DAMAGE, DamageError, Ledger, damage, first_few, opening
@@ -117,7 +118,8 @@ class StoredInputs:
         manifest = self.manifest()
         model, folder = manifest.model, self._folder / "model"
         source = ModelSource(self._texts(model), model.entry, model.function, str(folder))
-        if not _agrees(keys.of_model(source), manifest):
+        is_edited = FROZEN in model.files and self._ledger.is_damaged(f"model/{FROZEN}")
+        if is_edited or not _agrees(keys.of_model(source), manifest):
             names = [f"model/{name}" for name in model.files]
             edited = " or ".join(list(filter(self._ledger.is_damaged, names)) or names)
             raise damage(f"{self._folder}/{edited}", f"{_CHANGED}, so it was not executed")
@@ -222,6 +224,8 @@ class StoredInputs:
         ledger, reading, is_resumed = self._ledger, Reading.of_inputs(inputs), self.exist
         manifest = self._resumed(inputs) if is_resumed else _manifest_of(inputs)
         model = {f"model/{name}": text for name, text in inputs.source.files.items()}
+        if is_resumed and ledger.lists(kept := f"model/{FROZEN}") and not ledger.is_damaged(kept):
+            model.pop(kept, None)
         has_data, copied = self.has_data(manifest), self.restorable()
         ledger.begin()
         if is_resumed:

@@ -8,7 +8,7 @@ from vmp_ray.frontends.numpyro.calling import arguments_of, function_failure, is
 from vmp_ray.frontends.numpyro.censoring import Censoring, censored_sites
 from vmp_ray.frontends.numpyro.changes import Changing, NewPriors
 from vmp_ray.frontends.numpyro.generating.simulation import Simulated, Simulation
-from vmp_ray.frontends.numpyro.model import function_of
+from vmp_ray.frontends.numpyro.model import arguments_at, function_of
 from vmp_ray.frontends.numpyro.predictions import AtDraws, Prediction
 from vmp_ray.frontends.numpyro.prior_text import exact_text, number_text
 from vmp_ray.frontends.numpyro.problem import NumPyroProblem, checked_problem, target_of
@@ -46,6 +46,7 @@ __all__ = [
     "RowTrial",
     "Simulated",
     "Simulation",
+    "arguments_at",
     "arguments_of",
     "as_written",
     "censored_sites",

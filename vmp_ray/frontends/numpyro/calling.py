@@ -30,10 +30,10 @@ def arguments_of(model: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter
     return named, any(p.kind is p.VAR_KEYWORD for p in parameters)
 
 
-def call(model: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+def call(model: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     named, rest = arguments_of(model)[0].values(), dict(arguments)
     leading = [rest.pop(p.name, p.default) for p in named if p.kind is p.POSITIONAL_ONLY]
-    model(*leading, **rest)
+    return model(*leading, **rest)
 
 
 def source_paths(function: Any) -> frozenset[str]:

@@ -163,6 +163,11 @@ def function_of(target: Target) -> Callable[..., Any]:
     return model_of(target).function
 
 
+def arguments_at(target: Target, psi: np.ndarray) -> dict[str, Any]:
+    """Those that the user's model gets."""
+    return model_of(target).call_at(jnp.asarray(psi))[1]
+
+
 def _joined(hyperparameters: Hyperparameters, psi: Any) -> dict[str, Any]:
     """Their values, with the elements of each vector in one array."""
     values = hyperparameters.at(psi)

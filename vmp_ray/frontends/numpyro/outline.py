@@ -1,11 +1,12 @@
 """Describes a NumPyro model's sites in the core's terms."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.handler import Site
 from vmp_ray.frontends.numpyro.sites import (
     element_support,
@@ -36,7 +37,10 @@ def _site(site: Site, idle: Sequence[int]) -> SiteOutline:
     shape, is_sampled = jnp.shape(site["value"]), site["type"] == "sample"
     event_dim = site["fn"].event_dim if is_sampled else 0
     frames = site.get("cond_indep_stack", ())
-    placed = (PlateAxis(f.name, len(shape) - event_dim + f.dim, f.size) for f in frames if f.dim)
+    placed: Iterable[PlateAxis] = (PlateAxis(f.name, len(shape) - event_dim + f.dim, f.size) for f in frames if f.dim)
+    if (names := marks.mark(site, marks.DIMENSIONS)) is not None:
+        axes = enumerate(zip(names, shape, strict=False))
+        placed = (PlateAxis(name, axis, size) for axis, (name, size) in axes if name)
     outline = SiteOutline(
         site.get("role", "deterministic"),
         site["name"],

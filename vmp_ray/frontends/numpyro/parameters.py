@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from vmp_ray.frontends.numpyro.marks import Restricted
+
 _SCALES = ("scale", "scale_tril", "rate")
 _KEPT_AS = {"base_distribution": "base_dist", "base_gamma": "base_dist", "mask": "_mask"}
 # Each says what another parameter does, and NumPyro keeps that other one whichever it was given.
@@ -51,7 +53,8 @@ def replaceable(fn: Any) -> list[str]:
 
 
 def family_of(fn: Any) -> str:
-    return type(_layers(fn)[0][0]).__name__
+    inner = _layers(fn)[0][0]
+    return getattr(inner, "family", type(inner).__name__)
 
 
 def _layers(fn: Any) -> list[tuple[Any, dict[str, Any]]]:
@@ -75,7 +78,7 @@ def _base(arguments: Mapping[str, Any]) -> str | None:
 
 def arguments_in(fn: Any) -> dict[str, Any]:
     """That build it again. Another author's class may not keep them as it got them, so has none."""
-    if not type(fn).__module__.startswith("numpyro.distributions."):
+    if not type(fn).__module__.startswith("numpyro.distributions.") and type(fn) is not Restricted:
         return {}
     named = dict(inspect.signature(type(fn).__init__).parameters)
     dropped = [name for name in _ALTERNATIVES if name in named and named[name].default is None]

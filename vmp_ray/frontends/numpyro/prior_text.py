@@ -23,6 +23,17 @@ _TRUNCATED = (
     dist.RightTruncatedDistribution,
     dist.TwoSidedTruncatedDistribution,
 )
+# The keywords that a user of PyMC would write.
+_PYMC_NAMES = {"mu": "loc", "sigma": "scale", "nu": "df", "lam": "rate", "b": "scale"}
+_PYMC_NAMES |= {"lower": "low", "upper": "high"}
+_PYMC_SHAPES = {
+    "Beta": {"alpha": "concentration1", "beta": "concentration0"},
+    "Cauchy": {"alpha": "loc", "beta": "scale"},
+    "Gamma": {"alpha": "concentration", "beta": "rate"},
+    "HalfCauchy": {"beta": "scale"},
+    "InverseGamma": {"alpha": "concentration", "beta": "rate"},
+    "Weibull": {"alpha": "concentration", "beta": "scale"},
+}
 _LISTED = 4  # of a vector's values, in a text for readers
 _FAMILIES: dict[str, Any] = {
     name: member
@@ -81,6 +92,9 @@ class PriorText:
             raise InputError(f"NumPyro has no distribution '{name}'. {hint}")
         values = [self._value(node, earlier) for node in call.args]
         named = {str(word.arg): self._value(word.value, earlier) for word in call.keywords}
+        known = inspect.signature(_FAMILIES[name]).parameters
+        written = _PYMC_NAMES | _PYMC_SHAPES.get(name, {})
+        named = {written[k] if k not in known and written.get(k) in known else k: x for k, x in named.items()}
         if name == "ImproperUniform" and len(values) == 1 and not named:
             values += [(), ()]
         try:

@@ -9,8 +9,9 @@ import numpy as np
 from numpyro.primitives import Messenger
 
 from vmp_ray.errors import InputError
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.handler import Site
-from vmp_ray.frontends.numpyro.parameters import changed
+from vmp_ray.frontends.numpyro.parameters import changed, parameters_of
 from vmp_ray.frontends.numpyro.widths import DoesNotFit, is_powered, rescaled, widened
 from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.psi.hyperparameters import is_width
@@ -48,7 +49,11 @@ class Revise(Messenger):
             if is_powered(after):
                 site["unpowered"] = before
         else:
-            after = changed(before, name.rpartition(".")[2], partial(_replaced, value))
+            after, part = before, name.rpartition(".")[2]
+            written = (marks.mark(site, marks.PARAMETERS) or {}).get(part)
+            changes = written.changes(parameters_of(before), value) if written else {part: value}
+            for parameter, new in changes.items():
+                after = changed(after, parameter, partial(_replaced, new))
         if after.shape() != before.shape():
             raise DoesNotFit
         site["fn"] = after

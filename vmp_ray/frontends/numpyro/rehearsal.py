@@ -11,6 +11,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.calling import call
 from vmp_ray.frontends.numpyro.handler import ROLE, Assign, Site
 from vmp_ray.frontends.numpyro.model import model_of
@@ -66,4 +67,4 @@ class _Constrained(Assign):
 
     def _value(self, site: Site, given: Any, *, is_inside: bool = False) -> Any:
         site["infer"] = site["infer"] | {ROLE: "drawn"}
-        return jnp.zeros(site["fn"].shape()) if given is None else given
+        return jnp.zeros(site["fn"].shape()) if given is None else marks.unreported(site, given)

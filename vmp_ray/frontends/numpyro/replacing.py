@@ -12,6 +12,7 @@ from numpyro.primitives import Messenger
 
 from vmp_ray.errors import InputError
 from vmp_ray.frontends.numpyro.handler import Site
+from vmp_ray.frontends.numpyro.marks import Restricted
 from vmp_ray.frontends.numpyro.sites import elementwise
 
 _FREED = 1e-4  # the power of a prior that is switched off
@@ -94,6 +95,8 @@ def _in_place_of(old: Any, new: Any, name: str) -> Any:
     """With the old one's shapes, and with any mask that hides some of its elements."""
     if isinstance(old, dist.MaskedDistribution) and old._mask is not False:
         return _in_place_of(old.base_dist, new, name).mask(old._mask)
+    if isinstance(old, Restricted):
+        return Restricted(_in_place_of(old.base_dist, new, name), old.within)
     new, shape = elementwise(new)[0], old.shape()
     batch = shape[: len(shape) - new.event_dim]
     sizes = zip(reversed(new.batch_shape), reversed(batch), strict=False)

@@ -15,6 +15,7 @@ from jax import Array
 from numpyro import handlers
 
 from vmp_ray.errors import InputError
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.calling import call
 from vmp_ray.frontends.numpyro.handler import ROLE, Assign, Site
 from vmp_ray.frontends.numpyro.joint import can_extend, extended
@@ -112,7 +113,7 @@ class _Drawn(Assign):
         site["infer"], fn = site["infer"] | {ROLE: "drawn"}, site["fn"]
         shape = fn.shape(site["kwargs"].get("sample_shape", ()))
         if given is not None and given.shape == shape:
-            return given
+            return marks.unreported(site, given)
         law = unwrapped(fn)
         free = len(shape) - law.event_dim  # the axes along which its elements are independent
         if given is not None and can_extend(law, given.shape, shape):

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.handler import Site
 from vmp_ray.frontends.numpyro.replacing import Switched
 from vmp_ray.frontends.numpyro.sites import (
@@ -29,7 +30,7 @@ class NumPyroRun:
     _sites: Mapping[str, Site]
 
     def value(self, site: str) -> Array:
-        return jnp.asarray(self._sites[site]["value"])
+        return jnp.asarray(marks.reported(self._sites[site]))
 
     def terms(self, site: str, *, scaled: bool = True) -> Array:
         record = self._sites[site]
@@ -51,8 +52,9 @@ class NumPyroRun:
 
     def unconstrained(self, site: str, known: np.ndarray) -> Free:
         record = self._sites[site]
-        support = element_support(record) if is_latent(record) else constraints.real
-        value, truth = jnp.asarray(record["value"], float), jnp.asarray(np.nan_to_num(known))
+        is_plain = is_latent(record) and marks.mark(record, marks.OFFSET) is None
+        support = element_support(record) if is_plain else constraints.real
+        value, truth = jnp.asarray(self.value(site), float), jnp.asarray(np.nan_to_num(known))
         if support.event_dim or support is constraints.real:
             return Free(value, truth, jnp.zeros_like(value))
         transform, is_inside = biject_to(support), support(truth)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.model import model_of
 from vmp_ray.frontends.numpyro.prior_text import short_text
 from vmp_ray.frontends.numpyro.priors import widening
@@ -52,7 +53,7 @@ class PriorShapes:
         def drawn(key: Any) -> Any:
             return law.expand(shape[: len(shape) - law.event_dim]).sample(key).ravel()[element]
 
-        if is_flat(fn):
+        if is_flat(fn) or marks.mark(self._sites[site], marks.OFFSET) is not None:
             return None
         with precision(self._x64):
             if not law.event_dim:

@@ -15,6 +15,7 @@ from jax import Array
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import ComposeTransform
 
+from vmp_ray.frontends.numpyro.marks import Restricted
 from vmp_ray.frontends.numpyro.parameters import changed, scale_of, with_base
 
 _TRANSFORMS = (dist.TransformedDistribution, dist.FoldedDistribution)
@@ -22,6 +23,7 @@ _WRAPPERS = (
     dist.ExpandedDistribution,
     dist.Independent,
     dist.MaskedDistribution,
+    Restricted,
     dist.LeftTruncatedGamma,
     dist.RightTruncatedGamma,
     dist.TwoSidedTruncatedGamma,

@@ -12,6 +12,7 @@ import numpy as np
 
 from vmp_ray.errors import located, without_secrets
 from vmp_ray.frontends.numpyro import Simulated, Simulation
+from vmp_ray.frontends.pymc import translated
 from vmp_ray.inference.draws.scalars import Draws
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.numerics.compiling import precision
@@ -50,7 +51,7 @@ class Study:
 
     def __init__(self, problem: Problem, design: Design) -> None:
         self._problem, self._design = problem, design
-        other = loaded(design.other, problem) if design.other else None
+        other = translated(loaded(design.other, problem)) if design.other else None
         with precision(problem.x64):
             given = np.array(design.centre), design.sites, design.keep, other
             self.simulation = Simulation(problem, *given)

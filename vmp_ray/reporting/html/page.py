@@ -21,6 +21,7 @@ from vmp_ray.reporting.methods_text import methods_paragraph
 from vmp_ray.reporting.plots.catalogue import figures
 from vmp_ray.reporting.plots.simulation import rank_tests
 from vmp_ray.reporting.simulation_words import coverage_sentences
+from vmp_ray.source.frozen import FROZEN
 from vmp_ray.store.files import write_text
 from vmp_ray.store.results import Outcome
 from vmp_ray.store.run_directory import RunDirectory
@@ -112,7 +113,7 @@ def write_page(path: Path, outcome: Outcome, made: Mapping[str, go.Figure] | Non
         tipping_points=claim_tables.tipping_points(outcome),
         has_widths=any(".width" in name for name in outcome.manifest.ranges),
         methods=methods_paragraph(outcome),
-        model_files=outcome.source(),
+        model_files={name: text for name, text in outcome.source().items() if name != FROZEN},
         movement_unit=movement_words.unit_sentence(outcome),
         comparison=summary.comparison_table(outcome),
         evidence=summary.evidence_table(outcome),

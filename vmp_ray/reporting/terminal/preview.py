@@ -7,6 +7,8 @@ import numpy as np
 
 from vmp_ray.binding.columns import listed
 from vmp_ray.binding.inputs import Inputs
+from vmp_ray.frontends.numpyro import function_of
+from vmp_ray.frontends.pymc import Translated, agreement
 from vmp_ray.inference.psi.hyperparameters import WIDTH
 from vmp_ray.study.plan import Plan
 
@@ -26,6 +28,10 @@ def preview(inputs: Inputs, plan: Plan) -> str:
         lines.append(f"  {axis.name} ~ {axis.rho}, trained from {axis.low:g} to {axis.high:g}")
     lines += [f"  {name} = {value:g}" for name, value in target.model.hyperparameters.fixed.items()]
     lines += ["Sites:", *_sites(plan)]
+    if isinstance(function_of(target), Translated):
+        found = agreement(target, plan.problem.domain.median, x64=plan.problem.x64).differences
+        lines.append("Log densities, against PyMC's own at random points (relative difference):")
+        lines += [f"  {site}: agrees, to {difference:.0e}" for site, difference in found.items()]
     lines += ["Priors, and the hyperparameters that can vary them:", *_priors(plan)]
     shared, local = target.shared.size, target.local.size
     if target.local_sites:

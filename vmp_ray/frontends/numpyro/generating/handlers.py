@@ -12,6 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
 
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.calling import call
 from vmp_ray.frontends.numpyro.handler import ROLE, Assign, Site
 from vmp_ray.frontends.numpyro.model import NumPyroModel
@@ -56,7 +57,7 @@ class _Truth(Assign):
                 drawn = jnp.full(fn.shape(sample_shape), np.nan)
         if given is None:
             return drawn
-        return jnp.where(jnp.isnan(given), drawn, given).astype(drawn.dtype)
+        return jnp.where(jnp.isnan(given), drawn, marks.unreported(site, given)).astype(drawn.dtype)
 
 
 class Observe(Messenger):

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import numpyro
 
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.generating.handlers import Observe, forwards, is_drawn
 from vmp_ray.frontends.numpyro.handler import Site
 from vmp_ray.frontends.numpyro.model import NumPyroModel
@@ -47,7 +48,7 @@ class Probe:
         arrays = {path: x for path, x in columns_of(model.data).items() if x.dtype.kind in "biuf"}
         self.columns: dict[ColumnPath, np.ndarray] = numbers | arrays
         self.sites = forwards(model, psi, {}, jax.random.key(0), arbitrary=True)
-        self.latents = {name: x["value"] for name, x in self.sites.items() if is_drawn(x)}
+        self.latents = {name: marks.reported(x) for name, x in self.sites.items() if is_drawn(x)}
         sampled = [n for n, x in self.sites.items() if x["type"] == "sample" and not is_drawn(x)]
         self.factors = [name for name in sampled if is_factor(self.sites[name])]
         self.observed = [name for name in sampled if name not in self.factors]

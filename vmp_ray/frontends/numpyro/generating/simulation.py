@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from vmp_ray.errors import InputError, suggest
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.calling import arguments_of, function_failure
 from vmp_ray.frontends.numpyro.generating import refusals
 from vmp_ray.frontends.numpyro.generating.handlers import Observe, forwards
@@ -215,7 +216,7 @@ class Simulation:
         """A site that the other model lacks is known if it follows from those that it has."""
         fitted = self._fitted
         known = {
-            name: jnp.asarray(site["value"], float)
+            name: jnp.asarray(marks.reported(site), float)
             for name, site in sites.items()
             if name in fitted.sites and np.shape(site["value"]) == fitted.value(name).shape
         }
@@ -322,4 +323,4 @@ def _is_defined(site: Site, outcome: Array) -> Array:
 
 def _is_outside(site: Site, truth: Array) -> Array:
     support = site["fn"].support
-    return ~jnp.all(support(jnp.where(jnp.isnan(truth), site["value"], truth)))
+    return ~jnp.all(support(jnp.where(jnp.isnan(truth), site["value"], marks.unreported(site, truth))))

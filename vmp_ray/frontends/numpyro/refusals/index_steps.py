@@ -24,6 +24,7 @@ Equation = Any  # of a traced program
 Address = tuple[Any, ...]  # of an equation. Two calls of one function share theirs, but not this.
 # A read clamps an index, a scatter and one_hot drop it, and a wrap counts it from the end.
 Kind = Literal["read", "scatter", "one_hot", "wrap"]
+_TRIANGLES = "tril_indices", "triu_indices"
 
 
 class Step(NamedTuple):
@@ -143,6 +144,9 @@ def _steps(
         trace = equation.source_info.traceback
         places = ((f.file_name, f.line_num) for f in (trace.frames if trace else ()))
         place = next((found for found in places if found[0] in paths), outer)
+        # These drop an index on purpose, and are part of every correlation matrix.
+        if any(f.function_name.endswith(_TRIANGLES) for f in (trace.frames if trace else ())):
+            continue
         if kind := _kind(equation, readers):
             yield Step(kind, equation, (*inside, number), place)
         for name, value in equation.params.items():

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmp_ray.errors import InputError, doubt
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.calling import function_failure
 from vmp_ray.frontends.numpyro.handler import Site
 from vmp_ray.frontends.numpyro.joint import marginal
@@ -168,7 +169,7 @@ class RowTrial:
     def _factors_at_corners(self, factors: list[str], latent: str, draw: Any) -> Any:
         """At two choices of the latent's fitted values, each with two of its new ones."""
         sites = self._sites(self.joined, draw)
-        whole = {name: sites[name]["value"] for name in self.target.outline.drawn}
+        whole = {name: marks.reported(sites[name]) for name in self.target.outline.drawn}
         other = self._sites(self.joined, arbitrary_draw(self.target, self.psi, 1), 1)
         fitted = tuple(map(slice, self.target.outline[latent].shape))
         choices = whole[latent], other[latent]["value"]

@@ -14,6 +14,7 @@ from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import AffineTransform, LowerCholeskyAffine
 
 from vmp_ray.errors import InputError, note, suggest
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.handler import Site
 from vmp_ray.frontends.numpyro.model import NumPyroModel, model_of
 from vmp_ray.frontends.numpyro.parameters import family_of, parameters_of, replaceable, scale_of
@@ -94,7 +95,12 @@ def _value_of(
 
 def _prior(site: Site, parents: Mapping[str, list[str]], conventions: Conventions) -> Prior:
     fn, refused = site["fn"], {}
-    parts = [*replaceable(fn), WIDTH]
+    parts = replaceable(fn)
+    if (names := marks.mark(site, marks.PARAMETERS)) is not None:
+        written = {name: x.reads for name, x in names.items() if set(x.reads) <= set(parts)}
+        parents = {**parents, **{n: [p for x in reads for p in parents[x]] for n, reads in written.items()}}
+        parts = list(written)
+    parts.append(WIDTH)
     if site.get("_control_flow_done"):
         return Prior(family_of(fn), [], dict.fromkeys(parts, "it is inside a scan or a cond"))
     for part in parts:

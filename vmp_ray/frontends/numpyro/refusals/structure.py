@@ -12,6 +12,7 @@ import numpy as np
 import numpyro
 
 from vmp_ray.errors import InputError, note, suggest
+from vmp_ray.frontends.numpyro import marks
 from vmp_ray.frontends.numpyro.calling import arguments_of
 from vmp_ray.frontends.numpyro.model import NumPyroModel, model_of
 from vmp_ray.frontends.numpyro.refusals.density import Probe, changes_nothing
@@ -76,6 +77,7 @@ def listed_priors(target: Target, psi: np.ndarray, *, x64: bool) -> dict[str, Pr
         sites = _first_run(written, psi)[1]
         priors = priors_of(written, sites, psi)
         noise = {} if written.conventions.audits_noise else noise_sites(written, sites, psi)
+    noise |= {n: scale for n, x in sites.items() if (scale := marks.mark(x, marks.SCALED_BY))}
     for name, scale in noise.items():
         if priors[name].is_top_level and not priors[name].why_unvaried:
             priors[name] = priors[name]._replace(scaled_by=scale, is_noise=True)

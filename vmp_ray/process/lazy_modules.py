@@ -1,0 +1,9 @@
+"""Finishes the imports that ArviZ 1.x, and so PyMC 6, leave half done."""
+
+import sys
+
+
+def finish_lazy_imports() -> None:
+    """Importing a submodule of a lazy module executes it twice, and NumPyro's handlers then miss."""
+    for name in ("jax", "numpyro"):
+        getattr(sys.modules.get(name), "__path__", None)
