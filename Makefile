@@ -3,8 +3,9 @@ newest = $(firstword $(foreach version,$(1),$(shell pyenv whence --path python$(
 PYTHON ?= $(or $(call newest,3.13 3.12 3.11),python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The tests of ArviZ 1.x have an environment of their own, which needs Python 3.12. They skip without it.
+# The tests of ArviZ 1.x and of PyMC 6 have environments of their own, which need Python 3.12.
 ARVIZ_1 := $(VENV)/arviz-1
+PYMC_6 := $(VENV)/pymc-6
 NEWER_PYTHON ?= $(call newest,3.13 3.12)
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
@@ -17,7 +18,7 @@ create = $(1) -m venv $(2)
 install = $(1)/bin/python -m pip install --quiet
 endif
 
-.PHONY: demo check test test-slow lint install pytest
+.PHONY: demo check test test-slow test-pymc-6 lint install pytest
 
 demo: install
 	$(BIN)/vmp-ray run hpv
@@ -36,8 +37,11 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-slow: install $(if $(NEWER_PYTHON),$(ARVIZ_1)/.installed)
+test-slow: install $(if $(NEWER_PYTHON),$(ARVIZ_1)/.installed test-pymc-6)
 	$(PYTEST) -m slow
+
+test-pymc-6: $(PYMC_6)/.installed
+	$(PYMC_6)/bin/pytest -n 2 -m '' tests/frontends/pymc
 
 install: $(VENV)/.installed
 
@@ -50,4 +54,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 $(ARVIZ_1)/.installed: $(VENV)/.installed
 	$(call create,$(NEWER_PYTHON),$(ARVIZ_1))
 	$(call install,$(ARVIZ_1)) 'arviz>=1.3,<2' h5netcdf h5py matplotlib
+	touch $@
+
+$(PYMC_6)/.installed: $(VENV)/.installed
+	$(call create,$(NEWER_PYTHON),$(PYMC_6))
+	grep -v '^arviz==' constraints.txt > $(PYMC_6)/constraints.txt
+	$(call install,$(PYMC_6)) -e '.[pymc]' hypothesis pytest pytest-xdist -c $(PYMC_6)/constraints.txt
 	touch $@

@@ -48,6 +48,8 @@ def follow(page, folder):
                 assert section.items() <= bundled[key].items()
         elif language == "yaml" and block.startswith("scenarios:"):
             assert parse_sweep({"model": "", **yaml.safe_load(block)}).scenarios
+        elif language == "yaml" and block.startswith("simulate:"):
+            assert parse_sweep({"model": "", **yaml.safe_load(block)}).simulate
         elif language == "text":
             assert not missing(block, printed.replace(f"{folder}/", "")), printed
         elif not block.startswith("make "):  # these tests are themselves `make test`
@@ -154,7 +156,9 @@ def test_a_figure_may_differ_by_its_error_and_no_more(change, is_same):
 
 def test_the_readme_s_examples_are_parts_of_the_guides():
     readme = (ROOT / "README.md").read_text()
-    tutorial = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("tutorial", "audit"))
+    tutorial = "".join(
+        (ROOT / f"docs/{page}.md").read_text() for page in ("tutorial", "audit", "pymc")
+    )
     for language, block in re.findall(BLOCKS, readme):
         if language == "yaml":
             assert yaml.safe_load(block) == yaml.safe_load(survey_case.SWEEP)

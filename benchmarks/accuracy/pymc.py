@@ -24,8 +24,13 @@ _FACTOR, _DRAWS, _LIMIT = 0.25, 10_000, 0.06
 
 def reference(model: Any) -> dict[str, np.ndarray]:
     options = {"draws": _DRAWS, "chains": 4, "cores": 1, "random_seed": 0, "progressbar": False}
-    is_discrete = isinstance(model, pm.Model) and bool(model.discrete_value_vars)
-    sampler = "nutpie" if find_spec("nutpie") and not is_discrete else "pymc"
+    # nutpie takes no discrete latents, and no term with a comma in its name.
+    suits = (
+        "," not in model.formula.main
+        if isinstance(model, bmb.Model)
+        else not model.discrete_value_vars
+    )
+    sampler = "nutpie" if find_spec("nutpie") and suits else "pymc"
     options |= {"compute_convergence_checks": False, "nuts": {"target_accept": 0.95}}
     if isinstance(model, bmb.Model):
         found = model.fit(inference_method=sampler, **options)

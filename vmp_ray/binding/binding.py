@@ -205,7 +205,9 @@ class Binding:
         target, labels = bound_target(sweep, self.model, data), dict[str, Any]()
         try:
             if isinstance(self.model, Translated):
-                labels |= agreement(target, medians(sweep.hyperparameters), x64=sweep.train.x64).labels
+                labels |= agreement(
+                    target, medians(sweep.hyperparameters), x64=sweep.train.x64
+                ).labels
             problem = checked_problem(target, sweep.hyperparameters, x64=sweep.train.x64)
         except InputError as error:
             self._check_indices(data)

@@ -25,7 +25,10 @@ def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     audit = command("audit", "find how a model's posterior depends on its priors")
     audit.add_argument("model", metavar="MODEL", help="such as model.py:model")
     audit.add_argument(
-        "data", nargs="?", metavar="DATA", help="a table, or a .json or .npz file, unless the model holds its data"
+        "data",
+        nargs="?",
+        metavar="DATA",
+        help="a table, or a .json or .npz file, unless the model holds its data",
     )
     audit.add_argument(
         "overrides", nargs="*", default=[], metavar="key=value", help="such as 'claims=slope > 0'"
@@ -151,6 +154,10 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
         parser.parse_args(arguments)  # prints the help, the version or an error, and exits
     # Intermixed parsing lets key=value pairs stand after the flags as well as before them.
     options = vars(commands[arguments[0]].parse_intermixed_args(arguments[1:]))
-    if arguments[0] == "audit" and "=" in (data := options["data"] or "") and not Path(data).exists():
+    if (
+        arguments[0] == "audit"
+        and "=" in (data := options["data"] or "")
+        and not Path(data).exists()
+    ):
         options |= {"data": None, "overrides": [data, *options["overrides"]]}
     return arguments[0], options

@@ -4,6 +4,6 @@ import sys
 
 
 def finish_lazy_imports() -> None:
-    """Importing a submodule of a lazy module executes it twice, and NumPyro's handlers then miss."""
+    """Importing a lazy module's submodule executes it twice, and NumPyro's handlers then miss."""
     for name in ("jax", "numpyro"):
         getattr(sys.modules.get(name), "__path__", None)

@@ -14,7 +14,7 @@ from vmp_ray.store.rows import psi_columns
 from vmp_ray.sweep.claims import parse_claim
 from vmp_ray.sweep.schema import Simulate
 
-OF_REAL_DATA = "The rest is about the real data."
+OF_REAL_DATA = "With the real data:"
 _NAMED, _LONGEST_TRUTH = 3, 60  # things in one sentence, and letters
 _CLEAR = 2  # standard errors
 
@@ -128,14 +128,9 @@ def _largest_rate(outcome: Outcome, name: str, line: pd.DataFrame, alpha: float)
         )
 
 
-def _claim_sentences(outcome: Outcome, claim: str, rows: pd.DataFrame) -> Iterator[str]:
+def _rate_sentences(outcome: Outcome, rows: pd.DataFrame) -> Iterator[str]:
     section = section_of(outcome)
     alpha, nulls = section.allowed_error, rows[rows["true_share"] == 0]
-    each = " for each truth" if section.truth[1:] else ""
-    yield (
-        f"In {rows['count'].min():,} simulated data sets{each}, a success is a probability above "
-        f"{section.level:g} that {claim}."
-    )
     line = _rate_line(outcome, rows)
     if line and len(nulls):
         yield from _largest_rate(outcome, *line, alpha)
@@ -159,6 +154,17 @@ def _claim_sentences(outcome: Outcome, claim: str, rows: pd.DataFrame) -> Iterat
         )
     if nulls["failed"].any():
         yield "Each failed fit is counted here as a type I error."
+
+
+def _claim_sentences(outcome: Outcome, claim: str, rows: pd.DataFrame) -> list[str]:
+    section, (answer, *rest) = section_of(outcome), _rate_sentences(outcome, rows)
+    each = " for each truth" if section.truth[1:] else ""
+    return [
+        f"For {claim}, {answer[0].lower()}{answer[1:]}",
+        *rest,
+        f"A success is a probability above {section.level:g}, and {rows['count'].min():,} data "
+        f"sets were simulated{each}.",
+    ]
 
 
 def main_scalars(outcome: Outcome, table: pd.DataFrame) -> list[str]:
@@ -253,9 +259,11 @@ def calibration_sentences(outcome: Outcome) -> list[str]:
             sentences.append("The data came from this model, so some posteriors were not right.")
     if len(others := table[~is_bayes]):
         failed, count = others["point"][~others["passes"]].nunique(), others["point"].nunique()
+        found = f"It fails at {failed} of the {count} such values."
+        if count == 1:
+            found = f"It {'fails' if failed else 'passes'}{_place(outcome, others.iloc[0])}."
         sentences.append(
-            "With a learning rate other than 1, even a right posterior need not pass. It fails at "
-            f"{failed} of {count} such {'values' if count > 1 else 'value'}."
+            f"With a learning rate other than 1, even a right posterior need not pass. {found}"
         )
     return sentences
 
@@ -271,7 +279,7 @@ def rates_by_claim(outcome: Outcome) -> dict[str, pd.DataFrame]:
 def simulation_verdict(outcome: Outcome) -> list[list[str]]:
     """Paragraphs. Coverage is the question if no type I error is."""
     paragraphs, rates = [calibration_sentences(outcome)], rates_by_claim(outcome)
-    paragraphs += [list(_claim_sentences(outcome, claim, rows)) for claim, rows in rates.items()]
+    paragraphs += [_claim_sentences(outcome, claim, rows) for claim, rows in rates.items()]
     if not any((rows["true_share"] == 0).any() for rows in rates.values()):
         paragraphs.append(coverage_sentences(outcome))
     return list(filter(None, paragraphs))

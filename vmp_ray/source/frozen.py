@@ -18,7 +18,7 @@ FROZEN = "frozen_model.txt"
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A formula keeps every variable of the code that made it, and needs only those that it names."""
+    """A formula keeps every variable of the code that made it, but needs only those it names."""
 
     def __init__(self, file: io.BytesIO, formula: str) -> None:
         super().__init__(file)

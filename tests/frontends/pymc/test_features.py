@@ -33,7 +33,9 @@ def exact(rows=TABLE, intercept_sd=3, slope_sd=1, power=1):
     """Of the uncentred intercept and the slope. The prior is on the intercept at the mean of x."""
     middle = TABLE["x"].mean()
     design = np.c_[np.ones(len(rows)), rows["x"] - middle]
-    covariance = np.linalg.inv(power * design.T @ design + np.diag([intercept_sd**-2, slope_sd**-2]))
+    covariance = np.linalg.inv(
+        power * design.T @ design + np.diag([intercept_sd**-2, slope_sd**-2])
+    )
     uncentre = np.array([[1, -middle], [0, 1]])
     return uncentre @ covariance @ design.T @ rows["y"] * power, uncentre @ covariance @ uncentre.T
 
@@ -53,7 +55,9 @@ def test_a_bambi_model_has_its_uncentred_intercept_under_each_change():
     ranges = {"Intercept.sigma": "LogUniform(0.3, 3)"}
     fitted, at = vmp_ray.fit(regression(), hyperparameters=ranges), {"Intercept.sigma": 3}
     assert_exact(fitted.sample(DRAWS, **{"Intercept.sigma": 0.3}), intercept_sd=0.3)
-    assert_exact(fitted.what_if(DRAWS, priors={"x": "Normal(mu=0, sigma=0.1)"}, at=at), slope_sd=0.1)
+    assert_exact(
+        fitted.what_if(DRAWS, priors={"x": "Normal(mu=0, sigma=0.1)"}, at=at), slope_sd=0.1
+    )
     assert_exact(fitted.what_if(DRAWS, without={"study": ["Ash"]}, at=at), rows=TABLE[12:])
     (mean, covariance), new = exact(), np.array([[1, 0.0], [1, 9.0]])
     predicted = fitted.predict(DRAWS, {"x": new[:, 1]}, **at)["y"]
@@ -70,6 +74,7 @@ def test_a_bambi_model_is_simulated_at_its_uncentred_intercept():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the figures without")  # twelve rows leave a hard funnel
 def test_a_multilevel_audit_has_bambis_names_is_saved_and_predicts_new_groups(tmp_path):
     model = bmb.Model("y ~ x + (1|g)", TABLE)
     audit = vmp_ray.audit(model, claims=["1|g_sigma > 0.1", "1|g[north] > 0"], leave_out="study")
@@ -80,10 +85,17 @@ def test_a_multilevel_audit_has_bambis_names_is_saved_and_predicts_new_groups(tm
     assert list(exported.posterior["1|g"]["g__factor_dim"].values) == ["east", "north", "west"]
     loaded = vmp_ray.load(audit.save(tmp_path / "run"))
     rows, draws = {"x": [5.0, 5.0], "g": ["north", "south"]}, loaded.sample(DRAWS)
-    predicted, line = loaded.predict(DRAWS, rows, new_labels=True)["y"], draws["Intercept"] + 5 * draws["x"]
+    predicted, line = (
+        loaded.predict(DRAWS, rows, new_labels=True)["y"],
+        draws["Intercept"] + 5 * draws["x"],
+    )
     noise = np.mean(draws["sigma"] ** 2)
-    assert predicted[:, 0].var() == pytest.approx(np.var(line + draws["1|g"][:, 1]) + noise, rel=0.15)
-    assert predicted[:, 1].var() == pytest.approx(line.var() + np.mean(draws["1|g_sigma"] ** 2) + noise, rel=0.25)
+    assert predicted[:, 0].var() == pytest.approx(
+        np.var(line + draws["1|g"][:, 1]) + noise, rel=0.15
+    )
+    assert predicted[:, 1].var() == pytest.approx(
+        line.var() + np.mean(draws["1|g_sigma"] ** 2) + noise, rel=0.25
+    )
 
 
 def survey():

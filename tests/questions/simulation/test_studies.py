@@ -76,7 +76,7 @@ def test_a_misspecified_power_posterior_has_its_exact_rates_and_the_verdict_find
 
     # The exact type I errors are 0.013 at eta = 0.15 and 0.093 at 0.4. The power is 0.41.
     text = said(outcome)
-    assert "The largest eta tried that keeps the type I error at or under 0.05" in text
+    assert "For mu > 0, the largest eta tried that keeps the type I error at or under 0.05" in text
     assert "at the given truths is 0.15." in text
     assert float(re.search(r"power there is (\S+) ± \S+ \(mu=1\)", text)[1]) == pytest.approx(
         0.41, abs=0.1

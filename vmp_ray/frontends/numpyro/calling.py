@@ -38,7 +38,7 @@ def call(model: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
 
 def source_paths(function: Any) -> frozenset[str]:
     """The files of a user's function, in which an error's line is sought."""
-    if known := getattr(function, "source_paths", None):
+    if (known := getattr(function, "source_paths", None)) is not None:
         return known
     inner = unwrapped(function)
     while isinstance(inner, partial):

@@ -37,7 +37,9 @@ def _site(site: Site, idle: Sequence[int]) -> SiteOutline:
     shape, is_sampled = jnp.shape(site["value"]), site["type"] == "sample"
     event_dim = site["fn"].event_dim if is_sampled else 0
     frames = site.get("cond_indep_stack", ())
-    placed: Iterable[PlateAxis] = (PlateAxis(f.name, len(shape) - event_dim + f.dim, f.size) for f in frames if f.dim)
+    placed: Iterable[PlateAxis] = (
+        PlateAxis(f.name, len(shape) - event_dim + f.dim, f.size) for f in frames if f.dim
+    )
     if (names := marks.mark(site, marks.DIMENSIONS)) is not None:
         axes = enumerate(zip(names, shape, strict=False))
         placed = (PlateAxis(name, axis, size) for axis, (name, size) in axes if name)

@@ -94,7 +94,10 @@ class PriorText:
         named = {str(word.arg): self._value(word.value, earlier) for word in call.keywords}
         known = inspect.signature(_FAMILIES[name]).parameters
         written = _PYMC_NAMES | _PYMC_SHAPES.get(name, {})
-        named = {written[k] if k not in known and written.get(k) in known else k: x for k, x in named.items()}
+        named = {
+            written[k] if k not in known and written.get(k) in known else k: x
+            for k, x in named.items()
+        }
         if name == "ImproperUniform" and len(values) == 1 and not named:
             values += [(), ()]
         try:

@@ -25,7 +25,8 @@ class Design:
         if bambi.backend is None:
             bambi.build()
         self.model, self._bambi, self.table = bambi.backend.model, bambi, bambi.data
-        self._parts = bambi.distributional_components
+        is_recent = hasattr(bambi, "conditional_parameters")
+        self._parts = bambi.conditional_parameters if is_recent else bambi.distributional_components
         names = {name for part in self._parts.values() for name in part.design.model.var_names}
         observed = {variable.name for variable in self.model.observed_RVs}  # as Bambi coded it
         self.columns = [name for name in self.table if name in names - observed]
@@ -55,28 +56,30 @@ class Design:
     def intercepts(self) -> dict[str, tuple[np.ndarray, list[Variable]]]:
         """For each that is centred, the means of the predictors, and their coefficients."""
         return {
-            _name(part.intercept_term): (means, [self.model[_name(x)] for x in part.common_terms.values()])
+            _name(part.intercept_term): (
+                means,
+                [self.model[_name(x)] for x in part.common_terms.values()],
+            )
             for key, part in self._parts.items()
             if (means := self._means(key)) is not None
         }
 
     def _pieces(self, table: pd.DataFrame, lengths: dict[str, int]) -> Iterator[np.ndarray]:
         """All that may be in the graph with a value for each row. It fills in the lengths."""
+        yield from (np.zeros(len(table)), np.ones(len(table)))
         for key, part in self._parts.items():
-            if part.common_terms or part.offset_terms or part.hsgp_terms:
+            if part.common_terms or part.offset_terms:
                 common = part.design.common.evaluate_new_data(table)
             if part.common_terms:
                 matrix = np.column_stack([common[x.term.name] for x in part.common_terms.values()])
                 yield matrix if (means := self._means(key)) is None else matrix - means
             yield from (common[term.term.name] for term in part.offset_terms.values())
-            for term in part.hsgp_terms.values():
-                if term.by_levels is None:
-                    centred = common[term.term.name] - term.mean
-                    yield from (centred, centred / term.maximum_distance)
             for term in part.group_specific_terms.values():
                 yield np.asarray(term.term.expr.eval_new_data(table))
                 yield self._group_index(term, table, lengths)
-        yield from (table[name].to_numpy() for name in self.columns if table[name].dtype.kind in "biuf")
+        yield from (
+            table[name].to_numpy() for name in self.columns if table[name].dtype.kind in "biuf"
+        )
 
     def _group_index(self, term: Any, table: pd.DataFrame, lengths: dict[str, int]) -> np.ndarray:
         """A group that the fit never saw comes after the others."""
@@ -105,7 +108,7 @@ class Design:
     def replaced(
         self, constants: list[Variable], given: Mapping[str, Any]
     ) -> tuple[dict[Variable, np.ndarray], dict[str, int]]:
-        """For these columns: the new values of the graph's constants, and its dimensions' lengths."""
+        """At these columns: the graph's new constants, and its dimensions' lengths."""
         table = self._table_of(given)
         fitted = self._table_of({name: self.table[name] for name in given})
         if table.equals(fitted):

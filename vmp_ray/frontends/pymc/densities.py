@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,7 +33,9 @@ def largest_differences(translation: Translation) -> dict[str, float]:
         theirs = list(map(_theirs(translation), points))
     found = {}
     for name in ours[0]:
-        one, other = (np.array([x[name] for x in side]).reshape(POINTS, -1) for side in (ours, theirs))
+        one, other = (
+            np.array([x[name] for x in side]).reshape(POINTS, -1) for side in (ours, theirs)
+        )
         if one.shape != other.shape:
             one, other = one.sum(axis=1), other.sum(axis=1)
         with np.errstate(invalid="ignore"):
@@ -41,7 +44,7 @@ def largest_differences(translation: Translation) -> dict[str, float]:
                 gaps -= gaps[0]
             gaps = np.where(np.isfinite(one) & np.isfinite(other), gaps / (1 + np.abs(other)), 0)
         found[name] = float(np.abs(gaps).max(initial=0))
-        # Far in a tail, either may underflow. Only we must never find a density where there is none.
+        # Far in a tail, either may underflow. But we must find no density where there is none.
         is_invented = np.isfinite(one) & ~np.isfinite(other) & (one > np.log(np.finfo(float).eps))
         if found[name] > _SAME or is_invented.any():
             raise InputError(
@@ -66,14 +69,18 @@ def _ours(translation: Translation) -> Callable[[int], tuple[dict[str, Any], dic
             opaque.append(name)
         return values, {name: _terms(sites, name) for name in names}
 
+    def total(name: str, given: Mapping[str, Any]) -> Any:
+        return jnp.sum(outputs(given)[1][name])
+
     opaque: list[str] = []
     program = quick_jit(outputs)
 
     def at(seed: int) -> Any:
         given = {n: rng.normal(0, _SPREAD, shapes[n].inner_shape) for n in shapes.latents}
         found = jax.device_get(program(given))
-        for name in dict.fromkeys([*opaque, *(x.name for x in model.potentials)]) if not seed else ():
-            _check_gradient(name, lambda x, name=name: jnp.sum(outputs(x)[1][name]), given)  # type: ignore[misc]
+        if not seed:
+            for name in dict.fromkeys([*opaque, *(x.name for x in model.potentials)]):
+                _check_gradient(name, partial(total, name), given)
         return found
 
     return at

@@ -54,7 +54,9 @@ class Given(dist.Distribution):
         self, law: Callable[[Mapping[Variable, Any]], Any], latents: Mapping[Variable, Enumerated]
     ) -> None:
         self._law, self._latents = law, latents
-        self.first = law({x: jnp.full(shape, all_.ravel()[0]) for x, (all_, shape) in latents.items()})
+        self.first = law(
+            {x: jnp.full(shape, all_.ravel()[0]) for x, (all_, shape) in latents.items()}
+        )
         self.has_enumerate_support = self.first.has_enumerate_support
         axes = (latent.values.shape for latent in latents.values())
         batch = jnp.broadcast_shapes(self.first.batch_shape, *axes)

@@ -92,7 +92,11 @@ _OF_LOGITS: dict[str, Callable[..., Any]] = {
 
 
 def family_of(variable: Any) -> str:
-    return type(variable.owner.op).__name__.strip("_").lower().removesuffix("rv") if variable.owner else ""
+    return (
+        type(variable.owner.op).__name__.strip("_").lower().removesuffix("rv")
+        if variable.owner
+        else ""
+    )
 
 
 def _plain(value: Any, kept: int) -> Any:
@@ -145,8 +149,12 @@ _NAMES: dict[str, dict[str, Parameter]] = {
     "gamma": {
         "alpha": _as("concentration"),
         "beta": _as("rate"),
-        "mu": Parameter(_OF_GAMMA, lambda x, mu: _gamma_moments(mu, x["concentration"] ** 0.5 / x["rate"])),
-        "sigma": Parameter(_OF_GAMMA, lambda x, sd: _gamma_moments(x["concentration"] / x["rate"], sd)),
+        "mu": Parameter(
+            _OF_GAMMA, lambda x, mu: _gamma_moments(mu, x["concentration"] ** 0.5 / x["rate"])
+        ),
+        "sigma": Parameter(
+            _OF_GAMMA, lambda x, sd: _gamma_moments(x["concentration"] / x["rate"], sd)
+        ),
     },
     "invgamma": {"alpha": _as("concentration"), "beta": _as("rate")},
     "weibullbeta": {"alpha": _as("concentration"), "beta": _as("scale")},

@@ -49,8 +49,10 @@ class Translated:
         self._columns: Mapping[str, Any] | None = None  # that were fitted, if they build it
         if self.is_object:
             self._fitted = self._translation(source, {})
-            self.source_paths = frozenset(["(a PyMC model has no lines)"])
-            defaults = {name: None if np.ndim(x) else x.item() for name, x in self._fitted.data.items()}
+            self.source_paths = frozenset[str]()
+            defaults = {
+                name: None if np.ndim(x) else x.item() for name, x in self._fitted.data.items()
+            }
             parameters = [inspect.Parameter(n, _KEYWORD, default=x) for n, x in defaults.items()]
         else:
             self._named, self._takes_any = arguments_of(source)
@@ -64,7 +66,7 @@ class Translated:
 
     @property
     def data(self) -> dict[str, Any]:
-        """That an object holds. A lone number is left to be a hyperparameter, unless it is observed."""
+        """That an object holds. A lone number may be a hyperparameter, unless it is observed."""
         assert self._fitted
         fitted, observed = self._fitted, self._fitted.observed_arguments
         arrays = {name: x for name, x in fitted.data.items() if np.ndim(x) or name in observed}
@@ -100,10 +102,16 @@ class Translated:
     def _build(self, arguments: Mapping[str, Any]) -> tuple["Translation", dict[str, Any]]:
         """The model, and the arguments that it takes as it runs."""
         traced = {name: x for name, x in arguments.items() if isinstance(x, jax.Array)}
-        own = {n: x for n, x in arguments.items() if n in self._named or (self._takes_any and n not in traced)}
+        own = {
+            n: x
+            for n, x in arguments.items()
+            if n in self._named or (self._takes_any and n not in traced)
+        }
         if traced.keys() & (self._columns or {}).keys():
             raise TypeError("PyMC builds its model from plain arrays")
-        key = tuple((n, np.shape(x) if n in traced else _identity(x)) for n, x in sorted(own.items()))
+        key = tuple(
+            (n, np.shape(x) if n in traced else _identity(x)) for n, x in sorted(own.items())
+        )
         if key not in self._built:
             self._built[key] = self._made(own, traced.keys() & own.keys())
             if len(self._built) > _KEPT:

@@ -2,7 +2,7 @@
 
 A node whose inputs are all plain arrays is run by PyTensor, so shapes stay concrete and data may
 pass through any Op. The others take their JAX forms. Nothing is rewritten, so a column of data can
-be swapped for one of another length. `logarithms.py` does what PyTensor's rewrites do for stability.
+be swapped for one of another length. `logarithms.py` stands in for the stabilising rewrites.
 """
 
 import warnings
@@ -94,7 +94,11 @@ class Values:
         inputs = [self.known[x] for x in node.inputs]
         if isinstance(op, CheckParameterValue):
             holds = jnp.all(jnp.array([jnp.all(x) for x in inputs[1:]]))
-            return [jnp.where(holds, inputs[0], -jnp.inf)] if op.can_be_replaced_by_ninf else inputs[:1]
+            return (
+                [jnp.where(holds, inputs[0], -jnp.inf)]
+                if op.can_be_replaced_by_ninf
+                else inputs[:1]
+            )
         if isinstance(op, CheckAndRaise) or kind in _UNCHANGED:
             return inputs[:1]
         if isinstance(op, OpFromGraph):

@@ -47,7 +47,11 @@ class OfGraph(dist.Distribution):
 
     @property
     def support(self) -> Any:
-        return self._support if self._support.reinterpreted_batch_ndims else self._support.base_constraint
+        return (
+            self._support
+            if self._support.reinterpreted_batch_ndims
+            else self._support.base_constraint
+        )
 
     def log_prob(self, value: Any, *_: Any) -> Array:
         shape = self.shape()
@@ -82,7 +86,10 @@ class Supports:
         if not hasattr(usual, "args_fn"):
             return True
         ends = zip(self._bounds, usual.args_fn(*self._variable.owner.inputs), strict=True)
-        return all(x is y or (x is not None and y is not None and equal_computations([x], [y])) for x, y in ends)
+        return all(
+            x is y or (x is not None and y is not None and equal_computations([x], [y]))
+            for x, y in ends
+        )
 
     def shape(self, values: Values) -> tuple[int, ...]:
         """From PyMC's starting point, since not every distribution can be drawn from."""
@@ -102,8 +109,17 @@ class Supports:
         value = pt.tensor(dtype="float64", shape=(None,) * self._variable.ndim)
         forward = transform.forward(value, *inputs)
         free = pt.tensor(dtype="float64", shape=(None,) * forward.ndim)
-        backward, log_jacobian = transform.backward(free, *inputs), transform.log_jac_det(free, *inputs)
-        return {"value": value, "forward": forward, "free": free, "backward": backward, "log_jacobian": log_jacobian}
+        backward, log_jacobian = (
+            transform.backward(free, *inputs),
+            transform.log_jac_det(free, *inputs),
+        )
+        return {
+            "value": value,
+            "forward": forward,
+            "free": free,
+            "backward": backward,
+            "log_jacobian": log_jacobian,
+        }
 
     def at(self, values: Values, shape: tuple[int, ...]) -> Any:
         transform, kind = self._transform, type(self._transform).__name__
@@ -113,13 +129,17 @@ class Supports:
             return _PLAIN[kind]
         if kind == "Ordered" and getattr(transform, "ascending", True):
             is_positive = getattr(transform, "positive", False)
-            return constraints.positive_ordered_vector if is_positive else constraints.ordered_vector
+            return (
+                constraints.positive_ordered_vector if is_positive else constraints.ordered_vector
+            )
         if kind in ("IntervalTransform", "Interval"):
             low, high = (None if x is None else values(pt.as_tensor(x)) for x in self._bounds)
             low, high = (None if _is_infinite(x) else x for x in (low, high))
             if low is None:
                 return constraints.real if high is None else constraints.less_than(high)
-            return constraints.greater_than(low) if high is None else constraints.interval(low, high)
+            return (
+                constraints.greater_than(low) if high is None else constraints.interval(low, high)
+            )
         return _Image(_Onto(self.graphs, values, shape))
 
 

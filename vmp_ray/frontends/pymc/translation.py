@@ -79,8 +79,9 @@ class Translation:
         if self.design:
             read = {*self.design.columns, *self.data}
             return {str(name): x for name, x in self.design.table.items() if name not in read}
-        names = {x for rows in self.model.observed_RVs for x in self.dimensions(rows.name)[:1]}
-        return {name: labels for name in sorted(names - {*self.data, None}) if (labels := self.labels(name))}  # type: ignore[type-var]
+        firsts = (x for rows in self.model.observed_RVs for x in self.dimensions(rows.name)[:1])
+        names = sorted({name for name in firsts if name and name not in self.data})
+        return {name: labels for name in names if (labels := self.labels(name))}
 
     @cached_property
     def log_densities(self) -> dict[Variable, Variable]:
@@ -91,7 +92,9 @@ class Translation:
     @cached_property
     def constants(self) -> list[Variable]:
         """The arrays in its graph that are no inputs."""
-        found = (x for x in ancestors(self._sites) if isinstance(x, Constant) and x not in self._names)
+        found = (
+            x for x in ancestors(self._sites) if isinstance(x, Constant) and x not in self._names
+        )
         return [x for x in found if isinstance(x.data, np.ndarray)]
 
     @cached_property
@@ -99,7 +102,10 @@ class Translation:
         """In the model's order, but with each after all that it reads."""
         model, hidden = self.model, self.design.of_rows if self.design else set()
         hidden |= {f"{x.name}_stds" for x in model.free_RVs if family_of(x) == COVARIANCE}
-        wanted, ordered = {*self.variables, *model.deterministics, *model.potentials}, dict[Any, None]()
+        wanted, ordered = (
+            {*self.variables, *model.deterministics, *model.potentials},
+            dict[Any, None](),
+        )
 
         def add(variable: Variable) -> None:
             if variable not in ordered:
@@ -133,7 +139,11 @@ class Translation:
     @property
     def site_labels(self) -> dict[str, dict[int, list[str]]]:
         found = {
-            x.name: {n: words for n, name in enumerate(self.dimensions(x.name)) if (words := self.labels(name))}
+            x.name: {
+                n: words
+                for n, name in enumerate(self.dimensions(x.name))
+                if (words := self.labels(name))
+            }
             for x in self.model.named_vars.values()
             if x in self._sites or x.name.endswith("_stds")
         }
@@ -152,9 +162,14 @@ class Translation:
             if name in arguments:
                 given[variable] = value = _as_input(name, arguments[name], variable)
                 if value.shape != np.shape(self.data[name]):
-                    lengths |= zip(self.dimensions(self._names[variable]), value.shape, strict=False)
+                    lengths |= zip(
+                        self.dimensions(self._names[variable]), value.shape, strict=False
+                    )
         if self.design:
-            columns = {x: arguments.get(argument_name(x), self.design.table[x]) for x in self.design.columns}
+            columns = {
+                x: arguments.get(argument_name(x), self.design.table[x])
+                for x in self.design.columns
+            }
             constants, more = self.design.replaced(self.constants, columns) if columns else ({}, {})
             given, lengths = given | constants, lengths | more
         known = self.model.dim_lengths
@@ -163,7 +178,11 @@ class Translation:
     def run(self, arguments: Mapping[str, Any]) -> None:
         values, enumerated = Values(self.given(arguments)), dict[Variable, Enumerated]()
         for variable in self._sites:
-            parents = {x: enumerated[x] for x in self._parents(variable) if x in enumerated} if enumerated else {}
+            parents = (
+                {x: enumerated[x] for x in self._parents(variable) if x in enumerated}
+                if enumerated
+                else {}
+            )
             with naming(variable.name):
                 if variable in self.stand_ins:
                     self._sample(variable, values, parents, enumerated)
@@ -184,7 +203,9 @@ class Translation:
         message = {"type": "deterministic", "name": name, "value": jnp.asarray(value)}
         apply_stack(message | {"cond_indep_stack": [], "infer": infer})
 
-    def _factor(self, variable: Variable, values: Values, parents: Mapping[Variable, Enumerated]) -> None:
+    def _factor(
+        self, variable: Variable, values: Values, parents: Mapping[Variable, Enumerated]
+    ) -> None:
         def terms(given: Mapping[Variable, Any]) -> Array:
             return jnp.asarray(self._with(values, given)(variable), float)
 
@@ -205,7 +226,7 @@ class Translation:
         enumerated: dict[Variable, Enumerated],
     ) -> None:
         if family_of(variable) == COVARIANCE:
-            value = self._covariance(variable, values)
+            value: Any = self._covariance(variable, values)
             values.known |= {variable: value, self.stand_ins[variable]: value}
             return
         is_observed = variable not in self._supports
@@ -226,7 +247,7 @@ class Translation:
             law = dist.CategoricalLogits(np.zeros(len(choices))).expand(plain.shape())
             infer[marks.OFFSET] = least = int(choices[0])
         with self._plates(plain.batch_shape):
-            value = numpyro.sample(variable.name, law, obs=observed, infer=infer)
+            value = jnp.asarray(numpyro.sample(variable.name, law, obs=observed, infer=infer))
         if is_observed:
             value = observed  # which may be concrete
         elif value.shape == plain.shape():
@@ -240,7 +261,10 @@ class Translation:
 
     def _marks(self, variable: Variable, values: Values) -> dict[str, Any]:
         name = variable.name
-        infer = {marks.DIMENSIONS: self.dimensions(name), marks.PARAMETERS: parameter_names(variable)}
+        infer = {
+            marks.DIMENSIONS: self.dimensions(name),
+            marks.PARAMETERS: parameter_names(variable),
+        }
         if self.design and name in self.design.noise:
             infer[marks.SCALED_BY] = self.design.noise[name]  # type: ignore[assignment]
         if name in self._intercepts:
@@ -254,7 +278,11 @@ class Translation:
         law = native(variable, values, is_sized=observed is None)
         if observed is not None:
             if not law:
-                support = constraints.integer_greater_than(-np.inf) if is_discrete(variable) else constraints.real
+                support = (
+                    constraints.integer_greater_than(-np.inf)
+                    if is_discrete(variable)
+                    else constraints.real
+                )
                 return self._of_graph(variable, values, np.shape(observed), support)
             batch = np.shape(observed)[: np.ndim(observed) - law.event_dim]
             return law.expand(jnp.broadcast_shapes(batch, law.batch_shape))
@@ -269,7 +297,9 @@ class Translation:
         support = self._supports[variable].at(values, law.shape())
         return marks.Restricted(law.to_event(max(support.event_dim - law.event_dim, 0)), support)
 
-    def _of_graph(self, variable: Variable, values: Values, shape: tuple[int, ...], support: Any) -> Any:
+    def _of_graph(
+        self, variable: Variable, values: Values, shape: tuple[int, ...], support: Any
+    ) -> Any:
         known, graph = dict(values.known), self.log_densities[variable]
 
         def log_density(value: Array) -> Any:
@@ -279,7 +309,14 @@ class Translation:
             return jnp.broadcast_to(Values(known, key)(variable), shape)
 
         name = getattr(variable.owner.op, "_print_name", [family_of(variable)])[0]
-        return OfGraph(name, partial(_named, variable.name, log_density), draw, shape, variable.ndim - graph.ndim, support)
+        return OfGraph(
+            name,
+            partial(_named, variable.name, log_density),
+            draw,
+            shape,
+            variable.ndim - graph.ndim,
+            support,
+        )
 
     def _covariance(self, variable: Variable, values: Values) -> Array:
         """PyMC's value is the lower triangle of the Cholesky factor, row by row."""
@@ -287,13 +324,18 @@ class Translation:
         size, name = int(np.ravel(values(size))[0]), variable.name
         if variable.ndim > 1 or not (law := native(spread, values)):
             raise Untranslatable("has a batch of matrices, or an unusual sd_dist. Simplify it")
-        infer = {marks.PARAMETERS: parameter_names(spread), marks.DIMENSIONS: self.dimensions(f"{name}_stds")}
+        infer = {
+            marks.PARAMETERS: parameter_names(spread),
+            marks.DIMENSIONS: self.dimensions(f"{name}_stds"),
+        }
         if law.support is constraints.real:
             law = marks.Restricted(law, constraints.positive)
         with self._plates((size,)):
             sds = numpyro.sample(f"{name}_stds", law.expand((size,)), infer=infer)
         correlation = dist.LKJCholesky(size, values(eta).ravel()[0].astype(float))
-        factor = numpyro.sample(f"{name}_corr_factor", correlation, infer={marks.PARAMETERS: parameter_names(variable)})
+        factor = numpyro.sample(
+            f"{name}_corr_factor", correlation, infer={marks.PARAMETERS: parameter_names(variable)}
+        )
         self._deterministic(name, packed := (sds[:, None] * factor)[np.tril_indices(size)])
         return packed
 

@@ -119,7 +119,8 @@ def modes_from(fitter: GaussianFitter, guesses: list[Gaussians], psi: np.ndarray
 
 def mixture_at(modes: Modes, fitter: GaussianFitter, psi: np.ndarray) -> Mixture | None:
     """Each mode is fitted again, from the nearest psi that was searched. None if none can be."""
-    ranges = np.maximum(np.ptp(modes.psi, axis=0), np.finfo(float).tiny)
+    spans = np.ptp(modes.psi, axis=0)
+    ranges = np.where(spans > 0, spans, np.inf)
     guesses = modes.at(int(np.argmin(np.sum(np.abs(modes.psi - psi) / ranges, axis=1))))
     rows = np.tile(psi, (len(guesses.loc), 1))
     steps = min(int(_REFITTING / (len(rows) * fitter.step_cost)), SEARCH_STEPS)

@@ -13,10 +13,8 @@ from vmp_ray.inference.samplers.tuning import DualAveraging
 
 MOST_EFFORT = 4  # each level doubles the paths' length
 _REJECTION, _LEAST_REJECTION = 0.2, 0.05  # that tuning aims at. Each level of effort halves it.
-_LENGTH, _MOST_STEPS = (
-    1.8,
-    256,
-)  # a normal's distances from its mean are slow to mix on longer paths
+_LENGTH = 1.8  # a normal's distances from its mean are slow to mix on longer paths
+_MOST_STEPS = 256
 _SLOWEST_SHARE = 0.25  # of the posteriors, whose paths may fall short of their length
 
 # From points: log densities, their gradients, and the values that the points stand for.

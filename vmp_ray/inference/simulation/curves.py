@@ -165,12 +165,12 @@ class Curve:
             for found, part in zip((mean, below, up_to), parts, strict=True):
                 found[rows] = np.where(is_spoilt | np.isnan(truth), np.nan, weights @ part)
         has_failed = np.isin(np.arange(count), list(self._failures)) | (self._ess == 0)
-        figures = [self._probability.copy(), self._se, mean, below, up_to]
+        figures = self._probability.copy(), self._se, mean, below, up_to
         for part in figures:
             part[has_failed] = np.nan
         shares = self._shares() if self._anchors else np.zeros((count, 0))
         problems = [self._problem(value, shares[value]) for value in range(count)]
-        return Estimates(*figures, problems, has_failed)  # type: ignore[call-arg]
+        return Estimates(*figures, problems, has_failed)
 
     def _problem(self, value: int, shares: np.ndarray) -> str:
         if value in self._failures:

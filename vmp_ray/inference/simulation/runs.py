@@ -23,10 +23,8 @@ _KEPT = DRAWS // CHAINS
 _WARM_UP, _SPACING = 12, 2  # moves of each chain at first, and between those that are kept
 _SHORT = 8  # moves in each half of a chain of stage two
 _NEWTON_STEPS = 40  # at each level of effort
-_FIRST_SD, _ORIGINS = (
-    0.05,
-    (0.5, 2.0, 2.0),
-)  # of the first Gaussians, and how far from 0 they may lie
+_FIRST_SD = 0.05  # of the first Gaussians
+_ORIGINS = 0.5, 2.0, 2.0  # how far from 0 they may lie
 NO_START = "no starting point had a finite density"
 
 
@@ -67,7 +65,7 @@ def first_gaussians(size: int, rng: np.random.Generator) -> Gaussians:
 
 def _modes(found: Gaussians, elbos: np.ndarray) -> Gaussians:
     """The best, and then the best that lies elsewhere, if that holds any mass."""
-    best = found.take(elbos.argmax(keepdims=True))
+    best = found.take(np.array([elbos.argmax()]))
     is_apart = np.any(np.abs(found.loc - best.loc) > best.marginal_sd, axis=1)
     rivals = np.flatnonzero(is_apart & (elbos - elbos.max() > np.log(verdicts.MIN_MODE_MASS)))
     return found.take(np.append(elbos.argmax(), rivals[np.argsort(elbos[rivals])[-1:]]))
@@ -174,7 +172,7 @@ def _moved(
     values, divergent = chains.advance(_KEPT, _SPACING + effort // 2)
     runs = []
     for states, r_hat, inflation, share, is_usable in zip(
-        values, *mixing(values), divergent, chains.is_usable.all(axis=1), strict=True
+        values, *mixing(values), divergent, np.all(chains.is_usable, axis=1), strict=True
     ):
         problems = verdicts.brief_chain_problems(r_hat, share) if is_usable else [NO_START]
         runs.append(Run(states.reshape(DRAWS, -1), "".join(problems), inflation, effort))

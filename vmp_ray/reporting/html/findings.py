@@ -56,8 +56,8 @@ def first_answers(outcome: Outcome) -> list[list[str]]:
     """The few sentences that open the report: a simulation study's, and then each claim's."""
     claims = [[x.answer, *filter(None, (x.scenarios, x.left_out))] for x in claim_words(outcome)]
     if (simulated := simulation_verdict(outcome)) and claims:
-        claims[0].insert(0, OF_REAL_DATA)
-    return [[" ".join(sentences)] for sentences in simulated] + claims
+        claims[0][0] = f"{OF_REAL_DATA} {claims[0][0]}"
+    return [list(filter(None, (first, " ".join(rest)))) for first, *rest in simulated] + claims
 
 
 def _about(words: ClaimWords) -> str:

@@ -323,4 +323,6 @@ def _is_defined(site: Site, outcome: Array) -> Array:
 
 def _is_outside(site: Site, truth: Array) -> Array:
     support = site["fn"].support
-    return ~jnp.all(support(jnp.where(jnp.isnan(truth), site["value"], marks.unreported(site, truth))))
+    return ~jnp.all(
+        support(jnp.where(jnp.isnan(truth), site["value"], marks.unreported(site, truth)))
+    )

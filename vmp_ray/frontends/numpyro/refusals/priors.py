@@ -98,7 +98,10 @@ def _prior(site: Site, parents: Mapping[str, list[str]], conventions: Convention
     parts = replaceable(fn)
     if (names := marks.mark(site, marks.PARAMETERS)) is not None:
         written = {name: x.reads for name, x in names.items() if set(x.reads) <= set(parts)}
-        parents = {**parents, **{n: [p for x in reads for p in parents[x]] for n, reads in written.items()}}
+        parents = {
+            **parents,
+            **{n: [p for x in reads for p in parents[x]] for n, reads in written.items()},
+        }
         parts = list(written)
     parts.append(WIDTH)
     if site.get("_control_flow_done"):
