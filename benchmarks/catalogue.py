@@ -40,6 +40,7 @@ BENCHMARKS = (
     Benchmark("speed", "referee", TIMING),
     Benchmark("speed", "simulate", TIMING),
     Benchmark("speed", "bambi", TIMING),
+    Benchmark("speed", "upstream", TIMING),
     Benchmark("speed", "cold", TIMING),
     Benchmark("speed", "hpv", TIMING),
     Benchmark("speed", "random-effects", TIMING),
@@ -57,5 +58,6 @@ BENCHMARKS = (
     Benchmark("accuracy", "as-written"),
     Benchmark("accuracy", "calibration", ONE_THREAD, one_core=True),
     Benchmark("accuracy", "pymc", ONE_THREAD),
+    Benchmark("accuracy", "upstream", ONE_THREAD),
     Benchmark("faults", "kills"),
 )

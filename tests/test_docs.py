@@ -114,6 +114,18 @@ def test_the_worked_meta_analysis_runs_and_prints_what_it_shows(tmp_path):
     assert "is finished; there is nothing to do" in again.stderr
 
 
+@pytest.mark.slow
+def test_the_chain_of_cuts_prints_what_it_shows(tmp_path):
+    follow("docs/upstream.md", tmp_path)
+
+
+@pytest.mark.slow
+def test_the_bambi_example_runs(tmp_path):
+    pytest.importorskip("bambi")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    follow("docs/pymc.md", tmp_path)
+
+
 @pytest.mark.ray
 @pytest.mark.slow
 def test_the_guide_to_borrowing_runs_and_agrees_with_the_closed_form(tmp_path):

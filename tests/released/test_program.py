@@ -6,6 +6,7 @@ It imports nothing private. A release may add to it, but a line that is here mus
 import io
 import json
 import re
+import runpy
 import shutil
 import warnings
 from pathlib import Path
@@ -394,3 +395,12 @@ def test_compare(directory, study, tmp_path):
     assert isinstance(found, vmp_ray.Comparison)
     assert set(found.tables) == {"settings", "posteriors", "gaps", "costs"}
     assert isinstance(found.warnings, list)
+
+
+def test_upstream_draws():
+    model, first = runpy.run_path(HERE / "second.py")["model"], HERE / "first.csv"
+    assert "given 40 rows" in output("check", HERE / "upstream_keys.yaml")
+    draws = vmp_ray.fit(model, upstream=first).sample(4000)
+    assert sorted(draws) == ["a", "b", "upstream_row"]
+    assert draws["b"].mean() == pytest.approx(1, abs=0.05)
+    assert vmp_ray.audit(model, upstream=first).tables["upstream"]["rows"].tolist() == [40]

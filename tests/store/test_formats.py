@@ -257,3 +257,13 @@ def test_format_8_keeps_its_simulation_study_and_the_keys_of_its_blocks(tmp_path
     with browser.opened(write_report(study._fit.directory)) as page:
         assert "at or under 0.1 at the given truths is 0." in page.inner_text("#verdict")
         assert page.locator("#operating .scatterlayer .trace").count() == 3
+
+
+def test_format_8_keeps_its_upstream_draws_and_their_pool(tmp_path):
+    copy = shutil.copytree(ROOT / "tests/fixtures/format-8-upstream", tmp_path / "run")
+    study = vmp_ray.load(copy)
+    assert set(study.tables) == {path.stem for path in study.directory.glob("tables/*")}
+    assert not StudyState(study._fit.plan, study._fit.directory).remaining()
+    draws = study.sample(4000, **{"b.width": 1.5})
+    assert not study._fit.posterior.gradients
+    assert np.polyfit(draws["a"], draws["b"], 1) == pytest.approx([-9 / 13, 18 / 13], abs=0.05)

@@ -27,11 +27,18 @@ from vmp_ray.reporting.terminal.comparison import comparison_text
 from vmp_ray.store import keys
 from vmp_ray.store.matrix_directory import MatrixDirectory, directory_at
 from vmp_ray.store.rows import Tables, at_psi, frames_of, joined
+from vmp_ray.store.stored_data import arrays_of
 from vmp_ray.study.matrix import matrix_outcome
 from vmp_ray.sweep.matrix import value_text
 
 _SUMMARIES = ["scalar", "mean", "sd", "q5", "q50", "q95"]
-_IDLE_SECTIONS = ("model", "data", "resources", "wandb")  # paths, and what changes no result
+_IDLE_SECTIONS = (
+    "model",
+    "data",
+    "upstream",
+    "resources",
+    "wandb",
+)  # paths, and what changes no result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,7 +183,7 @@ def _settings(fits: Mapping[str, Fit]) -> pd.DataFrame:
         plain = fit.plan.sweep.as_plain()
         flat = dict(_flattened({x: plain[x] for x in plain if x not in _IDLE_SECTIONS}))
         labels = keys.of_reading(fit.data.coding, {})
-        data = keys.digest([keys.of_data(fit.data.values), labels])[:8]
+        data = keys.digest([keys.of_data(arrays_of(fit.data)), labels])[:8]
         columns[name] = {"model": fit.model_name, "data": f"checksum {data}"} | flat
     table = pd.DataFrame(columns).fillna("")
     return table[table.nunique(axis=1) > 1].rename_axis("setting").reset_index()

@@ -144,6 +144,11 @@ def sample(
     doubts += found
     if answer:
         _announce(answer, where)
+    if upstream := problem.target.model.upstream:
+        note(
+            f"Note: upstream has {upstream.count:,} rows, so however many draws are made, a mean "
+            "has the error that the table upstream gives."
+        )
     warn_of(doubts, draws)
     return {site: draws[site] for site in picked}, answer.correction if answer else None
 
@@ -248,9 +253,13 @@ def _nuts(
     settings = replace(usual, draws=max(usual.draws, count))
     units = fit.plan.chains(point, settings, purpose=seed or "reference")
     chains = [chain_of(fit.record(unit)) for unit in units]
-    draws = concatenate({site: chain.draws[site] for site in sites} for chain in chains)
+    target, parts = fit.plan.problem.target, [chain.draws for chain in chains]
+    fitted = [site for site in sites if site not in target.outline.upstream]
+    if upstream := target.model.upstream:
+        parts = [upstream.completed(part, sites) for part in parts]
+    draws = concatenate({site: part[site] for site in sites} for part in parts)
     spaced = np.linspace(0, settings.draws_per_chain * settings.chains - 1, count).astype(int)
-    problems = assess(chains, assessed_sites(fit.plan.problem.target, sites)).problems
+    problems = assess(chains, assessed_sites(target, fitted or target.outline.latents)).problems
     return {site: values[spaced] for site, values in draws.items()}, problems
 
 

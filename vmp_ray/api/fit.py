@@ -15,8 +15,9 @@ from vmp_ray.binding.audit import WIDTHS
 from vmp_ray.binding.binding import Binding
 from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Inputs, with_truth
-from vmp_ray.errors import note
+from vmp_ray.errors import InputError, note
 from vmp_ray.frontends.numpyro import function_of
+from vmp_ray.inference.model.upstream import NO_FLOW
 from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.training.recipes import TrainingReport
@@ -153,6 +154,8 @@ class Fit:
         return self.engine.posterior(record, self.records[self.vmp_key])
 
     def select(self, select: Select, function: UserFunction | None) -> SelectionResult:
+        if self.plan.problem.target.model.upstream:
+            raise InputError(f"select needs a flow, and {NO_FLOW}")
         select = with_truth(select, Path.cwd(), self.plan.extension)
         plan = SelectionPlan(select, self.plan.problem, function, self.plan.sweep.conventions)
         for unit in plan.units(self.vmp_key, self.records.__getitem__):

@@ -18,6 +18,7 @@ from vmp_ray.binding.inputs import as_given
 from vmp_ray.errors import FitError, InputError, TrustWarning
 from vmp_ray.frontends.numpyro import exact_text
 from vmp_ray.inference.numerics.compiling import precision
+from vmp_ray.readers.draws import IN_MEMORY
 from vmp_ray.source.model_source import ModelSource, find_model
 from vmp_ray.store.matrix_directory import MatrixDirectory, directory_at
 from vmp_ray.study.matrix import MatrixOutcome, matrix_outcome
@@ -141,6 +142,7 @@ def fit(
     functions: Sequence[Callable[..., Any]] = (),
     train: Mapping[str, Any] | None = None,
     flow: Mapping[str, Any] | None = None,
+    upstream: Any = None,
 ) -> MetaPosterior:
     """Fit a model's posterior at every hyperparameter value, in this process.
 
@@ -173,6 +175,9 @@ def fit(
         train: Settings of the training, such as `{"steps": 2000}`. By default it goes on until
             the fit is good or no longer improves.
         flow: Settings of the normalising flow, such as `{"layers": 4}`.
+        upstream: Someone else's draws, which name arguments or latent sites. The result is then
+            the cut posterior (docs/upstream.md). Give a file or a list of them, ArviZ's draws, a
+            frame or a mapping of arrays with a row for each draw, or a fit or run of our own.
 
     Returns:
         A `MetaPosterior`.
@@ -193,10 +198,12 @@ def fit(
     """
     sections = {"hyperparameters": hyperparameters, "temper": temper, "local": local}
     sections |= {"columns": columns, "missing": missing, "levels": levels, "arguments": arguments}
+    sections |= {"upstream": None if upstream is None else IN_MEMORY}
     sweep = parse_sweep(
         {"model": "function", "claims": claims, "train": train, "flow": flow, **sections}
     )
-    return MetaPosterior(Fit.trained(*live_plan(sweep, model, data, functions, as_given), model))
+    plan, bound = live_plan(sweep, model, data, functions, as_given, upstream)
+    return MetaPosterior(Fit.trained(plan, bound, model))
 
 
 def audit(
@@ -212,6 +219,7 @@ def audit(
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     leave_out: str | None = None,
     overrides: Sequence[str] = (),
+    upstream: Any = None,
 ) -> MetaPosterior:
     """Find how a model's posterior depends on its priors, with no change to the model.
 
@@ -234,6 +242,7 @@ def audit(
         leave_out: A column, each of whose groups is left out in turn. Or "rows", to search for the
             fewest rows whose removal tips each claim.
         overrides: Changes to the audit's sweep, such as `["hyperparameters.tau.width=1"]`.
+        upstream: As in `fit`.
 
     Returns:
         A `MetaPosterior`. Print or display it for the verdict. Its `tables` have "priors",
@@ -254,16 +263,19 @@ def audit(
     """
     sections = {"claims": claims, "columns": columns, "missing": missing, "arguments": arguments}
     sections |= {"levels": levels, "scenarios": _as_text(scenarios), "leave_out": leave_out}
+    sections |= {"upstream": None if upstream is None else IN_MEMORY}
     given = {key: section for key, section in sections.items() if section is not None}
     sweep = read_sweep({"model": "function", **given}, overrides, is_stored=False).sweep
     if sweep.search:
         raise InputError("a search needs Ray. Use the command vmp-ray audit")
+    if upstream is None and sweep.upstream:  # an override gave it
+        upstream = sweep.upstream
     origin = find_model(model, Path.cwd()) if isinstance(model, str) else model
     with precision(sweep.train.x64):
         live = origin.load() if isinstance(origin, ModelSource) else origin
     if isinstance(origin, ModelSource):
         origin = origin.keeping(live)
-    plan, bound = live_plan(sweep, live, data, functions, audited)
+    plan, bound = live_plan(sweep, live, data, functions, audited, upstream)
     fitted = Fit.trained(plan, bound, origin)
     fitted.known_outcome = fitted.finished(for_report=False, announces=True)
     found = MetaPosterior(fitted)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from vmp_ray.api.planning import tried
+from vmp_ray.api.upstream import opened
 from vmp_ray.binding.inputs import Completion, Inputs, as_given, inputs_of
 from vmp_ray.errors import InputError
 from vmp_ray.inference.problem import Problem
@@ -30,7 +31,7 @@ class _Reader:
         sweep = _as_gap_study(file.sweep) if self._complete is as_given else file.sweep
         try:
             if (key := _reading_key(sweep)) not in self._readings:
-                self._readings[key] = inputs_of(file, stored_data, self._complete)
+                self._readings[key] = inputs_of(file, stored_data, self._complete, opened)
             inputs, problem = self._readings[key]
             inputs = inputs.fitted_as(sweep)
             return PlannedCell(cell, inputs, tried(Plan.of(inputs, problem)))
@@ -50,7 +51,7 @@ def _reading_key(sweep: Sweep) -> str:
 def _as_gap_study(sweep: Sweep) -> Sweep:
     """A cell that asks for a comparison, and for nothing else, measures the bare flow alone."""
     asks_more = sweep.claims or sweep.select or sweep.sensitivity != Sensitivity()
-    if asks_more or sweep.scenarios or sweep.leave_out:
+    if asks_more or sweep.scenarios or sweep.leave_out or sweep.upstream:
         return sweep
     if not (sweep.compare and sweep.compare.methods and sweep.compare.bare is None):
         return sweep

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from vmp_ray.api.upstream import opened
 from vmp_ray.binding.binding import Binding
 from vmp_ray.binding.coding import Data
 from vmp_ray.binding.inputs import Completion, Inputs, as_given, functions_of, inputs_of
@@ -44,7 +45,7 @@ def plan_of(
     """It keeps the conventions of the run that it would resume."""
     file = tree.file()
     kept = replace(file.sweep, conventions=run_directory(file.name, out).stored.conventions)
-    inputs, problem = inputs_of(replace(file, sweep=kept), stored_data, complete)
+    inputs, problem = inputs_of(replace(file, sweep=kept), stored_data, complete, opened)
     return inputs, tried(Plan.of(inputs, problem))
 
 
@@ -54,6 +55,7 @@ def live_plan(
     data: Any,
     functions: Sequence[Callable[..., Any]],
     complete: Completion,
+    upstream: Any = None,
 ) -> tuple[Plan, Data]:
     if not (callable(model) or is_model(model)):
         raise InputError(
@@ -62,7 +64,9 @@ def live_plan(
     if not isinstance(functions, Sequence) or not all(map(callable, functions)):
         raise InputError(f"functions must be a list of functions, not {functions!r}")
     binding = Binding(sweep, model if is_model(model) else isolated(model))
-    bound = binding.read(data, keeps_unread=True)
+    sources = upstream if isinstance(upstream, list | tuple) else [upstream]
+    draws = None if upstream is None else opened(sources)
+    bound = binding.read(data, upstream=draws, keeps_unread=True)
     sweep, problem = complete(binding, bound)
     known: dict[str, Any] = functions_of(sweep, problem, lambda key: Path.cwd())
     given = {f"{name_of(function)} ({n})": function for n, function in enumerate(functions, 1)}

@@ -58,7 +58,7 @@ class Rehearsal:
         return self._symmetry
 
     def attempt(self, data: Data, *, with_densities: bool = True) -> Attempt:
-        target = as_written(self.target, data.arguments())
+        target = as_written(self.target, data.arguments(), data.upstream)
         with precision(self.x64), warnings.catch_warnings(action="ignore"):
             return Attempt(*progress(target, with_densities=with_densities))
 

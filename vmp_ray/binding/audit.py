@@ -133,6 +133,8 @@ def sweep_text(sweep: Sweep) -> str:
     plain = _changed(sweep.as_plain(), Sweep("").as_plain())
     plain["model"] = _absolute(sweep.model)
     plain |= {"data": [os.path.abspath(Path(name).expanduser()) for name in sweep.data]}
+    if sweep.upstream:
+        plain["upstream"] = [os.path.abspath(Path(name).expanduser()) for name in sweep.upstream]
     for claim, text in enumerate(sweep.claims):
         for reference in parse_claim(text).references:
             plain["claims"][claim] = plain["claims"][claim].replace(reference, _absolute(reference))

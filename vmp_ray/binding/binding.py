@@ -18,15 +18,24 @@ from vmp_ray.binding.grouping import kept_unread, known_grouping, read_grouping,
 from vmp_ray.binding.groups import following_tables
 from vmp_ray.binding.label_checks import check_spellings
 from vmp_ray.binding.labels import check_labels, note_codes, site_labels, uses_of
+from vmp_ray.binding.upstream import (
+    checked_labels,
+    placed,
+    settled,
+    shapes_in_words,
+    with_first_row,
+)
 from vmp_ray.binding.whole_table import with_whole_table
 from vmp_ray.errors import InputError, collected_doubts, doubt, note, suggest
 from vmp_ray.frontends.numpyro import arguments_of, checked_problem, function_failure, target_of
 from vmp_ray.frontends.pymc import Translated, agreement, translated
 from vmp_ray.inference.model.left_out import Grouping
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.upstream import would_move
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.psi.rho import Rho, medians
 from vmp_ray.readers.data import Entry
+from vmp_ray.readers.draws import ReadDraws
 from vmp_ray.readers.names import simplified
 from vmp_ray.sweep.schema import Sweep
 
@@ -55,7 +64,9 @@ class Binding:
         left_out = [self.sweep.leave_out] if self.sweep.leave_out else []
         return [*self._wanted, *named_columns(self.sweep.columns), *left_out]
 
-    def read(self, *sources: Any, keeps_unread: bool = False) -> Data:
+    def read(
+        self, *sources: Any, upstream: ReadDraws | None = None, keeps_unread: bool = False
+    ) -> Data:
         """From files, or from data in memory."""
         if isinstance(self.model, Translated) and self.model.is_object:
             if any(source is not None for source in sources):
@@ -64,12 +75,24 @@ class Binding:
         with collected_doubts() as doubts:
             known = self.expected_columns, self.sweep.declared_labels
             entries = [entry for source in sources for entry in given_entries(source, *known)]
-            data = with_contents(self._read(entries), self.rehearsal)
+            given = entries
+            if upstream:
+                entries = self._with_upstream(entries, upstream)
+            data = with_contents(self._read(entries, upstream), self.rehearsal)
             is_one_table = len(sources) == 1 and _is_table(sources[0])
             data = following_tables(data, entries, self.rehearsal, is_one_table=is_one_table)
+            if upstream:
+                data = settled(data, upstream, given, self.rehearsal)
             groups = self._groups(entries)
         unread = kept_unread(entries, self.unread) if keeps_unread else ()
         return replace(data, doubts=tuple(doubts), groups=groups, unread=unread)
+
+    def _with_upstream(self, entries: Sequence[Entry], upstream: ReadDraws) -> list[Entry]:
+        if both := upstream.values.keys() & self._named.keys() & self._constants:
+            raise would_move(f"'{min(both)}' comes from upstream, so giving it a value too")
+        return with_first_row(
+            entries, upstream, [*self._wanted, *named_columns(self.sweep.columns)]
+        )
 
     def _groups(self, entries: Sequence[Entry]) -> Grouping | None:
         if not (column := self.sweep.leave_out):
@@ -108,7 +131,7 @@ class Binding:
         except InputError as error:
             raise InputError(f"leave_out: {error}") from None
 
-    def _read(self, entries: Sequence[Entry]) -> Data:
+    def _read(self, entries: Sequence[Entry], upstream: ReadDraws | None) -> Data:
         for name in self.sweep.columns:
             if name in self._constants:
                 raise InputError(f"'{name}' is under columns, and is given a value too. Remove one")
@@ -126,8 +149,12 @@ class Binding:
         if isinstance(self.model, Translated):  # Bambi would take a code for a number
             for name in data.coding.labels:
                 data = data.spelling(name, "category" if name in data.settled else "text")
+        if upstream:
+            data = placed(data, upstream, columns)
         if entries:
             data = self._completed(data, columns)
+        if upstream:  # again, since the model may have taken the whole table
+            data = placed(data, upstream, columns)
         self.unread = columns.unread
         self._entries = [entry for entry in entries if entry.name not in self.unread]
         if self.unread:
@@ -180,7 +207,8 @@ class Binding:
     def _possible_causes(self, data: Data) -> list[str]:
         """What is odd in the data, for a model that fails on them."""
         infinite = filter(None, (entry.infinite_cell() for entry in self._entries))
-        return [*data.doubts, *itertools.islice(infinite, 1)]
+        causes = [*data.doubts, *itertools.islice(infinite, 1)]
+        return causes + (shapes_in_words(data.upstream) if data.upstream else [])
 
     def _problem(self, data: Data) -> Problem:
         sweep, arguments = self.sweep, data.arguments()
@@ -231,13 +259,20 @@ class Binding:
         uses = list(uses_of(data, self.rehearsal))
         check_labels(data, uses, sweep.declared_labels, self.unread)
         note_codes(data)
-        return replace(problem, labels=site_labels(problem.target, data, uses) | labels)
+        labels = site_labels(problem.target, data, uses) | labels
+        return replace(
+            problem, labels=checked_labels(data.upstream, labels) if data.upstream else labels
+        )
 
 
 def bound_target(sweep: Sweep, model: Callable[..., Any], data: Data, **others: Any) -> Target:
     """It is not checked."""
     sections = sweep.hyperparameters, sweep.temper, sweep.local
-    others |= {"constants": sweep.arguments, "conventions": sweep.conventions}
+    others |= {
+        "constants": sweep.arguments,
+        "conventions": sweep.conventions,
+        "upstream": data.upstream,
+    }
     model, arguments = _as_function(sweep, model), data.arguments()
     if isinstance(model, Translated):
         model = model.fitted_to(arguments)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from vmp_ray.errors import InputError, suggest
 from vmp_ray.inference.model.left_out import Grouping
+from vmp_ray.inference.model.upstream import Upstream
 from vmp_ray.readers.data import Entry
 
 Spelling = Literal["text", "category"]
@@ -38,6 +39,7 @@ class Data:
     settled: frozenset[str] = frozenset()  # the text whose labels have a known order
     groups: Grouping | None = None  # by the column under leave_out
     unread: tuple[Entry, ...] = ()  # the other columns, which only a fit in Python keeps
+    upstream: Upstream | None = None  # whose first row is among the values
 
     @property
     def coded(self) -> list[str]:

@@ -23,6 +23,7 @@ from vmp_ray.inference.psi.domain import Axis, Domain
 from vmp_ray.inference.psi.rho import flattened
 from vmp_ray.process.patience import within
 from vmp_ray.readers.data import read_with_gaps, with_gaps
+from vmp_ray.readers.draws import ReadDraws, read_draws
 from vmp_ray.source.model_source import ModelSource, find_function, find_model
 from vmp_ray.sweep.claims import parse_claim
 from vmp_ray.sweep.schema import Select, Sweep
@@ -78,6 +79,7 @@ class Inputs:
 
 
 Completion = Callable[[Binding, Data], tuple[Sweep, Problem]]  # may add to the sweep
+Opening = Callable[[Sequence[Path]], ReadDraws]  # of upstream draws
 
 
 def as_given(binding: Binding, data: Data) -> tuple[Sweep, Problem]:
@@ -92,11 +94,12 @@ def inputs_of(
     file: SweepFile,
     stored_data: Callable[[Path], Data | None] = lambda path: None,
     complete: Completion = as_given,
+    opened: Opening = read_draws,
 ) -> tuple[Inputs, Problem]:
     """Read and check a sweep's model and data. A run's own data have been read already."""
     model_source = find_model(file.sweep.model, file.folder_of("model"))
     with within(file.sweep.resources.stall_seconds, model_source.paths):
-        return _checked(file, model_source, stored_data, complete)
+        return _checked(file, model_source, stored_data, complete, opened)
 
 
 def _checked(
@@ -104,6 +107,7 @@ def _checked(
     model_source: ModelSource,
     stored_data: Callable[[Path], Data | None],
     complete: Completion,
+    opened: Opening,
 ) -> tuple[Inputs, Problem]:
     sweep = file.sweep
     with precision(sweep.train.x64):
@@ -113,14 +117,17 @@ def _checked(
         name = min(misplaced)
         raise InputError(f"{file.label}: the section {name} goes with model: {name}")
     kind, binding, paths = extension_of(sweep.model), Binding(sweep, model), file.data_paths
+    stored = stored_data(paths[0]) if len(paths) == 1 else None
+    upstream = _upstream(file, stored, opened)
     if dataset := kind.read(file):
         if sweep.columns or sweep.missing:
             raise InputError(f"{file.label}: columns and missing do not apply to this model's data")
         data, data_note, extension = Data(dataset.arguments), dataset.note, kind(dataset.facts)
+        if upstream:
+            data = binding.read(dataset.arguments, upstream=upstream)
         data = binding.with_groups(data)
     else:
-        stored = stored_data(paths[0]) if len(paths) == 1 else None
-        data = binding.read_again(stored) if stored else binding.read(*paths)
+        data = binding.read_again(stored) if stored else binding.read(*paths, upstream=upstream)
         data_note, extension = "", kind()
     try:
         sweep, problem = complete(binding, data)
@@ -137,6 +144,17 @@ def _checked(
         file.name, sweep, model_source, data, ranges, functions, data_note, extension, *found
     )
     return inputs, problem
+
+
+def _upstream(file: SweepFile, stored: Data | None, opened: Opening) -> ReadDraws | None:
+    """A run's own data hold its upstream draws already."""
+    paths = file.upstream_paths
+    if stored and paths != (file.data_paths if stored.upstream else ()):
+        raise InputError(
+            f"{file.label}: {file.data_paths[0]} is a run's own, and goes only with the upstream "
+            "draws that it was stored with. Give the original data"
+        )
+    return opened(paths) if paths and not stored else None
 
 
 def functions_of(

@@ -32,7 +32,7 @@ class Symmetry:
     """Runs the model at one arbitrary draw, with these data and with others."""
 
     def __init__(self, target: Target, psi: np.ndarray, x64: bool, data: Data) -> None:
-        self._target = as_written(target, data.arguments())
+        self._target = as_written(target, data.arguments(), data.upstream)
         self._psi, self._x64, self._data = psi, x64, data
         self._tolerance = np.finfo(np.float64 if x64 else np.float32).eps ** 0.5
 
@@ -74,7 +74,7 @@ class Symmetry:
             return None
         draw, usual = self._usual
         with self._trying():
-            other = as_written(self._target, data.arguments())
+            other = as_written(self._target, data.arguments(), self._data.upstream)
             outputs = quick_jit(lambda draw: outputs_at(other, draw, self._psi))
             for axes, moved in moves(draw):
                 if self._agree(usual, outputs(moved)):
@@ -95,7 +95,8 @@ class Symmetry:
         def both(free: Draw) -> Any:
             run, outline = target.model.run(free, self._psi), target.outline
             draw = {name: run.value(name) for name in (*free, *outline.discrete)}
-            values = {n: run.value(n).astype(float) for n in outline.keys() - outline.sampled}
+            derived = (name for name, site in outline.items() if site.role == "deterministic")
+            values = {name: run.value(name).astype(float) for name in derived}
             return draw, values | {name: run.terms(name) for name in outline.sampled}
 
         with self._trying():

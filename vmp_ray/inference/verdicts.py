@@ -64,6 +64,11 @@ MATTERS = 1.0  # of movement, in normal scores
 CALIBRATION_ALARMS = 0.01  # the chance that any of a study's rank tests fails for a right posterior
 COVERAGE = 0.9  # of the intervals that are counted
 
+# Upstream draws
+ROW_INFLATION = 3  # draws for each effective one, within which a row's chains need no more effort
+_ROW_ESS = 48  # of the weights within a row, whose bias is then about 0.02 sd or less
+FEW_ROWS_ERROR = _FAR
+
 # Training
 _DIVERGED_NATS = 20  # above the untrained loss, and one more for each latent: far beyond noise
 
@@ -196,6 +201,20 @@ def brief_chain_problems(r_hat: float, divergent: float) -> list[str]:
     if not r_hat <= _SETTLED_R_HAT:
         return ["the chains did not mix"]
     return ["the chains diverged"] if divergent > _MAX_STUCK_SHARE else []
+
+
+def row_chain_problems(inflation: float, states: int, divergent: float) -> list[str]:
+    """Of every upstream row's chains together. Each kept so many states."""
+    problems = []
+    if not inflation <= min(2 * ROW_INFLATION, states / 2):
+        problems.append(f"within a row, their autocorrelation time is {inflation:.0f} or more")
+    if divergent > _MAX_STUCK_SHARE:
+        problems.append(f"{divergent:.0%} of their moves diverged")
+    return problems
+
+
+def row_problems(ess: float) -> list[str]:
+    return _ess_problems("each row's", ess, _ROW_ESS)
 
 
 def mean_problems(mixing: Mixing, aim: float) -> list[str]:

@@ -50,6 +50,10 @@ class BasePlan:
         self.compare = sweep.compare or Compare(methods=(), seeds=1)
         self.points = self._points()
         sites = known_sites(problem, "compare.sites", self.compare.sites)
+        if given := set(sites) & set(problem.target.outline.upstream):
+            raise InputError(
+                f"compare.sites: '{min(given)}' comes from upstream, and is not fitted"
+            )
         self.sites = sites or tuple(problem.target.outline.latents)
         self._chosen = cache(lambda changes: chosen(problem, *with_settings(sweep, dict(changes))))
         self._questions: dict[object, Any] = {}
@@ -127,7 +131,7 @@ class BasePlan:
         return describe(self.values(point))
 
     def _tracked(self, at: Point | None) -> TrackedMarginals:
-        if "nuts" not in self.compare.methods:
+        if "nuts" not in self.compare.methods or self.problem.target.model.upstream:
             return TrackedMarginals()
         return TrackedMarginals(
             tuple(self.points[:_MAX_TRACKED]) if at is None else (at,), self.sites

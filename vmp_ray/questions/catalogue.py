@@ -21,6 +21,7 @@ from vmp_ray.questions.sensitivity.question import SensitivityQuestion
 from vmp_ray.questions.simulation.question import SimulationQuestion
 from vmp_ray.questions.sliders import SlidersQuestion
 from vmp_ray.questions.training import TrainingQuestion
+from vmp_ray.questions.upstream import UpstreamQuestion
 
 # Their units are run in this order, except for those that can wait.
 QUESTIONS: list[Callable[[BasePlan], Question]] = [
@@ -39,6 +40,7 @@ QUESTIONS: list[Callable[[BasePlan], Question]] = [
     ReweightingQuestion,
     PredictiveQuestion,
     SimulationQuestion,
+    UpstreamQuestion,
     built_in_question,
 ]
 _EXPLORING = (

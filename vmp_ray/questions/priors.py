@@ -13,10 +13,11 @@ from vmp_ray.frontends.numpyro import AtDraws
 from vmp_ray.inference import verdicts
 from vmp_ray.inference.analysis import counts, movement
 from vmp_ray.inference.analysis.extremes import climb
-from vmp_ray.inference.analysis.power_scaling import local_sensitivity
+from vmp_ray.inference.analysis.power_scaling import local_sensitivity, within_groups
 from vmp_ray.inference.draws.scalars import Draws, as_matrix, evenly_spaced, picked, scalar_names
 from vmp_ray.inference.draws.sketch import LEVELS
 from vmp_ray.inference.model.priors import Prior
+from vmp_ray.inference.model.upstream import ROW
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.posterior.answer import Ask
 from vmp_ray.inference.posterior.posterior import Posterior
@@ -164,6 +165,8 @@ class PriorsUnit(UnitTraits):
         powered = [name for name, prior in self.priors.items() if prior.is_powered]
         with precision(problem.x64):
             logs = AtDraws(target, psi).totals(draws, powered)
+        if target.model.upstream:
+            logs = {site: within_groups(terms, draws[ROW]) for site, terms in logs.items()}
         draws = movement.unrolled(draws, draws, angles)
         powers, doubtful = target.powers(psi), not answer.is_sound
         observed = logs.keys() - set(latents).union(*problem.prior_factors.values())

@@ -31,7 +31,9 @@ class ReweightingQuestion(Question):
         """Weights cannot follow a second stage, or discrete latents that are drawn again."""
         plan, target = self.plan, self.plan.problem.target
         is_wanted = len(plan.problem.domain.axes) > 1 and plan.sweep.conventions.answers_referees
-        if is_wanted and not (target.has_two_stages or target.outline.discrete):
+        if is_wanted and not (
+            target.has_two_stages or target.outline.discrete or target.model.upstream
+        ):
             return {ReweightingUnit: 1}
         return {}
 

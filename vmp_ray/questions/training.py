@@ -39,6 +39,8 @@ class StoredTraining(NamedTuple):
 class TrainingQuestion(Question):
     def description(self) -> list[str]:
         plan = self.plan
+        if upstream := plan.problem.target.model.upstream:
+            return [f"chains for the {upstream.count:,} upstream rows, pooled within each row"]
         lines = [
             f"{search.search.trials} {method.upper()} trials over {', '.join(search.search.space)}"
             for method, search in plan.searches.items()

@@ -7,6 +7,7 @@ from vmp_ray.inference.psi.domain import LIKELIHOOD_POWER
 from vmp_ray.inference.psi.hyperparameters import is_width
 from vmp_ray.questions.changes.safe_ranges import SafeRangeRow
 from vmp_ray.questions.changes.summaries import SummaryRow
+from vmp_ray.questions.upstream import largest_error
 from vmp_ray.reporting.change_words import searches_rows
 from vmp_ray.reporting.phrases import listing
 from vmp_ray.reporting.prior_units import Widened
@@ -85,9 +86,14 @@ def methods_paragraph(outcome: Outcome) -> str:
             f"We left out each of the {outcome.results.groups} groups of {sweep.leave_out} in turn."
         )
     source = "a normalising flow, which was checked and corrected by importance sampling or by"
-    if outcome.results.anchors:
+    if outcome.results.anchors or sweep.upstream:
         source = "a pool of chains, reweighted by multiple importance sampling, and made by"
     sentences.append(f"Draws came from {source} Hamiltonian Monte Carlo.")
+    if worst := largest_error(tables):
+        sentences.append(
+            f"The posterior was cut: each of {worst.rows:,} draws from the first module was taken "
+            "as given, and had the same weight."
+        )
     if found := [tables[name] for name in _ESTIMATES if name in tables]:
         largest = max(max(table["se"].max() for table in found), 0.001)
         sentences.append(

@@ -18,6 +18,7 @@ from vmp_ray.questions.comparison.rows import (
     ReferenceRow,
 )
 from vmp_ray.questions.sensitivity.trust import describe_region
+from vmp_ray.questions.upstream import largest_error
 from vmp_ray.store.results import Choice, Outcome
 from vmp_ray.store.rows import psi_columns
 
@@ -188,6 +189,17 @@ def _corrections(values: str, needing: Sequence[str]) -> str:
     return f"Its draws were corrected at {corrected} of {values}{left}."
 
 
+def upstream_sentences(outcome: Outcome) -> list[str]:
+    if not (worst := largest_error(outcome.tables)):
+        return []
+    claims = " The ± of each probability includes that error." if outcome.sweep.claims else ""
+    return [
+        f"This is the cut posterior, given {worst.rows:,} rows of upstream draws. Having only so "
+        f"many leaves a standard error of up to {worst.se_in_sds:.2g} sd in a posterior mean, for "
+        f"{worst.scalar}.{claims}"
+    ]
+
+
 def trust_sentence(outcome: Outcome) -> str:
     """What was checked. The warnings carry the bad news."""
     if outcome.sweep.compare and outcome.sweep.compare.bare:
@@ -198,6 +210,8 @@ def trust_sentence(outcome: Outcome) -> str:
     marks = marks or [row.verdict for row in outcome.rows(CorrectionRow)]
     count, failed = trust["point"].nunique(), trust["point"][trust["verdict"] != "good"].nunique()
     sentences = []
+    if outcome.sweep.upstream and not outcome.results.anchors:
+        return ""
     if anchors := outcome.results.anchors:
         where = f" at {anchors} hyperparameter values" if anchors > 1 else ""
         passed = f", and pass their checks at all {count} that were followed" if count > 1 else ""

@@ -30,6 +30,7 @@ from vmp_ray.store import files, keys, migrations
 from vmp_ray.store.ledger import DAMAGE, DamageError, Ledger, damage, first_few, opening
 from vmp_ray.store.migrations import FORMAT
 from vmp_ray.store.results import Manifest, Reading, StoredModel
+from vmp_ray.store.stored_data import arrays_of, parts_of
 from vmp_ray.sweep.schema import Sweep
 from vmp_ray.sweep.validation import parse_sweep
 
@@ -140,7 +141,7 @@ class StoredInputs:
             if not may_differ:
                 raise damage(self._folder / name, _CHANGED)
             note(f"{self._folder / name} has changed since that run was fitted.")
-        values = {name: x.item() if x.ndim == 0 else x for name, x in arrays.items()}
+        values, upstream = parts_of(arrays)
         return Data(
             values,
             reading.coding,
@@ -149,6 +150,7 @@ class StoredInputs:
             doubts=reading.file_doubts,
             settled=frozenset(reading.settled),
             groups=self._groups(),
+            upstream=upstream,
         )
 
     def _groups(self) -> Grouping | None:
@@ -238,7 +240,7 @@ class StoredInputs:
             copied = settings_texts(inputs)
         if not has_data:
             ledger.set_aside([DATA])
-            files.write_arrays(self._folder / DATA, inputs.data.values)
+            files.write_arrays(self._folder / DATA, arrays_of(inputs.data))
         copied[READING] = files.json_text(reading.as_plain())
         ledger.write(model | copied, copied=copied)
         last = {MANIFEST: files.json_text(replace(manifest, format=FORMAT).as_plain())}
@@ -304,7 +306,7 @@ def new_group(name: str) -> str:
 
 def fingerprint_of(inputs: Inputs) -> dict[str, str]:
     data = inputs.data
-    return keys.fingerprint(inputs.source, data.values, inputs.sweep, data.coding, inputs.idle)
+    return keys.fingerprint(inputs.source, arrays_of(data), inputs.sweep, data.coding, inputs.idle)
 
 
 def _manifest_of(inputs: Inputs) -> Manifest:
@@ -324,6 +326,8 @@ def _manifest_of(inputs: Inputs) -> Manifest:
 def settings_texts(inputs: Inputs) -> dict[str, str]:
     """The files that a later sweep may change, by name."""
     stored = {"model": f"model/{inputs.source.entry}:{inputs.source.function}", "data": [DATA]}
+    if inputs.data.upstream:
+        stored["upstream"] = [DATA]
     functions = {key: asdict(source) | {"folder": ""} for key, source in inputs.functions.items()}
     texts = {
         SWEEP: yaml.safe_dump(

@@ -241,6 +241,7 @@ class Wandb:
 class Sweep:
     model: str
     data: Many[str] = ()
+    upstream: Many[str] = ()  # files of draws, or a run
     columns: dict[str, Sources] = field(default_factory=dict)
     missing: Many[Annotated[str, PlainValidator(_sources)]] = ()
     levels: dict[str, Levels] = field(default_factory=dict)

@@ -49,7 +49,14 @@ class SweepFile:
 
     @property
     def data_paths(self) -> tuple[Path, ...]:
-        return tuple(self.folder_of("data") / Path(name).expanduser() for name in self.sweep.data)
+        return self._paths("data", self.sweep.data)
+
+    @property
+    def upstream_paths(self) -> tuple[Path, ...]:
+        return self._paths("upstream", self.sweep.upstream)
+
+    def _paths(self, key: str, names: Sequence[str]) -> tuple[Path, ...]:
+        return tuple(self.folder_of(key) / Path(name).expanduser() for name in names)
 
 
 @dataclass(frozen=True)
@@ -126,7 +133,9 @@ def read_tree(source: SweepSource, overrides: Sequence[str] = ()) -> SweepTree:
     # `select.refine=true` must not change what the file's own `select.truth` is relative to.
     paths = ("model", "data", "truth", "function", "functions", "select", "sensitivity", "simulate")
     parts = [key.split(".") for key in keys if not key.startswith("simulate.truth")]
-    overridden = (key[0] for key in parts if key[0] in ("data", "claims") or key[-1] in paths)
+    overridden = (
+        key[0] for key in parts if key[0] in ("data", "upstream", "claims") or key[-1] in paths
+    )
     return SweepTree(name, label, _plain_of(tree), crossing, folder, frozenset(overridden))
 
 

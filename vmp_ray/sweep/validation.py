@@ -13,6 +13,7 @@ from pydantic import (
 
 from vmp_ray import limits
 from vmp_ray.errors import InputError, suggest
+from vmp_ray.inference.model.upstream import NO_FLOW, would_move
 from vmp_ray.inference.psi.rho import Rho
 from vmp_ray.inference.settings import FlowSettings, TrainSettings
 from vmp_ray.sweep.built_in import BUILT_IN, built_in_class
@@ -28,9 +29,14 @@ def parse_sweep(plain: Mapping[str, Any]) -> Sweep:
     if reserved := given.keys() & _NOT_KEYS:
         name = min(reserved)
         raise InputError(f"unknown key '{name}'. {suggest(name, _keys_at([]))}")
+    if given.get("upstream") and isinstance(given.get("compare"), Mapping):
+        asked = {key: value for key, value in given["compare"].items() if value is not None}
+        given["compare"] = {"methods": ["nuts"], **asked, "seeds": 1}
     options = {name: _validate(section, _options(name), name) for name, section in sections.items()}
     sweep: Sweep = dataclasses.replace(_validate(given), options=options)
     _check_work(sweep)
+    if sweep.upstream:
+        _check_upstream(sweep)
     if sweep.search:
         _check_search(sweep, sweep.search)
     variants = sweep.compare.variants if sweep.compare else {}
@@ -136,6 +142,26 @@ def _check_work(sweep: Sweep) -> None:
         raise InputError(
             f"compare asks for {units:,} fits and chains, and the limit is {limits.UNITS:,}"
         )
+
+
+def _check_upstream(sweep: Sweep) -> None:
+    if sweep.local:
+        raise InputError(
+            "local does not go with upstream, whose draws no learning rate can move. For a second "
+            "cut, fit the middle module alone, and give its export to the last as upstream"
+        )
+    if sweep.simulate:
+        raise would_move("simulate makes new data, and so")
+    compare = sweep.compare or Compare(methods=())
+    of_flows: dict[str, object] = {
+        "search": sweep.search,
+        "select": sweep.select,
+        "compare.bare": compare.bare,
+    }
+    of_flows |= {"compare.variants": compare.variants, "the method vp": "vp" in compare.methods}
+    for key, is_asked in of_flows.items():
+        if is_asked:
+            raise InputError(f"{key} needs a flow, and {NO_FLOW}")
 
 
 def _check_search(sweep: Sweep, search: Search) -> None:

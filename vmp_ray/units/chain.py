@@ -42,7 +42,7 @@ class ChainUnit(UnitTraits):
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Record]:
         clock = Stopwatch()
         with clock.running():
-            sampler = engine.sampler(engine.problem.local(self.flow))
+            sampler = engine.sampler(self.flow)
             chain = sampler.chain(np.array(self.psi, dtype=float), self.settings, self.seed)
         record = records.chain_record(chain)
         yield Record(record.meta | clock.timing.as_plain(), record.arrays)

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 from vmp_ray.errors import FitError
 from vmp_ray.inference.analysis.scorer import Scorer
 from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted
+from vmp_ray.inference.cut.posterior import CutPosterior, RowPrograms
+from vmp_ray.inference.cut.reference import RowSampler
 from vmp_ray.inference.local.interface import LocalSites
 from vmp_ray.inference.model.folds import Folds
 from vmp_ray.inference.posterior.pool import Pool
@@ -15,6 +17,7 @@ from vmp_ray.inference.posterior.posterior import Posterior, Programs
 from vmp_ray.inference.preconditioner.modes import Modes
 from vmp_ray.inference.problem import Problem
 from vmp_ray.inference.samplers.nuts import Sampler
+from vmp_ray.inference.settings import FlowSettings
 from vmp_ray.inference.training.recipes import Recipe
 from vmp_ray.inference.training.trainer import KEPT, Trainer
 from vmp_ray.store import records
@@ -28,7 +31,7 @@ class Engine:
         self.problem, self._devices = problem, devices
         self._trainers: dict[Folds | None, Trainer] = {None: Trainer(problem, devices)}
         self.scorers: dict[Any, Scorer] = {}
-        self.sampler = cache(self._sampler)
+        self._nuts = cache(self._nuts_of)
         self.programs = lru_cache(KEPT)(self._programs)
         self._last_pool: tuple[Any, Pool | None] = None, None
         self._last: dict[type, dict[Hashable, Any]] = {}
@@ -38,7 +41,13 @@ class Engine:
             self._trainers[folds] = Trainer(self.problem.holding_out(folds), self._devices)
         return self._trainers[folds]
 
-    def _sampler(self, local: LocalSites) -> Sampler:
+    def sampler(self, flow: FlowSettings) -> Sampler | RowSampler:
+        if self.problem.target.model.upstream:
+            programs = self.programs(self.trainer().evaluator(flow))
+            return self.last(RowSampler, flow, partial(RowSampler, self.problem, programs))
+        return self._nuts(self.problem.local(flow))
+
+    def _nuts_of(self, local: LocalSites) -> Sampler:
         return Sampler(self.problem, self.trainer().fitter(local), local)
 
     def fitted(self, record: Record) -> Fitted:
@@ -51,8 +60,9 @@ class Engine:
         trainer = self.trainer()
         return trainer.modes(trainer.evaluator(recipe.flow).family.local, None, recipe.seed)
 
-    def _programs(self, evaluator: Evaluator) -> Programs:
-        return Programs(evaluator, partial(self.trainer().fitter, evaluator.family.local))
+    def _programs(self, evaluator: Evaluator) -> Any:
+        kind = RowPrograms if self.problem.target.model.upstream else Programs
+        return kind(evaluator, partial(self.trainer().fitter, evaluator.family.local))
 
     def posterior(
         self, record: Record, vmp: Record | None = None, *, pools: bool = True
@@ -66,6 +76,9 @@ class Engine:
             return None
 
         programs = self.programs(fit.evaluator)
+        if self.problem.target.model.upstream:
+            pool: Any = self._pool(programs, vmp)
+            return CutPosterior(fit, programs, pool=pool, has_flow=False)
         if fit.evaluator.family.target.weights.folds:
             return Posterior(fit, programs)
         known = records.modes_of(vmp), search, self._pool(programs, vmp) if pools else None

@@ -10,9 +10,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from vmp_ray.errors import FitError
+from vmp_ray.errors import FitError, InputError
 from vmp_ray.inference.approximation.evaluator import Fitted
 from vmp_ray.inference.checks import importance
+from vmp_ray.inference.cut.posterior import CutPosterior, without_flow
+from vmp_ray.inference.model.upstream import NO_FLOW
+from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.posterior.covering import cover, reaches_modes
 from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.samplers.chains import LEAST_DRAWS
@@ -72,6 +75,13 @@ class FitUnit(UnitTraits):
     def run(self, engine: Engine, needed: Mapping[str, Record]) -> Iterator[Message]:
         stored = self.checkpoint
         clock = Stopwatch(Timing.of(stored.meta["clock"] if stored else {}))
+        if engine.problem.target.model.upstream:
+            with clock.running():
+                cut = self._cut(engine)
+            curves = {"learning_rate": 0.0, "seconds": clock.timing.seconds}
+            yield (first := TrainingReport(0, "finished", 0.0, curves, np.empty((0, 0, 0))))
+            yield self._record(engine, [first], cut, clock)
+            return
         if self._tries_pool_first(engine) and not stored:
             with clock.running():
                 alone = self._pool_alone(engine)
@@ -123,6 +133,17 @@ class FitUnit(UnitTraits):
             meta, arrays = meta | pool.meta, arrays | pool.arrays
             engine.keep_pool(pool, posterior.pool)
         return Record(meta, arrays)
+
+    def _cut(self, engine: Engine) -> Posterior:
+        if self.method != "vmp":
+            raise InputError(f"{NO_FLOW}. Use the method auto or nuts, without resample")
+        problem, evaluator = engine.problem, engine.trainer().evaluator(self.recipe.flow)
+        fit, programs = without_flow(evaluator, problem.domain), engine.programs(evaluator)
+        if any(site.is_flat for site in problem.target.outline.values()):
+            with precision(problem.x64):
+                programs.fitter().check_proper(problem.domain.median)
+        cover(posterior := CutPosterior(fit, programs, has_flow=False).growing(), problem)
+        return posterior
 
     def _tries_pool_first(self, engine: Engine) -> bool:
         """Set steps, a comparison with NUTS and a second stage all call for a flow."""

@@ -172,3 +172,11 @@ def test_an_object_runs_on_ray_resumes_and_loads_without_its_table(tmp_path):
     shutil.rmtree(home)
     assert_exact(vmp_ray.load(moved).sample(DRAWS, **{"x.width": 0.2}), slope_sd=0.2)
     assert "nothing to do" in command("run", moved / "sweep.yaml", "--out", moved).stderr
+
+
+@pytest.mark.slow
+def test_upstream_draws_replace_a_variable_and_a_pm_data():
+    first, scales = RNG.normal(size=2000), np.full(2000, 2.0)
+    draws = vmp_ray.fit(survey(), upstream={"phi": first, "bias_scale": scales}).sample(DRAWS)
+    share = 16 / 17
+    assert_normal(draws["bias"], share * (3 - first.mean()), share / 4 + share**2 * first.var())

@@ -47,7 +47,7 @@ def worst_error(scalars, truth):
 @pytest.fixture(scope="module")
 def hpv_sampler():
     _, problem = read_inputs("hpv")
-    return Engine(problem).sampler(problem.local(FlowSettings()))
+    return Engine(problem).sampler(FlowSettings())
 
 
 @pytest.mark.fit
@@ -89,7 +89,7 @@ def test_short_chains_that_share_a_step_suit_targets_of_many_widths():
     problem = checked_problem(
         target_of(model, {}, {"eta": 0.0}, {"eta": ["y"]}, ["local"]), {"eta": 0.0}, x64=True
     )
-    sampler = Engine(problem).sampler(problem.local(FlowSettings()))
+    sampler = Engine(problem).sampler(FlowSettings())
     draws = sampler.chain(np.zeros(0), NutsSettings(draws=32_000, thin=1), 0).draws
     scores = draws["local"] * np.sqrt(1 + draws["scale"][:, None] ** -2)
     narrowest = scores[draws["scale"] < np.quantile(draws["scale"], 0.1)]

@@ -26,6 +26,7 @@ from vmp_ray.frontends.numpyro.refusals.structure import (
     listed_observations,
     listed_priors,
 )
+from vmp_ray.frontends.numpyro.refusals.upstream import sites_named
 from vmp_ray.frontends.numpyro.rehearsal import as_written, outputs_at, progress
 from vmp_ray.frontends.numpyro.shapes import PriorShapes
 from vmp_ray.frontends.numpyro.variations import HEAVIER, HIGHER, LOWER, VARIATIONS
@@ -68,6 +69,7 @@ __all__ = [
     "outputs_at",
     "progress",
     "reads_local_site",
+    "sites_named",
     "target_of",
     "unwrapped",
 ]

@@ -1,5 +1,6 @@
 """A NumPyro model with its arguments. It meets `contract.Model`, which describes that part."""
 
+import copy
 import itertools
 import math
 import operator
@@ -22,10 +23,12 @@ from vmp_ray.frontends.numpyro.priors import Revise
 from vmp_ray.frontends.numpyro.replacing import Priors, Switch
 from vmp_ray.frontends.numpyro.run import NumPyroRun
 from vmp_ray.frontends.numpyro.sites import run_model
+from vmp_ray.frontends.numpyro.upstream import Given, data_at, with_upstream_sites
 from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.model.contract import Latents, SiteWeights
 from vmp_ray.inference.model.outline import Outline
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.upstream import Upstream
 from vmp_ray.inference.psi.hyperparameters import Hyperparameters, is_width
 
 
@@ -39,6 +42,8 @@ class NumPyroModel:
     conventions: Conventions = field(default_factory=Conventions)
     is_as_written: bool = False  # if set, the names of priors change nothing
     alternatives: Sequence[Priors] = ()
+    upstream: Upstream | None = None
+    row: Any = None  # of the upstream draws
 
     @cached_property
     def outline(self) -> Outline:
@@ -63,6 +68,11 @@ class NumPyroModel:
     @property
     def has_alternatives(self) -> bool:
         return bool(self.alternatives)
+
+    def at_row(self, row: Any) -> Self:
+        """A copy, which keeps its outline."""
+        object.__setattr__(model := copy.copy(self), "row", row)
+        return model
 
     def with_data(self, data: Mapping[str, Any], renewed: Collection[str] = ()) -> Self:
         idle = {name: indices for name, indices in self.idle.items() if name not in renewed}
@@ -106,6 +116,8 @@ class NumPyroModel:
         arguments = self._offered(psi, data)
         priors = {name: arguments.pop(name) for name in self.prior_names}
         function = self.function
+        if self.upstream:
+            function = Given(function, self.upstream, self.row)
         if priors and not self.is_as_written:
             function = Revise(function, priors, self.conventions)
         if self.alternatives:
@@ -121,8 +133,9 @@ class NumPyroModel:
 
     def sites(self, latents: Latents, psi: Any) -> dict[str, Site]:
         """Its sample and deterministic sites."""
-        sites = self.statements(self._whole(latents), psi).items()
-        return {name: site for name, site in sites if site["type"] in ("sample", "deterministic")}
+        found = self.statements(self._whole(latents), psi).items()
+        sites = {name: site for name, site in found if site["type"] in ("sample", "deterministic")}
+        return with_upstream_sites(sites, self.upstream, self.row) if self.upstream else sites
 
     def enumeration(self, latents: Latents, psi: Any, changes: Changes) -> Enumeration:
         depth = max(site.plate_depth for site in self.outline.values())
@@ -141,7 +154,10 @@ class NumPyroModel:
             for name, value in _joined(self.hyperparameters, psi).items()
             if name in named or (name not in rates and (takes_any or "." in name))
         }
-        return {**self.constants, **as_argument(dict(data or self.data)), **passed}
+        data = data or self.data
+        if self.upstream:
+            data = data_at(data, self.upstream, self.row)
+        return {**self.constants, **as_argument(dict(data)), **passed}
 
     def _whole(self, latents: Latents) -> dict[str, Any]:
         """With zeros for the idle values."""

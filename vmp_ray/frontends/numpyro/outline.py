@@ -62,7 +62,7 @@ def _site(site: Site, idle: Sequence[int]) -> SiteOutline:
             is_bounded=isinstance(support, constraints.interval),
             is_angle=isinstance(support, type(constraints.circular)),
         )
-    if outline.role in ("deterministic", "discrete"):
+    if outline.role in ("deterministic", "discrete", "upstream"):
         return outline
     points = jnp.shape(pointwise_log_density(site))
     return outline._replace(

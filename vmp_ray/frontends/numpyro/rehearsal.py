@@ -16,12 +16,15 @@ from vmp_ray.frontends.numpyro.calling import call
 from vmp_ray.frontends.numpyro.handler import ROLE, Assign, Site
 from vmp_ray.frontends.numpyro.model import model_of
 from vmp_ray.frontends.numpyro.sites import log_density, pointwise_log_density, running_alone
+from vmp_ray.frontends.numpyro.upstream import REPLACED
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.upstream import Upstream
 
 
-def as_written(target: Target, data: Mapping[str, Any]) -> Target:
+def as_written(target: Target, data: Mapping[str, Any], upstream: Upstream | None) -> Target:
     """With these data, and with no prior changed."""
-    return replace(target, model=replace(model_of(target), data=data, is_as_written=True, idle={}))
+    model = replace(model_of(target), data=data, is_as_written=True, idle={}, upstream=upstream)
+    return replace(target, model=model)
 
 
 def progress(target: Target, *, with_densities: bool) -> tuple[float, Exception | None]:
@@ -50,7 +53,7 @@ def outputs_at(target: Target, draw: Mapping[str, Any], psi: Any) -> dict[str, A
     for name, site in trace.items():
         if site["type"] == "sample":
             outputs[name] = pointwise_log_density(site)
-        elif site["type"] == "deterministic":
+        elif site["type"] == "deterministic" and REPLACED not in site:
             outputs[name] = jnp.asarray(site["value"], float)
     return outputs
 

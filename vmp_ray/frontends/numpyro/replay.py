@@ -22,6 +22,7 @@ from vmp_ray.frontends.numpyro.joint import can_extend, extended
 from vmp_ray.frontends.numpyro.model import NumPyroModel
 from vmp_ray.frontends.numpyro.sites import is_factor, pointwise_log_density, running_alone
 from vmp_ray.inference.draws.scalars import Draws
+from vmp_ray.inference.model.upstream import ROW
 from vmp_ray.inference.numerics.budget import fitting
 from vmp_ray.inference.numerics.compiling import fast_jit, in_chunks
 
@@ -37,8 +38,9 @@ class Replay:
     data: Mapping[str, Any] | None = None  # if they are not the fitted ones
 
     def sites(self, draw: Mapping[str, Any], psi: Any, key: Array) -> dict[str, Site]:
+        model = self.model.at_row(draw[ROW]) if self.model.upstream else self.model
         with running_alone(), handlers.trace() as trace, _Drawn(draw, key):
-            call(*self.model.call_at(psi, self.data))
+            call(*model.call_at(psi, self.data))
         return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
     def _size(self, draw: Mapping[str, Any], psi: np.ndarray) -> int:

@@ -30,3 +30,9 @@ def _distance(one: np.ndarray, other: np.ndarray, widths: np.ndarray) -> np.ndar
     middle = (one + other) / 2
     bits = (special.kl_div(one, middle) + special.kl_div(other, middle)) / np.log(2)
     return np.sqrt(np.sum(widths * bits, axis=0).clip(0) / np.sum(widths * (one + other), axis=0))
+
+
+def within_groups(logs: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each log density less the mean of the others in its group, whose weight then stays put."""
+    sizes, totals = np.bincount(groups)[groups], np.bincount(groups, logs)[groups]
+    return (logs * sizes - totals) / np.maximum(sizes - 1, 1)

@@ -22,6 +22,7 @@ from vmp_ray.inference.flows.structured import StructuredFlow
 from vmp_ray.inference.local.interface import Given, LocalSites
 from vmp_ray.inference.model.outline import Layout
 from vmp_ray.inference.model.target import Target
+from vmp_ray.inference.model.upstream import NO_FLOW
 from vmp_ray.inference.numerics.budget import FLOW_OPERATIONS, DrawBudget
 from vmp_ray.inference.preconditioner.design import Preconditioner
 from vmp_ray.inference.preconditioner.polynomial import basis
@@ -124,6 +125,7 @@ class Family:
         return sum(leaf.size for leaf in jax.tree.leaves(self.weight_shapes))
 
     def blocks(self, approximation: Approximation, psi: Array) -> dict[str, Block]:
+        assert not self.target.model.upstream, NO_FLOW
         weights, preconditioner = approximation
         axes = len(self.target.model.hyperparameters.amortised)
         features = preconditioner.warp.features(psi[:axes])

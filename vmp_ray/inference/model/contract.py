@@ -12,6 +12,7 @@ from jax import Array
 
 from vmp_ray.inference.conventions import Conventions
 from vmp_ray.inference.model.outline import Outline
+from vmp_ray.inference.model.upstream import Upstream
 from vmp_ray.inference.psi.hyperparameters import Hyperparameters
 
 FILLS = (0.1, 0.0, -0.7, 1.0, 3.0, -3.0)  # unconstrained values at which a model is tried
@@ -77,6 +78,12 @@ class Model(Protocol):
 
     @property
     def conventions(self) -> Conventions: ...
+
+    @property
+    def upstream(self) -> Upstream | None: ...
+
+    def at_row(self, row: Any) -> Self:
+        """Given this row of its upstream draws. Until then it has the first."""
 
     def with_data(self, data: Mapping[str, Any], renewed: Collection[str] = ()) -> Self:
         """The `renewed` sites get new elements, so none of theirs is idle."""

@@ -31,9 +31,9 @@ def doubt_chained_cuts(target: Target, reads: Mapping[str, set[str]]) -> None:
             doubt(
                 f"{upper.rate} and {lower.rate} look like two cuts in a row, but {lower.rate} does "
                 f"not cut the feedback from {data} to {common}: stage two fits all the local sites "
-                f"together, with every rate at 1. To cut it, take {common} out of local, which "
-                f"gives up the first cut. If you mean it to stay, put {_quoted(upper.sites)} and "
-                f"{data} under one rate"
+                "together, with every rate at 1. For a chain of cuts, fit the modules in turn, and "
+                "give each one's export to the next as upstream (docs/upstream.md). If you mean "
+                f"the feedback to stay, put {_quoted(upper.sites)} and {data} under one rate"
             )
 
 

@@ -7,6 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 from jax import Array
 
+from vmp_ray.inference.model.upstream import ROW
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -37,7 +39,7 @@ class PlateAxis(NamedTuple):
 
 
 class SiteOutline(NamedTuple):
-    role: Literal["latent", "discrete", "observed", "deterministic"]
+    role: Literal["latent", "discrete", "observed", "deterministic", "upstream"]
     shown_name: str  # as the model's text has it
     shape: tuple[int, ...]
     inner_shape: tuple[int, ...] = ()  # of a latent's unconstrained value, or of observed points
@@ -69,16 +71,23 @@ class Outline(dict[str, SiteOutline]):
     @property
     def sampled(self) -> list[str]:
         """Those that have a density."""
-        return [name for name, site in self.items() if site.role != "deterministic"]
+        return [
+            name for name, site in self.items() if site.role in ("latent", "discrete", "observed")
+        ]
 
     @property
     def drawn(self) -> list[str]:
-        """All that the model needs from a draw: every continuous and discrete latent."""
-        return [name for name, site in self.items() if site.role in ("latent", "discrete")]
+        """All that the model needs from a draw: every latent, and any upstream row."""
+        latents = [name for name, site in self.items() if site.role in ("latent", "discrete")]
+        return [*latents, ROW] if self.upstream else latents
+
+    @property
+    def upstream(self) -> list[str]:
+        return [name for name, site in self.items() if site.role == "upstream"]
 
     @property
     def reported(self) -> list[str]:
-        """The sites that a draw holds: the latent and the deterministic ones."""
+        """The sites that a draw holds: all but the observed ones."""
         return [name for name, site in self.items() if site.role != "observed"]
 
     @property

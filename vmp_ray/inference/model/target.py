@@ -8,7 +8,7 @@ summed out of every density, after the weighting.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,6 +61,16 @@ class Target:
         """The local sites and the tempered ones: all that stage two reads."""
         tempered = (name for names in self.weights.temper.values() for name in names)
         return (*self.local_sites, *tempered)
+
+    def at_row(self, row: Any) -> "Target":
+        """The posterior given one row of the upstream draws."""
+        return replace(self, model=self.model.at_row(row))
+
+    def of_draw(self, draw: Array) -> tuple["Target", Array]:
+        """Its target and its values. With upstream draws, it ends with its row."""
+        if not self.model.upstream:
+            return self, draw
+        return self.at_row(draw[-1].astype(int)), draw[:-1]
 
     def powers(self, psi: Any) -> dict[str, Any]:
         """The learning rate of each tempered site."""

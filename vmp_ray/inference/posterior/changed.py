@@ -13,7 +13,7 @@ import numpy as np
 from vmp_ray.inference.approximation.evaluator import Evaluator, Fitted
 from vmp_ray.inference.checks.missed_mode import lies_beyond
 from vmp_ray.inference.numerics.compiling import precision
-from vmp_ray.inference.posterior.posterior import Posterior, Programs
+from vmp_ray.inference.posterior.posterior import Posterior
 from vmp_ray.inference.preconditioner.gaussian import GaussianFitter
 from vmp_ray.inference.preconditioner.modes import Modes, mixture_at, modes_from
 from vmp_ray.inference.problem import Problem
@@ -32,14 +32,15 @@ class Changed:
             with precision(problem.x64):
                 return evaluator.family.local.gaussian_fitter()
 
-        programs, pool, modes = Programs(evaluator, cache(fitter)), fitted.pool, fitted.modes
+        programs = type(fitted.programs)(evaluator, cache(fitter))
+        pool, modes = fitted.pool, fitted.modes
         if pool:
             anchors = [anchor._replace(psi=self.psi(anchor.psi)) for anchor in pool.anchors]
             pool = programs.pool_of(anchors, pool.log_normalisers)
         if modes:
             modes = modes._replace(psi=np.array(list(map(self.psi, modes.psi.tolist()))))
         fit = Fitted(evaluator, fitted.fit.approximation)
-        self.posterior = Posterior(fit, programs, modes, pool=pool, has_flow=fitted.has_flow)
+        self.posterior = type(fitted)(fit, programs, modes, pool=pool, has_flow=fitted.has_flow)
 
     def psi(
         self, values: Sequence[float], alternative: int = 0, without: Sequence[int] = ()

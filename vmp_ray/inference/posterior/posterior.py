@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -52,13 +53,15 @@ def batches(count: int, size: int) -> list[int]:
 class Programs:
     """All that is compiled for the posteriors of one family."""
 
+    new_pool: Callable[..., Any] = Pool
+
     def __init__(self, evaluator: Evaluator, fitter: Callable[[], GaussianFitter]) -> None:
         self.fitter, self.spaces = fitter, Spaces(evaluator.family)
         self.terms = Terms(evaluator.family.target, evaluator.budget, x64=evaluator.x64)
 
     def pool_of(self, anchors: Sequence[Anchor], log_normalisers: np.ndarray) -> Pool:
         densities = [self.terms.at_draws(anchor.values, anchor.psi) for anchor in anchors]
-        return Pool(anchors, densities, log_normalisers)
+        return self.new_pool(anchors, densities, log_normalisers)
 
 
 @dataclass
@@ -326,7 +329,7 @@ class Posterior:
         if self.pool:
             self.pool = self.pool.with_anchor(anchor, densities)
         else:
-            self.pool = Pool([anchor], [densities], np.zeros(1))
+            self.pool = self.programs.new_pool([anchor], [densities], np.zeros(1))
 
     def local(
         self,
@@ -352,12 +355,15 @@ class Posterior:
         return StageDraws(self.fit, self.programs.spaces, vector, rng, allowance)
 
     def _constrained(self, psi: np.ndarray, stages: list[Stage], sites: Sequence[str]) -> Draws:
+        is_whole_pool = stages[0].pareto_k is not None and stages[0].weights is not None
+        if not (self.pool and is_whole_pool) or any(map(self.programs.terms.moves, sites)):
+            return self._constrain(psi, stages, sites)
+        if lacking := [site for site in sites if site not in self.pool.kept]:
+            self.pool.kept |= self._constrain(psi, stages, lacking)
+        return {site: self.pool.kept[site] for site in sites}
+
+    def _constrain(self, psi: np.ndarray, stages: list[Stage], sites: Sequence[str]) -> Draws:
         evaluator, shared = self.fit.evaluator, stages[0].values
         local = np.zeros((len(shared), evaluator.family.target.local.size), shared.dtype)
         local = stages[1].values if len(stages) > 1 else local
-        is_whole_pool = stages[0].pareto_k is not None and stages[0].weights is not None
-        if not (self.pool and is_whole_pool) or any(map(self.programs.terms.moves, sites)):
-            return evaluator.constrain(psi, shared, local, sites)
-        if lacking := [site for site in sites if site not in self.pool.kept]:
-            self.pool.kept |= evaluator.constrain(psi, shared, local, lacking)
-        return {site: self.pool.kept[site] for site in sites}
+        return evaluator.constrain(psi, shared, local, sites)

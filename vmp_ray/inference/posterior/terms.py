@@ -15,7 +15,7 @@ from jax import Array
 from vmp_ray.inference.model.reading import PSI, reads
 from vmp_ray.inference.model.target import Target
 from vmp_ray.inference.model.weights import weighted
-from vmp_ray.inference.numerics.budget import DrawBudget
+from vmp_ray.inference.numerics.budget import DrawBudget, fitting
 from vmp_ray.inference.numerics.compiling import precision
 from vmp_ray.inference.psi.domain import Point
 from vmp_ray.inference.samplers.chains import LEAST_DRAWS
@@ -23,6 +23,7 @@ from vmp_ray.process.heartbeat import beat
 
 _ROWS = LEAST_DRAWS // 2  # in one call: the fewest that an anchor has
 _REMEMBERED = 256  # values of psi: those that a pool is built to cover, and its anchors
+_REMEMBERED_VALUES = 2**22
 
 LogDensities = Callable[[Point], np.ndarray]
 
@@ -75,13 +76,13 @@ class Terms:
         return [site for site in sampled if ("terms", site) not in self._reading_psi]
 
     def _fixed(self, joint: Array, psi: Array) -> Array:
-        target = self._target
+        target, joint = self._target.of_draw(joint)
         run = target.run(joint[: target.shared.size], joint[target.shared.size :], psi)
         return jnp.array([target.total(run, [site], psi) for site in self._fixed_sites], float)
 
     def _at(self, joint: Array, stored: Array, psi: Array) -> Array:
         known = dict(zip(self._fixed_sites, stored, strict=True))
-        return sum_of_terms(self._target, joint, psi, known)
+        return sum_of_terms(*self._target.of_draw(joint), psi, known)
 
     def at_draws(self, values: np.ndarray, psi: Point) -> LogDensities:
         """Of (draws, d) values. Any psi will do for the terms that are stored."""
@@ -90,7 +91,7 @@ class Terms:
         with precision(self._x64):
             chunks = [(x, self._stored(x, np.array(psi))) for x in map(jax.device_put, padded)]
 
-        @lru_cache(maxsize=_REMEMBERED)
+        @lru_cache(maxsize=fitting(_REMEMBERED_VALUES, count, 1, _REMEMBERED))
         def at(psi: Point) -> np.ndarray:
             with precision(self._x64):
                 parts = [self._density(np.array(psi), *chunk) for chunk in chunks]

@@ -1,6 +1,6 @@
 """A model's densities for many data sets, each compiled once with the data as its arguments.
 
-Every method takes (fits, points, d) arrays, with a multiple of `CHAINS` points for each fit.
+Every method takes (fits, points, d) arrays, with a multiple or a divisor of `CHAINS` points each.
 """
 
 from collections.abc import Callable, Sequence
@@ -53,13 +53,15 @@ class _Mapped:
         """One call can afford so many points."""
         self._program, self._points = program, points
         self._fits: Fits | None = None
-        self._chunks: dict[int, Any] = {}
+        self._chunks: dict[tuple[int, int], Any] = {}
 
     def _shape(self, count: int, points: int) -> tuple[int, int]:
         """The rows of one call, and the points in each row."""
         if points == DRAWS:
             return max(self._points // DRAWS, 1), min(self._points, DRAWS)
         rows = min(self._points // CHAINS, _MOST_ROWS)
+        if points < CHAINS:
+            return rows * CHAINS // points, points
         return (_FEW_ROWS if count * points <= _FEW_ROWS * CHAINS < self._points else rows), CHAINS
 
     def __call__(self, fits: Fits, *arrays: np.ndarray) -> Any:
@@ -72,9 +74,9 @@ class _Mapped:
         def chunk(numbers: np.ndarray, *parts: np.ndarray) -> Any:
             if points > CHAINS:  # only the moves of chains come back to the same fits
                 return self._program(fits.take(numbers // each), *parts)
-            if numbers[0] not in self._chunks:
-                self._chunks[numbers[0]] = jax.device_put(fits.take(numbers))
-            return self._program(self._chunks[numbers[0]], *parts)
+            if (key := (numbers[0], rows)) not in self._chunks:
+                self._chunks[key] = jax.device_put(fits.take(numbers))
+            return self._program(self._chunks[key], *parts)
 
         parts = (x.reshape(count * each, width, x.shape[-1]) for x in arrays)
         found = in_chunks(chunk, rows, np.arange(count * each), *parts)
@@ -136,20 +138,22 @@ class Programs:
 
         return _Mapped(jit(jax.vmap(of_fit)), self._points)
 
-    def _stage_one(self, target: Target, psi: Array, rest: Rest, position: Array) -> Any:
-        def density(position: Array) -> tuple[Array, Array]:
-            joint, log_jacobian = position, jnp.zeros(())
-            if self.centred:
-                is_plain, known = jnp.isnan(rest.pull[0]), jax.tree.map(jnp.nan_to_num, rest)
-                joint, log_jacobian = Centring(target).uncentred(
-                    jnp.where(is_plain, 0, position), psi, known
-                )
-                # Without the barrier, XLA would make this choice again for each row of the data.
-                joint = jax.lax.optimization_barrier(jnp.where(is_plain, position, joint))
-                log_jacobian = jnp.where(is_plain, 0.0, log_jacobian)
-            return target.stage_one_padded(joint, psi) + log_jacobian, joint
+    def density(self, target: Target, psi: Array, rest: Rest, position: Array) -> Any:
+        """Stage one's at a position, with the joint vector that this stands for."""
+        joint, log_jacobian = position, jnp.zeros(())
+        if self.centred:
+            is_plain, known = jnp.isnan(rest.pull[0]), jax.tree.map(jnp.nan_to_num, rest)
+            joint, log_jacobian = Centring(target).uncentred(
+                jnp.where(is_plain, 0, position), psi, known
+            )
+            # Without the barrier, XLA would make this choice again for each row of the data.
+            joint = jax.lax.optimization_barrier(jnp.where(is_plain, position, joint))
+            log_jacobian = jnp.where(is_plain, 0.0, log_jacobian)
+        return target.stage_one_padded(joint, psi) + log_jacobian, joint
 
-        (value, joint), gradient = jax.value_and_grad(density, has_aux=True)(position)
+    def _stage_one(self, target: Target, psi: Array, rest: Rest, position: Array) -> Any:
+        density = jax.value_and_grad(partial(self.density, target, psi, rest), has_aux=True)
+        (value, joint), gradient = density(position)
         return value, gradient, joint
 
     def _stage_two(self, target: Target, psi: Array, _: Rest, shared: Array, local: Array) -> Any:

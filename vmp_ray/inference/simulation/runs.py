@@ -49,11 +49,11 @@ def _independent(loc: np.ndarray, sd: Any, parents: int = 0) -> Gaussians:
     return Gaussians(loc, np.zeros((*loc.shape, parents)), factor.copy())
 
 
-def _joined(parts: Iterable[Gaussians]) -> Gaussians:
+def joined(parts: Iterable[Gaussians]) -> Gaussians:
     return Gaussians(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _whitened(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def whitened(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return times(np.linalg.inv(factor), rows)
 
 
@@ -93,20 +93,31 @@ def stage_one(
     latest = list(guesses)
 
     def attempt(rows: np.ndarray, effort: int) -> list[Run]:
-        owners = np.repeat(rows, [len(latest[number].loc) for number in rows])
-        found, elbos = _improved(programs, fits.take(owners), _joined(latest[n] for n in rows))
-        begun = [n for n in rows.tolist() if np.isfinite(elbos[owners == n]).any()]
-        for number in begun:
-            latest[number] = _modes(found.take(owners == number), elbos[owners == number])
-        modes = [latest[number] for number in begun]
-        made = _sampled(programs, fits.take(np.array(begun)), modes, effort, rng) if begun else []
-        runs = {n: run._replace(gaussians=latest[n]) for n, run in zip(begun, made, strict=True)}
+        found = modes_of(programs, fits.take(rows), [latest[number] for number in rows])
+        kept, modes = rows[list(found)], list(found.values())
+        made = _sampled(programs, fits.take(kept), modes, effort, rng) if modes else []
+        runs = {}
+        for number, gaussians, run in zip(kept.tolist(), modes, made, strict=True):
+            latest[number], runs[number] = gaussians, run._replace(gaussians=gaussians)
         return [runs.get(number, Run(np.zeros((0, 0)), NO_START)) for number in rows.tolist()]
 
     return _with_rising_effort(attempt, efforts)
 
 
-def _improved(programs: Programs, fits: Fits, guesses: Gaussians) -> tuple[Gaussians, np.ndarray]:
+def modes_of(programs: Programs, fits: Fits, guesses: Sequence[Gaussians]) -> dict[int, Gaussians]:
+    """By fit, from its guesses. One that finds no finite density is left out."""
+    sizes = [len(each.loc) for each in guesses]
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    found, elbos = improved(programs, fits.take(owners), joined(guesses))
+    places = np.split(np.arange(len(owners)), np.cumsum(sizes)[:-1])
+    return {
+        number: _modes(found.take(own), elbos[own])
+        for number, own in enumerate(places)
+        if np.isfinite(elbos[own]).any()
+    }
+
+
+def improved(programs: Programs, fits: Fits, guesses: Gaussians) -> tuple[Gaussians, np.ndarray]:
     def score(draws: np.ndarray, rows: np.ndarray) -> Any:
         return programs.stage_one(fits.take(rows), draws)[:2]
 
@@ -114,16 +125,14 @@ def _improved(programs: Programs, fits: Fits, guesses: Gaussians) -> tuple[Gauss
     return improve(score, guesses, noise, noise[:, :0], iterations=_NEWTON_STEPS)
 
 
-def _sampled(
-    programs: Programs,
-    fits: Fits,
-    modes: Sequence[Gaussians],
-    effort: int,
-    rng: np.random.Generator,
-) -> list[Run]:
-    """Half of a fit's chains start from its second mode, if it has one."""
-    best, rival = (_joined(each.take(np.array([place])) for each in modes) for place in (0, -1))
-    is_alone = np.array([len(each.loc) == 1 for each in modes])
+def begun(
+    programs: Programs, fits: Fits, modes: Sequence[Gaussians], rng: np.random.Generator
+) -> tuple[Fits, Gaussians, np.ndarray]:
+    """The fits with their centring, the Gaussians that standardise them, and the chains' starts.
+
+    Half of a fit's chains start from its second mode, if it has one.
+    """
+    best, rival = (joined(each.take(np.array([place])) for each in modes) for place in (0, -1))
     noise = rng.standard_normal((2, len(modes), CHAINS // 2, best.loc.shape[1]))
     halves = (
         x.loc[:, None] + times(x.factor, z) for x, z in zip((best, rival), noise, strict=True)
@@ -134,7 +143,19 @@ def _sampled(
         rest, starts = programs.centring.fitted(starts, lambda x: gradients(x)[1], priors, rng)
         fits, near = fits._replace(rest=rest), starts[:, : CHAINS // 2]
         sd = np.where(near.std(axis=1) > 0, near.std(axis=1), _FIRST_SD)
-        best = _improved(programs, fits, _independent(np.nan_to_num(near.mean(axis=1)), sd))[0]
+        best = improved(programs, fits, _independent(np.nan_to_num(near.mean(axis=1)), sd))[0]
+    return fits, best, starts
+
+
+def _sampled(
+    programs: Programs,
+    fits: Fits,
+    modes: Sequence[Gaussians],
+    effort: int,
+    rng: np.random.Generator,
+) -> list[Run]:
+    fits, best, starts = begun(programs, fits, modes, rng)
+    is_alone = np.array([len(each.loc) == 1 for each in modes])
     runs = _proposed(programs, fits, best, rng) if not effort and is_alone.any() else {}
     runs = {number: run for number, run in runs.items() if is_alone[number]}
     if len(left := np.setdiff1d(np.arange(len(modes)), list(runs)).astype(int)):
@@ -166,7 +187,7 @@ def _moved(
     rng: np.random.Generator,
 ) -> list[Run]:
     centre = best.loc[:, None]
-    first = _whitened(best.factor, starts - centre)
+    first = whitened(best.factor, starts - centre)
     chains = Chains(partial(programs.stage_one, fits), centre, best.factor, first, effort, rng)
     chains.tune(_WARM_UP * (1 + effort))
     values, divergent = chains.advance(_KEPT, _SPACING + effort // 2)

@@ -56,6 +56,8 @@ def resolved(changing: Changing, scenario: Scenario) -> Resolved:
 
 def _check_names(problem: Problem, scenario: Scenario) -> None:
     model = problem.target.model
+    if model.upstream:
+        model.upstream.refuse_changes([*scenario.priors, *scenario.values, *scenario.arguments])
     known = model.hyperparameters
     names = [*known.names, *known.amortised, *known.fixed]
     for name in scenario.values:

@@ -98,19 +98,22 @@ class ComparisonUnit(UnitTraits):
         fits, bare, checked = self.fits(engine, needed), Stopwatch(), Stopwatch()
         least = max(ROW, self.draws // 2 if self.chains else 0)
         samples: dict[str, list[np.ndarray]] = {method: [] for method in fits}
-        for method, seeds in fits.items():
-            for fit in seeds:
-                count = fit.evaluator.budget.drawn(self.draws, _SAMPLING_SECONDS, least)
-                with bare.running() if fit is fits["vmp"][0] else nullcontext():
-                    draws = fit.draws(psi, count, rng, self.sites)
-                samples[method].append(as_matrix(draws, self.sites))
-        scalars = names_of(draws, self.sites, engine.problem.labels)
         first = needed[self.vmps[0]]
+        is_pool = not has_flow(first)
+
+        def count_for(fit: Fitted) -> int:
+            return fit.evaluator.budget.drawn(self.draws, _SAMPLING_SECONDS, least)
+
+        for method, seeds in fits.items():
+            for fit in () if method == "vmp" and is_pool else seeds:
+                with bare.running() if fit is fits["vmp"][0] else nullcontext():
+                    draws = fit.draws(psi, count_for(fit), rng, self.sites)
+                samples[method].append(as_matrix(draws, self.sites))
         refits = [engine.posterior(needed[key], first, pools=False) for key in self.vps]
         rows = gap_rows(fits["vmp"], refits, self.psi, seed)
         for name in self.variants:
             rows += variant_rows(name, fits["vmp"], fits.get(name, []), self.psi, seed)
-        count, is_pool = len(samples["vmp"][0]), not has_flow(first)
+        count = count_for(fits["vmp"][0])
         if is_pool and not self.chains:  # more would take chains, for digits that nobody reads
             count = min(count, LEAST_DRAWS)
         with checked.running():
@@ -118,11 +121,13 @@ class ComparisonUnit(UnitTraits):
         seconds = (checked if corrected else bare).timing.seconds * self.draws / count
         if corrected:
             if is_pool:
-                samples["vmp"] = [as_matrix(corrected.draws, self.sites)]
+                draws = corrected.draws
+                samples["vmp"] = [as_matrix(draws, self.sites)]
             is_same = is_pool or corrected.correction == "flow"
             samples[AUTO] = samples["vmp"] if is_same else [as_matrix(corrected.draws, self.sites)]
             mark = "good" if is_pool and corrected.is_sound else corrected.mark
             rows.append(CorrectionRow(corrected.correction, mark))
+        scalars = names_of(draws, self.sites, engine.problem.labels)
         shown = {method: matrices[0] for method, matrices in samples.items()}
 
         by_seed: dict[str, np.ndarray] = {}

@@ -93,7 +93,7 @@ class Predictor:
             "posterior": draws,
             "posterior_predictive": {name: found.values for name, found in predicted.items()},
             "log_likelihood": {name: x for name, x in logs.items() if name not in latents},
-            "log_prior": {name: logs[name] for name in latents},
+            "log_prior": {name: logs[name] for name in latents if name in logs},
             "observed_data": observed,
         }
         return Exported(groups, kept, {name: how.terms for name, how in censored.items()})
@@ -196,7 +196,7 @@ def _checked(problem: Problem, psi: np.ndarray, rows: NewRows) -> NewRows:
         try:
             trial.check_fitted_rows()
         except InputError:
-            if not (kept := balanced(rows, trial_of)):
+            if target.model.upstream or not (kept := balanced(rows, trial_of)):
                 _check_unknown_columns(trial, rows)  # which may say more
                 raise
             rows, trial = kept, trial_of(kept)

@@ -76,6 +76,9 @@ def check_at(problem: Problem, psi: np.ndarray, draws: Draws) -> tuple[Tables, U
     reasons = failures | {
         site: f"{how.reason}, and simulations would lack that" for site, how in censored.items()
     }
+    for site, each in found.items() if target.model.upstream else ():
+        if not np.array_equal(each.data[1:], each.data[:-1], equal_nan=True):
+            reasons[site] = "its data differ from one upstream row to the next"
     rows: list[Row] = []
     for site in (site for site in target.outline if site in found and site not in reasons):
         simulated, data, mask = found[site]

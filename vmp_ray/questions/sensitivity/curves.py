@@ -75,10 +75,9 @@ def sensitivity_request(
     except InputError as error:
         raise InputError(f"sensitivity.at: {error}") from None
     # A discrete latent's values are often labels, between which a distance means nothing.
+    outline = problem.target.outline
     usual = (
-        site
-        for site in problem.target.outline.reported
-        if site not in problem.target.outline.discrete
+        site for site in outline.reported if site not in (*outline.discrete, *outline.upstream)
     )
     sites = known_sites(problem, "sensitivity.sites", section.sites) or tuple(usual)
     chosen = tuple(functions[reference] for reference in dict.fromkeys(section.functions))

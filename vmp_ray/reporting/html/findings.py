@@ -21,6 +21,7 @@ from vmp_ray.reporting.summary import (
     estimate_text,
     selected_values,
     trust_sentence,
+    upstream_sentences,
     worst_marginals,
 )
 from vmp_ray.store.results import Outcome
@@ -36,6 +37,7 @@ def answers(outcome: Outcome) -> dict[str, list[str]]:
         "Claims": [_about(words) for words in claim_words(outcome) if words.ranges],
         "The likelihood's power": [words.power for words in claim_words(outcome) if words.power],
         "Priors": diagnosis_sentences(outcome) + range_sentences(outcome),
+        "Upstream draws": upstream_sentences(outcome),
         "What matters": _influence(outcome),
         "Selected values": _selections(outcome) + extra_of(outcome).findings(),
         "Amortisation gap": _gap(outcome) + _distance(outcome),

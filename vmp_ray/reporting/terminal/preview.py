@@ -34,7 +34,9 @@ def preview(inputs: Inputs, plan: Plan) -> str:
         lines += [f"  {site}: agrees, to {difference:.0e}" for site, difference in found.items()]
     lines += ["Priors, and the hyperparameters that can vary them:", *_priors(plan)]
     shared, local = target.shared.size, target.local.size
-    if target.local_sites:
+    if upstream := target.model.upstream:
+        lines.append(f"Stages: the cut posterior of {shared} values, given {upstream.count:,} rows")
+    elif target.local_sites:
         lines += [
             "Stages (semi-modular inference):",
             f"  1. the power posterior of {shared} shared and {local} local values",

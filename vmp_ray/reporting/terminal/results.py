@@ -20,6 +20,7 @@ from vmp_ray.reporting.summary import (
     posterior_table,
     selected_values,
     trust_sentence,
+    upstream_sentences,
 )
 from vmp_ray.store.results import Choice, Outcome
 
@@ -94,6 +95,7 @@ def summary_text(outcome: Outcome) -> str:
         lines += ["", *selection_lines(name, result)]
     lines += extra_of(outcome).summary()
     lines += ["", textwrap.fill(trust_sentence(outcome), WIDTH)]
+    lines += [textwrap.fill(text, WIDTH) for text in upstream_sentences(outcome)]
     lines += [f"Predictive check: {text}" for text in misfit_sentences(outcome)]
     lines += [f"Warning: {warning}." for warning in outcome.results.warnings]
     lines += [f"Failed: {failure}" for failure in outcome.results.failures]

@@ -101,7 +101,8 @@ class RowTrial:
             return {name: site["value"] for name, site in self._sites(self.joined, draw).items()}
 
         shapes, outline = jax.eval_shape(values, self._draw), self.target.outline
-        return {n: shapes[n].shape for n in outline.drawn if shapes[n].shape != outline[n].shape}
+        latents = (name for name in outline.drawn if name in shapes)
+        return {n: shapes[n].shape for n in latents if shapes[n].shape != outline[n].shape}
 
     def _densities(self, data: Mapping[str, Any] | None) -> tuple[Any, dict[str, Any]]:
         """Of the fitted rows and their latents, with their values. And the joint distributions."""
@@ -169,7 +170,8 @@ class RowTrial:
     def _factors_at_corners(self, factors: list[str], latent: str, draw: Any) -> Any:
         """At two choices of the latent's fitted values, each with two of its new ones."""
         sites = self._sites(self.joined, draw)
-        whole = {name: marks.reported(sites[name]) for name in self.target.outline.drawn}
+        drawn = sites.keys() & self.target.outline.drawn
+        whole = draw | {name: marks.reported(sites[name]) for name in drawn}
         other = self._sites(self.joined, arbitrary_draw(self.target, self.psi, 1), 1)
         fitted = tuple(map(slice, self.target.outline[latent].shape))
         choices = whole[latent], other[latent]["value"]

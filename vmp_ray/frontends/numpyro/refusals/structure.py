@@ -28,6 +28,7 @@ from vmp_ray.frontends.numpyro.refusals.noise import noise_sites
 from vmp_ray.frontends.numpyro.refusals.powers import check_powers
 from vmp_ray.frontends.numpyro.refusals.priors import check_prior_names, priors_of
 from vmp_ray.frontends.numpyro.refusals.ranges import Trials, Undefined
+from vmp_ray.frontends.numpyro.refusals.upstream import check_upstream
 from vmp_ray.frontends.numpyro.sites import Site, is_latent
 from vmp_ray.inference.model.contract import FILLS
 from vmp_ray.inference.model.priors import Observations, Prior
@@ -49,12 +50,16 @@ def checked_target(
     model, median = model_of(target), medians(hyperparameters)
     _check_rates(target, hyperparameters)
     _check_arguments(model, hyperparameters)
+    if model.upstream:
+        model.upstream.refuse_changes(model.prior_names)
     with _trying(x64):
         if model.prior_names:
             _, written = _first_run(replace(model, is_as_written=True), median)
             check_prior_names(model, written, median)
         trials, sites = _first_run(model, median)
         _check_sites(target, sites)
+        if model.upstream:
+            check_upstream(target, sites, median)
         given, fill = inputs_of(sites), trials.fill
         check_dependence(target, sites, what_reads(model, given, median))
         jittered = _jittered(given, sites)
