@@ -2,7 +2,7 @@
 
 Ours is `fit`, its sensitivity curves, and 4,000 draws at each of 20 values. The rival is NumPyro's
 NUTS with 1,000 + 1,000 steps for each imputation, compiled once. Each side runs in a fresh process
-on one core, and its CPU time includes compilation.
+on one core, and its CPU time includes compilation, but not imports.
 """
 
 import argparse
@@ -12,16 +12,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-import vmp_ray
 from benchmarks.cases.upstream_cases import imputed, nuts_for_each, regression
 from benchmarks.tools import in_fresh_process, print_table
+from vmp_ray import fit
 
 _DATA, _UPSTREAM = imputed(100, 5000)
 
 
 def _ours() -> None:
     logging.getLogger("vmp_ray").setLevel(logging.ERROR)
-    fitted = vmp_ray.fit(regression, _DATA, {"scale": "LogUniform(0.01, 10)"}, upstream=_UPSTREAM)
+    fitted = fit(regression, _DATA, {"scale": "LogUniform(0.01, 10)"}, upstream=_UPSTREAM)
     fitted.sensitivity()
     for scale in np.geomspace(0.01, 10, 20):
         fitted.sample(4000, sites=["intercept", "slope", "noise"], scale=scale)

@@ -65,7 +65,7 @@ CALIBRATION_ALARMS = 0.01  # the chance that any of a study's rank tests fails f
 COVERAGE = 0.9  # of the intervals that are counted
 
 # Upstream draws
-ROW_INFLATION = 3  # draws for each effective one, within which a row's chains need no more effort
+ROW_INFLATION = 2  # draws for each effective one, within which a row's chains need no more effort
 _ROW_ESS = 48  # of the weights within a row, whose bias is then about 0.02 sd or less
 FEW_ROWS_ERROR = _FAR
 
@@ -206,7 +206,7 @@ def brief_chain_problems(r_hat: float, divergent: float) -> list[str]:
 def row_chain_problems(inflation: float, states: int, divergent: float) -> list[str]:
     """Of every upstream row's chains together. Each kept so many states."""
     problems = []
-    if not inflation <= min(2 * ROW_INFLATION, states / 2):
+    if not inflation <= min(3 * ROW_INFLATION, states / 2):
         problems.append(f"within a row, their autocorrelation time is {inflation:.0f} or more")
     if divergent > _MAX_STUCK_SHARE:
         problems.append(f"{divergent:.0%} of their moves diverged")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,18 @@ from vmp_ray.inference.preconditioner.gaussian import MAX_DENSE_SIZE
 from vmp_ray.inference.preconditioner.newton import Gaussians
 from vmp_ray.inference.samplers.allowance import Allowance
 from vmp_ray.inference.samplers.batched import MOST_EFFORT, Chains
+from vmp_ray.inference.samplers.independence import independent_chains
 from vmp_ray.inference.simulation import runs
 from vmp_ray.inference.simulation.programs import CHAINS, Fits, Programs
 
 LEAST_STATES = 8  # of each chain. Fewer could not show its autocorrelation.
-_PILOTS = 8  # rows whose Gaussians start from random points. The others start from theirs.
+_PILOTS = 4  # rows whose Gaussians start from random points. The others start from theirs.
 _MANY_ROWS, _FEW_CHAINS = 256, 2
+_PROPOSING = -1  # the effort at which the independence sampler stands in for HMC
+_LEAST_PROPOSALS = 64  # for each row
 _WARM_UP = 12  # moves, at the least effort
 _VALUES, _ROWS = 2**23, (16, 2048)  # in one block of rows, and the limits on its rows
+_PILOT_STEPS, _ROW_STEPS = 500, 8  # roughly, of Newton's method: all the pilots', and one row's
 _NEXT_EFFORT = 3  # times the last one's cost
 
 
@@ -95,13 +99,22 @@ def row_chains(
 ) -> RowRun:
     guesses, chains = pilot_modes(programs, psi, rows, rng), chains_for(len(rows))
     blocks = in_blocks(rows, programs.target.shared.size, states * chains)
-    effort = 0
+    each_step = len(runs.newton_noise(programs.target.shared.size))
+    allowance.spend(_PILOT_STEPS * each_step)
+    effort = _PROPOSING if len(guesses.loc) == 1 else 0
     while True:
-        before, shape = allowance.left, (states, chains)
-        run = partial(_block, programs, guesses, shape, effort, allowance, rng)
-        found = _judged(rows, states, [run(fits_at(programs, psi, block)) for block in blocks])
-        is_last = effort == MOST_EFFORT or _NEXT_EFFORT * (before - allowance.left) > allowance.left
-        if is_last or not (found.problems or found.inflation > verdicts.ROW_INFLATION):
+        before = allowance.left
+        allowance.spend(_ROW_STEPS * each_step * len(rows) * len(guesses.loc))
+        run = partial(_block, programs, guesses, (states, chains), effort, allowance, rng)
+        parts = [run(fits_at(programs, psi, block)) for block in blocks]
+        if effort == _PROPOSING and not all(parts):
+            effort = 0
+            continue
+        found = _judged(rows, states, list(filter(None, parts)))
+        is_spent = effort >= 0 and _NEXT_EFFORT * (before - allowance.left) > allowance.left
+        if effort == MOST_EFFORT or is_spent:
+            return found
+        if not found.problems and found.inflation <= verdicts.ROW_INFLATION:
             return found
         effort += 1
 
@@ -115,24 +128,35 @@ def _block(
     allowance: Allowance,
     rng: np.random.Generator,
     fits: Fits,
-) -> _Block:
+) -> _Block | None:
+    """None if some row's proposals are unsound. To redo only those would thin every tail."""
     states, count = shape
     fits, best, starts = runs.begun(programs, fits, row_modes(programs, fits, guesses, rng), rng)
+    centre = best.loc[:, None]
 
     def score(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         allowance.spend(points[..., 0].size)
         return programs.stage_one(fits, points)
 
-    centre = best.loc[:, None]
+    if effort == _PROPOSING:
+        moves = CHAINS * -(-max(states * count, _LEAST_PROPOSALS) // CHAINS) // count
+        values, is_sound = independent_chains(score, centre, best.factor, (moves, count), rng)
+        if not is_sound.all():
+            return None
+        return _summarised(values[:, -states:], np.zeros(len(values)), is_sound)
     first = runs.whitened(best.factor, starts[:, :: CHAINS // count] - centre)
     chains = Chains(score, centre, best.factor, first, effort, rng)
     chains.tune(_WARM_UP * (1 + effort))
-    values, divergent = chains.advance(states, 1 + effort)
+    return _summarised(*chains.advance(states, 1 + effort), np.all(chains.is_usable, axis=1))
+
+
+def _summarised(values: np.ndarray, divergent: np.ndarray, is_usable: Any) -> _Block:
+    """From (rows, states, chains, d) values."""
     centred = values - values.mean(axis=(1, 2), keepdims=True)
     judged = np.concatenate([centred, np.abs(centred)], axis=-1)
     between = judged.mean(axis=1).var(axis=1, ddof=1) / judged.var(axis=(1, 2))
-    draws = values.reshape(len(values), states * count, -1)
-    return _Block(draws, np.nan_to_num(between, nan=1), divergent, np.all(chains.is_usable, axis=1))
+    draws = values.reshape(len(values), -1, values.shape[-1])
+    return _Block(draws, np.nan_to_num(between, nan=1), divergent, is_usable)
 
 
 def _judged(rows: np.ndarray, states: int, blocks: Sequence[_Block]) -> RowRun:

@@ -36,7 +36,7 @@ class Run(NamedTuple):
     gaussians: Gaussians | None = None  # from which a run at a nearby value can start
 
 
-def _noise(size: int) -> np.ndarray:
+def newton_noise(size: int) -> np.ndarray:
     """Enough to tell a Gaussian's correlations, unless it is too large to have any."""
     is_dense = size <= MAX_DENSE_SIZE
     rows = -(-(2 * size + size // 2) // CHAINS) if is_dense else 1
@@ -121,7 +121,7 @@ def improved(programs: Programs, fits: Fits, guesses: Gaussians) -> tuple[Gaussi
     def score(draws: np.ndarray, rows: np.ndarray) -> Any:
         return programs.stage_one(fits.take(rows), draws)[:2]
 
-    noise = _noise(guesses.loc.shape[1])
+    noise = newton_noise(guesses.loc.shape[1])
     return improve(score, guesses, noise, noise[:, :0], iterations=_NEWTON_STEPS)
 
 
@@ -206,12 +206,12 @@ def stage_two(
     """One short chain for each shared draw, from a Gaussian whose mean is linear in that draw."""
     size, parents = programs.target.local.size, shared.shape[-1]
     if parents + size <= MAX_DENSE_SIZE:
-        parent_noise, local_noise = np.split(_noise(parents + size), [parents], axis=1)
+        parent_noise, local_noise = np.split(newton_noise(parents + size), [parents], axis=1)
         middle = shared.mean(axis=1, keepdims=True)
         root = np.linalg.qr(shared - middle, mode="r") / np.sqrt(DRAWS)
         standard, tried = (shared - middle) @ np.linalg.pinv(root), middle + parent_noise @ root
     else:  # too many for a slope
-        parent_noise, local_noise = np.split(_noise(size), [0], axis=1)
+        parent_noise, local_noise = np.split(newton_noise(size), [0], axis=1)
         standard, tried = shared[..., :0], shared[:, -len(local_noise) :]
     latest = _independent(np.zeros((len(shared), size)), _FIRST_SD, standard.shape[-1])
 

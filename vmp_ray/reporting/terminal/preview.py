@@ -18,9 +18,10 @@ def preview(inputs: Inputs, plan: Plan) -> str:
     lines = [f"Model: {sweep.model}", f"Data: {inputs.data_note}".strip()]
     for name, value in sorted(inputs.data.values.items()):
         labels = inputs.data.coding.labels.get(name)
-        lines.append(
-            f"  {name}: {_described(value)}" + (f", labels {listed(labels)}" if labels else "")
-        )
+        remark = f", labels {listed(labels)}" if labels else ""
+        if inputs.data.upstream and name in {"/".join(x.path) for x in inputs.data.upstream.places}:
+            remark += ", at the first upstream row"
+        lines.append(f"  {name}: {_described(value)}{remark}")
     if sweep.arguments:
         lines += ["Arguments:", *(f"  {name} = {x!r:.200}" for name, x in sweep.arguments.items())]
     lines.append("Hyperparameters:")
