@@ -202,7 +202,7 @@ def test_a_docstring_explains_the_arguments_and_the_result(name):
     assert not [word for word in named if not re.search(rf"(?m)^ +\**{word}: ", text)]
 
 
-SLOW_EXAMPLES = ["MetaPosterior.select"]
+SLOW_EXAMPLES = ["MetaPosterior.select", "Selection"]
 
 
 @pytest.mark.ray

@@ -15,7 +15,7 @@ from vmp_ray.sweep.built_in import BUILT_IN
 
 # Each part may import only those before it.
 CORE = "settings conventions verdicts numerics draws psi model preconditioner flows quadrature "
-CORE += "local problem approximation checks training samplers posterior analysis simulation"
+CORE += "local problem approximation checks training samplers posterior analysis simulation cut"
 OUTER = "frontends sweep source binding store units questions study reporting cluster models api "
 OUTER += "cli job __main__"
 LAYERS = [

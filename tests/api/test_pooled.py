@@ -137,6 +137,7 @@ def test_a_flow_is_trained_when_a_question_needs_one():
     np.testing.assert_equal(fitted.sample(1000, shape=2), before)
 
 
+@pytest.mark.slow
 def test_noise_is_left_out_and_the_verdict_comes_first(caplog):
     with caplog.at_level(logging.WARNING, "vmp_ray"):
         audit = vmp_ray.audit(non_centred, {"y": Y, "se": SE}, claims=CLAIM)

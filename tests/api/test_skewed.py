@@ -84,6 +84,7 @@ with open(__file__ + ".chunks", "a") as file:
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_a_run_that_is_killed_mid_fit_keeps_its_work_and_ends_with_the_same_flow(trained, tmp_path):
     model, sweep, out = tmp_path / "skewed.py", tmp_path / "skewed.yaml", tmp_path / "out"
     wait, chunks = tmp_path / "skewed.py.wait", tmp_path / "skewed.py.chunks"

@@ -115,6 +115,7 @@ def counts(z, y):
     numpyro.sample("y", dist.Poisson(effect), obs=y)
 
 
+@pytest.mark.slow
 def test_both_stages_are_corrected():
     smi = {"eta": "Uniform(0, 1)"}, {"eta": ["y"]}, ["own"]
     fitted = vmp_ray.fit(counts, {"z": 0, "y": [0, 3]}, *smi, **POOR)

@@ -14,6 +14,7 @@ from vmp_ray.inference.verdicts import SAMPLE_ESS, side_of_level
 
 _AIM = 0.003  # the error of a probability, which is then seldom off by 0.01
 _FIRST, _MOST = 2, 16  # times the usual draws
+_WITHIN_BUDGET = 4  # times the usual draws. Any more raise the budget in proportion.
 INTERVAL = 0.025, 0.5, 0.975
 
 Estimating = Callable[[Ask], tuple[Estimate, Answer]]
@@ -33,8 +34,8 @@ def closely(
         most //= 2
 
     def drawn(times: int) -> tuple[Estimate, Answer]:
-        count = times * ask.count
-        return estimating(replace(ask, count=count, ess=SAMPLE_ESS * count))
+        count, budget = times * ask.count, ask.budget * max(times / _WITHIN_BUDGET, 1)
+        return estimating(replace(ask, count=count, ess=SAMPLE_ESS * count, budget=budget))
 
     times = 1 if effort.is_brief else min(_FIRST, most)
     found, answer = estimating(ask) if effort.is_brief else drawn(times)
