@@ -192,6 +192,8 @@ class Binding:
                 hint = (
                     f". Given the whole table, {function_failure('the model', self.model, found)}"
                 )
+            if data.upstream:
+                hint += ". With upstream draws, a whole table comes as a dict of arrays"
             raise InputError(
                 f"the model needs '{needed[0]}', which is not in {columns.where}, or under "
                 f"hyperparameters or arguments{hint}"
