@@ -7,6 +7,8 @@ BIN := $(VENV)/bin
 ARVIZ_1 := $(VENV)/arviz-1
 PYMC_6 := $(VENV)/pymc-6
 NEWER_PYTHON ?= $(call newest,3.13 3.12)
+# PyMC 5 fits beside the tests' ArviZ 0.
+EXTRAS = $(shell $(PYTHON) -c 'import sys; print("dev" if sys.version_info >= (3, 12) else "dev,pymc")')
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Set UV to the path of uv, which installs the same versions sooner than pip.
@@ -48,7 +50,7 @@ install: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
 	$(call create,$(PYTHON),$(VENV))
-	$(call install,$(VENV)) -e '.[dev]' -c constraints.txt
+	$(call install,$(VENV)) -e '.[$(EXTRAS)]' -c constraints.txt
 	touch $@
 
 $(ARVIZ_1)/.installed: $(VENV)/.installed
