@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import sys
@@ -68,6 +69,16 @@ def pytest_runtest_setup(item):
     is_optimised = item.get_closest_marker("optimised") or item.get_closest_marker("slow")
     jax.config.update("jax_disable_most_optimizations", not is_optimised)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_optimised)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Each compiled program holds memory maps, and Linux gives a process only 65,530 of them."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.hookimpl(trylast=True)
