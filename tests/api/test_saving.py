@@ -69,7 +69,7 @@ def test_a_notebook_displays_saves_and_reports(tmp_path, monkeypatch):
         return next(output.data for output in outputs if output.output_type == "execute_result")
 
     verdict = shown(audited)["text/html"]
-    assert "gap &gt; 0 has a probability above 0.95 for the model as written" in verdict
+    assert "gap &gt; 0 holds while the width of the prior of mu changes" in verdict
     assert "<b>a" not in verdict
     assert re.search(r"\|.{20}\| \d\d:\d\d", "".join(output.get("text", "") for output in audited))
     assert "audit.html" in shown(saved)["text/plain"]
